@@ -1,0 +1,77 @@
+"""Generalized linear models for tall data: R's answer, in about two passes, in flat memory.
+
+Start with `talglm.fit`. The names exported here and by `talglm.families`, `talglm.solvers` and
+`talglm.estimators` are public; all else is private.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from talglm._version import __version__
+from talglm.errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    FitError,
+    SeparationWarning,
+    SpecError,
+    TalglmError,
+    UnavailableError,
+)
+
+if TYPE_CHECKING:
+    from talglm import families, solvers
+    from talglm.comparing import lr_test, score_test
+    from talglm.data.parquet import read_parquet
+    from talglm.designs import design_arrays, leverage_scores
+    from talglm.fitting import fit, fit_arrays
+    from talglm.model.model import Model, load
+    from talglm.solvers.penalties import ElasticNet, Quadratic
+
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "ElasticNet",
+    "FitError",
+    "Model",
+    "Quadratic",
+    "SeparationWarning",
+    "SpecError",
+    "TalglmError",
+    "UnavailableError",
+    "__version__",
+    "design_arrays",
+    "families",
+    "fit",
+    "fit_arrays",
+    "leverage_scores",
+    "load",
+    "lr_test",
+    "read_parquet",
+    "score_test",
+    "solvers",
+]
+
+# Imported on first use, so that the command's --help does not wait for pandas and Dask.
+_HOMES = {
+    "comparing": ("lr_test", "score_test"),
+    "data.parquet": ("read_parquet",),
+    "designs": ("design_arrays", "leverage_scores"),
+    "fitting": ("fit", "fit_arrays"),
+    "model.model": ("Model", "load"),
+    "solvers.penalties": ("ElasticNet", "Quadratic"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("families", "solvers", "estimators"):
+        return importlib.import_module(f"talglm.{name}")
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"talglm.{module}"), name)
+    raise AttributeError(f"module 'talglm' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,234 @@
+"""The one encoder: Arrow batches to blocks, for fitting and for prediction alike."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from talglm._types import Array
+from talglm.data.rows import filtered, finite, missing_values, require
+from talglm.data.source import Chunk
+from talglm.data.survey import group_values
+from talglm.errors import DataError
+from talglm.families.base import Family
+from talglm.formula.encoding import Coding, Encoding, Piece
+from talglm.formula.evaluation import as_numbers, evaluate
+from talglm.formula.levels import UNSEEN, label, level_values
+from talglm.formula.terms import Variable
+from talglm.kernels.block import Block, GroupRows, allocate
+from talglm.kernels.sums import Sums
+
+Tally = dict[tuple[str, str], Array | int]
+
+
+def missing_counts(sums: Sums) -> dict[str, int]:
+    """For each column, the rows that lacked it, from the blocks' tallies."""
+    return {key[1]: count for key, count in sums.items() if isinstance(key, tuple) and key[0] == "missing"}
+
+
+@dataclass(frozen=True)
+class Encoder:
+    encoding: Encoding
+    family: Family
+    types: Mapping[str, pa.DataType]
+    unseen: str = "raise"
+
+    @cached_property
+    def dense_pieces(self) -> list[Piece]:
+        return [piece for piece in self.encoding.pieces if not piece.codings]
+
+    @cached_property
+    def factor_pieces(self) -> list[Piece]:
+        return [piece for piece in self.encoding.pieces if piece.codings]
+
+    @cached_property
+    def copied(self) -> dict[int, str]:
+        """The dense columns that are columns of the data as they stand."""
+        plain = {j: p.numeric[0] for j, p in enumerate(self.dense_pieces) if len(p.numeric) == 1}
+        return {j: name for j, variable in plain.items() if (name := variable.expression.column)}
+
+    @cached_property
+    def dense_at(self) -> Array:
+        return np.array([piece.start for piece in self.dense_pieces], np.intp)
+
+    @cached_property
+    def width(self) -> int:
+        return sum(piece.width for piece in self.encoding.pieces)
+
+    @property
+    def row_bytes(self) -> int:
+        vectors = 1 + len(set(self.encoding.spec.roles) - {"filter"})
+        values = len(self.factor_pieces) * any(piece.numeric for piece in self.factor_pieces)
+        effects = sum(4 + 8 * len(group.blocks) for group in self.encoding.groups)
+        return 8 * (vectors + len(self.dense_at) + values) + 2 * len(self.factor_pieces) + effects
+
+    def blocks(self, number: int, chunk: Chunk) -> Iterator[Block]:
+        for position, (place, batch) in enumerate(chunk.batches(self.types)):
+            block, _ = self.encode(place, filtered(self.encoding.spec, batch))
+            yield replace(block, identity=(number, position), n_read=batch.num_rows)
+
+    def encode(self, place: str, batch: pa.RecordBatch) -> tuple[Block, Array]:
+        """The block, and which rows of the batch are in it."""
+        try:
+            # Searching each column for NaN would be a sweep of its own. Most data has none, so
+            # encode first, and search only if something is amiss.
+            try:
+                block, kept = self._encode(batch, trusted=frozenset(self.copied.values()))
+                if kept.all() and np.isfinite(np.ones(len(block.dense)) @ block.dense).all():
+                    return block, kept
+            except DataError:
+                pass
+            return self._encode(batch, trusted=frozenset())
+        except DataError as error:
+            raise DataError(f"{place}: {error}") from None
+
+    def _encode(self, batch: pa.RecordBatch, trusted: frozenset[str]) -> tuple[Block, Array]:
+        spec, tally = self.encoding.spec, Tally()
+        kept = np.ones(batch.num_rows, bool)
+        missing = missing_values(batch, spec.required, trusted)
+        if missing and trusted:
+            raise DataError("some rows are incomplete")
+        for name, rows in missing.items():
+            if spec.missing == "raise":
+                raise DataError(f"column {name!r} has missing values. Fill them in, or allow missing='drop'.")
+            tally["missing", name] = int(rows.sum())
+            kept &= ~rows
+        tally["dropped", ""] = len(kept) - int(kept.sum())
+        batch = batch.filter(kept) if missing else batch
+        if (usable := self._usable(batch)) is not None:
+            batch = batch.filter(usable)
+            kept[np.flatnonzero(kept)[~usable]] = False
+        return _Columns(self, batch, tally).block(), kept
+
+    def _usable(self, batch: pa.RecordBatch) -> Array | None:
+        """The rows that count, if some do not: those of zero weight, or with a level that is unknown."""
+        usable = np.ones(batch.num_rows, bool)
+        spec = self.encoding.spec
+        for role in ("weights", "freq_weights"):
+            if role in spec.roles:
+                values = finite(spec.roles[role], batch)
+                require(values >= 0, spec.roles[role], values, batch, f"is negative, and {role} cannot be")
+                usable &= values > 0
+        for variable in spec.formula.predictors if self.unseen == "nan" else ():
+            if levels := self.encoding.factors.get(variable.name):
+                usable &= levels.numbers(evaluate(variable.expression, batch)) != UNSEEN
+        return None if usable.all() else usable
+
+
+class _Columns:
+    """Builds one block from complete rows, evaluating each variable once."""
+
+    def __init__(self, encoder: Encoder, batch: pa.RecordBatch, tally: Tally) -> None:
+        self._encoder, self._encoding, self._batch, self._tally = encoder, encoder.encoding, batch, tally
+        self._rows = batch.num_rows
+        self._evaluated: dict[Variable, Array] = {}
+
+    def block(self) -> Block:
+        encoder, roles = self._encoder, self._encoding.spec.roles
+        dense = allocate((len(encoder.dense_at), self._rows))
+        for j, piece in enumerate(encoder.dense_pieces):
+            name = encoder.copied.get(j)
+            dense[j] = as_numbers(self._batch.column(name)) if name else self._product(piece)
+        pieces = encoder.factor_pieces
+        codes = np.empty((len(pieces), self._rows), np.int16)
+        values = np.empty((len(pieces) * any(piece.numeric for piece in pieces), self._rows))
+        for term, piece in enumerate(pieces):
+            codes[term] = self._codes(piece, encoder.width)
+            values[term : term + 1] = self._product(piece)
+        weight, frequency = (self._role(role) for role in ("weights", "freq_weights"))
+        if frequency is not None:
+            weight = frequency if weight is None else weight * frequency
+        clusters = (
+            _cluster_keys(evaluate(roles["cluster_by"], self._batch)) if "cluster_by" in roles else None
+        )
+        groups = tuple(self._groups())
+        y, offset = self._response(), self._offset()
+        return Block(y, dense, codes, values, weight, frequency, offset, clusters, groups, tally=self._tally)
+
+    def _role(self, role: str) -> Array | None:
+        expression = self._encoding.spec.roles.get(role)
+        return None if expression is None else np.array(finite(expression, self._batch))
+
+    def _offset(self) -> Array | None:
+        offset, exposure = self._role("offset"), self._role("exposure")
+        if exposure is None:
+            return offset
+        expression = self._encoding.spec.roles["exposure"]
+        is_predicting = (
+            self._encoding.spec.formula.response is None
+        )  # where no exposure simply means no events
+        require(
+            exposure >= 0 if is_predicting else exposure > 0,
+            expression,
+            exposure,
+            self._batch,
+            "cannot be an exposure",
+        )
+        with np.errstate(divide="ignore"):
+            return np.asarray(np.log(exposure) + (0.0 if offset is None else offset))
+
+    def _response(self) -> Array:
+        response, family = self._encoding.spec.formula.response, self._encoder.family
+        if response is None:
+            return np.zeros(self._rows)
+        if response.name in self._encoding.factors:
+            return self._level_numbers(response, None).astype(np.float64)
+        y = np.array(finite(response.expression, self._batch))
+        fault = f"is outside the {family.name} family's range ({family.support})"
+        require(family.accepts(y), response.expression, y, self._batch, fault)
+        return y
+
+    def _product(self, piece: Piece) -> Array | float:
+        product: Array | float = 1.0
+        for variable in piece.numeric:
+            if variable not in self._evaluated:
+                self._evaluated[variable] = finite(variable.expression, self._batch)
+            product = product * self._evaluated[variable]
+        return product
+
+    def _level_numbers(self, variable: Variable, coding: Coding | None) -> Array:
+        if variable not in self._evaluated:
+            levels, values = self._encoding.factors[variable.name], evaluate(variable.expression, self._batch)
+            if values.null_count:
+                raise DataError(f"{variable.name} has no value in some rows, although its columns have.")
+            numbers = levels.numbers(values)
+            if len(numbers) and numbers.min() == UNSEEN:
+                if self._encoder.unseen != "base" or coding is None:
+                    raise DataError(
+                        f"{variable.name} has the level {label(values[int(numbers.argmin())].as_py())!r}, which the "
+                        "model has not seen. In a prediction, choose unseen='nan' or unseen='base'."
+                    )
+                numbers[numbers == UNSEEN] = coding.base
+            self._tally["levels", variable.name] = np.bincount(numbers, minlength=len(levels))
+            self._evaluated[variable] = numbers
+        return self._evaluated[variable]
+
+    def _codes(self, piece: Piece, spare: int) -> Array:
+        """The column that each row fills, or `spare` if one of its levels is a base."""
+        codes, stride = np.asarray(piece.start, np.int32), 1
+        for coding in piece.codings:
+            columns = np.arange(coding.width, dtype=np.int32) * stride
+            table = np.insert(columns, coding.base, spare) if coding.has_base else columns
+            codes = codes + table.take(self._level_numbers(coding.variable, coding))
+            stride *= coding.width
+        return np.minimum(codes, spare)
+
+    def _groups(self) -> Iterator[GroupRows]:
+        for group in self._encoding.groups:
+            spare = len(group.blocks)
+            values = np.zeros((spare + 1, self._rows))
+            for piece in group.pieces:
+                values[self._codes(piece, spare), np.arange(self._rows)] = self._product(piece)
+            yield GroupRows(
+                group.levels.numbers(group_values(group.variables, self._batch)), values[:-1].copy()
+            )
+
+
+def _cluster_keys(values: pa.Array) -> Array:
+    """A 64-bit hash of each value, so that clusters need no survey. A million collide once in 10⁷ fits."""
+    if isinstance(values, pa.DictionaryArray):
+        return np.asarray(_cluster_keys(values.dictionary)[values.indices.to_numpy()])
+    return np.asarray(pd.util.hash_array(level_values(values).to_numpy(zero_copy_only=False))).view(np.int64)

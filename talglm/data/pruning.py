@@ -1,0 +1,93 @@
+"""Rules out partitions and row groups in which a filter cannot be true."""
+
+import ast
+from collections.abc import Mapping
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from talglm._types import Array
+from talglm.data.types import conform, plain_type
+from talglm.errors import TalglmError
+from talglm.formula.evaluation import truth
+from talglm.formula.expression import Expression, column_of, literal, unparse
+
+Bounds = Mapping[str, tuple[pa.Array, pa.Array]]
+"""Each column's least and greatest value in each part of the data. Null is unknown."""
+
+_OPPOSITE: dict[type, type] = {
+    ast.Lt: ast.GtE, ast.LtE: ast.Gt, ast.Gt: ast.LtE, ast.GtE: ast.Lt, ast.Eq: ast.NotEq, ast.NotEq: ast.Eq,
+    ast.In: ast.NotIn, ast.NotIn: ast.In,
+}  # fmt: skip
+_MIRRORED: dict[type, type] = {ast.Lt: ast.Gt, ast.LtE: ast.GtE, ast.Gt: ast.Lt, ast.GtE: ast.LtE}
+
+
+def may_match(condition: Expression, constants: Mapping[str, pa.Array], bounds: Bounds, parts: int) -> Array:
+    """For each part, False only if no row of it can pass. `constants` have one value in a part."""
+    anything = np.ones(parts, bool)
+
+    def holds(node: ast.expr, columns: Mapping[str, pa.Array], if_unknown: bool) -> Array:
+        try:
+            result = truth(Expression(unparse(node)), pa.record_batch(dict(columns)))
+        except TalglmError:  # the rows themselves will raise it, if it is real
+            return anything
+        return np.asarray(result.fill_null(if_unknown).to_numpy(zero_copy_only=False))
+
+    def compares(name: ast.Name, op: type, value: ast.expr) -> Array:
+        if op is ast.Eq:
+            return compares(name, ast.LtE, value) & compares(name, ast.GtE, value)
+        if op not in _MIRRORED or literal(value) is None or column_of(name) not in bounds:
+            return anything
+        extreme = bounds[column_of(name)][op in (ast.Gt, ast.GtE)]
+        return holds(ast.Compare(name, [op()], [value]), {column_of(name): extreme}, True)
+
+    def may_be(wanted: bool, node: ast.expr) -> Array:
+        columns = Expression(unparse(node)).columns
+        if columns and all(column in constants for column in columns):
+            return holds(node if wanted else ast.UnaryOp(ast.Not(), node), constants, False)
+        match node:
+            case ast.UnaryOp(op=ast.Not()):
+                return may_be(not wanted, node.operand)
+            case ast.BoolOp():
+                combine = np.logical_and if isinstance(node.op, ast.And) == wanted else np.logical_or
+                return reduce(combine, (may_be(wanted, value) for value in node.values))
+            case ast.Compare(ops=[_, _, *_]):
+                links = zip((node.left, *node.comparators), node.ops, node.comparators, strict=False)
+                return may_be(
+                    wanted, ast.BoolOp(ast.And(), [ast.Compare(a, [op], [b]) for a, op, b in links])
+                )
+            case ast.Compare(left=left, ops=[op], comparators=[right]):
+                kind = type(op) if wanted else _OPPOSITE[type(op)]
+                if isinstance(left, ast.Name) and kind is ast.In and isinstance(right, ast.List | ast.Tuple):
+                    return reduce(np.logical_or, (compares(left, ast.Eq, v) for v in right.elts), ~anything)
+                if isinstance(left, ast.Name):
+                    return compares(left, kind, right)
+                if isinstance(right, ast.Name):
+                    return compares(right, _MIRRORED.get(kind, kind), left)
+        return anything
+
+    return may_be(True, condition.tree)
+
+
+def statistics_of(metadata: Any, column: str) -> list[Any]:
+    """The column's statistics in each row group of a file, or None where there are none."""
+    paths = [metadata.schema.column(i).path for i in range(metadata.num_columns)]
+    groups = map(metadata.row_group, range(metadata.num_row_groups))
+    return [group.column(paths.index(column)).statistics if column in paths else None for group in groups]
+
+
+def bounds_of(metadata: Any, schema: pa.Schema, columns: tuple[str, ...]) -> Bounds:
+    bounds = {}
+    for column in (column for column in columns if schema.names.count(column) == 1):
+        stored = schema.field(column).type
+        stored = stored.value_type if pa.types.is_dictionary(stored) else stored
+        try:
+            known = [s if s and s.has_min_max else None for s in statistics_of(metadata, column)]
+            low, high = (pa.array([s and getattr(s, end) for s in known], stored) for end in ("min", "max"))
+            wanted = plain_type(stored)
+            bounds[column] = (conform(column, low, wanted), conform(column, high, wanted))
+        except (pa.ArrowException, ValueError, TypeError, OverflowError):
+            continue  # statistics only ever save work
+    return bounds

@@ -1,0 +1,56 @@
+"""Decides which rows of a batch are used: the filter, and the rule for missing values."""
+
+from collections.abc import Collection, Iterable
+
+import numpy as np
+import pyarrow as pa
+
+from talglm._types import Array
+from talglm.errors import DataError
+from talglm.formula.evaluation import as_numbers, evaluate, truth
+from talglm.formula.expression import Expression
+from talglm.formula.spec import Spec
+
+
+def filtered(spec: Spec, batch: pa.RecordBatch) -> pa.RecordBatch:
+    return batch.filter(truth(spec.roles["filter"], batch)) if "filter" in spec.roles else batch
+
+
+def missing_values(
+    batch: pa.RecordBatch, columns: Iterable[str], trusted: Collection[str] = ()
+) -> dict[str, Array]:
+    """For each column that lacks values, the rows. `trusted` columns are not searched for NaN."""
+    found = {}
+    for name in columns:
+        column = batch.column(name)
+        if name not in trusted and pa.types.is_floating(column.type):
+            values = column.to_numpy(zero_copy_only=False)
+            if not np.isfinite(values).all():
+                found[name] = np.isnan(values)
+                if np.isinf(values).any():
+                    raise DataError(
+                        f"column {name!r} holds infinity. Filter those rows out, or make them null."
+                    )
+        elif column.null_count:
+            found[name] = column.is_null().to_numpy(zero_copy_only=False)
+    return found
+
+
+def finite(expression: Expression, batch: pa.RecordBatch) -> Array:
+    """The expression's values, on rows whose columns are all present and finite."""
+    values = as_numbers(evaluate(expression, batch))
+    if expression.column is None:
+        require(np.isfinite(values), expression, values, batch, "is not a finite number")
+    return values
+
+
+def require(valid: Array, expression: Expression, values: Array, batch: pa.RecordBatch, fault: str) -> None:
+    """Refuse the first row that is not valid, showing the values that made it."""
+    if valid.all():
+        return
+    row = int(np.argmin(valid))
+    inputs = ", ".join(f"{name} = {batch.column(name)[row].as_py()!r}" for name in expression.columns)
+    where = f" where {inputs}" if inputs and expression.column is None else ""
+    raise DataError(
+        f"{expression} has the value {values[row]:.10g}{where}, which {fault}. Mend or filter out such rows."
+    )

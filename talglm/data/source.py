@@ -1,0 +1,100 @@
+"""What the engine asks of any kind of data."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import pyarrow as pa
+
+from talglm.errors import DataError, suggestion
+from talglm.storage import Location
+
+Types = Mapping[str, pa.DataType | None]
+
+CHUNK_BYTES = 64 << 20
+_FEWEST_CHUNKS = 16  # so that every core has work; a constant, so that sums do not depend on the machine
+_BATCH_BYTES = 16 << 20
+
+
+def chunk_rows(total_rows: int, n_columns: int, chunk_bytes: int | None = None) -> int:
+    """How many rows one task should take."""
+    row_bytes = 8 * max(n_columns, 1)
+    if chunk_bytes is None:
+        chunk_bytes = min(CHUNK_BYTES, max(total_rows * row_bytes // _FEWEST_CHUNKS, 1 << 20))
+    return max(chunk_bytes // row_bytes, 1)
+
+
+def batch_rows(n_columns: int) -> int:
+    """Enough rows to hide Python's overhead, and few enough to stay in the processor's last cache."""
+    return min(max(_BATCH_BYTES // (8 * max(n_columns, 1)), 4096), 65_536)
+
+
+class Chunk(Protocol):
+    """One task's share of the rows."""
+
+    @property
+    def n_rows(self) -> int: ...
+
+    def batches(self, types: Types) -> Iterator[tuple[str, pa.RecordBatch]]:
+        """The rows in order, each batch with the name of the place it comes from."""
+
+
+@dataclass(frozen=True)
+class Chunks:
+    """The data as lazy Dask work: each item is a `Chunk`, or refers to a task of `graph` that makes one."""
+
+    items: Sequence[Any]
+    sizes: Sequence[int] | None  # in rows, if known without reading
+    graph: Mapping[Hashable, Any] = field(default_factory=dict)
+    in_memory: bool = False  # the items hold the data, which is then not sent to a cluster
+
+    @classmethod
+    def of(cls, chunks: Sequence[Chunk], *, in_memory: bool = False) -> "Chunks":
+        return cls(chunks, [chunk.n_rows for chunk in chunks], in_memory=in_memory)
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+
+class Source(ABC):
+    """Tabular data that can be read again and again."""
+
+    @property
+    @abstractmethod
+    def columns(self) -> Sequence[str]: ...
+
+    @property
+    def ordinary_columns(self) -> Sequence[str]:
+        """Those that `.` may stand for."""
+        return self.columns
+
+    @abstractmethod
+    def type_of(self, column: str) -> pa.DataType: ...
+
+    @abstractmethod
+    def chunks(self, columns: Sequence[str]) -> Chunks: ...
+
+    @abstractmethod
+    def fingerprint(self, columns: Sequence[str]) -> dict[str, str]:
+        """Values, by the name of a part of the data, that change when that part does."""
+
+    def types(self, columns: Sequence[str]) -> dict[str, pa.DataType]:
+        self.require(columns)
+        return {column: self.type_of(column) for column in columns}
+
+    def require(self, columns: Sequence[str]) -> None:
+        known = set(self.columns)
+        for column in columns:
+            if column not in known:
+                raise DataError(
+                    f"There is no column {column!r} in {self}. {suggestion(column, self.columns)}"
+                )
+
+    def landmarks(self) -> list[Location]:
+        """Files that a worker must be able to see."""
+        return []
+
+    def check_unchanged(self) -> None:
+        """Raise if the data is no longer what was first seen."""
+        return

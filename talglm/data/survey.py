@@ -1,0 +1,182 @@
+"""Finds the levels of factors and groups, reading only their columns."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from talglm import limits
+from talglm.data.rows import filtered, missing_values
+from talglm.data.source import Chunk
+from talglm.data.types import is_factor
+from talglm.errors import DataError, SpecError
+from talglm.families.base import Family
+from talglm.families.binomial import Binomial
+from talglm.families.classes import Classes
+from talglm.formula.encoding import Encoding
+from talglm.formula.evaluation import evaluate, is_time
+from talglm.formula.levels import Levels, level_values
+from talglm.formula.spec import Spec
+from talglm.formula.terms import Term, Variable, term_name
+from talglm.kernels.sums import Sums
+
+
+def group_values(variables: Term, batch: pa.RecordBatch) -> pa.Array:
+    """Each row's level of a grouping; of `a:b`, the two labels joined."""
+    values = [evaluate(variable.expression, batch) for variable in variables]
+    if len(values) == 1:
+        return values[0]
+    plain = (v.dictionary_decode() if isinstance(v, pa.DictionaryArray) else v for v in values)
+    texts = [
+        pc.replace_substring_regex(level_values(v).cast(pa.string()), r"([:\\])", r"\\\1") for v in plain
+    ]
+    return pc.binary_join_element_wise(*texts, ":")
+
+
+@dataclass(frozen=True)
+class Found:
+    """The distinct values seen so far, and the order of the dictionaries if all have had the same."""
+
+    name: str
+    limit: int
+    values: pa.Array
+    declared: pa.Array | None
+
+    @classmethod
+    def of(cls, name: str, limit: int, column: pa.Array) -> "Found":
+        if not isinstance(column, pa.DictionaryArray):
+            return cls(name, limit, level_values(column.unique()), None)
+        declared = level_values(column.dictionary)
+        return cls(
+            name,
+            limit,
+            declared.filter(np.bincount(column.indices.to_numpy(), None, len(declared)) > 0),
+            declared,
+        )
+
+    def __post_init__(self) -> None:
+        if len(self.values) > self.limit:
+            raise SpecError(_too_many(self.name, f"more than {self.limit:,}", self.limit))
+
+    def __add__(self, other: "Found") -> "Found":
+        agree = (
+            self.declared is not None and other.declared is not None and self.declared.equals(other.declared)
+        )
+        values = pa.concat_arrays([self.values, other.values]).unique()
+        return Found(self.name, self.limit, values, self.declared if agree else None)
+
+    def levels(self, is_declared: bool) -> Levels:
+        if is_declared and self.declared is not None:
+            return Levels(self.declared.filter(pc.is_in(self.declared, self.values)).unique())
+        return Levels(self.values.unique().sort())
+
+
+def _too_many(name: str, count: str, limit: int) -> str:
+    if limit == limits.CLASSES:
+        return f"The response {name} has {count} classes. Choose a family for numbers, or merge classes."
+    return (
+        f"{name} has {count} levels, too many for a factor: it looks like an identifier. "
+        f"Leave it out, or give it a random effect with (1 | {name})."
+    )
+
+
+@dataclass(frozen=True)
+class Survey:
+    spec: Spec
+    family: Family
+    all_types: Mapping[str, pa.DataType]
+
+    @cached_property
+    def _empty(self) -> pa.RecordBatch:
+        return pa.RecordBatch.from_pylist([], pa.schema(self.all_types.items()))
+
+    def _type(self, variable: Variable) -> pa.DataType:
+        return evaluate(variable.expression, self._empty).type
+
+    @cached_property
+    def factors(self) -> dict[Variable, int]:
+        """The variables that have levels, and how many each may have. Also checks every variable's type."""
+        formula, factors = self.spec.formula, {}
+        filtered(self.spec, self._empty)
+        for role, expression in self.spec.roles.items():
+            kind = evaluate(expression, self._empty).type
+            if role not in ("filter", "cluster_by") and (is_factor(kind) or is_time(kind)):
+                raise DataError(f"{role} must be numbers, but {expression} has type {kind}.")
+        for variable in (*formula.predictors, *([formula.response] if formula.response else [])):
+            is_response, kind = variable == formula.response, self._type(variable)
+            if variable.as_factor or is_factor(kind) or (is_response and self.family.has_classes):
+                factors[variable] = limits.CLASSES if is_response else limits.FACTOR_LEVELS
+            elif is_time(kind):
+                raise SpecError(
+                    f"{variable.name} is a date or time. Write days({variable.text}) for a trend in days since "
+                    f"1970, or C({variable.text}) for one level for each value."
+                )
+        if formula.response in factors and not isinstance(self.family, Binomial | Classes):
+            assert formula.response
+            raise DataError(
+                f"The response {formula.response.name} is text or a factor, but the {self.family.name} family "
+                "needs numbers. Choose the binomial, ordinal or multinomial family."
+            )
+        return factors
+
+    @cached_property
+    def _required(self) -> list[str]:
+        variables = (*self.factors, *(v for group in self.spec.formula.groups for v in group))
+        return list(dict.fromkeys(column for variable in variables for column in variable.expression.columns))
+
+    @property
+    def is_needed(self) -> bool:
+        return bool(self.factors or self.spec.formula.groups)
+
+    @cached_property
+    def types(self) -> dict[str, pa.DataType]:
+        condition = self.spec.roles["filter"].columns if "filter" in self.spec.roles else ()
+        return {column: self.all_types[column] for column in (*self._required, *condition)}
+
+    def run(self, number: int, chunk: Chunk, sums: Sums) -> Iterator[int]:
+        """Add one chunk's levels to the sums, yielding the rows read as it goes."""
+        for place, whole in chunk.batches(self.types):
+            batch = filtered(self.spec, whole)
+            try:
+                missing = missing_values(batch, self._required)
+            except DataError as error:
+                raise DataError(f"{place}: {error}") from None
+            if missing:
+                batch = batch.filter(~np.logical_or.reduce(list(missing.values())))
+            sums.add("rows", batch.num_rows)
+            for key, limit, column in self._columns(batch) if batch.num_rows else ():
+                sums.add(key, Found.of(key[1], limit, column.drop_null()))
+            yield whole.num_rows
+
+    def _columns(self, batch: pa.RecordBatch) -> Iterator[tuple[tuple[str, str], int, Any]]:
+        for variable, limit in self.factors.items():
+            yield ("factor", variable.name), limit, evaluate(variable.expression, batch)
+        for group in self.spec.formula.groups:
+            yield ("group", term_name(group)), limits.GROUP_LEVELS, group_values(group, batch)
+
+    def encoding(self, sums: Sums) -> Encoding:
+        if self.is_needed and not sums.get("rows"):
+            raise no_rows(self.spec, self._required)
+        factors = {v.name: self._levels(sums["factor", v.name], (v,)) for v in self.factors}
+        for name, levels in factors.items():
+            if len(levels) > max(1000, 0.9 * sums["rows"]):
+                raise SpecError(_too_many(name, f"{len(levels):,}", limits.FACTOR_LEVELS))
+        groups = {
+            term_name(g): self._levels(sums["group", term_name(g)], g) for g in self.spec.formula.groups
+        }
+        return Encoding.of(self.spec, factors, groups, self.family)
+
+    def _levels(self, found: Found, variables: Term) -> Levels:
+        # Text is read as dictionaries too, but the order of those is an accident.
+        return found.levels(len(variables) == 1 and pa.types.is_dictionary(self._type(variables[0])))
+
+
+def no_rows(spec: Spec, lacking: list[str]) -> DataError:
+    causes = [f"the filter {spec.roles['filter']}"] if "filter" in spec.roles else []
+    causes += [f"dropping rows with missing values in {', '.join(lacking)}"] if lacking else []
+    causes += ["dropping rows of zero weight"] if {"weights", "freq_weights"} & set(spec.roles) else []
+    return DataError("There are no rows to fit" + (f" after {' and '.join(causes)}." if causes else "."))

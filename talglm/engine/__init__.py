@@ -1,0 +1,1 @@
+"""The map-reduce over chunks, and what surrounds it. The only code that schedules."""

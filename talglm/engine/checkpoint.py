@@ -1,0 +1,117 @@
+"""A fit's state on disk: a zip of one JSON document and plain arrays. Nothing in it is code."""
+
+import dataclasses
+import io
+import json
+import zipfile
+import zlib
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import scipy.sparse
+
+from talglm._types import Array
+from talglm.errors import DataError, listing
+from talglm.storage import Location
+
+FORMAT = 1
+
+
+class Checkpoint:
+    def __init__(
+        self, location: Location, identity: Mapping[str, Mapping[str, str]], records: Iterable[type]
+    ) -> None:
+        """`identity` holds the "data" and the "options" of the fit. `records` are the dataclasses in its state."""
+        self._location, self._identity = location, identity
+        self._records = {record.__name__: record for record in records}
+
+    def save(self, state: Any) -> None:
+        arrays: list[Array] = []
+        document = {"format": FORMAT, "identity": self._identity, "state": _packed(state, arrays)}
+        buffer = io.BytesIO()
+        with zipfile.ZipFile(buffer, "w") as archive:
+            archive.writestr("checkpoint.json", json.dumps(document))
+            for number, array in enumerate(arrays):
+                with archive.open(f"{number}.npy", "w", force_zip64=True) as file:
+                    np.lib.format.write_array(file, array, allow_pickle=False)
+        self._location.write(buffer.getvalue())
+
+    def load(self) -> Any:
+        """The stored state, or None if there is no checkpoint yet."""
+        self._location.check_writable()
+        if self._location.info() is None:
+            return None
+        content = self._location.read()
+        try:
+            archive = zipfile.ZipFile(io.BytesIO(content))
+            document = json.loads(archive.read("checkpoint.json"))
+            if document["format"] > FORMAT:
+                raise DataError(
+                    f"The checkpoint {self._location} is from a newer talglm. Upgrade, or delete it."
+                )
+            self._check_identity(document["identity"])
+            return self._unpacked(document["state"], archive)
+        except DataError:
+            raise
+        except (zipfile.BadZipFile, zlib.error, LookupError, TypeError, ValueError, EOFError, RuntimeError):
+            raise DataError(
+                f"{self._location} is damaged, or is not a talglm checkpoint. Delete it, or choose another path."
+            ) from None
+
+    def _check_identity(self, stored: Mapping[str, Mapping[str, str]]) -> None:
+        then, now = stored["options"], self._identity["options"]
+        differences = [
+            f"{k} was {then.get(k)} and is now {now.get(k)}"
+            for k in {**then, **now}
+            if then.get(k) != now.get(k)
+        ]
+        if not differences:
+            then, now = stored["data"], self._identity["data"]
+            changed = (key for key in {**then, **now} if then.get(key) != now.get(key))
+            differences = [
+                f"in the data, {key} {'is new' if key not in then else 'is gone' if key not in now else 'has changed'}"
+                for key in changed
+            ]
+        if differences:
+            raise DataError(
+                f"The checkpoint {self._location} is from another fit: {listing(differences, 4)}. "
+                "Delete it to start again, or choose another path."
+            )
+
+    def _unpacked(self, value: Any, archive: zipfile.ZipFile) -> Any:
+        if isinstance(value, list):
+            return tuple(self._unpacked(item, archive) for item in value)
+        if not isinstance(value, dict):
+            return value
+        ((tag, body),) = value.items()
+        if tag == "array":
+            return np.lib.format.read_array(io.BytesIO(archive.read(f"{body}.npy")), allow_pickle=False)
+        if tag == "values":
+            return pa.array(body[1], pa.type_for_alias(body[0]))
+        if tag == "sparse":
+            *arrays, shape = self._unpacked(body, archive)
+            return scipy.sparse.csr_array(tuple(arrays), shape=shape)
+        fields = {name: self._unpacked(item, archive) for name, item in body.items()}
+        return fields if tag == "dict" else self._records[tag](**fields)
+
+
+def _packed(value: Any, arrays: list[Array]) -> Any:
+    if isinstance(value, np.ndarray):
+        arrays.append(value)
+        return {"array": len(arrays) - 1}
+    if isinstance(value, pa.Array):
+        return {"values": [str(value.type), value.to_pylist()]}
+    if isinstance(value, scipy.sparse.csr_array):
+        return {"sparse": _packed((value.data, value.indices, value.indptr, value.shape), arrays)}
+    if dataclasses.is_dataclass(value):
+        fields = {
+            field.name: _packed(getattr(value, field.name), arrays) for field in dataclasses.fields(value)
+        }
+        return {type(value).__name__: fields}
+    if isinstance(value, Mapping):
+        return {"dict": {name: _packed(item, arrays) for name, item in value.items()}}
+    if isinstance(value, list | tuple):
+        return [_packed(item, arrays) for item in value]
+    return value.item() if isinstance(value, np.generic) else value

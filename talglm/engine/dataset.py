@@ -1,0 +1,148 @@
+"""Encoded rows that can be passed over again and again, from the cache as far as it reaches."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from talglm.data.encoder import Encoder
+from talglm.data.source import Chunks, Source
+from talglm.data.survey import Survey
+from talglm.engine.graph import READ, Encoded
+from talglm.engine.progress import Progress
+from talglm.engine.runner import Runner
+from talglm.families.base import Family
+from talglm.formula.encoding import Encoding
+from talglm.formula.spec import Spec
+from talglm.kernels.block import Block
+from talglm.kernels.sums import Reducer, Sums
+
+_SUMS_HELD_BYTES = 64 << 20
+_SMALL_JOB = 2e8  # rows × columns²: at most a few milliseconds for a Gram matrix with dummies written out
+
+
+def is_small(rows: int, width: int) -> bool:
+    """Whether a pass costs next to nothing, even with dummies written out."""
+    return rows * max(width, 30) ** 2 <= _SMALL_JOB
+
+
+def spread(count: int, among: int) -> list[int]:
+    """`count` numbers below `among`, evenly spaced."""
+    count = min(count, among)
+    return [int((i + 0.5) * among / count) for i in range(count)]
+
+
+@dataclass(frozen=True)
+class _Reduce:
+    encoder: Encoder | None
+    reducers: Sequence[Reducer]
+
+    def __call__(self, number: int, chunk: Any, sums: Sums) -> Iterator[int]:
+        blocks = (
+            chunk.blocks
+            if isinstance(chunk, Encoded) or not self.encoder
+            else self.encoder.blocks(number, chunk)
+        )
+        for block in blocks:
+            for name, count in block.tally.items():
+                sums.add(name, count)
+            for reducer in self.reducers if len(block) else ():
+                reducer(block, sums)
+            yield block.n_read
+
+
+def _count_rows(number: int, chunk: Any, sums: Sums) -> Iterator[int]:
+    yield chunk.n_rows
+
+
+def start_runner(source: Source, spec: Spec, progress: Progress) -> Runner:
+    source.types(spec.columns)  # the quickest errors come first
+    return Runner.for_chunks(source.chunks(spec.columns), source.landmarks(), progress)
+
+
+def survey(source: Source, spec: Spec, family: Family, runner: Runner) -> Encoding:
+    """Find the levels, and with them the model's columns."""
+    task = Survey(spec, family, source.types(spec.columns))
+    if not task.is_needed:
+        return task.encoding(Sums())
+    return task.encoding(runner.run(task.run, source.chunks(list(task.types)), "survey", is_pass=False))
+
+
+class Dataset:
+    def __init__(
+        self, chunks: Chunks, encoder: Encoder | None, runner: Runner, *, cache: bool = True
+    ) -> None:
+        self.chunks, self.encoder, self.runner, self._may_cache = chunks, encoder, runner, cache
+        self._kept: dict[int, Any] = {}
+
+    @classmethod
+    def of(
+        cls, source: Source, encoding: Encoding, family: Family, runner: Runner, *, cache: bool
+    ) -> "Dataset":
+        columns = encoding.spec.columns
+        return cls(
+            source.chunks(columns), Encoder(encoding, family, source.types(columns)), runner, cache=cache
+        )
+
+    @classmethod
+    def of_blocks(cls, blocks: Sequence[Block]) -> "Dataset":
+        """Rows that the driver holds. They stay on its threads."""
+        step = -(-len(blocks) // 8)
+        items = [Encoded(list(blocks[start : start + step])) for start in range(0, len(blocks), step)]
+        chunks = Chunks(items, None, in_memory=True)
+        return cls(chunks, None, Runner(), cache=False)
+
+    @cached_property
+    def n_rows(self) -> int:
+        """Before any are filtered out or dropped. An estimate if the chunks' sizes are unknown."""
+        if self.chunks.sizes is not None:
+            return sum(self.chunks.sizes)
+        for count in (1, len(self.chunks)):
+            items = {number: self.chunks.items[number] for number in spread(count, len(self.chunks))}
+            rows = self.runner.run_keeping(_count_rows, self.chunks, items, "count", is_pass=False)[0][READ]
+            if rows >= 1000 or len(items) == len(self.chunks):  # a near-empty partition says little
+                break
+        return int(rows * len(self.chunks) / max(len(items), 1))
+
+    @property
+    def is_small(self) -> bool:
+        return self.encoder is not None and is_small(self.n_rows, self.encoder.width)
+
+    @cached_property
+    def cached(self) -> list[int]:
+        """The chunks that fit the cache budget: spread out, so that they also make a fair sample."""
+        if not (self._may_cache and self.encoder):
+            return []
+        sizes = np.array(self.chunks.sizes or [self.n_rows / max(len(self.chunks), 1)] * len(self.chunks))
+        rows = self.runner.cache_bytes() / self.encoder.row_bytes
+        chosen = spread(int(len(sizes) * rows / max(sizes.sum(), 1)), len(sizes))
+        return [number for number, held in zip(chosen, np.cumsum(sizes[chosen]), strict=True) if held <= rows]
+
+    def reduce(
+        self,
+        reducers: Sequence[Reducer],
+        purpose: str,
+        *,
+        only: Sequence[int] | None = None,
+        sums_bytes: int = 0,
+    ) -> Sums:
+        """One pass; or, with `only`, a look at some chunks. `sums_bytes` is how large a task's result is."""
+        numbers = range(len(self.chunks)) if only is None else only
+        items = {number: self._kept.get(number, self.chunks.items[number]) for number in numbers}
+        keep = [number for number in self.cached if number in items and number not in self._kept]
+        # A look that takes in every chunk is a pass, unless it only fills the cache for the first one.
+        is_pass = only is None or len(self.cached) < len(items) == len(self.chunks)
+        sums, kept = self.runner.run_keeping(
+            _Reduce(self.encoder, reducers),
+            self.chunks,
+            items,
+            purpose,
+            is_pass=is_pass,
+            keep=keep,
+            encode=self.encoder and self.encoder.blocks,
+            fan_in=int(np.clip(_SUMS_HELD_BYTES // (sums_bytes + 1), 2, 8)),
+        )
+        self._kept |= kept
+        return sums

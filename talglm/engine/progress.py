@@ -1,0 +1,73 @@
+"""Ways to show a read as it goes: not at all, as log lines, or as a bar."""
+
+import contextlib
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+Advance = Callable[[float, int], None]
+"""Takes the share of the read that was just done, and its rows."""
+
+
+class Progress:
+    """Shows nothing."""
+
+    @contextlib.contextmanager
+    def reading(self, title: str) -> Iterator[Advance]:
+        yield lambda share, rows: None
+
+    def finished(self, title: str, rows: int, seconds: float) -> None:
+        pass
+
+
+class Lines(Progress):
+    """One plain line for each read, for logs."""
+
+    def finished(self, title: str, rows: int, seconds: float) -> None:
+        rate = _rate(rows, seconds)
+        print(f"talglm: {title}: {rows:,} rows in {seconds:.2f} s, {rate}", file=sys.stderr, flush=True)
+
+
+class Bar(Progress):
+    @contextlib.contextmanager
+    def reading(self, title: str) -> Iterator[Advance]:
+        from rich import progress
+        from rich.console import Console
+
+        columns: list[Any] = [
+            "{task.description:<22}",
+            progress.BarColumn(bar_width=22),
+            progress.TaskProgressColumn(),
+            "{task.fields[rate]:>14}",
+            progress.TimeRemainingColumn(compact=True),
+            "left",
+        ]
+        started, done, lock = time.perf_counter(), 0, threading.Lock()
+        with progress.Progress(
+            *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
+        ) as bar:
+            task = bar.add_task(title, total=1.0, rate="")
+
+            def advance(share: float, rows: int) -> None:
+                nonlocal done
+                with lock:
+                    done += rows
+                    bar.update(task, advance=share, rate=_rate(done, time.perf_counter() - started))
+
+            yield advance
+
+
+def _rate(rows: int, seconds: float) -> str:
+    rate = rows / max(seconds, 1e-9)
+    return f"{rate / 1e6:.1f}M rows/s" if rate >= 1e6 else f"{rate:,.0f} rows/s"
+
+
+def progress_for(wanted: bool | None) -> Progress:
+    """None shows a bar where someone is watching. True shows lines where a bar cannot be drawn."""
+    ipython = sys.modules.get("IPython")
+    in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+    if wanted is not False and (in_notebook or (sys.stderr is not None and sys.stderr.isatty())):
+        return Bar()
+    return Lines() if wanted else Progress()

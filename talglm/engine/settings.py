@@ -1,0 +1,29 @@
+"""Settings of the machine and not of the model. They live in Dask's configuration, under `talglm`."""
+
+import dask
+from dask.utils import parse_bytes, parse_timedelta
+
+from talglm.errors import SpecError, check_number
+
+LOCAL_CACHE_BYTES = 400 << 20
+WORKER_CACHE_SHARE = 0.25  # of the workers' memory; Dask starts spilling to disk at 0.6
+
+
+def cache_bytes() -> int | None:
+    """The budget for keeping encoded chunks between passes, if the user has set one."""
+    value = dask.config.get("talglm.cache", None)
+    try:
+        return None if value is None else max(int(parse_bytes(value)), 0)
+    except (ValueError, TypeError, AttributeError):
+        raise SpecError(f"The cache budget must be a size such as '2GiB' or 0, not {value!r}.") from None
+
+
+def timeout_seconds() -> float:
+    """How long to wait for a scheduler or for a worker."""
+    value = dask.config.get("talglm.timeout", 60)
+    try:
+        seconds = parse_timedelta(value)
+    except (ValueError, KeyError, IndexError):
+        raise SpecError(f"The timeout must be a time such as '90s' or '5m', not {value!r}.") from None
+    check_number("The timeout", seconds, 0, exclusive=True)
+    return float(seconds)

@@ -1,0 +1,134 @@
+"""What the rest of talglm asks of a family.
+
+A row's loss depends on a few numbers, its *channels*: first the family's own parameters (ordinal
+thresholds, the log of a negative binomial's theta), then its linear predictors. A family gives the
+derivatives by channel, and knows nothing of the design that the predictors come from.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from talglm._types import Array
+from talglm.errors import SpecError, check_choice, listing
+from talglm.families.links import LINKS, Link
+
+Weights = dict[tuple[int, int], Array]
+"""Each row's second derivatives, by pairs of channels (a <= b). Pairs that are left out are zero."""
+
+
+class Terms(NamedTuple):
+    """Each row's loss and derivatives, for unit weight."""
+
+    loss: Array  # half the unit deviance plus `saturated`; not finite outside the family's domain
+    gradient: Sequence[Array]  # one array for each channel
+    expected: Weights
+    observed: Weights
+    saturated: Array | None = None  # the loss of a perfect fit, where it moves with a parameter
+
+
+class Margin(NamedTuple):
+    """A combination of each row's channels on which its loss depends."""
+
+    of: dict[int, Array]
+    unbounded: Array  # the rows whose loss falls for ever as the combination grows
+
+
+class Totals(NamedTuple):
+    """The sums over rows that a likelihood needs, beside the deviance."""
+
+    rows: float
+    weight: float
+    constant: float  # of `Family.constant`
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """A distribution of the response, with its link. Subclass one of talglm's own only inside talglm."""
+
+    link: str = field(default="log", kw_only=True)
+
+    name: ClassVar[str]
+    links: ClassVar[tuple[str, ...]] = ("log", "identity", "inverse", "inverse-squared", "sqrt")
+    has_dispersion: ClassVar[bool] = False
+    has_classes: ClassVar[bool] = False
+    has_intercept: ClassVar[bool] = True  # False where the family's own parameters take its place
+
+    def __post_init__(self) -> None:
+        check_choice("link", self.link, LINKS)
+        if self.link not in self.links:
+            raise SpecError(
+                f"The {self.name} family does not take the {self.link} link. Choose from: {listing(self.links)}."
+            )
+
+    @property
+    def link_function(self) -> Link:
+        return LINKS[self.link]
+
+    @property
+    def n_predictors(self) -> int:
+        return 1
+
+    @property
+    def n_parameters(self) -> int:
+        """How many parameters of its own the fit estimates along with the coefficients."""
+        return 0
+
+    @property
+    def is_canonical(self) -> bool:
+        """Whether the information that errors come from is also the loss's curvature."""
+        return False
+
+    @property
+    def is_quadratic(self) -> bool:
+        return False
+
+    @property
+    def can_separate(self) -> bool:
+        return False
+
+    @property
+    def curvature_bound(self) -> float | None:
+        """An upper bound on the loss's curvature along each margin, if there is one."""
+        return None
+
+    @property
+    @abstractmethod
+    def support(self) -> str:
+        """The valid responses, in words."""
+
+    @abstractmethod
+    def accepts(self, y: Array) -> Array: ...
+
+    @abstractmethod
+    def terms(self, y: Array, eta: Array, parameters: Array) -> Terms:
+        """`eta` has one row for each linear predictor."""
+
+    @abstractmethod
+    def start(self, y: Array, weight: Array) -> Array:
+        """Channels near the best fit without predictors, and inside the domain."""
+
+    def mean(self, eta: Array, parameters: Array) -> Array:
+        """The fitted mean as one row, or a row of probabilities for each class."""
+        return self.link_function.mean(eta)
+
+    def steepness(self, eta: Array) -> float:
+        return 0.0 if self.is_quadratic else self.link_function.steepness(eta)
+
+    def margins(self, y: Array) -> Iterator[Margin]:
+        """For finding separation, in families that `can_separate`."""
+        yield Margin({self.n_parameters: np.full(len(y), -1.0)}, y == 0)
+
+    def constant(self, y: Array, weight: Array) -> Array:
+        """Each row's part of the log-likelihood that no coefficient changes."""
+        return np.zeros(len(y))
+
+    def loglik(self, loss: float, totals: Totals) -> float:
+        return totals.constant - loss
+
+    def held_at(self, parameters: Array) -> tuple[Self, Array]:
+        """The family as a fitted model holds it, and those parameters that remain coefficients."""
+        return self, parameters

@@ -1,0 +1,23 @@
+"""Families by name."""
+
+from dataclasses import replace
+
+from talglm.errors import check_choice
+from talglm.families.base import Family
+from talglm.families.binomial import Binomial, QuasiBinomial
+from talglm.families.classes import Multinomial, Ordinal
+from talglm.families.exponential import Gamma, Gaussian, InverseGaussian, Poisson, QuasiPoisson, Tweedie
+from talglm.families.negative_binomial import NegativeBinomial
+
+_ALL: tuple[type[Family], ...] = (
+    Gaussian, Binomial, Poisson, QuasiBinomial, QuasiPoisson, Gamma, InverseGaussian, Tweedie,
+    NegativeBinomial, Ordinal, Multinomial,
+)  # fmt: skip
+FAMILIES = {family.name: family for family in _ALL}
+
+
+def family_of(family: str | Family, link: str | None = None) -> Family:
+    if not isinstance(family, Family):
+        check_choice("family", family, FAMILIES)
+        family = FAMILIES[family]()
+    return family if link is None else replace(family, link=link)

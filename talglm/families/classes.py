@@ -1,0 +1,129 @@
+"""Ordered and unordered classes. The response is each row's class number."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+from scipy import special
+
+from talglm._types import Array
+from talglm.families.base import Family, Margin, Terms, Weights
+from talglm.families.links import Distribution
+
+
+@dataclass(frozen=True)
+class Classes(Family):
+    """`classes` names the classes of a fitted model, in order."""
+
+    link: str = field(default="logit", kw_only=True)
+    classes: tuple[str, ...] = field(default=(), kw_only=True)
+    has_classes: ClassVar[bool] = True
+
+    @property
+    def is_canonical(self) -> bool:
+        return True
+
+    @property
+    def can_separate(self) -> bool:
+        return True
+
+    @property
+    def support(self) -> str:
+        return "one of the classes"
+
+    def accepts(self, y: Array) -> Array:
+        return y >= 0
+
+    def _counts(self, y: Array, weight: Array) -> Array:
+        counts = np.bincount(y.astype(np.intp), weight, len(self.classes))
+        return np.where(counts > 0, counts, 0.5 * weight.mean())
+
+
+@dataclass(frozen=True)
+class Ordinal(Classes):
+    """Ordered classes: P(y <= j) = F(threshold_j - eta), with F logistic or normal."""
+
+    name = "ordinal"
+    links = ("logit", "probit")
+    has_intercept = False
+
+    @property
+    def n_parameters(self) -> int:
+        return len(self.classes) - 1
+
+    @property
+    def curvature_bound(self) -> float | None:
+        return 0.25 if self.link == "logit" else 0.5  # for each of a row's two thresholds
+
+    def terms(self, y: Array, eta: Array, parameters: Array) -> Terms:
+        link, last = self.link_function, self.n_parameters
+        assert isinstance(link, Distribution)
+        number = y.astype(np.intp)
+        has_upper, has_lower = number < last, number > 0
+        upper = link.tails(parameters[np.minimum(number, last - 1)] - eta[0])
+        lower = link.tails(parameters[np.maximum(number - 1, 0)] - eta[0])
+        # F(u) - F(l) = F(u) (1 - F(l)) gap, where the gap keeps its digits in both tails.
+        log_odds = lower.log_p - lower.log_q - upper.log_p + upper.log_q
+        gap = np.where(has_upper & has_lower, -np.expm1(log_odds), 1.0)
+        log_below, log_above = has_upper * upper.log_p, has_lower * lower.log_q
+        loss = -(log_below + log_above + np.log(gap))  # not finite if thresholds are out of order
+        up = has_upper * upper.over_p / (np.exp(np.maximum(log_above, -200)) * gap)
+        down = has_lower * lower.over_q / (np.exp(np.maximum(log_below, -200)) * gap)
+        up_up, down_down, up_down = up * (up - upper.bend), down * (down + lower.bend), -up * down
+
+        gradient = []
+        weights: Weights = {(last, last): up_up + down_down + 2 * up_down}
+        for j in range(last):
+            is_upper, is_lower = number == j, number == j + 1
+            gradient.append(is_lower * down - is_upper * up)
+            weights[j, j] = is_upper * up_up + is_lower * down_down
+            weights[j, last] = -(weights[j, j] + (is_upper | is_lower) * up_down)
+            if j + 1 < last:
+                weights[j, j + 1] = is_lower * up_down
+        return Terms(loss, [*gradient, up - down], weights, weights)
+
+    def start(self, y: Array, weight: Array) -> Array:
+        counts = self._counts(y, weight)
+        return np.append(self.link_function.eta(np.cumsum(counts)[:-1] / counts.sum()), 0.0)
+
+    def mean(self, eta: Array, parameters: Array) -> Array:
+        return np.diff(self.link_function.mean(parameters[:, None] - eta), axis=0, prepend=0, append=1)
+
+    def margins(self, y: Array) -> Iterator[Margin]:
+        last = self.n_parameters
+        for sign, threshold in ((1.0, y), (-1.0, y - 1)):
+            exists = (threshold >= 0) & (threshold < last)
+            by_threshold = {j: sign * (threshold == j) for j in range(last)}
+            yield Margin({**by_threshold, last: -sign * exists}, exists)
+
+
+@dataclass(frozen=True)
+class Multinomial(Classes):
+    """Unordered classes: a softmax with one linear predictor for each class after the first."""
+
+    name = "multinomial"
+    links = ("logit",)
+
+    @property
+    def n_predictors(self) -> int:
+        return len(self.classes) - 1
+
+    def terms(self, y: Array, eta: Array, parameters: Array) -> Terms:
+        log_p = special.log_softmax(np.vstack([np.zeros_like(eta[:1]), eta]), axis=0)
+        p, others = np.exp(np.maximum(log_p[1:], -200)), range(self.n_predictors)
+        weights = {(a, b): p[a] * ((a == b) - p[b]) for a in others for b in others[a:]}
+        loss = -log_p[y.astype(np.intp), np.arange(len(y))]
+        return Terms(loss, [p[a] - (y == a + 1) for a in others], weights, weights)
+
+    def start(self, y: Array, weight: Array) -> Array:
+        counts = self._counts(y, weight)
+        return np.asarray(np.log(counts[1:] / counts[0]))
+
+    def mean(self, eta: Array, parameters: Array) -> Array:
+        return np.asarray(special.softmax(np.vstack([np.zeros_like(eta[:1]), eta]), axis=0))
+
+    def margins(self, y: Array) -> Iterator[Margin]:
+        for rival in range(len(self.classes)):
+            lead = {a: 1.0 * (y == a + 1) - (rival == a + 1) for a in range(self.n_predictors)}
+            yield Margin(lead, y != rival)

@@ -1,0 +1,97 @@
+"""Overdispersed counts."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy import special
+
+from talglm._types import Array
+from talglm.errors import check_number
+from talglm.families.base import Terms
+from talglm.families.exponential import TINY, Exponential
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Exponential):
+    """Counts with variance mean + mean² / theta. With `theta=None` the fit estimates it.
+
+    >>> NegativeBinomial(theta=2.0).theta
+    2.0
+    """
+
+    theta: float | None = None
+    name = "negative-binomial"
+    links = ("log", "identity", "sqrt")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.theta is not None:
+            check_number("theta", self.theta, 0, exclusive=True)
+
+    @property
+    def n_parameters(self) -> int:
+        return int(self.theta is None)
+
+    @property
+    def can_separate(self) -> bool:
+        return self.link == "log"
+
+    @property
+    def support(self) -> str:
+        return "zero or more"
+
+    def accepts(self, y: Array) -> Array:
+        return y >= 0
+
+    def variance(self, mean: Array) -> tuple[Array, Array]:
+        assert self.theta
+        return mean * (1 + np.abs(mean) / self.theta), 1 + 2 * mean / self.theta
+
+    def half_deviance(self, y: Array, mean: Array) -> Array:
+        assert self.theta
+        pooled = (y + self.theta) * np.log1p((y - mean) / (mean + self.theta))
+        return np.asarray(y * np.log(np.maximum(y / mean, TINY)) - pooled)
+
+    def terms(self, y: Array, eta: Array, parameters: Array) -> Terms:
+        if self.theta is not None:
+            return super().terms(y, eta, parameters)
+        held, _ = self.held_at(parameters)
+        theta, by_eta = held.theta, held.terms(y, eta, parameters[:0])
+        assert theta
+        mean = self.link_function.mean(eta[0])
+        total = mean + theta
+        # Counts repeat, and these functions are slow: evaluate them once for each value.
+        counts, at = np.unique(y, return_inverse=True)
+        saturated = -_saturated_loglik(counts, theta)[at]
+        digamma = (special.digamma(counts + theta) - special.digamma(theta))[at]
+        trigamma = (special.polygamma(1, counts + theta) - special.polygamma(1, theta))[at]
+        slope = theta * (np.log1p(mean / theta) + (y - mean) / total - digamma)
+        curve = slope - theta**2 * (trigamma + mean / (theta * total) + (y - mean) / total**2)
+        cross = by_eta.gradient[0] * mean / total
+        # Theta is orthogonal to the coefficients in expectation. Its squared score stands in for its
+        # expected information, which has no closed form, and is never negative.
+        expected = {(0, 0): slope**2, (1, 1): by_eta.expected[0, 0]}
+        observed = {(0, 0): curve, (0, 1): cross, (1, 1): by_eta.observed[0, 0]}
+        return Terms(by_eta.loss + saturated, [slope, *by_eta.gradient], expected, observed, saturated)
+
+    def start(self, y: Array, weight: Array) -> Array:
+        intercept = super().start(y, weight)
+        if self.theta is not None:
+            return intercept
+        mean = self.typical(y, weight)
+        excess = np.average((y - mean) ** 2, weights=weight) - mean
+        return np.append(np.log(np.clip(mean**2 / max(excess, TINY), 0.05, 10 * (1 + mean))), intercept)
+
+    def constant(self, y: Array, weight: Array) -> Array:
+        return np.zeros(len(y)) if self.theta is None else weight * _saturated_loglik(y, self.theta)
+
+    def held_at(self, parameters: Array) -> tuple[Self, Array]:
+        if self.theta is not None:
+            return self, parameters
+        return replace(self, theta=float(np.exp(np.clip(parameters[0], -40, 40)))), parameters[:0]
+
+
+def _saturated_loglik(y: Array, theta: float) -> Array:
+    orders = -np.log(y + theta) - special.betaln(y + 1, theta)
+    return np.asarray(orders - theta * np.log1p(y / theta) + special.xlogy(y, y / (y + theta)))

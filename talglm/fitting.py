@@ -1,0 +1,239 @@
+"""`fit`: survey the levels, start from a pilot sample, make the passes, and report."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from talglm.data.arrays import ArraySource
+from talglm.data.opening import open_source
+from talglm.data.source import Source
+from talglm.engine.dataset import Dataset, start_runner, survey
+from talglm.engine.progress import progress_for
+from talglm.engine.runner import Runner
+from talglm.engine.sample import draw_sample
+from talglm.errors import ConvergenceWarning, DataWarning, SeparationWarning, SpecError, warn
+from talglm.formula.encoding import Encoding
+from talglm.formula.expression import Expression
+from talglm.formula.spec import Spec
+from talglm.formula.terms import Formula, Variable
+from talglm.inference.covariance import covariance_of
+from talglm.inference.statistics import fitted_family, statistics_of
+from talglm.model import summary, warm_start
+from talglm.model.model import Model
+from talglm.model.record import Method, Record
+from talglm.model.resuming import Journal, Snapshot
+from talglm.options import Options
+from talglm.solvers.auto import cheapest, solver_of
+from talglm.solvers.base import Solver
+from talglm.solvers.census import LevelsVanishedError
+from talglm.solvers.ending import Goal
+from talglm.solvers.loop import Loop
+from talglm.solvers.penalties import has_lasso
+from talglm.solvers.pilot import first_state
+from talglm.solvers.problem import Problem
+from talglm.solvers.setup import family_for, problem_for, variances_for
+from talglm.solvers.state import State
+
+
+def fit(formula: str, data: Any, **options: Any) -> Model:
+    """Fit a generalized linear model, on threads or on the active Dask cluster.
+
+    `data` is a Parquet file, folder, glob or URL, a list of those, `read_parquet(...)`, a pandas,
+    Dask or Polars frame, or an Arrow table. The options, all keyword-only:
+
+    family: a name ("gaussian" by default) or an object from `talglm.families`.
+    link: the family's usual one by default.
+    weights, freq_weights, offset, exposure, filter: each a column's name or an expression.
+    missing: "drop" rows with a null or NaN, with a warning, or "raise".
+    cov: "classical", "observed", or "HC0" to "HC3".
+    cluster_by: a column, for cluster-robust errors.
+    penalty: `ElasticNet(...)` or `Quadratic(...)`.
+    random_cov: a table of the random effects' covariances, or its path. By default they are estimated.
+    solver: "auto", a name, or an object from `talglm.solvers`.
+    tol: how far a coefficient may be from the optimum, in its standard errors; 0.001 by default.
+    max_passes: the budget of passes; 100 by default.
+    start: a `Model`, or coefficients by name.
+    seed: of all sampling; 0 by default.
+    checkpoint: a path or URL, written after each step and resumed from.
+    progress: whether to show it; by default, in a terminal or a notebook.
+
+    >>> import pandas as pd
+    >>> policies = pd.DataFrame({"claims": [0, 2, 1, 5], "years": [1, 3, 1, 1], "zone": list("aabb")})
+    >>> model = fit("claims ~ zone", policies, family="poisson", exposure="years")
+    >>> model.table(exponentiate=True)["estimate"].round(2).to_dict()
+    {'Intercept': 0.5, 'zone[T.b]': 6.0}
+    """
+    checked = Options.of(options)
+    source = open_source(data, checked.roles.get("filter"))
+    spec = Spec.of(formula, checked.roles, source.columns, source.ordinary_columns, checked.missing)
+    return _fit(spec, source, checked)
+
+
+def fit_arrays(X: Any, y: Any, intercept: bool = True, **options: Any) -> Model:
+    """Fit to NumPy or Dask arrays, with any chunking. The columns are named x0, x1, and so on.
+
+    The options are those of `fit`. Weights, offset, exposure, filter and cluster_by may be arrays too.
+
+    >>> fit_arrays([[0], [1], [2], [3]], [1.0, 3.5, 4.5, 7.0]).coef.round(2).to_dict()
+    {'Intercept': 1.15, 'x0': 1.9}
+    """
+    return fit_named_arrays(X, y, None, intercept, Options.of(options))
+
+
+def fit_named_arrays(
+    x: Any, y: Any, features: Sequence[str] | None, intercept: bool, options: Options
+) -> Model:
+    if not isinstance(intercept, bool | np.bool_):
+        raise SpecError(f"intercept must be True or False, not {intercept!r}.")
+
+    def unused(name: str) -> str:
+        return unused(f"{name}_") if name in (features or ()) else name
+
+    vectors = {role: value for role, value in options.roles.items() if not isinstance(value, str)}
+    source = ArraySource(x, {unused(name): v for name, v in {"y": y, **vectors}.items()}, features)
+    columns, response = (
+        [(Variable.column(name),) for name in source.layout.features],
+        Variable.column(unused("y")),
+    )
+    formula = Formula(
+        f"{response.text} ~ {'' if intercept else '0 + '}.", response, tuple([()] * bool(intercept) + columns)
+    )
+    roles = {
+        role: Expression.of(unused(role) if role in vectors else text) for role, text in options.roles.items()
+    }
+    return _fit(Spec(formula, roles, options.missing), source, options)
+
+
+def _fit(spec: Spec, source: Source, options: Options) -> Model:
+    options.check_against(spec)
+    journal = Journal(
+        options.checkpoint,
+        lambda: {"options": options.identity(spec), "data": source.fingerprint(spec.columns)},
+    )
+    record = journal.finished
+    if record is None:
+        runner = start_runner(source, spec, progress_for(options.progress))
+        record = _fit_afresh_or_resumed(spec, source, options, runner, journal)
+        source.check_unchanged()
+        journal.finish(record)
+    if record.statistics.n_dropped:
+        warn(summary.dropped_rows(record.statistics.n_dropped, record.missing), DataWarning)
+    if record.separated.any():
+        warn(summary.separated_coefficients(record), SeparationWarning)
+    if record.method.trouble:
+        warn(summary.not_converged(record), ConvergenceWarning)
+    return Model(replace(record, resumed_from_pass=journal.resumed_from_pass))
+
+
+def _fit_afresh_or_resumed(
+    spec: Spec, source: Source, options: Options, runner: Runner, journal: Journal
+) -> Record:
+    snapshot = journal.snapshot
+    if snapshot:
+        runner.history.extend(snapshot.history)
+    encoding = (
+        snapshot.encoding(spec, options.family) if snapshot else survey(source, spec, options.family, runner)
+    )
+    while True:
+        try:
+            return _solve(encoding, source, options, runner, snapshot, journal.save)
+        except LevelsVanishedError as vanished:
+            encoding, snapshot = vanished.encoding, None
+
+
+def _solve(
+    encoding: Encoding,
+    source: Source,
+    options: Options,
+    runner: Runner,
+    snapshot: Snapshot | None,
+    save: Callable[[Snapshot], None],
+) -> Record:
+    family = family_for(options.family, encoding)
+    variances = variances_for(encoding, family, options.random_cov)
+    dataset = Dataset.of(source, encoding, family, runner, cache=True)
+    if snapshot:
+        problem = problem_for(dataset, snapshot.basis, options.penalty, options.seed)
+        solver, state = options.solver or solver_of(snapshot.solver), snapshot.state
+        assert solver
+    else:
+        problem, solver, state = _start(dataset, options, variances)
+
+    def keep(state: State) -> None:
+        if not (
+            state.outcome and state.outcome.trouble
+        ):  # a larger budget can then go on from the step before
+            basis, history = problem.predictor.basis, tuple(runner.history)
+            save(Snapshot(encoding.factors, encoding.group_levels, basis, solver.name, state, history))
+
+    goal = Goal(
+        options.tol,
+        options.max_passes,
+        dataset.is_small,
+        "observed" if options.cov == "observed" else "expected",
+    )
+    state = problem.settle_null(Loop(problem, solver, goal).run(state, keep), options.max_passes)
+    return _record(problem, solver, state, options, is_from_arrays=isinstance(source, ArraySource))
+
+
+def _start(dataset: Dataset, options: Options, variances: Any) -> tuple[Problem, Solver, State]:
+    sample = draw_sample(dataset, options.seed, options.solver.pilot_rows if options.solver else None)
+    problem = problem_for(dataset, sample.basis, options.penalty, options.seed)
+    solver = options.solver or cheapest(
+        problem.family, options.features(problem.coordinates.encoding.spec), sample
+    )
+    given = None
+    if isinstance(options.start, Model):
+        given = warm_start.from_model(options.start._record, problem.coordinates)
+    elif options.named_start is not None:
+        given = warm_start.from_names(options.named_start, problem.coordinates)
+    with np.errstate(all="ignore"):
+        return problem, solver, first_state(problem, solver, sample, given, variances)
+
+
+def _record(
+    problem: Problem, solver: Solver, state: State, options: Options, *, is_from_arrays: bool
+) -> Record:
+    outcome, census, variances = state.outcome, state.census, state.variances
+    assert outcome
+    assert census
+    statistics, family = statistics_of(problem.family, state), fitted_family(problem.family, state)
+    covariance, n_clusters = covariance_of(problem, state, options.covariance, statistics.dispersion)
+    coefficients = np.where(
+        state.aliased, np.nan, problem.coordinates.to_user @ outcome.parameters[: len(state.aliased)]
+    )
+    skipped = problem.family.n_parameters - family.n_parameters  # theta is the family's, and no coefficient
+    kind = "none" if has_lasso(options.penalty) else options.covariance
+    effects, covariances = (
+        problem.predictor.split(outcome.parameters).effects,
+        variances.covariances if variances else (),
+    )
+    present = [~vanished for vanished in variances.vanished] if variances else []
+    return Record(
+        encoding=problem.coordinates.encoding,
+        family=family,
+        basis=problem.predictor.basis,
+        coefficients=coefficients[skipped:] + 0.0,
+        covariance=(np.tril(covariance) + np.tril(covariance, -1).T)[skipped:, skipped:],
+        separated=state.separated[skipped:],
+        null_channels=state.null.channels[skipped:],
+        statistics=statistics,
+        method=Method(
+            solver.name,
+            solver.is_exact,
+            outcome.trouble,
+            kind,
+            n_clusters,
+            str(options.penalty or ""),
+            bool(skipped),
+            is_from_arrays,
+        ),
+        missing=census.missing,
+        history=tuple(problem.dataset.runner.history),
+        effects=tuple(u * keep + 0.0 for u, keep in zip(effects, present, strict=True)),
+        effect_covariances=tuple(
+            c * np.outer(keep, keep) + 0.0 for c, keep in zip(covariances, present, strict=True)
+        ),
+    )

@@ -1,0 +1,1 @@
+"""Text to terms to a frozen, serialisable encoding, and a small expression language that runs no code."""

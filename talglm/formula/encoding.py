@@ -1,0 +1,197 @@
+"""Terms and levels to named columns: treatment contrasts, as R and statsmodels lay them out."""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from talglm import limits
+from talglm.errors import SpecError, suggestion
+from talglm.families.base import Family
+from talglm.formula.levels import Levels, label
+from talglm.formula.spec import Spec
+from talglm.formula.terms import Term, Variable, term_name
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How one factor enters a piece: with a column for every level, or for all but the base."""
+
+    variable: Variable
+    levels: Levels
+    has_base: bool
+
+    @cached_property
+    def base(self) -> int:
+        wanted = self.variable.base
+        if wanted is not None and label(wanted) not in self.levels.labels:
+            raise SpecError(
+                f"The base level {wanted!r} of {self.variable.name} is not in the rows used. "
+                + suggestion(wanted, self.levels.labels)
+            )
+        return 0 if wanted is None else self.levels.labels.index(label(wanted))
+
+    @property
+    def width(self) -> int:
+        return len(self.levels) - self.has_base
+
+    def names(self) -> list[str]:
+        name, labels = self.variable.name, self.levels.labels
+        if self.has_base:
+            return [f"{name}[T.{text}]" for number, text in enumerate(labels) if number != self.base]
+        return [f"{name}[{text}]" for text in labels]
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Adjacent columns of which each row fills at most one, with the product of the numeric variables."""
+
+    term: Term
+    numeric: tuple[Variable, ...]
+    codings: tuple[Coding, ...]  # the first varies fastest
+    start: int
+
+    @property
+    def width(self) -> int:
+        return math.prod(coding.width for coding in self.codings)
+
+    def names(self) -> list[str]:
+        parts = {v: [v.name] for v in self.numeric} | {c.variable: c.names() for c in self.codings}
+        ordered = [parts[variable] for variable in reversed(self.term) if variable in parts]
+        return [":".join(reversed(names)) or "Intercept" for names in itertools.product(*ordered)]
+
+
+@dataclass(frozen=True)
+class Group:
+    """The random effects of one grouping."""
+
+    name: str
+    variables: Term
+    levels: Levels
+    pieces: tuple[Piece, ...]
+    blocks: tuple[int, ...]  # for each effect; only effects of the same block are correlated
+
+    @property
+    def effects(self) -> list[str]:
+        return [name for piece in self.pieces for name in piece.names()]
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """All that is needed to turn any row into the model's columns."""
+
+    spec: Spec
+    factors: Mapping[str, Levels]  # by variable name, the response's too
+    group_levels: Mapping[str, Levels]
+    has_intercept_column: bool = True  # False: code factors as if there were one, but leave it out
+
+    @classmethod
+    def of(
+        cls, spec: Spec, factors: Mapping[str, Levels], groups: Mapping[str, Levels], family: Family
+    ) -> "Encoding":
+        if not family.has_intercept:  # its thresholds are one, whatever the formula says
+            spec = replace(spec, formula=spec.formula.with_intercept())
+        return cls(spec, factors, groups, family.has_intercept)
+
+    @cached_property
+    def pieces(self) -> tuple[Piece, ...]:
+        pieces = self._lay_out(self.spec.formula.terms, self.has_intercept_column)
+        if (width := sum(piece.width for piece in pieces)) > limits.COEFFICIENTS:
+            widest = max(pieces, key=lambda piece: piece.width)
+            raise SpecError(
+                f"The model has {width:,} coefficients, and the limit is {limits.COEFFICIENTS:,}. The largest "
+                f"term is {term_name(widest.term)}, with {widest.width:,}. Drop it, or make it a random effect."
+            )
+        return pieces
+
+    @cached_property
+    def names(self) -> list[str]:
+        names = [name for piece in self.pieces for name in piece.names()]
+        if len(set(names)) < len(names):
+            repeated = Counter(names).most_common(1)[0][0]
+            raise SpecError(f"Two coefficients would both be named {repeated!r}. Rename a column.")
+        return names
+
+    @cached_property
+    def groups(self) -> tuple[Group, ...]:
+        groups = []
+        for variables in self.spec.formula.groups:
+            name = term_name(variables)
+            pieces: list[Piece] = []
+            blocks: list[int] = []
+            for block, random in enumerate(r for r in self.spec.formula.random if r.group == variables):
+                added = self._lay_out(random.effects, start=len(blocks))
+                pieces += added
+                if len(blocks) + (width := sum(piece.width for piece in added)) > limits.EFFECTS_PER_LEVEL:
+                    raise SpecError(
+                        f"{name} has more than {limits.EFFECTS_PER_LEVEL} effects for each level."
+                    )
+                blocks += [block] * width
+            groups.append(Group(name, variables, self.group_levels[name], tuple(pieces), tuple(blocks)))
+            if len(set(groups[-1].effects)) < len(blocks):
+                raise SpecError(
+                    f"{name} has the same random effect twice. Write (0 + x | {name}) for a slope alone."
+                )
+        return tuple(groups)
+
+    @property
+    def classes(self) -> Levels | None:
+        response = self.spec.formula.response
+        return self.factors.get(response.name) if response else None
+
+    def columns_by_term(self) -> dict[str, list[int]]:
+        columns: dict[str, list[int]] = {}
+        for piece in self.pieces:
+            columns.setdefault(term_name(piece.term), []).extend(
+                range(piece.start, piece.start + piece.width)
+            )
+        return columns
+
+    def _lay_out(self, terms: Sequence[Term], intercept: bool = True, start: int = 0) -> tuple[Piece, ...]:
+        spanned: set[tuple[frozenset[Variable], frozenset[Variable]]] = set()
+        pieces = []
+        for term in terms:
+            numeric = tuple(v for v in term if v.name not in self.factors)
+            factors = [v for v in term if v.name in self.factors]
+            fresh = [s for s in _subsets(factors) if (frozenset(numeric), frozenset(s)) not in spanned]
+            spanned.update((frozenset(numeric), frozenset(subset)) for subset in fresh)
+            for has_base in _merge_margins(fresh):
+                codings = tuple(
+                    Coding(v, self.factors[v.name], has_base[v]) for v in factors if v in has_base
+                )
+                piece = Piece(term, numeric, codings, start)
+                if piece.width and (term or intercept):
+                    pieces.append(piece)
+                    start += piece.width
+        return tuple(pieces)
+
+
+def _subsets(factors: list[Variable]) -> Iterator[tuple[Variable, ...]]:
+    for size in range(len(factors) + 1):
+        yield from itertools.combinations(factors, size)
+
+
+def _merge_margins(subsets: list[tuple[Variable, ...]]) -> list[dict[Variable, bool]]:
+    """Say for each factor of each piece whether it has a base level.
+
+    A term spans one block of contrasts for each subset of its factors, and earlier terms have taken
+    some. Of those left, a block and the same block times the contrasts of g merge into one in which
+    g has all its levels. So `g` after an intercept has a base, and `0 + g` has none.
+    """
+    blocks = [dict.fromkeys(subset, True) for subset in subsets]
+    position = 0
+    while position < len(blocks):
+        short = blocks[position]
+        for long in blocks[position + 1 :]:
+            if len(long) == len(short) + 1 and short.items() <= long.items():
+                (added,) = long.keys() - short.keys()
+                if long[added]:
+                    long[added] = False
+                    del blocks[position]
+                    position = 0
+                    break
+        else:
+            position += 1
+    return blocks

@@ -1,0 +1,80 @@
+"""The levels of a factor, and the lookup from values to level numbers."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from talglm._types import Array
+from talglm.errors import DataError
+from talglm.formula.evaluation import is_text, is_time
+
+UNSEEN = -1
+
+
+def level_values(values: pa.Array) -> pa.Array:
+    """Plain values in the one type that levels of their kind have, whatever type a file stores."""
+    if is_time(values.type):
+        text = values.cast(pa.string())
+        return pc.replace_substring_regex(
+            text, r"( 00:00:00)?(\.0+)?(Z|[-+]\d{4})?$", r"\3", max_replacements=1
+        )
+    if is_text(values.type):
+        return values.cast(pa.string())
+    if pa.types.is_floating(values.type):
+        return pc.add(values.cast(pa.float64()), 0.0)  # makes one level of 0.0 and -0.0
+    if pa.types.is_integer(values.type) and values.type != pa.uint64():
+        return values.cast(pa.int64())
+    return values
+
+
+def label(value: object) -> str:
+    """A level as it appears in a name. Whole numbers look the same however they are stored."""
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+@dataclass(frozen=True)
+class Levels:
+    values: pa.Array
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __reduce__(self) -> tuple[type, tuple[Any]]:
+        return Levels, (self.values,)
+
+    @cached_property
+    def labels(self) -> list[str]:
+        return [label(value) for value in self.values.to_pylist()]
+
+    @cached_property
+    def _index(self) -> pd.Index:
+        index = _as_index(self.values)
+        index.get_indexer(index[:1])  # builds the hash table now: pandas does not guard it against threads
+        return index
+
+    def numbers(self, values: pa.Array) -> Array:
+        """Each value's level number, or UNSEEN. The values have no nulls."""
+        if not isinstance(values, pa.DictionaryArray) and (is_text(values.type) or is_time(values.type)):
+            values = values.dictionary_encode()
+        if isinstance(values, pa.DictionaryArray):  # look up the dictionary, not the rows
+            return self._find(values.dictionary).take(values.indices.to_numpy())
+        return self._find(values)
+
+    def _find(self, values: pa.Array) -> Array:
+        values = level_values(values)
+        if len(values) and is_text(values.type) != is_text(self.values.type):
+            raise DataError(
+                f"{values[0].as_py()!r} cannot be matched with levels such as {self.values[0].as_py()!r}: one is "
+                "text and the other a number. Give the column the type that it had in the fit."
+            )
+        return np.asarray(self._index.get_indexer(_as_index(values)), np.int32)
+
+
+def _as_index(values: pa.Array) -> pd.Index:
+    plain = (values.cast(pa.int8()) if pa.types.is_boolean(values.type) else values).to_numpy(False)
+    return pd.Index(plain, dtype=plain.dtype)

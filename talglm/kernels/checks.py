@@ -1,0 +1,108 @@
+"""Sums that describe the rows, or that test a suspicion about the design."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from talglm._types import Array
+from talglm.families.base import Family, Margin
+from talglm.kernels.block import Block
+from talglm.kernels.design import Design
+from talglm.kernels.information import add_information, outer_weights
+from talglm.kernels.predictor import Predictor
+from talglm.kernels.sums import Keyed, Largest, Sums
+
+STILL = 1e-6  # a margin that changes less than this along a step has not moved
+
+
+@dataclass(frozen=True)
+class CensusSums:
+    """Facts that no coefficient changes, gathered during the first pass."""
+
+    predictor: Predictor
+
+    def __call__(self, block: Block, sums: Sums) -> None:
+        family, y = self.predictor.family, block.y
+        frequency = np.ones(len(block)) if block.frequency is None else block.frequency
+        precision = block.weights / frequency
+        offset = np.zeros(1) if block.offset is None else block.offset
+        sums.add("rows", float(frequency.sum()))
+        sums.add("constant", float(frequency @ family.constant(y, precision)))
+        sums.add("response", np.array([block.weights.sum(), block.total(y), block.total(y * y)]))
+        sums.add("offset", block.total(offset) if block.offset is not None else 0.0)
+        sums.add("extremes", Largest(np.array([-y.min(), y.max(), -offset.min(), offset.max()])))
+        sums.add("moments", self.predictor.basis.design(block).moments())
+        sums.add("largest value", Largest(np.abs(block.values).max(axis=1)))
+        for g, group in enumerate(block.groups):
+            sums.add(("largest value", g), Largest(np.abs(group.values).max(axis=1)))
+        if family.name == "gamma":  # its shape depends on how the weights are spread; fine bins will do
+            bins = np.round(512 * np.log(precision))
+            sums.add("precisions", Keyed.of(bins, np.column_stack([frequency, block.weights])))
+
+
+@dataclass(frozen=True)
+class NullSums:
+    """The model without predictors. It rides along with the real one, so as to cost no pass."""
+
+    family: Family
+    channels: Array
+
+    def __call__(self, block: Block, sums: Sums) -> None:
+        own, size = self.family.n_parameters, len(self.channels)
+        y, weight = block.y, block.weights
+        eta = self.channels[own:, None] + (np.zeros(len(y)) if block.offset is None else block.offset)
+        terms = self.family.terms(y, eta, self.channels[:own])
+        curvature = np.zeros((2, size, size))
+        for matrix, weights in zip(curvature, (terms.observed, terms.expected), strict=True):
+            for (a, b), values in weights.items():
+                matrix[a, b] = matrix[b, a] = weight @ values
+        if self.family.has_classes:
+            sums.add("null classes", np.bincount(y.astype(np.intp), weight, size + self.family.has_intercept))
+        sums.add("null loss", float(weight @ terms.loss))
+        sums.add("null gradient", np.array([weight @ values for values in terms.gradient]))
+        sums.add("null curvature", curvature)
+        sums.add("null steepness", Largest(self.family.steepness(eta)))
+
+
+@dataclass(frozen=True)
+class Probe:
+    """How far some directions move the rows. Along a true collinearity they do not move at all."""
+
+    predictor: Predictor
+    directions: Array
+
+    def __call__(self, block: Block, sums: Sums) -> None:
+        x = self.predictor.basis.design(block)
+        margins = list(self.predictor.family.margins(block.y))
+        moves = [_growth(margins, self.predictor, x, direction) for direction in self.directions]
+        sums.add("probe", np.array([sum(block.total(move**2) for move in each) for each in moves]))
+
+
+@dataclass(frozen=True)
+class Recession:
+    """Splits the rows into those that a direction pushes towards a perfect fit, and the rest.
+
+    If it leaves the rest alone, the loss falls for ever along it, which proves separation.
+    """
+
+    predictor: Predictor
+    direction: Array
+
+    def __call__(self, block: Block, sums: Sums) -> None:
+        x = self.predictor.basis.design(block)
+        margins = list(self.predictor.family.margins(block.y))
+        rest = []
+        for margin, growth in zip(margins, _growth(margins, self.predictor, x, self.direction), strict=True):
+            receding = margin.unbounded & (growth > STILL)
+            rest.append((margin, 1.0 * ~receding))
+            sums.add("fastest", Largest(np.abs(growth).max()))
+            sums.add("slowest", Largest(np.max(-growth[receding], initial=-np.inf)))
+            sums.add("disturbed", Largest(np.max(np.abs(growth[~receding]), initial=0.0)))
+        add_information(self.predictor, x, outer_weights(rest), sums, "rest")
+
+
+def _growth(margins: list[Margin], predictor: Predictor, x: Design, direction: Array) -> list[Array]:
+    """The change of each margin along a direction in the fixed parameters."""
+    parts = predictor.split(np.pad(direction, (0, predictor.size - len(direction))))
+    channels = [*parts.own, *x.times(parts.slopes)]
+    return [np.asarray(sum(values * channels[c] for c, values in margin.of.items())) for margin in margins]

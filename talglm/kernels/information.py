@@ -1,0 +1,90 @@
+"""Second derivatives by row, summed into curvature: in a task, and then assembled on the driver."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from talglm._types import Array
+from talglm.families.base import Margin, Weights
+from talglm.kernels.block import Block
+from talglm.kernels.design import Design, gram_of
+from talglm.kernels.predictor import Predictor
+from talglm.kernels.sums import Keyed, Sums, Triangle
+
+_EXPANDED_CELLS = 1 << 21
+
+
+def add_information(
+    predictor: Predictor, x: Design, weights: Weights, sums: Sums, name: str, *, rough: bool = False
+) -> None:
+    """The fixed parameters' part."""
+    own, side = predictor.family.n_parameters, predictor.basis.width + 1
+    for (a, b), values in weights.items():
+        weighed = x.block.weigh(values)
+        if b < own:
+            sums.add((name, a, b), weighed.sum())
+        elif a < own:
+            sums.add((name, a, b), x.transposed_times(weighed))
+        else:
+            x.add_gram(weighed, sums.zeros((name, a, b), side, side), rough=rough)
+
+
+def information_of(predictor: Predictor, sums: Sums, name: str) -> Array:
+    matrix = np.zeros((predictor.n_fixed, predictor.n_fixed))
+    own = predictor.family.n_parameters
+    for b in range(own + predictor.family.n_predictors):
+        for a in range(b + 1):
+            if (part := sums.get((name, a, b))) is not None:
+                rows, columns = predictor.span(a), predictor.span(b)
+                matrix[rows, columns] = gram_of(part) if a >= own else part
+                if a != b:
+                    matrix[columns, rows] = matrix[rows, columns].T
+    return matrix
+
+
+def add_group_information(predictor: Predictor, x: Design, weights: Weights, sums: Sums, name: str) -> None:
+    """The random effects' part, for only the levels and pairs of levels in this block."""
+    block, own = x.block, predictor.family.n_parameters
+    weight = block.weigh(np.maximum(weights[own, own], 0.0))
+    to_own = [block.weigh(weights.get((a, own), np.zeros(len(block)))) for a in range(own)]
+    dense = x.dense() * weight
+    for g, (levels, values) in enumerate(block.groups):
+        partners = np.vstack([values * weight, *to_own, dense])
+        sums.add((name, "level", g), Keyed.of(levels, _products(values, partners)))
+        for term, codes in enumerate(block.codes):
+            filled = weight * block.values[term] if len(block.values) else weight
+            keys = levels * np.int64(predictor.basis.width + 1) + codes
+            sums.add((name, "factor", g), Keyed.of(keys, _products(values, filled[None])))
+        for h, other in list(enumerate(block.groups))[g + 1 :]:
+            keys = levels * np.int64(predictor.groups[h][0]) + other.levels
+            sums.add((name, "pair", g, h), Keyed.of(keys, _products(values, other.values * weight)))
+
+
+def _products(left: Array, right: Array) -> Array:
+    """For each row, the outer product, flattened."""
+    return np.einsum("ai,bi->iab", left, right, order="C").reshape(left.shape[1], -1)
+
+
+def add_triangle(predictor: Predictor, block: Block, weight: Array, sums: Sums, name: str) -> None:
+    """The R of sqrt(W) X: its condition number is the square root of the Gram matrix's."""
+    roots = np.sqrt(block.weigh(weight))
+    for rows in slices(len(block), predictor.basis.width):
+        columns = predictor.basis.design(block.take(rows)).expanded()
+        sums.add(name, Triangle.of((columns * roots[rows]).T))
+
+
+def slices(rows: int, width: int) -> Iterator[slice]:
+    """Runs of rows short enough to be written out with all their dummies."""
+    step = max(_EXPANDED_CELLS // max(width, 1), 2 * width)
+    return (slice(start, start + step) for start in range(0, rows, step))
+
+
+def outer_weights(margins: Iterable[tuple[Margin, Array | float]]) -> Weights:
+    """The sum of each margin's outer product with itself, times its weight."""
+    weights: Weights = {}
+    for margin, weight in margins:
+        active = {channel: values for channel, values in sorted(margin.of.items()) if values.any()}
+        for a in active:
+            for b in (b for b in active if b >= a):
+                weights[a, b] = weights.get((a, b), 0.0) + weight * active[a] * active[b]
+    return weights

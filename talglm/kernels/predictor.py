@@ -1,0 +1,78 @@
+"""From one flat vector of parameters to each row's linear predictors, and back."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from talglm._types import Array
+from talglm.families.base import Family, Terms
+from talglm.kernels.design import Basis, Design
+
+
+class Parts(NamedTuple):
+    """Views of a vector of parameters, in its order."""
+
+    own: Array  # the family's
+    slopes: Array  # linear predictors by columns
+    effects: tuple[Array, ...]  # for each grouping, levels by effects
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """The shape of a model: all that a worker needs, beside the parameters' values."""
+
+    family: Family
+    basis: Basis
+    groups: tuple[tuple[int, int], ...] = ()  # for each grouping, its levels and its effects for a level
+
+    @property
+    def n_fixed(self) -> int:
+        return self.family.n_parameters + self.family.n_predictors * self.basis.width
+
+    @property
+    def size(self) -> int:
+        return self.n_fixed + sum(levels * effects for levels, effects in self.groups)
+
+    def span(self, channel: int) -> slice:
+        """Where a channel's parameters are."""
+        own, width = self.family.n_parameters, self.basis.width
+        start = min(channel, own) + max(channel - own, 0) * width
+        return slice(start, start + (1 if channel < own else width))
+
+    def split(self, vector: Array) -> Parts:
+        own, end = self.family.n_parameters, self.n_fixed
+        effects = []
+        for levels, each in self.groups:
+            effects.append(vector[end : (end := end + levels * each)].reshape(levels, each))
+        slopes = vector[own : self.n_fixed].reshape(self.family.n_predictors, self.basis.width)
+        return Parts(vector[:own], slopes, tuple(effects))
+
+    def change(self, x: Design, vector: Array) -> Array:
+        """The linear predictors without the offset."""
+        parts = self.split(vector)
+        eta = x.times(parts.slopes)
+        for effects, (levels, values) in zip(parts.effects, x.block.groups, strict=False):
+            eta += np.einsum("ij,ji->i", effects[levels], values) * (levels >= 0)
+        return eta
+
+    def eta(self, x: Design, vector: Array) -> Array:
+        eta = self.change(x, vector)
+        if x.block.offset is not None:
+            eta += x.block.offset
+        return eta
+
+    def terms(self, x: Design, vector: Array) -> Terms:
+        return self.family.terms(x.block.y, self.eta(x, vector), self.split(vector).own)
+
+    def pull_back(self, x: Design, by_channel: Sequence[Array]) -> Array:
+        """Weighted sums over rows, from channels to the fixed parameters: the chain rule."""
+        own, weighed = self.family.n_parameters, [x.block.weigh(values) for values in by_channel]
+        return np.concatenate([[v.sum() for v in weighed[:own]], *map(x.transposed_times, weighed[own:])])
+
+    def by_row(self, x: Design, by_channel: Sequence[Array]) -> Array:
+        """As `pull_back`, but rows by fixed parameters and not summed. Only for small blocks."""
+        own, columns = self.family.n_parameters, x.expanded()
+        parts = [*(v[None] for v in by_channel[:own]), *(v * columns for v in by_channel[own:])]
+        return np.asarray(x.block.weigh(np.vstack(parts)).T)

@@ -1,0 +1,49 @@
+"""The middle of a robust covariance: sums of the rows' scores."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from talglm._types import Array
+from talglm.kernels.block import Block
+from talglm.kernels.information import add_information, slices
+from talglm.kernels.predictor import Predictor
+from talglm.kernels.sums import Keyed, Sums
+
+
+@dataclass(frozen=True)
+class ScoreProducts:
+    """The sum of each score's outer product, divided by (1 - leverage) ** power."""
+
+    predictor: Predictor
+    parameters: Array
+    power: int = 0
+    inverse_information: Array | None = None
+
+    def __call__(self, block: Block, sums: Sums) -> None:
+        x = self.predictor.basis.design(block)
+        terms = self.predictor.terms(x, self.parameters)
+        # A precision weight scales a row's score, and so enters squared. A frequency repeats the row.
+        factor = precision = block.weights if block.frequency is None else block.weights / block.frequency
+        if self.inverse_information is not None:
+            room = 1 - precision * terms.expected[0, 0] * x.quadratic(self.inverse_information)
+            sums.add("fitted exactly", int((room < 1e-8).sum()))
+            factor = precision / np.maximum(room, 1e-8) ** self.power
+        score = terms.gradient
+        weights = {(a, b): factor * score[a] * score[b] for b in range(len(score)) for a in range(b + 1)}
+        add_information(self.predictor, x, weights, sums, "meat")
+
+
+@dataclass(frozen=True)
+class ClusterScores:
+    """The sum of the scores in each cluster."""
+
+    predictor: Predictor
+    parameters: Array
+
+    def __call__(self, block: Block, sums: Sums) -> None:
+        for rows in slices(len(block), self.predictor.n_fixed):
+            x = replace(self.predictor.basis, compiled=False).design(block.take(rows))
+            scores = self.predictor.by_row(x, self.predictor.terms(x, self.parameters).gradient)
+            assert x.block.clusters is not None
+            sums.add("clusters", Keyed.of(x.block.clusters, scores))

@@ -1,0 +1,13 @@
+"""Sizes that are checked before anything is allocated. Each is well above real use."""
+
+COEFFICIENTS = 10_000  # their curvature is a dense matrix of 800 MB
+FACTOR_LEVELS = 10_000
+CLASSES = 200
+GROUP_LEVELS = 50_000_000
+EFFECTS_PER_LEVEL = 50
+FORMULA_CHARACTERS = 500_000
+NESTING = 50
+EXPRESSION_DEPTH = 200  # a chain such as a + b + c is one deeper for each operator
+TERMS = 50_000  # counted as a formula expands, before duplicates are removed
+INTERACTION_ORDER = 10
+MODEL_FILE_BYTES = 2 * 1024**3

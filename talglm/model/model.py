@@ -1,0 +1,242 @@
+"""The fitted model, as users meet it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from talglm import limits
+from talglm.engine.progress import progress_for
+from talglm.errors import check_number
+from talglm.families.base import Family
+from talglm.inference.hypothesis import Result
+from talglm.model import evaluation, file, html, plots, prediction, summary, tables
+from talglm.model.record import Record
+from talglm.storage import Location, PathLike
+
+
+class Model:
+    """A fitted model. It is immutable, small and picklable, and holds no data.
+
+    `talglm.fit` and `talglm.load` make one.
+
+    >>> import pandas as pd, talglm
+    >>> model = talglm.fit("y ~ x", pd.DataFrame({"x": [0, 1, 2, 3], "y": [1.0, 3.5, 4.5, 7.0]}))
+    >>> model.coef.round(2).to_dict()
+    {'Intercept': 1.15, 'x': 1.9}
+    """
+
+    __slots__ = ("_record",)
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+
+    def __reduce__(self) -> tuple[Any, tuple[str]]:
+        return _from_text, (file.dumps(self._record),)  # so that a pickle lasts as long as a file does
+
+    def __repr__(self) -> str:
+        return f"<talglm.Model: {summary.title(self._record)}; {len(self.coef):,} coefficients, {self.n_obs:,} rows>"
+
+    def _repr_html_(self) -> str:
+        return html.fragment(self._record)
+
+    def _names(self, chosen: Any) -> tuple[str, ...]:
+        return tuple(self._record.coordinates.names[j] for j in np.flatnonzero(chosen))
+
+    @property
+    def formula(self) -> str:
+        """The formula as it was given."""
+        return self._record.encoding.spec.formula.text
+
+    @property
+    def family(self) -> Family:
+        """The fitted family, with `theta` for a negative binomial and `shape` for a gamma."""
+        return self._record.family
+
+    @property
+    def coef(self) -> pd.Series:
+        """The estimates by name; NaN for an aliased column."""
+        return pd.Series(self._record.coefficients, self._record.coordinates.names, name="coef", copy=True)
+
+    @property
+    def se(self) -> pd.Series:
+        """The standard errors; NaN for an aliased column, and infinite for a separated one."""
+        return pd.Series(self._record.errors, self._record.coordinates.names, name="se", copy=True)
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the estimates."""
+        return tables.covariance_table(self._record)
+
+    @property
+    def deviance(self) -> float:
+        """Twice the log-likelihood that a perfect fit would gain, at dispersion 1."""
+        return self._record.statistics.deviance
+
+    @property
+    def null_deviance(self) -> float:
+        """The deviance with only the intercept and the offset."""
+        return self._record.statistics.null_deviance
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood; NaN for the quasi and Tweedie families."""
+        return self._record.statistics.loglik
+
+    @property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return summary.criteria(self._record)[0]
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian information criterion."""
+        return summary.criteria(self._record)[1]
+
+    @property
+    def dispersion(self) -> float:
+        """Pearson's estimate, or 1 where the family fixes it."""
+        return self._record.statistics.dispersion
+
+    @property
+    def df_resid(self) -> float:
+        """The rows, less the coefficients estimated."""
+        return self._record.statistics.df_resid
+
+    @property
+    def n_obs(self) -> float:
+        """The rows used, counting frequency weights."""
+        return self._record.statistics.n_obs
+
+    @property
+    def n_dropped(self) -> int:
+        """The rows dropped for missing values."""
+        return self._record.statistics.n_dropped
+
+    @property
+    def converged(self) -> bool:
+        """Whether the solver met its stopping rule."""
+        return not self._record.method.trouble
+
+    @property
+    def exact(self) -> bool:
+        """False for the estimators that fit samples."""
+        return self._record.method.is_exact
+
+    @property
+    def solver(self) -> str:
+        """The name of the solver that ran."""
+        return self._record.method.solver
+
+    @property
+    def n_passes(self) -> int:
+        """Full reads of the model's columns, whatever they were for."""
+        return sum(read.is_pass for read in self._record.history)
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """A row for every read, partial ones too. `step` is the next step's length in standard errors."""
+        return pd.DataFrame(self._record.history)
+
+    @property
+    def aliased(self) -> tuple[str, ...]:
+        """The columns dropped as combinations of earlier ones."""
+        return self._names(np.isnan(self._record.coefficients))
+
+    @property
+    def separated(self) -> tuple[str, ...]:
+        """The coefficients that have no finite estimate."""
+        return self._names(self._record.separated)
+
+    @property
+    def random_effects(self) -> Mapping[str, pd.DataFrame]:
+        """For each grouping, the effects of its levels."""
+        return {
+            group.name: pd.DataFrame(
+                effects, pd.Index(group.levels.values.to_pandas(), name=group.name), group.effects, copy=True
+            )
+            for group, effects in zip(self._record.encoding.groups, self._record.effects, strict=True)
+        }
+
+    @property
+    def random_cov(self) -> pd.DataFrame:
+        """The random effects' covariances, in the form that the option `random_cov` takes."""
+        return summary.random_cov(self._record)
+
+    def table(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
+        """Estimate, error, z or t, p and interval. `exponentiate` gives odds or rate ratios."""
+        return tables.coefficient_table(self._record, level, exponentiate=exponentiate)
+
+    def summary(self, level: float = 0.95, *, exponentiate: bool = False) -> str:
+        """The table and the statistics as text, which a notebook shows as HTML."""
+        text = summary.Summary(summary.as_text(self._record, level, exponentiate=exponentiate))
+        text._html = lambda: html.fragment(self._record, level, exponentiate=exponentiate)
+        return text
+
+    def predict(
+        self,
+        data: Any,
+        kind: str = "response",
+        interval: float | None = None,
+        unseen: str = "raise",
+        *,
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> Any:
+        """One value for each row, in order; NaN where a predictor is missing.
+
+        The result is a Series, lazy for Parquet and Dask data, or an array for arrays. It has the columns
+        prediction, lower and upper with an `interval`, and a column for each class where there are classes.
+
+        kind: "response" or "link".
+        interval: a level such as 0.95, for a confidence interval of the mean.
+        unseen: for a level that the fit did not see, "raise", "nan" or "base".
+        offset, exposure: arrays, for a model that `fit_arrays` fitted with them.
+        """
+        return prediction.predict(
+            self._record, data, kind, interval, unseen, {"offset": offset, "exposure": exposure}
+        )
+
+    def evaluate(self, data: Any, *, unseen: str = "raise") -> dict[str, float]:
+        """Mean deviance, D² and the family's usual scores, with the fit's weights, offset and filter."""
+        return evaluation.evaluate(self._record, data, unseen, progress_for(None))
+
+    def wald_test(self, terms: Any) -> Result:
+        """Test that some terms are zero, given a name, a list of names, or a matrix of contrasts.
+
+        The result has `statistic` (chi-squared), `df` and `pvalue`.
+        """
+        return tables.wald_test(self._record, terms)
+
+    def plot_coefficients(self, level: float = 0.95, *, exponentiate: bool = False, ax: Any = None) -> Any:
+        """The estimates with their intervals, as matplotlib axes; of many, the 40 strongest."""
+        return plots.coefficients(
+            self._record, ax or plots.new_axes(), level, exponentiate=exponentiate, resize=not ax
+        )
+
+    def plot_convergence(self, *, ax: Any = None) -> Any:
+        """The length of the step after each pass, as matplotlib axes."""
+        return plots.convergence(self._record, ax or plots.new_axes())
+
+    def plot_calibration(self, data: Any, *, bins: int = 20, unseen: str = "raise", ax: Any = None) -> Any:
+        """The mean response against the mean prediction, from one pass, as matplotlib axes."""
+        check_number("bins", bins, 1, whole=True)
+        axes = ax or plots.new_axes()
+        return plots.calibration(
+            evaluation.calibration(self._record, data, bins, unseen, progress_for(None)), axes
+        )
+
+    def save(self, path: PathLike, *, storage_options: Mapping[str, Any] | None = None) -> None:
+        """Write the model as JSON to a path or URL, whole or not at all."""
+        Location.of(path, storage_options).write(file.dumps(self._record).encode())
+
+
+def load(path: PathLike, *, storage_options: Mapping[str, Any] | None = None) -> Model:
+    """Open a model that `Model.save` wrote. A model file cannot run code."""
+    location = Location.of(path, storage_options)
+    return Model(file.loads(location.read(limits.MODEL_FILE_BYTES), location))
+
+
+def _from_text(text: str) -> Model:
+    return Model(file.loads(text, "the pickled model"))

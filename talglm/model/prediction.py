@@ -1,0 +1,263 @@
+"""Predictions for new rows: at once for data in memory, and lazily otherwise."""
+
+import io
+import uuid
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from talglm._types import Array
+from talglm.data.arrays import ArraySource, Layout
+from talglm.data.encoder import Encoder
+from talglm.data.frames import DaskFrameSource, MemorySource, TableChunk
+from talglm.data.opening import open_source
+from talglm.data.parquet import ParquetSource
+from talglm.data.source import Chunk, Source, Types
+from talglm.engine.dataset import is_small
+from talglm.engine.graph import READ, one_blas_thread
+from talglm.engine.progress import Progress
+from talglm.engine.runner import Runner
+from talglm.errors import DataError, SpecError, check_choice
+from talglm.formula.encoding import Encoding
+from talglm.formula.evaluation import evaluate, is_text, is_time
+from talglm.kernels.block import Block
+from talglm.kernels.predictor import Predictor
+from talglm.kernels.sums import Sums
+from talglm.model.record import Record
+from talglm.model.tables import quantile
+from talglm.storage import Location
+
+
+def encoder_for(record: Record, encoding: Encoding, source: Source, unseen: str) -> Encoder:
+    """An encoder for new data, whose columns must be of the kinds that the fit saw."""
+    check_choice("unseen", unseen, ("raise", "nan", "base"))
+    spec = encoding.spec
+    types = source.types(spec.columns)
+    empty = pa.RecordBatch.from_pylist([], pa.schema(types.items()))
+    variables = (*spec.formula.predictors, *([spec.formula.response] if spec.formula.response else []))
+    numeric = [v.expression for v in variables if v.name not in encoding.factors]
+    for expression in (*numeric, *spec.without("filter", "cluster_by").roles.values()):
+        if is_text(kind := evaluate(expression, empty).type) or is_time(kind):
+            raise DataError(f"{expression} has type {kind} in {source}, but the model needs numbers there.")
+    return Encoder(encoding, record.family, types, unseen)
+
+
+def predictor_for(record: Record, source: Source) -> Predictor:
+    sizes = None if isinstance(source, DaskFrameSource) else source.chunks([]).sizes
+    compiled = sizes is None or not is_small(sum(sizes), record.basis.width)
+    return replace(record.coordinates.predictor, basis=replace(record.basis, compiled=compiled))
+
+
+@dataclass(frozen=True)
+class Predict:
+    """What a task needs to predict a chunk."""
+
+    encoder: Encoder
+    predictor: Predictor
+    parameters: Array
+    on_link_scale: bool
+    covariance: Array | None  # times the squared quantile, if an interval is wanted
+    is_separated: bool
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    @classmethod
+    def of(cls, record: Record, source: Source, kind: str, interval: float | None, unseen: str) -> "Predict":
+        check_choice("kind", kind, ("response", "link"))
+        covariance = None
+        if interval is not None:
+            covariance = quantile(record, interval, "interval") ** 2 * record.covariance
+            if record.family.has_classes or record.effects or np.isnan(covariance).any():
+                raise SpecError(
+                    "Intervals are not supported for classes, random effects or a model without errors."
+                )
+        encoding = replace(record.encoding, spec=record.encoding.spec.for_prediction())
+        encoder, predictor = encoder_for(record, encoding, source, unseen), predictor_for(record, source)
+        return cls(
+            encoder, predictor, record.parameters, kind == "link", covariance, bool(record.separated.any())
+        )
+
+    @property
+    def columns(self) -> list[str]:
+        family = self.predictor.family
+        if self.covariance is not None:
+            return ["prediction", "lower", "upper"]
+        if not family.has_classes or (self.on_link_scale and not family.has_intercept):
+            return ["prediction"]
+        return list(getattr(family, "classes", ())[int(self.on_link_scale) :])
+
+    def batch(self, place: str, batch: pa.RecordBatch) -> Array:
+        """Columns by rows, with NaN for the rows that lack a predictor."""
+        with one_blas_thread, np.errstate(all="ignore"):
+            block, kept = self.encoder.encode(place, batch)
+            if kept.all():
+                return self._values(block)
+            values = np.full((len(self.columns), len(kept)), np.nan)
+            values[:, kept] = self._values(block)
+            return values
+
+    def _values(self, block: Block) -> Array:
+        family, x = self.predictor.family, self.predictor.basis.design(block)
+        eta = self.predictor.eta(x, self.parameters)
+        if self.covariance is not None:
+            margin = np.sqrt(np.maximum(x.quadratic(self.covariance), 0.0))
+            if self.is_separated:  # a row at the limit has no interval
+                margin[family.terms(block.y, eta, eta[0, :0]).expected[0, 0] < 1e-10] = np.nan
+            eta = eta + np.outer([0, -1, 1], margin)
+        if self.on_link_scale:
+            return eta
+        mean = (
+            np.exp(eta)
+            if family.link == "log"
+            else family.mean(eta, self.predictor.split(self.parameters).own)
+        )
+        if self.covariance is not None and family.link.startswith(
+            "inverse"
+        ):  # it falls, and has a pole at zero
+            mean[1:] = mean[2], np.where(eta[1] * eta[0] > 0, mean[1], np.inf)
+        elif self.covariance is not None and family.link == "sqrt":
+            mean[1] = np.where(eta[1] <= 0, 0.0, mean[1])
+        return mean
+
+    def chunk(self, chunk: Chunk) -> Array:
+        """Rows, or rows by columns."""
+        parts = [self.batch(place, batch) for place, batch in chunk.batches(self.encoder.types)]
+        values = np.hstack([np.empty((len(self.columns), 0)), *parts])
+        return values[0] if self.columns == ["prediction"] else values.T
+
+    def labelled(self, values: Array, index: Any) -> Any:
+        if values.ndim == 1:
+            return pd.Series(values, index=index, name="prediction", copy=False)
+        return pd.DataFrame(values, index=index, columns=self.columns)
+
+    def of_partition(self, frame: pd.DataFrame) -> Any:
+        return self.labelled(self.chunk(TableChunk.of_frame(frame, "the Dask data frame")), frame.index)
+
+    def of_rows(self, chunk: Chunk, start: int) -> Any:
+        return self.labelled(self.chunk(chunk), pd.RangeIndex(start, start + chunk.n_rows))
+
+    def of_arrays(self, layout: Layout, *arrays: Array) -> Array:
+        return self.chunk(layout.chunk(*arrays))
+
+    def __dask_tokenize__(self) -> str:  # spares Dask from hashing the model
+        return self.token
+
+
+def predict(
+    record: Record, data: Any, kind: str, interval: float | None, unseen: str, vectors: dict[str, Any]
+) -> Any:
+    source = source_for(record, data, vectors)
+    task = Predict.of(record, source, kind, interval, unseen)
+    columns, width = list(task.encoder.types), len(task.columns)
+    meta = task.labelled(np.empty(0) if task.columns == ["prediction"] else np.empty((0, width)), None)
+    if isinstance(source, MemorySource):
+        return task.labelled(task.chunk(source.whole(columns)), getattr(source.frame, "index", None))
+    if isinstance(source, DaskFrameSource):
+        frame = source.select(columns)
+        meta.index = frame._meta.index
+        return frame.map_partitions(task.of_partition, meta=meta)
+    if isinstance(source, ArraySource):
+        if not source.is_lazy:
+            return task.of_arrays(source.layout, *source.arrays)
+        import dask.array as da
+
+        indexed = [part for array in source.arrays for part in (array, "ij"[: array.ndim])]
+        shape: dict[str, Any] = {"new_axes": {"k": width}} if meta.ndim == 2 else {}
+        layout = (source.layout, None)
+        return da.blockwise(
+            task.of_arrays,
+            "ik"[: meta.ndim],
+            *layout,
+            *indexed,
+            concatenate=True,
+            meta=meta.to_numpy(),
+            align_arrays=False,
+            **shape,
+        )
+    import dask.dataframe as dd
+
+    chunks = source.chunks(columns)
+    if not chunks.sizes:
+        return dd.from_pandas(meta, npartitions=1)
+    starts = np.cumsum([0, *chunks.sizes]).tolist()
+    return dd.from_map(
+        task.of_rows,
+        chunks.items,
+        starts[:-1],
+        meta=meta,
+        divisions=(*starts[:-1], starts[-1] - 1),
+        label="talglm-predict",
+    )
+
+
+def source_for(record: Record, data: Any, vectors: dict[str, Any], condition: str | None = None) -> Source:
+    """`vectors` are arrays by role, for a model that was fitted to arrays."""
+    spec, given = record.encoding.spec, {role: v for role, v in vectors.items() if v is not None}
+    features = [column for variable in spec.formula.predictors for column in variable.expression.columns]
+    is_array = hasattr(data, "shape") and not set(features) <= set(
+        map(str, getattr(data, "columns", getattr(data, "column_names", ())))
+    )
+    if not (record.method.is_from_arrays and (is_array or given or isinstance(data, list))):
+        for role in given:
+            raise SpecError(f"{role}= is only for models fitted to arrays. This one reads it from the data.")
+        return open_source(data, condition)
+    for role in ("offset", "exposure"):
+        if (role in spec.roles) != (role in given):
+            raise SpecError(
+                f"The model was fitted {'with' if role in spec.roles else 'without'} an {role}. Predict likewise: {role}=..."
+            )
+    return ArraySource(data, {str(spec.roles[role]): vector for role, vector in given.items()}, features)
+
+
+@dataclass(frozen=True)
+class _Write:
+    task: Predict
+    kept: Types
+    folder: Location
+
+    def __call__(self, number: int, chunk: Chunk, sums: Sums) -> Iterator[int]:
+        tables = []
+        for place, batch in chunk.batches({**self.kept, **self.task.encoder.types}):
+            tables.append(self._table(batch, self.task.batch(place, batch)))
+            yield batch.num_rows
+        self.write(number, pa.concat_tables(tables))
+
+    def _table(self, batch: pa.RecordBatch, values: Array) -> pa.Table:
+        columns = {name: batch.column(name) for name in self.kept}
+        columns = {
+            name: c.dictionary_decode() if pa.types.is_dictionary(c.type) else c
+            for name, c in columns.items()
+        }
+        if "prediction" not in self.task.columns and not self.task.on_link_scale:  # the likeliest class
+            columns["prediction"] = pa.array(self.task.columns).take(
+                pa.array(values.argmax(axis=0), mask=np.isnan(values[0]))
+            )
+        return pa.table(columns | dict(zip(self.task.columns, values, strict=True)))
+
+    def write(self, number: int, table: pa.Table) -> None:
+        buffer = io.BytesIO()
+        pq.write_table(table, buffer, use_dictionary=list(self.kept))  # predictions seldom repeat
+        (self.folder / f"part-{number:06d}.parquet").write(buffer.getvalue())
+
+
+def write_predictions(
+    task: Predict, source: ParquetSource, out: Location, keep: Sequence[str], progress: Progress
+) -> int:
+    """One Parquet file for each chunk, whose names are in the order of the rows. Returns the number of rows."""
+    source.require(keep)
+    for name in set(keep) & {"prediction", *task.columns}:
+        raise SpecError(f"Cannot keep the column {name!r}: the predictions have one of that name.")
+    if any(str(location).startswith(f"{out}/") for location in source.landmarks()):
+        raise SpecError(f"{out} holds the data. Write the predictions to another folder.")
+    kept = {name: source.stored_type(name) for name in keep}
+    chunks = source.chunks(list({**kept, **task.encoder.types}))
+    with out.replacing_folder("predictions") as draft:
+        work = _Write(task, kept, draft)
+        if not chunks.items:
+            work.write(0, pa.table({name: np.zeros(0) for name in task.columns}))
+        runner = Runner.for_chunks(chunks, [*source.landmarks(), draft / "_SUCCESS"], progress)
+        return int(runner.run(work, chunks, "predict", is_pass=False)[READ])

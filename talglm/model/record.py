@@ -1,0 +1,80 @@
+"""Everything that a fitted model holds. It holds no rows."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from talglm._types import Array
+from talglm.engine.runner import Read
+from talglm.families.base import Family
+from talglm.formula.encoding import Encoding
+from talglm.inference.statistics import Statistics
+from talglm.kernels.design import Basis
+from talglm.kernels.predictor import Predictor
+from talglm.solvers.coordinates import Coordinates
+
+
+@dataclass(frozen=True)
+class Method:
+    """How the estimate and its errors were made."""
+
+    solver: str
+    is_exact: bool
+    trouble: str  # why it has not converged, if it has not
+    covariance: str  # a value of the option `cov`, or "cluster"; "none" under an L1 penalty
+    n_clusters: int | None
+    penalty: str
+    is_theta_estimated: bool
+    is_from_arrays: bool
+
+
+@dataclass(frozen=True)
+class Record:
+    encoding: Encoding
+    family: Family
+    basis: Basis
+    coefficients: Array  # in the users' units; NaN if aliased
+    covariance: (
+        Array  # in the basis's units: about a far origin, the variance of a prediction would cancel away
+    )
+    separated: Array
+    null_channels: Array
+    statistics: Statistics
+    method: Method
+    missing: dict[str, int]
+    history: tuple[Read, ...]
+    effects: tuple[Array, ...] = ()
+    effect_covariances: tuple[Array, ...] = ()
+    resumed_from_pass: int = field(default=0, compare=False)
+
+    @cached_property
+    def coordinates(self) -> Coordinates:
+        groups = tuple((len(effects), effects.shape[1]) for effects in self.effects)
+        return Coordinates(Predictor(self.family, self.basis, groups), self.encoding)
+
+    @cached_property
+    def parameters(self) -> Array:
+        fixed = self.coordinates.from_user(np.nan_to_num(self.coefficients))
+        return np.concatenate([fixed, *(effects.ravel() for effects in self.effects)])
+
+    @cached_property
+    def errors(self) -> Array:
+        to_user = self.coordinates.to_user
+        scale = self.coordinates.scale  # taken out first, since the square of a tiny unit would underflow
+        relative = to_user.multiply(1 / scale[:, None]).tocsr()
+        errors = scale * np.sqrt(np.maximum(relative.multiply(relative @ self.covariance).sum(axis=1), 0.0))
+        return np.where(np.isnan(self.coefficients), np.nan, np.where(self.separated, np.inf, errors))
+
+    def columns_of(self, name: str) -> list[int] | None:
+        """The coefficients of a term, over all classes; or a single coefficient."""
+        predictor, names = self.coordinates.predictor, self.coordinates.names
+        for term, columns in self.encoding.columns_by_term().items():
+            if sorted(term.replace(" ", "").split(":")) == sorted(
+                name.replace(" ", "").replace('"', "'").split(":")
+            ):
+                channels = range(
+                    self.family.n_parameters, self.family.n_parameters + self.family.n_predictors
+                )
+                return [predictor.span(channel).start + j for channel in channels for j in columns]
+        return [names.index(name)] if name in names else None

@@ -1,0 +1,220 @@
+"""What a summary says, and its form as plain text."""
+
+import textwrap
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from talglm.errors import listing, printable
+from talglm.model.record import Record
+from talglm.model.tables import coefficient_table
+from talglm.solvers.random_cov import as_table
+
+_WIDTH = 80
+_ERRORS = {
+    "classical": "classical (expected information)",
+    "observed": "observed information",
+    "none": "none",
+}
+
+
+class Summary(str):
+    """Text that shows as itself at a prompt, and as HTML in a notebook."""
+
+    _html: Callable[[], str]
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return str, (str(self),)
+
+    def _repr_html_(self) -> str:
+        return self._html()
+
+
+def dropped_rows(count: int, missing: Mapping[str, int]) -> str:
+    by_column = listing((f"{name}: {rows:,}" for name, rows in missing.items()), 20)
+    return f"Dropped {count:,} row{'s' * (count != 1)} with missing values ({by_column})."
+
+
+def separated_coefficients(record: Record) -> str:
+    names = listing(np.array(record.coordinates.names)[record.separated], 20)
+    return (
+        f"No finite estimate for {names}: some rows are fitted perfectly (separation). The values shown for these "
+        "are only large, and the others are at their limits. Merge the levels, or add a penalty."
+    )
+
+
+def not_converged(record: Record) -> str:
+    return f"The fit has not converged: {record.method.trouble}."
+
+
+def title(record: Record) -> str:
+    family = record.family
+    own = [
+        f"{name} {value:.5g}"
+        for name in ("power", "theta", "shape")
+        if (value := getattr(family, name, None)) is not None
+    ]
+    return ", ".join(
+        [f"{family.name.capitalize()} {'mixed ' * bool(record.effects)}model", f"{family.link} link", *own]
+    )
+
+
+def criteria(record: Record) -> tuple[float, float]:
+    """AIC and BIC."""
+    s = record.statistics
+    return 2 * (s.degrees - s.loglik), float(np.log(s.n_obs) * s.degrees - 2 * s.loglik)
+
+
+def settings(record: Record) -> dict[str, str]:
+    method, spec = record.method, record.encoding.spec
+    formula = spec.formula.text if len(spec.formula.text) <= 400 else spec.formula.text[:397] + "..."
+    errors = (
+        f"robust over {method.n_clusters:,} clusters"
+        if method.n_clusters
+        else f"robust ({method.covariance})"
+    )
+    passes = sum(read.is_pass for read in record.history)
+    return {
+        "Formula": " ".join(formula.split()),
+        **{role.replace("_", " ").capitalize(): str(expression) for role, expression in spec.roles.items()},
+        **({"Penalty": method.penalty} if method.penalty else {}),
+        "Solver": f"{method.solver}, {passes} pass{'es' * (passes != 1)}, "
+        + ("NOT CONVERGED" if method.trouble else "converged" if method.is_exact else "approximate"),
+        "Errors": _ERRORS.get(method.covariance, errors),
+    }
+
+
+def figures(record: Record) -> dict[str, str]:
+    s, (aic, bic) = record.statistics, criteria(record)
+    values = {
+        "Rows": s.n_obs, "Residual df": s.df_resid, "Deviance": s.deviance, "Null deviance": s.null_deviance,
+        "Log-likelihood": s.loglik, "Dispersion": s.dispersion, "AIC": aic, "BIC": bic,
+    }  # fmt: skip
+    return {name: _figure(value) for name, value in values.items() if not np.isnan(value)}
+
+
+def _figure(value: float) -> str:
+    return (
+        f"{value:,}"
+        if isinstance(value, int)
+        else f"{value:,.1f}"
+        if 1e4 <= abs(value) < 1e15
+        else f"{value:,.6g}"
+    )
+
+
+def notes(record: Record) -> list[str]:
+    method, aliased = record.method, np.array(record.coordinates.names)[np.isnan(record.coefficients)]
+    said = [
+        (method.trouble, not_converged(record)),
+        (not method.is_exact, "The estimates are approximate: they come from a sample of the rows. Their errors include the sampling variance."),
+        (record.statistics.n_dropped, dropped_rows(record.statistics.n_dropped, record.missing)),
+        (len(aliased), f"Aliased, as combinations of earlier columns: {listing(aliased, 20)}."),
+        (record.separated.any(), separated_coefficients(record)),
+        (method.covariance == "none", "No errors are given under an L1 penalty: it selects and shrinks, so the estimates are neither normal nor centred on the truth."),
+        (method.penalty and method.covariance != "none", "Errors under the penalty are posterior standard deviations, with the penalty as a Gaussian prior."),
+    ]  # fmt: skip
+    zero = [
+        f"{effect} of {group.name}"
+        for group, covariance in zip(record.encoding.groups, record.effect_covariances, strict=True)
+        for effect, variance in zip(group.effects, np.diag(covariance), strict=True)
+        if variance == 0
+    ]
+    said.append((len(zero), f"The variance is zero for {listing(zero)}: those effects add nothing."))
+    return [text for applies, text in said if applies]
+
+
+def _number(value: float) -> str:
+    if not np.isfinite(value):
+        return "-" if np.isnan(value) else str(value)
+    return f"{value:.4g}" if value == 0 or 1e-3 <= abs(value) < 9999 else f"{value:.2e}"
+
+
+def formatted_table(record: Record, level: float, *, exponentiate: bool) -> pd.DataFrame:
+    table = coefficient_table(record, level, exponentiate=exponentiate)
+    text = table.map(_number)
+    text.iloc[:, 2] = [f"{value:.2f}" if abs(value) < 1000 else _number(value) for value in table.iloc[:, 2]]
+    text["p"] = [
+        "<1e-16" if p < 1e-16 else f"{p:.0e}" if p < 1e-3 else "-" if np.isnan(p) else f"{p:.3f}"
+        for p in table["p"]
+    ]
+    text.loc[np.isnan(record.coefficients), "estimate"] = "aliased"
+    ends = {"lower": f"{50 * (1 - level):.4g}%", "upper": f"{50 * (1 + level):.4g}%"}
+    text = text.rename(columns=ends | ({"estimate": "ratio"} if exponentiate else {}))
+    return text.iloc[:, :1] if record.method.covariance == "none" else text
+
+
+def random_cov(record: Record) -> pd.DataFrame:
+    residual = record.statistics.dispersion if record.effects and record.family.has_dispersion else None
+    return as_table(record.encoding.groups, record.effect_covariances, residual)
+
+
+def formatted_random(record: Record) -> pd.DataFrame:
+    table, levels = (
+        random_cov(record),
+        {group.name: f"{len(group.levels):,}" for group in record.encoding.groups},
+    )
+    variances = {(row.grp, row.var1): row.vcov for row in table.itertuples() if pd.isna(row.var2)}
+    rows = {}
+    for group, first, second, value in table.itertuples(index=False):
+        if pd.isna(second):
+            rows[group if pd.isna(first) else f"{first} | {group}"] = [
+                levels.get(group, ""),
+                _number(value),
+                _number(value**0.5),
+                "",
+            ]
+        else:
+            scale = (variances[group, first] * variances[group, second]) ** 0.5
+            rows[f"{first}, {second} | {group}"] = [
+                "",
+                _number(value),
+                "",
+                f"{value / scale:.3f}" if scale else "-",
+            ]
+    return pd.DataFrame.from_dict(rows, "index", columns=["levels", "(co)variance", "sd", "correlation"])
+
+
+def _lines(table: pd.DataFrame, heading: str = "") -> list[str]:
+    """A name too long for its column stands on a line of its own, so that nothing is cut."""
+    widths = [max([len(column), *map(len, table[column])]) for column in table.columns]
+    names = [heading, *map(printable, table.index)]
+    room = _WIDTH - sum(widths) - len(widths)
+    gap = " " * (2 if max(map(len, names)) <= room - len(widths) else 1)
+    room = min(room, max(map(len, names)))
+    lines = []
+    for name, cells in zip(names, [table.columns, *table.to_numpy()], strict=True):
+        if len(name) > room:
+            lines.append(name)
+        row = "".join(gap + cell.rjust(width) for cell, width in zip(cells, widths, strict=True))
+        lines.append(((name if len(name) <= room else "").ljust(room) + row).rstrip())
+    return lines
+
+
+def _wrapped(text: str, first: str = "") -> list[str]:
+    return textwrap.wrap(
+        printable(text),
+        _WIDTH,
+        initial_indent=first,
+        subsequent_indent=" " * len(first),
+        break_on_hyphens=False,
+    )
+
+
+def as_text(record: Record, level: float, *, exponentiate: bool) -> str:
+    cells = [f"{name:<15}{value:>22}" for name, value in figures(record).items()]
+    sections = [
+        [
+            title(record),
+            *(line for name, value in settings(record).items() for line in _wrapped(value, f"{name:<15}")),
+        ],
+        ["    ".join(cells[i : i + 2]) for i in range(0, len(cells), 2)],
+        _lines(formatted_table(record, level, exponentiate=exponentiate)),
+        _lines(formatted_random(record), "Random effects") if record.effects else [],
+        [line for note in notes(record) for line in _wrapped(note, "* ")],
+    ]
+    return "\n\n".join("\n".join(lines) for lines in sections if lines)

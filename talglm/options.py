@@ -1,0 +1,148 @@
+"""The options of a fit, checked before any data is read."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from talglm.errors import SpecError, check_choice, check_number, suggestion
+from talglm.families.base import Family
+from talglm.families.catalogue import family_of
+from talglm.formula.spec import ROLES, Spec
+from talglm.inference.covariance import KINDS, is_robust
+from talglm.model.model import Model
+from talglm.solvers.auto import check_handles, solver_of
+from talglm.solvers.base import Solver
+from talglm.solvers.penalties import ElasticNet, Quadratic, has_lasso
+from talglm.solvers.random_cov import table_of
+from talglm.storage import PathLike
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `talglm.fit`."""
+
+    family: Family
+    solver: Solver | None  # None is "auto"
+    roles: Mapping[str, Any]
+    missing: str = "drop"
+    cov: str = "classical"
+    penalty: ElasticNet | Quadratic | None = None
+    random_cov: pd.DataFrame | None = None
+    tol: float = 1e-3
+    max_passes: int = 100
+    start: Any = None
+    seed: int = 0
+    checkpoint: PathLike | None = None
+    progress: bool | None = None
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Options":
+        known = [field.name for field in fields(cls) if field.name != "roles"] + ["link", *ROLES]
+        for name in given.keys() - set(known):
+            raise SpecError(f"Unknown option {name!r}. {suggestion(name, known)}")
+        rest = dict(given)
+        family = family_of(rest.pop("family", "gaussian"), rest.pop("link", None))
+        solver = solver_of(rest.pop("solver", "auto"))
+        roles = {role: value for role in ROLES if (value := rest.pop(role, None)) is not None}
+        if rest.get("random_cov") is not None:
+            rest["random_cov"] = table_of(rest["random_cov"])
+        if isinstance(penalty := rest.get("penalty"), ElasticNet) and penalty.alpha == 0:
+            rest["penalty"] = None
+        return cls(family, solver, roles, **rest)
+
+    def __post_init__(self) -> None:
+        check_choice("missing", self.missing, ("drop", "raise"))
+        check_choice("cov", self.cov, KINDS)
+        check_number("tol", self.tol, 0, exclusive=True)
+        check_number("max_passes", self.max_passes, 1, whole=True)
+        check_number("seed", self.seed, 0, whole=True)
+        if not isinstance(self.penalty, ElasticNet | Quadratic | None):
+            raise SpecError(
+                f"penalty must be talglm.ElasticNet(...) or talglm.Quadratic(...), not {self.penalty!r}."
+            )
+        if self.progress not in (None, True, False):
+            raise SpecError(f"progress must be True, False or None, not {self.progress!r}.")
+        if "cluster_by" in self.roles and self.cov not in ("classical", "HC1"):
+            raise SpecError(
+                f"cluster_by has its own correction, that of HC1, and does not combine with cov={self.cov!r}."
+            )
+        if getattr(self.family, "shape", None) is not None or getattr(self.family, "classes", ()):
+            object.__setattr__(
+                self, "family", type(self.family)(link=self.family.link)
+            )  # estimates of an earlier fit
+        self.named_start  # noqa: B018
+
+    @property
+    def covariance(self) -> str:
+        return "cluster" if "cluster_by" in self.roles else self.cov
+
+    @cached_property
+    def named_start(self) -> dict[str, float] | None:
+        if self.start is None or isinstance(self.start, Model):
+            return None
+        try:
+            values = {str(name): float(value) for name, value in self.start.items()}
+            if not np.isinf(list(values.values())).any():
+                return values
+        except (AttributeError, TypeError, ValueError):
+            pass
+        raise SpecError("start must be a Model, or a dict or Series of finite coefficients by name.")
+
+    def features(self, spec: Spec) -> set[str]:
+        """What the solver must be able to handle."""
+        present = {
+            "L1 penalties": has_lasso(self.penalty),
+            "quadratic penalties": self.penalty is not None,
+            "random effects": bool(spec.formula.random),
+            "classes": self.family.has_classes,
+            "an estimated theta": not self.family.has_classes and self.family.n_parameters > 0,
+        }
+        return {feature for feature, is_present in present.items() if is_present}
+
+    def check_against(self, spec: Spec) -> None:
+        """Refuse the combinations that are not supported. docs/models.md has them as a table."""
+        formula, family, errors = spec.formula, self.family, self.covariance
+        if formula.response is None:
+            raise SpecError(f"The formula {formula.text!r} has no response. Write it as 'response ~ terms'.")
+        if self.random_cov is not None and not formula.random:
+            raise SpecError("random_cov is given, but the formula has no random effects such as (1 | g).")
+        is_multinomial = family.has_classes and family.has_intercept
+        errors_named = "cluster_by" if errors == "cluster" else f"cov={errors!r}"
+        unsupported = {
+            "random effects with the multinomial family": formula.random and is_multinomial,
+            "random effects with an L1 penalty": formula.random and has_lasso(self.penalty),
+            f"random effects with {errors_named}": formula.random and is_robust(errors),
+            "an offset or exposure with the multinomial family": is_multinomial
+            and {"offset", "exposure"} & set(spec.roles),
+            f"{errors_named} with the {family.name} family": family.has_classes and errors in ("HC2", "HC3"),
+            f"{errors_named} with an L1 penalty, which gives no errors": has_lasso(self.penalty)
+            and errors != "classical",
+            f"{errors_named} with a penalty": self.penalty is not None and is_robust(errors),
+        }
+        for combination, is_asked in unsupported.items():
+            if is_asked:
+                raise SpecError(f"Not supported: {combination}.")
+        if self.solver:
+            check_handles(self.solver, self.features(spec))
+
+    def identity(self, spec: Spec) -> dict[str, str]:
+        """What a checkpoint must agree on. The budget of passes and the start may change between runs."""
+        cov = None if self.random_cov is None else self.random_cov.to_numpy().tolist()
+        values = {
+            "formula": " ".join(spec.formula.text.split()),
+            **{role: spec.roles[role].text for role in spec.roles},
+            "family": self.family.name,
+            **vars(self.family),
+            "solver": self.solver.name if self.solver else "auto",
+            **{
+                f"the solver's {name}": value
+                for name, value in (vars(self.solver) if self.solver else {}).items()
+            },
+            "random_cov": cov,
+            **{name: getattr(self, name) for name in ("missing", "cov", "penalty", "tol", "seed")},
+        }
+        return {name: str(value) for name, value in values.items() if value not in (None, ())}

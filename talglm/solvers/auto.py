@@ -1,0 +1,47 @@
+"""Solvers by name, and the choice among them by cost."""
+
+from typing import Any
+
+from talglm.engine.sample import Sample
+from talglm.errors import SpecError, check_choice, listing, suggestion
+from talglm.families.base import Family
+from talglm.solvers.base import Solver
+from talglm.solvers.first_order import BFGS, LBFGS, GradientDescent
+from talglm.solvers.fixed_hessian import FixedHessian
+from talglm.solvers.leverage import Leverage
+from talglm.solvers.newton import IRLS, Newton
+from talglm.solvers.sampling import RandIWLS, Subsample
+from talglm.solvers.stein import NewtonStein
+
+_ALL: tuple[type[Solver], ...] = (
+    NewtonStein, IRLS, Newton, Leverage, RandIWLS, Subsample, FixedHessian, BFGS, LBFGS, GradientDescent,
+)  # fmt: skip
+SOLVERS = {solver.name: solver for solver in _ALL}
+
+# A Gram matrix costs each row d² and decoding costs it d, so above some d it pays to take more, cheaper passes.
+_WIDE = 200
+
+
+def solver_of(solver: str | Solver, /, **arguments: Any) -> Solver | None:
+    """None stands for "auto", which can be settled only once the model's columns are known."""
+    if isinstance(solver, Solver):
+        return solver
+    check_choice("solver", solver, ["auto", *SOLVERS])
+    known = [] if solver == "auto" else list(SOLVERS[solver].__match_args__)
+    for name in arguments.keys() - set(known):
+        raise SpecError(f"The solver {solver} has no option {name!r}. {suggestion(name, known)}")
+    return None if solver == "auto" else SOLVERS[solver](**arguments)
+
+
+def check_handles(solver: Solver, features: set[str]) -> None:
+    for feature in sorted(features - solver.handles):
+        able = ["auto", *(name for name, other in SOLVERS.items() if features <= other.handles)]
+        raise SpecError(f"The solver {solver.name} does not support {feature}. Choose from: {listing(able)}.")
+
+
+def cheapest(family: Family, features: set[str], sample: Sample) -> Solver:
+    n_dense = len(sample.basis.dense_at)
+    can_sample = sample.share <= 0.5 and sample.n_rows >= 5 * n_dense
+    if n_dense >= _WIDE and can_sample and features <= NewtonStein.handles and not family.is_quadratic:
+        return NewtonStein()
+    return IRLS() if family.is_canonical else Newton()

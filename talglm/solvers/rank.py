@@ -1,0 +1,123 @@
+"""Tells collinear columns from merely ill-conditioned ones, in the order of the formula."""
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg import lapack
+
+from talglm._types import Array
+from talglm.errors import FitError, listing
+from talglm.kernels.checks import Probe
+from talglm.solvers.curvature import Cholesky, Root
+from talglm.solvers.problem import Point
+
+# A column's inflation is its squared length, and that of the earlier columns that explain it, over the
+# squared length of what they leave unexplained. Rounding errors in the Gram matrix grow by this much.
+_SUSPECT = 1e11
+_NEEDS_QR = 1e10
+_NEEDS_QR_WHEN_CHEAP = 1e7
+_LOST_IN_QR = 1e26
+_STORED_DIGITS = 1e-14  # a column that varies by less than this share of its own size is constant
+
+
+def _inflations(gram: Array, squares: Array) -> Array:
+    scale = np.sqrt(np.where(squares > 0, squares, 1.0))
+    for jitter in 10.0 ** np.arange(-14, 0):  # lets one factorisation step over every dependent column
+        scaled = gram / scale / scale[:, None]
+        scaled.flat[:: len(scaled) + 1] += jitter
+        upper, failed = lapack.dpotrf(scaled.T, overwrite_a=True)
+        if not failed:
+            inflations = (lapack.dtrtri(upper, overwrite_c=True)[0] ** 2).sum(axis=0)
+            return np.where(inflations * jitter > 0.1, np.inf, inflations)
+    raise FitError("The curvature is not finite. Look for extreme values among the predictors and offsets.")
+
+
+def dependencies(gram: Array, among: Array, floor: Array | float = 0.0) -> tuple[Array, Array, float]:
+    """The columns that earlier ones explain, a null vector for each, and the others' worst inflation."""
+    dependent, inflations = np.zeros(len(gram), bool), np.zeros(len(gram))
+    if among.any():
+        inflations[among] = _inflations(gram[np.ix_(among, among)], (np.diag(gram) + floor)[among])
+        dependent = inflations > _SUSPECT
+    vectors = np.zeros((len(gram), 0))
+    if dependent.any():
+        vectors = -Cholesky.of(gram, dependent | ~among).solve(gram[:, dependent])
+        vectors[dependent] = np.eye(dependent.sum())
+    return dependent, vectors, float(inflations[~dependent].max(initial=1.0))
+
+
+def review_rank(point: Point, *, may_read: bool, is_cheap: bool) -> tuple[Point, bool]:
+    """Set aliased columns aside, or turn to QR. Also says whether the point must be evaluated again."""
+    problem, state, coordinates = point.problem, point.state, point.problem.coordinates
+    curvature = point.curvature("expected")
+    origins = coordinates.origin**2 * point.sums["weight"]
+    if isinstance(curvature, Root):
+        return _without(point, *_dependencies_by_qr(point, curvature, origins)), False
+    gram = point.prior.added_to(curvature.fixed)
+    dependent, vectors, worst = dependencies(gram, ~state.held, _SUSPECT * _STORED_DIGITS**2 * origins)
+    suspect = vectors[:, np.diag(gram)[dependent] > 0]  # an all-zero column needs no proof
+    is_proven = not (suspect.size and may_read) or _are_null(
+        point, suspect, np.diag(curvature.fixed), origins
+    )
+    can_use_qr = may_read and problem.predictor.size == problem.predictor.basis.width
+    if can_use_qr and (not is_proven or worst > (_NEEDS_QR_WHEN_CHEAP if is_cheap else _NEEDS_QR)):
+        return point.with_state(by_qr=True, is_closing=True, anchor=None), True
+    if not is_proven:
+        raise FitError(
+            f"{listing(np.array(coordinates.names)[dependent])}: nearly, but not exactly, a combination of earlier "
+            "columns, and this kind of model has no QR path. Centre the variables in powers and interactions."
+        )
+    return _without(point, dependent, vectors), False
+
+
+def _are_null(point: Point, vectors: Array, squares: Array, origins: Array) -> bool:
+    """The Gram matrix cannot see a residual below 1e-8 of a column. A pass over the rows can."""
+    per_weight = point.census.weight / point.sums["weight"]
+    allowed = np.sqrt(per_weight) * (1e-11 * np.sqrt(squares) + _STORED_DIGITS * np.sqrt(origins))
+    mixes = (
+        np.random.default_rng(0).standard_normal((vectors.shape[1], 2)) / (allowed @ np.abs(vectors))[:, None]
+    )
+    directions = (vectors @ mixes).T / np.sqrt(len(mixes))
+    return bool(
+        (
+            point.problem.reduce([Probe(point.problem.predictor, directions)], "collinearity")["probe"] < 4
+        ).all()
+    )
+
+
+def _dependencies_by_qr(point: Point, root: Root, origins: Array) -> tuple[Array, Array]:
+    free = ~point.state.held
+    while True:
+        upper = root.penalised(point.prior, free)
+        lengths = np.sqrt((upper**2).sum(axis=0) + _LOST_IN_QR * _STORED_DIGITS**2 * origins[free])
+        scaled = upper / np.where(lengths > 0, lengths, 1.0)
+        np.fill_diagonal(scaled, np.where(np.abs(np.diag(scaled)) > 1e-20, np.diag(scaled), 1e-20))
+        with np.errstate(over="ignore", invalid="ignore"):
+            lost = ~(
+                (scipy.linalg.solve_triangular(scaled, np.eye(len(scaled))) ** 2).sum(axis=0) < _LOST_IN_QR
+            )
+        if not lost.any():
+            break
+        free[np.flatnonzero(free)[lost.argmax()]] = False  # only the first: its noise spoils later columns
+    dependent = ~free & ~point.state.held
+    vectors = np.zeros((len(free), dependent.sum()))
+    vectors[free] = (
+        -np.linalg.lstsq(root.r[:, free] / lengths, root.r[:, dependent], rcond=1e-16)[0] / lengths[:, None]
+    )
+    vectors[dependent] = np.eye(dependent.sum())
+    return dependent, vectors
+
+
+def _without(point: Point, dependent: Array, vectors: Array) -> Point:
+    """Hand the aliased columns' coefficients over to the columns that explain them. No row moves."""
+    state, n_fixed = point.state, len(dependent)
+    if not dependent.any():
+        return point.with_state(is_rank_checked=True)
+    trial = state.trial.copy()
+    trial[:n_fixed] -= vectors @ trial[:n_fixed][dependent]
+    return point.with_state(
+        trial=trial,
+        aliased=dependent,
+        held=state.held | dependent,
+        is_rank_checked=True,
+        is_closing=True,
+        anchor=None,
+    )
