@@ -9,6 +9,7 @@ from talglm.families.binomial import Binomial
 from talglm.kernels.block import Block
 from talglm.kernels.predictor import Predictor
 from talglm.kernels.sums import Keyed, Sums
+from talglm.solvers.state import Census
 
 _BINS_PER_DOUBLING = 2048
 
@@ -28,8 +29,6 @@ class ScoreSums:
         family, own = self.predictor.family, self.predictor.split(self.parameters).own
         eta = self.predictor.eta(self.predictor.basis.design(block), self.parameters)
         mean, y = family.mean(eta, own), block.y
-        sums.add("rows", len(block) if block.frequency is None else block.frequency.sum())
-        sums.add("weight", block.weights.sum())
         sums.add("loss", block.total(family.terms(y, eta, own).loss))
         if family.has_classes:
             sums.add("correct", block.total(mean.argmax(axis=0) == y))
@@ -43,10 +42,10 @@ class ScoreSums:
             sums.add(("ranked", k), Keyed.of(_bins(np.ascontiguousarray(predicted)), rows))
 
 
-def scores_of(predictor: Predictor, sums: Sums, null_loss: float) -> dict[str, float]:
-    family, weight, loss = predictor.family, sums["weight"], sums["loss"]
+def scores_of(predictor: Predictor, census: Census, sums: Sums, null_loss: float) -> dict[str, float]:
+    family, weight, loss = predictor.family, census.weight, sums["loss"]
     scores = {
-        "n_obs": sums["rows"],
+        "n_obs": census.rows,
         "mean_deviance": 2 * loss / weight,
         "d2": 1 - loss / null_loss if null_loss > 0 else np.nan,
     }

@@ -43,7 +43,8 @@ def _one_pass(record: Record, data: Any, unseen: str, progress: Progress) -> tup
 def evaluate(record: Record, data: Any, unseen: str, progress: Progress) -> dict[str, float]:
     problem, state, sums = _one_pass(record, data, unseen, progress)
     null = problem.settle_null(state, _MOST_PASSES).null
-    scores = scores_of(problem.predictor, sums, null.loss if null.is_settled else np.nan)
+    assert state.census
+    scores = scores_of(problem.predictor, state.census, sums, null.loss if null.is_settled else np.nan)
     return {name: whole(value) if name == "n_obs" else float(value) for name, value in scores.items()}
 
 

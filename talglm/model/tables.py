@@ -8,6 +8,7 @@ from scipy import special
 
 from talglm._types import Array
 from talglm.errors import SpecError, check_number, listing, suggestion
+from talglm.families.base import Family
 from talglm.inference.hypothesis import Result, wald
 from talglm.model.record import Record
 
@@ -22,6 +23,13 @@ def quantile(record: Record, level: float, option: str = "level") -> float:
     return float(special.stdtrit(record.statistics.df_resid, tail) if uses_t(record) else special.ndtri(tail))
 
 
+def check_ratios(family: Family) -> None:
+    if family.link not in ("log", "logit", "cloglog"):
+        raise SpecError(
+            f"Under the {family.link} link, exponentiated coefficients are not ratios of anything."
+        )
+
+
 def coefficient_table(record: Record, level: float, *, exponentiate: bool) -> pd.DataFrame:
     estimate, error = record.coefficients, record.errors
     with np.errstate(all="ignore"):
@@ -33,10 +41,7 @@ def coefficient_table(record: Record, level: float, *, exponentiate: bool) -> pd
         )
         lower, upper = estimate - margin, estimate + margin
         if exponentiate:
-            if record.family.link not in ("log", "logit", "cloglog"):
-                raise SpecError(
-                    f"Under the {record.family.link} link, exponentiated coefficients are no ratios."
-                )
+            check_ratios(record.family)
             estimate, lower, upper = np.exp([estimate, lower, upper])
             error = estimate * error  # by the delta method
     columns = {"estimate": estimate, "se": error, "t" if uses_t(record) else "z": ratio, "p": 2 * tail}

@@ -1,0 +1,9 @@
+"""The `talglm` command. Nothing heavy is imported until a command runs, so that --help is instant."""
+
+from talglm.cli.commands import app
+from talglm.cli.job import own_process
+
+
+def main() -> None:
+    with own_process():
+        app(prog_name="talglm")

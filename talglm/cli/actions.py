@@ -1,0 +1,186 @@
+"""What the commands do, once their flags are read."""
+
+import contextlib
+import json
+import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from typing import Any
+
+import dask
+
+from talglm import fitting, simulating
+from talglm.cli.job import Job
+from talglm.data.parquet import ParquetSource, read_parquet
+from talglm.engine import settings
+from talglm.engine.progress import progress_for
+from talglm.errors import FitError, SpecError, check_number
+from talglm.families.base import Family
+from talglm.families.catalogue import FAMILIES, family_of
+from talglm.model import evaluation, html, prediction, tables
+from talglm.model.model import Model
+from talglm.model.model import load as load
+from talglm.solvers.auto import solver_of
+from talglm.solvers.base import Solver
+from talglm.solvers.penalties import ElasticNet
+from talglm.storage import Location
+
+Machines = AbstractContextManager[None]
+
+
+def family_from(name: str, link: str | None, **own: float | None) -> Family:
+    family = family_of(name, link)
+    given: dict[str, Any] = {option: value for option, value in own.items() if value is not None}
+    for option in (option for option in given if not hasattr(family, option)):
+        owner = next(other for other, kind in FAMILIES.items() if hasattr(kind, option))
+        raise SpecError(f"--{option} is for --family {owner}, and means nothing to {name}.")
+    return type(family)(link=family.link, **given)
+
+
+def penalty_from(alpha: float | None, l1_ratio: float | None) -> ElasticNet | None:
+    if alpha is None and l1_ratio is not None:
+        raise SpecError("--l1-ratio needs --alpha, the strength of the penalty.")
+    return None if alpha is None else ElasticNet(alpha, l1_ratio or 0.0)
+
+
+def solver_from(name: str, options: list[str]) -> Solver | str:
+    arguments: dict[str, Any] = {}
+    for option in options:
+        key, equals, text = (part.strip() for part in option.partition("="))
+        if not equals:
+            raise SpecError(f"--solver-option takes KEY=VALUE, such as rank=10, not {option!r}.")
+        try:
+            value = json.loads(text.lower().replace("none", "null").replace("_", ""))
+        except ValueError:
+            value = text
+        arguments[key.replace("-", "_")] = (
+            int(value) if isinstance(value, float) and value.is_integer() else value
+        )
+    return solver_of(name, **arguments) or "auto"
+
+
+@contextlib.contextmanager
+def machines(
+    scheduler: str | None, workers: int | None, timeout: str | None, cache: str | None = None
+) -> Iterator[None]:
+    if scheduler is not None and workers is not None:
+        raise SpecError("Give --scheduler or --workers, not both.")
+    if workers is not None:
+        check_number("--workers", workers, 1, whole=True)
+    chosen = {"talglm.timeout": timeout, "talglm.cache": cache}
+    with dask.config.set({key: value for key, value in chosen.items() if value is not None}):
+        settings.timeout_seconds(), settings.cache_bytes()  # refuse bad values now
+        if scheduler is None and workers is None:
+            yield
+            return
+        from talglm.engine.cluster import connect
+
+        with connect(scheduler, workers):
+            yield
+
+
+def _facts(model: Model) -> dict[str, Any]:
+    names = ("converged", "n_obs", "n_passes", "n_dropped", "solver", "exact", "deviance", "null_deviance")
+    return {name: getattr(model, name) for name in names} | {
+        "n_aliased": len(model.aliased),
+        "n_separated": len(model.separated),
+    }
+
+
+def fit(
+    job: Job,
+    formula: str,
+    data: list[str],
+    options: dict[str, Any],
+    on: Machines,
+    out: str | None,
+    *,
+    strict: bool,
+    exponentiate: bool,
+) -> None:
+    started, target = time.perf_counter(), None if out is None else Location.of(out)
+    if exponentiate:
+        tables.check_ratios(options["family"])
+    if target:
+        target.check_writable()
+        if any(target == Location.of(path) for path in (*data, options["checkpoint"]) if path):
+            raise SpecError(f"--out {target} is also the data or the checkpoint. Choose another path.")
+    with on:
+        model = fitting.fit(formula, data, **options)
+    job.output = model.summary(exponentiate=exponentiate)
+    job.fields |= _facts(model) | {
+        "resumed_from_pass": model._record.resumed_from_pass,
+        "seconds": round(time.perf_counter() - started, 3),
+    }
+    faults = {
+        "dropped rows": model.n_dropped,
+        "aliased columns": model.aliased,
+        "separation": model.separated,
+    }
+    found = [fault for fault, is_present in faults.items() if strict and is_present]
+    if found or not model.converged:
+        job.fields["status"] = "rejected" if model.converged else "not-converged"
+        reason = (
+            f"--strict refuses a fit with {' and '.join(found)}"
+            if model.converged
+            else "The fit has not converged"
+        )
+        raise FitError(reason + (f", so {target} was not written." if target else "."))
+    if out:
+        model.save(out)
+        job.fields["model"] = str(target) if "://" in out else out
+
+
+def predict(
+    job: Job,
+    model: str,
+    data: list[str],
+    out: str,
+    keep: list[str],
+    how: tuple[str, float | None, str],
+    on: Machines,
+    *,
+    progress: bool,
+) -> None:
+    record, source, folder = load(model)._record, ParquetSource(read_parquet(data)), Location.of(out)
+    task = prediction.Predict.of(record, source, *how)
+    with on:
+        rows = prediction.write_predictions(task, source, folder, keep, progress_for(progress))
+    job.fields |= {"n_rows": rows, "out": str(folder)}
+    job.output = f"Wrote {rows:,} predictions to {folder}"
+
+
+def evaluate(job: Job, model: str, data: list[str], unseen: str, on: Machines, *, progress: bool) -> None:
+    record = load(model)._record
+    with on:
+        scores = evaluation.evaluate(record, data, unseen, progress_for(progress))
+    job.fields |= scores
+    job.output = "\n".join(
+        f"{name:<16}{value:>16{',' if isinstance(value, int) else ',.6g'}}" for name, value in scores.items()
+    )
+
+
+def summarise(
+    job: Job, path: str, report: str | None, data: list[str], level: float, unseen: str, *, exponentiate: bool
+) -> None:
+    model = load(path)
+    if data and not report:
+        raise SpecError("--data is for the report's calibration picture, and needs --html FILE.")
+    text = model.summary(level, exponentiate=exponentiate)
+    if report:
+        (target := Location.of(report)).check_writable()
+        calibration = (
+            evaluation.calibration(model._record, data, 20, unseen, progress_for(None)) if data else None
+        )
+        target.write(
+            html.report(model._record, level, exponentiate=exponentiate, calibration=calibration).encode()
+        )
+    job.output = text
+    job.fields |= _facts(model)
+
+
+def simulate(job: Job, folder: str, rows: int, features: int, family: str, seed: int) -> None:
+    target = Location.of(folder)
+    simulating.simulate(target, rows, features, family, seed)
+    job.fields |= {"n_rows": rows, "out": str(target)}
+    job.output = f"Wrote {rows:,} rows to {target}. Fit them with --formula 'y ~ .' --family {family}"
