@@ -1,0 +1,69 @@
+"""Each night: fit the day's partition, check the report, and predict.
+
+Airflow Variables:
+
+- `talglm_root`: a folder or URL with `data/day=YYYY-MM-DD/`. Models and predictions go beside `data/`.
+- `talglm_command`: the path of the command, if it is not on the PATH.
+- `talglm_scheduler`: a Dask scheduler's address. Without it, the work runs on the task's own threads.
+"""
+
+import json
+from datetime import UTC, datetime, timedelta
+
+from airflow.providers.standard.operators.bash import BashOperator
+from airflow.sdk import CronDataIntervalTimetable, dag, task
+from airflow.sdk.exceptions import AirflowFailException
+
+FORMULA, FAMILY = "y ~ .", "binomial"
+FEWEST_ROWS, MOST_DROPPED = 1000, 0.01
+
+# Values reach the shell as variables and never as code.
+ENV = {
+    "TALGLM": "{{ var.value.get('talglm_command', 'talglm') }}",
+    "SCHEDULER": "{{ var.value.get('talglm_scheduler', '') }}",
+    "DATA": "{{ var.value.talglm_root }}/data/day={{ ds }}",
+    "MODEL": "{{ var.value.talglm_root }}/models/{{ ds }}.json",
+    # Retries of a run resume. A new run starts afresh, for the day's data may have been rewritten.
+    "CHECKPOINT": "{{ var.value.talglm_root }}/checkpoints/{{ ds }}-{{ dag_run.start_date | ts_nodash }}",
+    "PREDICTIONS": "{{ var.value.talglm_root }}/predictions/day={{ ds }}",
+    "FORMULA": FORMULA,
+    "FAMILY": FAMILY,
+}
+
+
+def talglm(command: str, arguments: str) -> BashOperator:
+    """A task whose XCom is talglm's report, which --json makes the last line of its output."""
+    return BashOperator(
+        task_id=command,
+        bash_command=f'exec "$TALGLM" {command} {arguments} ${{SCHEDULER:+--scheduler "$SCHEDULER"}} --json',
+        env=ENV,
+        append_env=True,
+        output_processor=json.loads,
+        retries=2,
+        retry_delay=timedelta(minutes=5),
+    )
+
+
+@task
+def check(report: dict) -> None:
+    """A fit that failed or did not converge has already failed its task. Is this one fit to use?"""
+    if report["n_obs"] < FEWEST_ROWS:
+        raise AirflowFailException(f"The day has only {report['n_obs']:,} rows.")
+    if report["n_dropped"] > MOST_DROPPED * report["n_obs"]:
+        raise AirflowFailException(f"{report['n_dropped']:,} rows were dropped for missing values.")
+    if report["n_separated"]:
+        raise AirflowFailException(f"{report['n_separated']} coefficients have no finite estimate.")
+
+
+@dag(
+    schedule=CronDataIntervalTimetable("0 0 * * *", timezone="UTC"),  # so `ds` is the day that just ended
+    start_date=datetime(2026, 1, 1, tzinfo=UTC),
+    catchup=False,
+    doc_md=__doc__,
+)
+def talglm_daily() -> None:
+    fit = talglm("fit", '"$DATA" -f "$FORMULA" --family "$FAMILY" --checkpoint "$CHECKPOINT" --out "$MODEL"')
+    check(fit.output) >> talglm("predict", '"$MODEL" "$DATA" --out "$PREDICTIONS"')
+
+
+talglm_daily()

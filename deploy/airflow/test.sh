@@ -1,0 +1,29 @@
+#!/bin/sh
+# Runs the DAG for a good day and for a thin one. Usage: test.sh AIRFLOW TALGLM, both as full paths.
+set -eu
+airflow=$1 talglm=$2 root=$(mktemp -d)
+trap 'rm -rf "$root"' EXIT
+AIRFLOW__CORE__DAGS_FOLDER=$(cd "$(dirname "$0")/dags" && pwd)
+export AIRFLOW__CORE__DAGS_FOLDER AIRFLOW_HOME="$root/airflow" AIRFLOW__CORE__LOAD_EXAMPLES=false
+export AIRFLOW_VAR_TALGLM_ROOT="$root" AIRFLOW_VAR_TALGLM_COMMAND="$talglm"
+
+fail() {
+    cat "$root/log"
+    echo "FAILED: $1" >&2
+    exit 1
+}
+
+"$talglm" simulate "$root/data/day=2026-01-02" --rows 50000 --features 5 --family binomial
+"$talglm" simulate "$root/data/day=2026-01-03" --rows 500 --features 5 --family binomial
+"$airflow" db migrate >"$root/log" 2>&1 || fail "Airflow's database could not be made"
+
+"$airflow" dags test talglm_daily 2026-01-02 >"$root/log" 2>&1 || fail "the good day did not run"
+grep -q '"n_rows": 50000' "$root/log" || fail "not every row was predicted"
+test -f "$root/models/2026-01-02.json" || fail "there is no model"
+test -f "$root/predictions/day=2026-01-02/_SUCCESS" || fail "there are no predictions"
+echo "The good day was fitted, checked and predicted."
+
+! "$airflow" dags test talglm_daily 2026-01-03 >"$root/log" 2>&1 || fail "the thin day passed"
+grep -q "The day has only 500 rows" "$root/log" || fail "the thin day failed for another reason"
+test ! -e "$root/predictions/day=2026-01-03" || fail "the thin day was predicted"
+echo "The thin day was stopped by the check."
