@@ -128,7 +128,7 @@ def _responses(encoder: Encoder, chunk: Chunk) -> Array:
 
 def _scores(encoder: Encoder, basis: Basis, projection: Array, chunk: Chunk) -> Array:
     parts = [np.empty(0)]
-    for place, batch in chunk.batches(encoder.types):
+    for place, batch in encoder.batches(chunk):
         block, kept = encoder.encode(place, batch)
         parts.append(np.full(len(kept), np.nan))
         parts[-1][kept] = scores_of(basis.design(block), projection)

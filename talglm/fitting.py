@@ -1,6 +1,7 @@
 """`fit`: survey the levels, start from a pilot sample, make the passes, and report."""
 
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +11,7 @@ from talglm.data.arrays import ArraySource
 from talglm.data.opening import open_source
 from talglm.data.source import Source
 from talglm.engine.dataset import Dataset, start_runner, survey
+from talglm.engine.graph import one_blas_thread
 from talglm.engine.progress import progress_for
 from talglm.engine.runner import Runner
 from talglm.engine.sample import draw_sample
@@ -20,6 +22,7 @@ from talglm.formula.spec import Spec
 from talglm.formula.terms import Formula, Variable
 from talglm.inference.covariance import covariance_of
 from talglm.inference.statistics import fitted_family, statistics_of
+from talglm.kernels.design import preload
 from talglm.model import summary, warm_start
 from talglm.model.model import Model
 from talglm.model.record import Method, Record
@@ -138,7 +141,9 @@ def _fit_afresh_or_resumed(
     )
     while True:
         try:
-            return _solve(encoding, source, options, runner, snapshot, journal.save)
+            # Threads only slow the factorisation of a small matrix, and then spin while the next pass runs.
+            with one_blas_thread if len(encoding.names) < 1500 else nullcontext():
+                return _solve(encoding, source, options, runner, snapshot, journal.save)
         except LevelsVanishedError as vanished:
             encoding, snapshot = vanished.encoding, None
 
@@ -154,6 +159,8 @@ def _solve(
     family = family_for(options.family, encoding)
     variances = variances_for(encoding, family, options.random_cov)
     dataset = Dataset.of(source, encoding, family, runner, cache=True)
+    if not dataset.is_small:
+        preload()
     if snapshot:
         problem = problem_for(dataset, snapshot.basis, options.penalty, options.seed)
         solver, state = options.solver or solver_of(snapshot.solver), snapshot.state

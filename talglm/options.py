@@ -99,7 +99,7 @@ class Options:
             "quadratic penalties": self.penalty is not None,
             "random effects": bool(spec.formula.random),
             "classes": self.family.has_classes,
-            "an estimated theta": not self.family.has_classes and self.family.n_parameters > 0,
+            "an estimated theta": self.family.estimates_theta,
         }
         return {feature for feature, is_present in present.items() if is_present}
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache, reduce
 
 import numpy as np
 import pandas as pd
@@ -10,15 +10,16 @@ import pyarrow as pa
 
 from talglm._types import Array
 from talglm.data.rows import filtered, finite, missing_values, require
-from talglm.data.source import Chunk
+from talglm.data.source import Chunk, Types, batch_rows
 from talglm.data.survey import group_values
 from talglm.errors import DataError
 from talglm.families.base import Family
 from talglm.formula.encoding import Coding, Encoding, Piece
-from talglm.formula.evaluation import as_numbers, evaluate
+from talglm.formula.evaluation import evaluate
 from talglm.formula.levels import UNSEEN, label, level_values
 from talglm.formula.terms import Variable
-from talglm.kernels.block import Block, GroupRows, allocate
+from talglm.kernels.block import Block, GroupRows
+from talglm.kernels.columns import Columns
 from talglm.kernels.sums import Sums
 
 Tally = dict[tuple[str, str], Array | int]
@@ -45,12 +46,6 @@ class Encoder:
         return [piece for piece in self.encoding.pieces if piece.codings]
 
     @cached_property
-    def copied(self) -> dict[int, str]:
-        """The dense columns that are columns of the data as they stand."""
-        plain = {j: p.numeric[0] for j, p in enumerate(self.dense_pieces) if len(p.numeric) == 1}
-        return {j: name for j, variable in plain.items() if (name := variable.expression.column)}
-
-    @cached_property
     def dense_at(self) -> Array:
         return np.array([piece.start for piece in self.dense_pieces], np.intp)
 
@@ -63,34 +58,41 @@ class Encoder:
         vectors = 1 + len(set(self.encoding.spec.roles) - {"filter"})
         values = len(self.factor_pieces) * any(piece.numeric for piece in self.factor_pieces)
         effects = sum(4 + 8 * len(group.blocks) for group in self.encoding.groups)
-        return 8 * (vectors + len(self.dense_at) + values) + 2 * len(self.factor_pieces) + effects
+        return (
+            8 * (vectors + sum(bool(piece.numeric) for piece in self.dense_pieces) + values)
+            + 2 * len(self.factor_pieces)
+            + effects
+        )
+
+    @cached_property
+    def _batch_rows(self) -> int:
+        """Plain float64 columns cost no memory to encode. Bound what the others cost."""
+        plain = {(Variable.column(name),) for name, kind in self.types.items() if kind == pa.float64()}
+        return batch_rows(
+            sum(piece.numeric not in plain for piece in self.dense_pieces) + len(self.factor_pieces)
+        )
+
+    def batches(self, chunk: Chunk, also: Types | None = None) -> Iterator[tuple[str, pa.RecordBatch]]:
+        for place, batch in chunk.batches({**(also or {}), **self.types}):
+            for start in range(0, batch.num_rows, self._batch_rows):
+                yield place, batch.slice(start, self._batch_rows)
 
     def blocks(self, number: int, chunk: Chunk) -> Iterator[Block]:
-        for position, (place, batch) in enumerate(chunk.batches(self.types)):
+        for position, (place, batch) in enumerate(self.batches(chunk)):
             block, _ = self.encode(place, filtered(self.encoding.spec, batch))
             yield replace(block, identity=(number, position), n_read=batch.num_rows)
 
     def encode(self, place: str, batch: pa.RecordBatch) -> tuple[Block, Array]:
         """The block, and which rows of the batch are in it."""
         try:
-            # Searching each column for NaN would be a sweep of its own. Most data has none, so
-            # encode first, and search only if something is amiss.
-            try:
-                block, kept = self._encode(batch, trusted=frozenset(self.copied.values()))
-                if kept.all() and np.isfinite(np.ones(len(block.dense)) @ block.dense).all():
-                    return block, kept
-            except DataError:
-                pass
-            return self._encode(batch, trusted=frozenset())
+            return self._encode(batch)
         except DataError as error:
             raise DataError(f"{place}: {error}") from None
 
-    def _encode(self, batch: pa.RecordBatch, trusted: frozenset[str]) -> tuple[Block, Array]:
+    def _encode(self, batch: pa.RecordBatch) -> tuple[Block, Array]:
         spec, tally = self.encoding.spec, Tally()
         kept = np.ones(batch.num_rows, bool)
-        missing = missing_values(batch, spec.required, trusted)
-        if missing and trusted:
-            raise DataError("some rows are incomplete")
+        missing = missing_values(batch, spec.required)
         for name, rows in missing.items():
             if spec.missing == "raise":
                 raise DataError(f"column {name!r} has missing values. Fill them in, or allow missing='drop'.")
@@ -128,16 +130,14 @@ class _Columns:
 
     def block(self) -> Block:
         encoder, roles = self._encoder, self._encoding.spec.roles
-        dense = allocate((len(encoder.dense_at), self._rows))
-        for j, piece in enumerate(encoder.dense_pieces):
-            name = encoder.copied.get(j)
-            dense[j] = as_numbers(self._batch.column(name)) if name else self._product(piece)
+        dense = Columns([self._product(piece) for piece in encoder.dense_pieces], self._rows)
         pieces = encoder.factor_pieces
-        codes = np.empty((len(pieces), self._rows), np.int16)
+        codes = np.empty((len(pieces), self._rows), np.uint16)
         values = np.empty((len(pieces) * any(piece.numeric for piece in pieces), self._rows))
         for term, piece in enumerate(pieces):
             codes[term] = self._codes(piece, encoder.width)
-            values[term : term + 1] = self._product(piece)
+            if len(values):
+                values[term] = self._product(piece)
         weight, frequency = (self._role(role) for role in ("weights", "freq_weights"))
         if frequency is not None:
             weight = frequency if weight is None else weight * frequency
@@ -150,7 +150,7 @@ class _Columns:
 
     def _role(self, role: str) -> Array | None:
         expression = self._encoding.spec.roles.get(role)
-        return None if expression is None else np.array(finite(expression, self._batch))
+        return None if expression is None else (finite(expression, self._batch))
 
     def _offset(self) -> Array | None:
         offset, exposure = self._role("offset"), self._role("exposure")
@@ -176,18 +176,17 @@ class _Columns:
             return np.zeros(self._rows)
         if response.name in self._encoding.factors:
             return self._level_numbers(response, None).astype(np.float64)
-        y = np.array(finite(response.expression, self._batch))
+        y = finite(response.expression, self._batch)
         fault = f"is outside the {family.name} family's range ({family.support})"
         require(family.accepts(y), response.expression, y, self._batch, fault)
         return y
 
-    def _product(self, piece: Piece) -> Array | float:
-        product: Array | float = 1.0
+    def _product(self, piece: Piece) -> Array:
         for variable in piece.numeric:
             if variable not in self._evaluated:
                 self._evaluated[variable] = finite(variable.expression, self._batch)
-            product = product * self._evaluated[variable]
-        return product
+        factors = [self._evaluated[variable] for variable in piece.numeric]
+        return reduce(np.multiply, factors) if factors else _ones(self._rows)
 
     def _level_numbers(self, variable: Variable, coding: Coding | None) -> Array:
         if variable not in self._evaluated:
@@ -225,6 +224,12 @@ class _Columns:
             yield GroupRows(
                 group.levels.numbers(group_values(group.variables, self._batch)), values[:-1].copy()
             )
+
+
+@lru_cache(maxsize=4)
+def _ones(rows: int) -> Array:
+    """Shared, so that cached blocks do not each keep an intercept."""
+    return np.ones(rows)
 
 
 def _cluster_keys(values: pa.Array) -> Array:

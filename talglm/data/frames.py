@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 from dask.task_spec import Task, TaskRef
 
-from talglm.data.source import Chunks, Source, Types, batch_rows, chunk_rows
+from talglm.data.source import MOST_BATCH_ROWS, Chunks, Source, Types, chunk_rows
 from talglm.data.types import common_type, conformed
 from talglm.errors import DataError
 
@@ -31,7 +31,7 @@ class TableChunk:
         return int(self.table.num_rows)
 
     def batches(self, types: Types) -> Iterator[tuple[str, pa.RecordBatch]]:
-        for batch in self.table.to_batches(batch_rows(len(types))):
+        for batch in self.table.to_batches(MOST_BATCH_ROWS):
             try:
                 columns = dict(zip(batch.schema.names, batch.columns, strict=True))
                 yield self.place, conformed(columns, types, batch.num_rows)

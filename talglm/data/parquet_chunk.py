@@ -10,13 +10,13 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from talglm.data.listing import File
-from talglm.data.source import Types, batch_rows
+from talglm.data.source import CHUNK_BYTES, MOST_BATCH_ROWS, Types, batch_rows
 from talglm.data.types import conformed, is_factor
 from talglm.errors import DataError, TalglmError
 from talglm.storage import RemoteFile
 
 _LOCAL_BUFFER, _REMOTE_BUFFER = 1 << 16, 8 << 20  # for each column; without one, Arrow loads all of it
-_REMOTE_PREFETCH = 256 << 20
+_PAGES_HELD_ROWS = 1 << 18  # streaming holds a page and a dictionary of each column, which are this much
 
 
 @contextlib.contextmanager
@@ -81,19 +81,31 @@ class Span:
 
     def _read(self, handle: Any, stored: list[str], types: Types) -> Iterator[pa.RecordBatch]:
         is_local = self.file.location.is_local
-        prefetch = not is_local and 8 * self.n_rows * len(stored) < _REMOTE_PREFETCH
+        is_whole = self.n_rows <= _PAGES_HELD_ROWS or 8 * self.n_rows * len(stored) <= CHUNK_BYTES
         metadata = _footer(self.file)
         texts = {name for name in stored if types[name] is not None and is_factor(types[name])}
         reader = pq.ParquetFile(
             handle,
             metadata=metadata,
             read_dictionary=_dictionary_encoded(metadata, self.row_groups, texts),
-            pre_buffer=prefetch,
-            buffer_size=0 if prefetch else _LOCAL_BUFFER if is_local else _REMOTE_BUFFER,
+            pre_buffer=is_whole and not is_local,
+            buffer_size=0 if is_whole else _LOCAL_BUFFER if is_local else _REMOTE_BUFFER,
             coerce_int96_timestamp_unit="us",
             page_checksum_verification=True,
         )
-        yield from reader.iter_batches(batch_rows(len(types)), self.row_groups, stored, use_threads=False)
+        if not is_whole:
+            yield from reader.iter_batches(batch_rows(len(types)), self.row_groups, stored, use_threads=False)
+            return
+        # One column at a time is a third quicker: its pages and dictionary stay in the processor's cache.
+        is_apart = is_local and self.n_rows >= 4096 and len(stored) > 1
+        reads = [[name] for name in stored] if is_apart else [stored]
+        tables = [reader.read_row_groups(self.row_groups, names, use_threads=False) for names in reads]
+        table = (
+            pa.table({name: t.column(name) for name, t in zip(stored, tables, strict=True)})
+            if is_apart
+            else tables[0]
+        )
+        yield from table.to_batches(MOST_BATCH_ROWS)
 
 
 @lru_cache(maxsize=4)  # neighbouring tasks read the same file, whose footer may be large

@@ -1,6 +1,7 @@
 """Decides which rows of a batch are used: the filter, and the rule for missing values."""
 
-from collections.abc import Collection, Iterable
+import math
+from collections.abc import Iterable
 
 import numpy as np
 import pyarrow as pa
@@ -16,21 +17,19 @@ def filtered(spec: Spec, batch: pa.RecordBatch) -> pa.RecordBatch:
     return batch.filter(truth(spec.roles["filter"], batch)) if "filter" in spec.roles else batch
 
 
-def missing_values(
-    batch: pa.RecordBatch, columns: Iterable[str], trusted: Collection[str] = ()
-) -> dict[str, Array]:
-    """For each column that lacks values, the rows. `trusted` columns are not searched for NaN."""
+def missing_values(batch: pa.RecordBatch, columns: Iterable[str]) -> dict[str, Array]:
+    """For each column that lacks values, the rows."""
     found = {}
     for name in columns:
         column = batch.column(name)
-        if name not in trusted and pa.types.is_floating(column.type):
+        if pa.types.is_floating(column.type):
             values = column.to_numpy(zero_copy_only=False)
-            if not np.isfinite(values).all():
-                found[name] = np.isnan(values)
-                if np.isinf(values).any():
-                    raise DataError(
-                        f"column {name!r} holds infinity. Filter those rows out, or make them null."
-                    )
+            if math.isfinite(values @ values):  # the quickest sweep that no NaN or infinity survives
+                continue
+            if np.isinf(values).any():
+                raise DataError(f"column {name!r} holds infinity. Filter those rows out, or make them null.")
+            if (rows := np.isnan(values)).any():
+                found[name] = rows
         elif column.null_count:
             found[name] = column.is_null().to_numpy(zero_copy_only=False)
     return found

@@ -14,7 +14,8 @@ Types = Mapping[str, pa.DataType | None]
 
 CHUNK_BYTES = 64 << 20
 _FEWEST_CHUNKS = 16  # so that every core has work; a constant, so that sums do not depend on the machine
-_BATCH_BYTES = 16 << 20
+_BATCH_BYTES = 32 << 20
+MOST_BATCH_ROWS = 65_536
 
 
 def chunk_rows(total_rows: int, n_columns: int, chunk_bytes: int | None = None) -> int:
@@ -26,8 +27,8 @@ def chunk_rows(total_rows: int, n_columns: int, chunk_bytes: int | None = None) 
 
 
 def batch_rows(n_columns: int) -> int:
-    """Enough rows to hide Python's overhead, and few enough to stay in the processor's last cache."""
-    return min(max(_BATCH_BYTES // (8 * max(n_columns, 1)), 4096), 65_536)
+    """Enough rows to hide Python's overhead, and few enough to keep memory flat."""
+    return min(max(_BATCH_BYTES // (8 * max(n_columns, 1)), 4096), MOST_BATCH_ROWS)
 
 
 class Chunk(Protocol):

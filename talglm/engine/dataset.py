@@ -115,8 +115,12 @@ class Dataset:
         """The chunks that fit the cache budget: spread out, so that they also make a fair sample."""
         if not (self._may_cache and self.encoder):
             return []
-        sizes = np.array(self.chunks.sizes or [self.n_rows / max(len(self.chunks), 1)] * len(self.chunks))
+        sizes = np.array(
+            self.chunks.sizes or [self.n_rows // max(len(self.chunks), 1) + 1] * len(self.chunks)
+        )
         rows = self.runner.cache_bytes() / self.encoder.row_bytes
+        if rows < sizes.sum():  # reading goes on beside the cache, and needs its own memory
+            rows /= 2
         chosen = spread(int(len(sizes) * rows / max(sizes.sum(), 1)), len(sizes))
         return [number for number, held in zip(chosen, np.cumsum(sizes[chosen]), strict=True) if held <= rows]
 

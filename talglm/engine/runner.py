@@ -1,5 +1,6 @@
 """Runs map-reduces on threads or on the active cluster, and keeps the record of what was read."""
 
+import sys
 import time
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -41,7 +42,9 @@ class Runner:
     @classmethod
     def for_chunks(cls, chunks: Chunks, landmarks: Sequence[Location], progress: Progress) -> "Runner":
         """Use the scheduler that any Dask collection would."""
-        get = get_scheduler() or dask.threaded.get
+        # Asking imports distributed, which is slow. If it is not loaded, there is no client.
+        is_chosen = "distributed" in sys.modules or dask.config.get("scheduler", None)
+        get = (get_scheduler() if is_chosen else None) or dask.threaded.get
         client = getattr(get, "__self__", None)
         if client is None:
             return cls(None, get, progress)

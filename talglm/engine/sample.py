@@ -51,7 +51,9 @@ def _basis(dataset: Dataset, blocks: list[Block]) -> Basis:
     """Centres and scales that keep sums accurate whatever the columns' units and origins."""
     encoder = dataset.encoder
     assert encoder
-    dense = np.hstack([blocks[n].dense[:, :: max(len(blocks[n]) // 256, 1)] for n in spread(4, len(blocks))])
+    dense = np.hstack(
+        [blocks[n].dense.take(np.array(spread(256, len(blocks[n])))).matrix() for n in spread(4, len(blocks))]
+    )
     centre = np.zeros(len(dense))
     if () in encoder.encoding.spec.formula.terms:
         origin = dense[:, :1]  # taken out first, so that a constant column centres to exactly zero

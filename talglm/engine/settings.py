@@ -5,7 +5,7 @@ from dask.utils import parse_bytes, parse_timedelta
 
 from talglm.errors import SpecError, check_number
 
-LOCAL_CACHE_BYTES = 400 << 20
+LOCAL_CACHE_BYTES = 384 << 20
 WORKER_CACHE_SHARE = 0.25  # of the workers' memory; Dask starts spilling to disk at 0.6
 
 

@@ -78,6 +78,11 @@ class Family(ABC):
         return 0
 
     @property
+    def estimates_theta(self) -> bool:
+        """Whether its own parameter is a negative binomial's, which is no coefficient."""
+        return self.n_parameters > 0 and not self.has_classes
+
+    @property
     def is_canonical(self) -> bool:
         """Whether the information that errors come from is also the loss's curvature."""
         return False

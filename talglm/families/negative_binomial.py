@@ -64,8 +64,7 @@ class NegativeBinomial(Exponential):
         # Counts repeat, and these functions are slow: evaluate them once for each value.
         counts, at = np.unique(y, return_inverse=True)
         saturated = -_saturated_loglik(counts, theta)[at]
-        digamma = (special.digamma(counts + theta) - special.digamma(theta))[at]
-        trigamma = (special.polygamma(1, counts + theta) - special.polygamma(1, theta))[at]
+        _, digamma, trigamma = (values[at] for values in _log_rising(counts, theta))
         slope = theta * (np.log1p(mean / theta) + (y - mean) / total - digamma)
         curve = slope - theta**2 * (trigamma + mean / (theta * total) + (y - mean) / total**2)
         cross = by_eta.gradient[0] * mean / total
@@ -92,6 +91,25 @@ class NegativeBinomial(Exponential):
         return replace(self, theta=float(np.exp(np.clip(parameters[0], -40, 40)))), parameters[:0]
 
 
+def _log_rising(y: Array, theta: float) -> tuple[Array, Array, Array]:
+    """log Γ(theta + y) − log Γ(theta), and its first two derivatives in theta."""
+    top = theta + y
+    if theta < 500:
+        return (
+            special.gammaln(top) - special.gammaln(theta),
+            special.digamma(top) - special.digamma(theta),
+            special.polygamma(1, top) - special.polygamma(1, theta),
+        )
+    # Those differences would cancel. Stirling's series gives them directly.
+    log_ratio, gap = np.log1p(y / theta), y / (theta * top)
+    squares = gap * (1 / theta + 1 / top)
+    return (
+        (theta - 0.5) * log_ratio + y * (np.log(top) - 1) - gap / 12,
+        log_ratio + gap / 2 + squares / 12,
+        -gap - squares / 2 - (theta**-3.0 - top**-3.0) / 6,
+    )
+
+
 def _saturated_loglik(y: Array, theta: float) -> Array:
-    orders = -np.log(y + theta) - special.betaln(y + 1, theta)
+    orders = _log_rising(y, theta)[0] - special.gammaln(y + 1)
     return np.asarray(orders - theta * np.log1p(y / theta) + special.xlogy(y, y / (y + theta)))

@@ -37,8 +37,7 @@ def statistics_of(family: Family, state: State) -> Statistics:
     outcome, census, variances = state.outcome, state.census, state.variances
     assert outcome
     assert census
-    n_theta = 0 if family.has_classes else family.n_parameters
-    df_resid = census.rows - outcome.degrees + n_theta
+    df_resid = census.rows - outcome.degrees + family.estimates_theta
     dispersion = 1.0
     if family.has_dispersion:
         dispersion = (

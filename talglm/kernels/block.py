@@ -2,18 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from talglm._types import Array
-
-
-def allocate(shape: tuple[int, ...], dtype: type = np.float64) -> Array:
-    """Like np.empty, from Arrow's pool. It reuses memory, where malloc would fault in new pages."""
-    size = int(np.prod(shape))
-    return np.frombuffer(pa.allocate_buffer(size * np.dtype(dtype).itemsize), dtype, size).reshape(shape)
+from talglm.kernels.columns import Columns
 
 
 class GroupRows(NamedTuple):
@@ -26,7 +20,7 @@ class Block:
     """Rows run along the last axis of every array, so that each column is contiguous."""
 
     y: Array
-    dense: Array  # the numeric columns, in their own units
+    dense: Columns  # the numeric columns, in their own units
     codes: Array  # for each factor term, the column that the row fills; one past the last for a base level
     values: Array  # what the row fills that column with; no rows at all if that is always 1
     weight: Array | None = None  # precision weight times frequency
@@ -43,7 +37,7 @@ class Block:
 
     def __sizeof__(self) -> int:  # tells Dask's workers how much they hold
         arrays = [*(getattr(self, name) for name in _BY_ROW), *(a for group in self.groups for a in group)]
-        return sum(array.nbytes for array in arrays if array is not None)
+        return self.dense.nbytes + sum(array.nbytes for array in arrays if array is not None)
 
     @property
     def weights(self) -> Array:
@@ -60,9 +54,11 @@ class Block:
         def part(array: Array) -> Array:
             return np.ascontiguousarray(array[..., rows]) if isinstance(rows, slice) else array.take(rows, -1)
 
-        present = {name: part(array) for name in _BY_ROW if (array := getattr(self, name)) is not None}
+        present: dict[str, Any] = {
+            name: part(array) for name in _BY_ROW if (array := getattr(self, name)) is not None
+        }
         groups = tuple(GroupRows(part(levels), part(values)) for levels, values in self.groups)
-        return replace(self, **present, groups=groups, tally={})  # type: ignore[arg-type]
+        return replace(self, **present, dense=self.dense.take(rows), groups=groups, tally={})
 
     def reweighted(self, factor: Array) -> "Block":
         """The same rows, each standing for `factor` times as many."""
@@ -70,7 +66,7 @@ class Block:
         return replace(self, weight=self.weigh(factor), frequency=frequency)
 
 
-_BY_ROW = ("y", "dense", "codes", "values", "weight", "frequency", "offset", "clusters")
+_BY_ROW = ("y", "codes", "values", "weight", "frequency", "offset", "clusters")
 
 
 def repack(blocks: Sequence[Block], rows: int) -> list[Block]:
@@ -87,7 +83,10 @@ def repack(blocks: Sequence[Block], rows: int) -> list[Block]:
 
 
 def _joined(blocks: list[Block]) -> Block:
-    first = blocks[0]
-    names = [name for name in _BY_ROW if len(blocks) > 1 and getattr(first, name) is not None]
-    arrays = {name: np.concatenate([getattr(block, name) for block in blocks], axis=-1) for name in names}
-    return replace(first, **arrays, groups=())
+    if len(blocks) == 1:
+        return replace(blocks[0], groups=())
+    names = [name for name in _BY_ROW if getattr(blocks[0], name) is not None]
+    arrays: dict[str, Any] = {
+        name: np.concatenate([getattr(b, name) for b in blocks], axis=-1) for name in names
+    }
+    return replace(blocks[0], **arrays, dense=Columns.joined([block.dense for block in blocks]), groups=())

@@ -50,16 +50,18 @@ class NullSums:
     def __call__(self, block: Block, sums: Sums) -> None:
         own, size = self.family.n_parameters, len(self.channels)
         y, weight = block.y, block.weights
-        eta = self.channels[own:, None] + (np.zeros(len(y)) if block.offset is None else block.offset)
+        # Without an offset one value serves all rows, and the link is evaluated once.
+        offset = np.zeros(len(y) if self.family.has_classes else 1) if block.offset is None else block.offset
+        eta = self.channels[own:, None] + offset
         terms = self.family.terms(y, eta, self.channels[:own])
         curvature = np.zeros((2, size, size))
         for matrix, weights in zip(curvature, (terms.observed, terms.expected), strict=True):
             for (a, b), values in weights.items():
-                matrix[a, b] = matrix[b, a] = weight @ values
+                matrix[a, b] = matrix[b, a] = (weight * values).sum()
         if self.family.has_classes:
             sums.add("null classes", np.bincount(y.astype(np.intp), weight, size + self.family.has_intercept))
         sums.add("null loss", float(weight @ terms.loss))
-        sums.add("null gradient", np.array([weight @ values for values in terms.gradient]))
+        sums.add("null gradient", np.array([(weight * values).sum() for values in terms.gradient]))
         sums.add("null curvature", curvature)
         sums.add("null steepness", Largest(self.family.steepness(eta)))
 

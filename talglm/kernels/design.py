@@ -1,15 +1,19 @@
 """A block's design matrix X, behind the few products that the solvers need."""
 
+import threading
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
 from talglm._types import Array
-from talglm.kernels.block import Block, allocate
+from talglm.kernels.block import Block
+from talglm.kernels.columns import allocate
 
-_TILE_BYTES = 1 << 20
+_MOST_FOR_FUSED_GRAM = 200  # dense columns; BLAS is quicker on more, and half as quick on few
+_FUSED_TILE_BYTES = 2112  # for each column. Not a power of two, which would crowd a few sets of the cache
+_BLAS_TILE_ROWS = 2056
 
 
 @dataclass(frozen=True)
@@ -35,7 +39,9 @@ class Design(ABC):
         self.basis, self.block = basis, block
 
     def dense(self) -> Array:
-        return np.asarray((self.block.dense - self.basis.centre[:, None]) * self.basis.scale[:, None])
+        return np.asarray(
+            (self.block.dense.matrix() - self.basis.centre[:, None]) * self.basis.scale[:, None]
+        )
 
     def expanded(self) -> Array:
         """Columns by rows, with dummies written out. Only for blocks that are known to be small."""
@@ -64,6 +70,18 @@ class Design(ABC):
     @abstractmethod
     def moments(self) -> Array:
         """The sums of |x| ** 2 and of |x| ** 3 for each dense column."""
+
+
+@cache
+def preload() -> None:
+    """Start loading the compiler, which takes half a second, while the first rows are being read."""
+
+    def load() -> None:
+        from talglm.kernels import loops
+
+        loops.dense_moments(np.zeros(0, np.uintp), np.zeros(0), np.zeros(0), 0)
+
+    threading.Thread(target=load, name="talglm-preload").start()
 
 
 def gram_of(half: Array) -> Array:
@@ -106,7 +124,7 @@ class CompiledDesign(Design):
 
         super().__init__(basis, block)
         self._loops = loops
-        self._dense = (block.dense, basis.centre, basis.scale)
+        self._dense = (block.dense.addresses, basis.centre, basis.scale)
         self._factors = (block.codes, block.values)
 
     def times(self, coefficients: Array) -> Array:
@@ -128,23 +146,34 @@ class CompiledDesign(Design):
         at = self.basis.dense_at
         half[np.ix_(at, at)] += 0.5 * self._dense_gram(weights, np.float32 if rough else np.float64)
         if len(self.block.codes):
-            half[:, at] += self._loops.factors_gram(*self._dense, *self._factors, weights, half)
+            self._loops.factors_gram(*self._factors, weights, half)
+            crossed = np.zeros((len(half), -(-len(at) // 4) * 4))
+            self._loops.factors_by_dense(*self._dense, *self._factors, weights, crossed)
+            half[:, at] += crossed[:, : len(at)]
 
     def _dense_gram(self, weights: Array, dtype: type) -> Array:
-        columns, rows = self.block.dense.shape
-        gram = np.zeros((columns, columns))
-        step = max(_TILE_BYTES // (8 * columns + 1), 2048)
-        buffer = allocate((columns * min(step, rows),), dtype)
-        # syrk does half the work of a general product, but takes the weights as square roots.
-        for sign in (1.0, -1.0):
-            if (largest := np.max(sign * weights, initial=0.0)) == 0:
-                continue
-            roots = np.sqrt(np.maximum(weights * (sign / largest), 0.0))
-            for start in range(0, rows, step):
-                part = roots[start : start + step]
-                tile = buffer[: columns * len(part)].reshape(columns, len(part))
-                self._loops.fill_tile(*self._dense, part, start, tile)
-                gram += np.float64(sign * largest) * (tile @ tile.T)
+        """Only half of it need be summed, if the weights enter as square roots: one sign at a time."""
+        gram = np.zeros((len(self.block.dense),) * 2)
+        summed = self._fused_gram if len(gram) <= _MOST_FOR_FUSED_GRAM else self._blas_gram
+        for extreme in (max(weights.max(), 0.0), min(weights.min(), 0.0)):
+            if extreme != 0:  # dividing by it keeps tiny weights within the range of float32
+                gram += np.float64(extreme) * summed(np.sqrt(np.maximum(weights / extreme, 0.0)), dtype)
+        return gram
+
+    def _fused_gram(self, roots: Array, dtype: type) -> Array:
+        columns = len(self.block.dense)
+        tile = allocate((-(-columns // 3) * 3, _FUSED_TILE_BYTES // np.dtype(dtype).itemsize), dtype)
+        tile[columns:] = 0.0
+        lower = np.tril(self._loops.dense_gram(*self._dense, roots, tile)[:columns, :columns])
+        return np.asarray(lower + np.tril(lower, -1).T)
+
+    def _blas_gram(self, roots: Array, dtype: type) -> Array:
+        columns = len(self.block.dense)
+        gram, tile = np.zeros((columns, columns)), allocate((columns, _BLAS_TILE_ROWS), dtype)
+        for start in range(0, len(roots), _BLAS_TILE_ROWS):
+            part = roots[start : start + _BLAS_TILE_ROWS]
+            self._loops.fill_tile(*self._dense, part, start, tile)
+            gram += tile[:, : len(part)] @ tile[:, : len(part)].T
         return gram
 
     def quadratic(self, matrix: Array) -> Array:
@@ -155,4 +184,4 @@ class CompiledDesign(Design):
         return out
 
     def moments(self) -> Array:
-        return np.asarray(self._loops.dense_moments(*self._dense))
+        return np.asarray(self._loops.dense_moments(*self._dense, len(self.block)))

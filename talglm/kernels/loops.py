@@ -1,7 +1,7 @@
 """The compiled inner loops. `PlainDesign` says in NumPy what each one computes.
 
-Throughout, `dense` is columns by rows, `codes` is factor terms by rows, and `values` has no rows
-when every factor term is a plain indicator.
+Throughout, `dense` holds the addresses of the dense columns, `codes` is factor terms by rows, and
+`values` has no rows when every factor term is a plain indicator.
 """
 
 from collections.abc import Callable
@@ -9,10 +9,12 @@ from typing import Any
 
 import numba
 import numpy as np
+from numba.extending import intrinsic
 
 from talglm._types import Array
 
-_STRIP = 2048  # rows of a vector that stay in the first-level cache
+_STRIP = 2048  # rows of one vector that stay in the first-level cache
+_CROSSED_STRIP = 128
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -24,14 +26,27 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
         return numba.njit(**options)(function)  # type: ignore[no-any-return]
 
 
+@intrinsic  # type: ignore[untyped-decorator]
+def _pointer(typing: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
+
+    return numba.types.CPointer(numba.float64)(address), generate
+
+
 @numba.njit(inline="always")  # type: ignore[untyped-decorator]
-def _value(values: Array, term: int, row: int) -> float:
+def _column(dense: Array, j: int, start: int, rows: int) -> Any:
+    return numba.carray(_pointer(dense[j] + np.uintp(8 * start)), rows)
+
+
+@numba.njit(inline="always")  # type: ignore[untyped-decorator]
+def _value(values: Array, term: int, row: int) -> Any:
     return values[term, row] if len(values) else 1.0
 
 
-@numba.njit  # type: ignore[untyped-decorator]
+@numba.njit(fastmath=False)  # type: ignore[untyped-decorator]
 def _centred(x: float, centre: float) -> float:
-    """Compiled without reassociation, which would multiply first and cancel afterwards."""
+    """Compiled without reassociation, which could multiply first and cancel afterwards."""
     return x - centre
 
 
@@ -40,7 +55,11 @@ def dense_times(dense: Array, centre: Array, scale: Array, coefficients: Array, 
     for start in range(0, len(out), _STRIP):
         strip = out[start : start + _STRIP]
         for j in range(len(dense)):
-            column, middle, slope = dense[j, start : start + _STRIP], centre[j], coefficients[j] * scale[j]
+            column, middle, slope = (
+                _column(dense, j, start, len(strip)),
+                centre[j],
+                coefficients[j] * scale[j],
+            )
             for i in range(len(strip)):
                 strip[i] += _centred(column[i], middle) * slope
 
@@ -49,7 +68,7 @@ def dense_times(dense: Array, centre: Array, scale: Array, coefficients: Array, 
 def dense_transposed_times(dense: Array, centre: Array, scale: Array, vector: Array) -> Array:
     out = np.empty(len(dense))
     for j in range(len(dense)):
-        column, middle, total = dense[j], centre[j], 0.0
+        column, middle, total = _column(dense, j, 0, len(vector)), centre[j], 0.0
         for i in range(len(vector)):
             total += _centred(column[i], middle) * vector[i]
         out[j] = total * scale[j]
@@ -57,11 +76,11 @@ def dense_transposed_times(dense: Array, centre: Array, scale: Array, vector: Ar
 
 
 @compiled
-def dense_moments(dense: Array, centre: Array, scale: Array) -> Array:
+def dense_moments(dense: Array, centre: Array, scale: Array, rows: int) -> Array:
     out = np.empty((2, len(dense)))
     for j in range(len(dense)):
-        column, middle, unit, squares, cubes = dense[j], centre[j], scale[j], 0.0, 0.0
-        for i in range(len(column)):
+        column, middle, unit, squares, cubes = _column(dense, j, 0, rows), centre[j], scale[j], 0.0, 0.0
+        for i in range(rows):
             size = abs(_centred(column[i], middle) * unit)
             squares += size * size
             cubes += size * size * size
@@ -71,10 +90,36 @@ def dense_moments(dense: Array, centre: Array, scale: Array) -> Array:
 
 @compiled
 def fill_tile(dense: Array, centre: Array, scale: Array, roots: Array, start: int, tile: Array) -> None:
+    """The rows from `start`, each times its root. The tile's last rows are zero if the roots run out."""
     for j in range(len(dense)):
-        column, middle, unit, target = dense[j, start : start + len(roots)], centre[j], scale[j], tile[j]
+        column, middle, unit, target = _column(dense, j, start, len(roots)), centre[j], scale[j], tile[j]
         for i in range(len(roots)):
             target[i] = _centred(column[i], middle) * unit * roots[i]
+        for i in range(len(roots), len(target)):
+            target[i] = 0.0
+
+
+@compiled
+def dense_gram(dense: Array, centre: Array, scale: Array, roots: Array, tile: Array) -> Array:
+    """The lower triangle, three columns by three so that nine sums stay in registers.
+
+    The tile has zero columns at its end, to make a multiple of three.
+    """
+    gram, zero = np.zeros((len(tile), len(tile))), tile.dtype.type(0)
+    for start in range(0, len(roots), tile.shape[1]):
+        fill_tile(dense, centre, scale, roots[start : start + tile.shape[1]], start, tile)
+        for a in range(0, len(tile), 3):
+            x0, x1, x2 = tile[a], tile[a + 1], tile[a + 2]
+            for b in range(0, a + 1, 3):
+                y0, y1, y2 = tile[b], tile[b + 1], tile[b + 2]
+                s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = zero
+                for i in range(tile.shape[1]):
+                    s00, s01, s02 = s00 + x0[i] * y0[i], s01 + x0[i] * y1[i], s02 + x0[i] * y2[i]
+                    s10, s11, s12 = s10 + x1[i] * y0[i], s11 + x1[i] * y1[i], s12 + x1[i] * y2[i]
+                    s20, s21, s22 = s20 + x2[i] * y0[i], s21 + x2[i] * y1[i], s22 + x2[i] * y2[i]
+                for k, total in enumerate((s00, s01, s02, s10, s11, s12, s20, s21, s22)):
+                    gram[a + k // 3, b + k % 3] += total
+    return gram
 
 
 @compiled
@@ -92,28 +137,49 @@ def factors_transposed_times(codes: Array, values: Array, vector: Array, out: Ar
 
 
 @compiled
-def factors_gram(
-    dense: Array, centre: Array, scale: Array, codes: Array, values: Array, weights: Array, half: Array
-) -> Array:
-    """Add the products of factors with factors to `half`, and return those with the dense columns."""
-    crossed, row = np.zeros((len(half), len(dense))), np.empty(len(dense))
-    for i in range(len(weights)):
+def factors_gram(codes: Array, values: Array, weights: Array, half: Array) -> None:
+    squares = np.zeros(len(half))
+    for term in range(len(codes)):
+        for i in range(len(weights)):
+            squares[codes[term, i]] += weights[i] * _value(values, term, i) ** 2
+        for earlier in range(term):  # one pair of terms at a time, so that its cells stay in the cache
+            for i in range(len(weights)):
+                product = _value(values, term, i) * _value(values, earlier, i)
+                half[codes[earlier, i], codes[term, i]] += weights[i] * product
+    for column in range(len(half)):
+        half[column, column] += 0.5 * squares[column]
+
+
+@compiled
+def factors_by_dense(
+    dense: Array, centre: Array, scale: Array, codes: Array, values: Array, weights: Array, out: Array
+) -> None:
+    """Add each row, weighted, to the sums of the columns that it fills. `out` is a multiple of four wide."""
+    rows = np.zeros((_CROSSED_STRIP, out.shape[1]))
+    for start in range(0, len(weights), _CROSSED_STRIP):
+        strip = weights[start : start + _CROSSED_STRIP]
         for j in range(len(dense)):
-            row[j] = _centred(dense[j, i], centre[j]) * scale[j]
+            column, middle, unit = _column(dense, j, start, len(strip)), centre[j], scale[j]
+            for i in range(len(strip)):
+                rows[i, j] = _centred(column[i], middle) * unit * strip[i]
         for term in range(len(codes)):
-            column, value = codes[term, i], _value(values, term, i)
-            weight = weights[i] * value
-            for j in range(len(dense)):
-                crossed[column, j] += weight * row[j]
-            half[column, column] += 0.5 * weight * value
-            for earlier in range(term):
-                half[codes[earlier, i], column] += weight * _value(values, earlier, i)
-    return crossed
+            filled = codes[term, start:]
+            for i in range(len(strip)):
+                at, value = filled[i], _value(values, term, start + i)
+                for quad in range(out.shape[1] // 4):  # too short a loop for the compiler to vectorise
+                    j = np.uintp(4 * quad)
+                    k, m, n = j + np.uintp(1), j + np.uintp(2), j + np.uintp(3)
+                    out[at, j], out[at, k], out[at, m], out[at, n] = (
+                        out[at, j] + value * rows[i, j],
+                        out[at, k] + value * rows[i, k],
+                        out[at, m] + value * rows[i, m],
+                        out[at, n] + value * rows[i, n],
+                    )
 
 
 @compiled
 def factors_quadratic(
-    dense: Array, at: Array, codes: Array, values: Array, matrix: Array, out: Array
+    centred: Array, at: Array, codes: Array, values: Array, matrix: Array, out: Array
 ) -> None:
     for i in range(len(out)):
         for term in range(len(codes)):
@@ -121,8 +187,8 @@ def factors_quadratic(
             if column == len(matrix):
                 continue
             total = 0.5 * matrix[column, column] * value
-            for j in range(len(dense)):
-                total += matrix[column, at[j]] * dense[j, i]
+            for j in range(len(centred)):
+                total += matrix[column, at[j]] * centred[j, i]
             for earlier in range(term):
                 if codes[earlier, i] < len(matrix):
                     total += matrix[column, codes[earlier, i]] * _value(values, earlier, i)

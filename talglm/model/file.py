@@ -196,7 +196,7 @@ def _record(document: dict[str, Any]) -> Record:
             and len(encoding.classes) > 1,
             "list of classes",
         )
-    _require(family.has_classes or not family.n_parameters, "family")
+    _require(not family.estimates_theta, "family")
 
     dense_at = np.array([piece.start for piece in encoding.pieces if not piece.codings], np.intp)
     stored = document["covariance"]

@@ -125,7 +125,7 @@ class Predict:
 
     def chunk(self, chunk: Chunk) -> Array:
         """Rows, or rows by columns."""
-        parts = [self.batch(place, batch) for place, batch in chunk.batches(self.encoder.types)]
+        parts = [self.batch(place, batch) for place, batch in self.encoder.batches(chunk)]
         values = np.hstack([np.empty((len(self.columns), 0)), *parts])
         return values[0] if self.columns == ["prediction"] else values.T
 
@@ -221,7 +221,7 @@ class _Write:
 
     def __call__(self, number: int, chunk: Chunk, sums: Sums) -> Iterator[int]:
         tables = []
-        for place, batch in chunk.batches({**self.kept, **self.task.encoder.types}):
+        for place, batch in self.task.encoder.batches(chunk, self.kept):
             tables.append(self._table(batch, self.task.batch(place, batch)))
             yield batch.num_rows
         self.write(number, pa.concat_tables(tables))

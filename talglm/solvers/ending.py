@@ -7,7 +7,7 @@ import numpy as np
 from talglm._types import Array
 from talglm.errors import FitError
 from talglm.solvers.base import Solver
-from talglm.solvers.problem import Point, Step
+from talglm.solvers.problem import Point, Problem, Step
 from talglm.solvers.state import Outcome, State
 from talglm.solvers.variances import laplace_term
 
@@ -22,13 +22,16 @@ class Goal:
     is_cheap: bool = False  # passes cost so little that the fit goes on to rounding error
     information: str = "expected"  # which one the errors come from
 
+    def passes_left(self, problem: Problem) -> int:
+        return self.max_passes - problem.n_passes
+
     def is_near(self, size: float, drift: float, point: Point) -> bool:
         """Whether a pass that found a Newton step like this one would be the last."""
         if point.problem.family.is_quadratic:  # its one exact pass would do the solver's work for it
             return size <= 100 * self.tol
         return size <= self.tol or _is_within(self.tol, size, drift, 0.0)
 
-    def is_reached(self, point: Point, step: Step, *, is_final: bool) -> bool:
+    def is_reached(self, point: Point, step: Step, *, is_last: bool) -> bool:
         state, factor = point.state, point.factor("observed")
         if not is_settled(state) or (
             factor.is_damped and point.prior.lasso is None and step.size > self.tol / 10
@@ -43,7 +46,7 @@ class Goal:
         if not (keeps_digits and _is_within(self.tol, step.size, step.drift, slack)):
             return False
         is_at_rounding = bool(state.sizes) and step.size >= 0.5 * state.sizes[-1] and step.size <= self.tol
-        if not self.is_cheap or is_final or is_at_rounding or state.variances:
+        if not self.is_cheap or is_last or is_at_rounding or state.variances:
             return True
         return _is_within(min(_ROUNDING_TOL, self.tol), step.size, step.drift / 10, 1e3 * slack)
 
@@ -86,7 +89,9 @@ def conclude(point: Point, goal: Goal, step: Step | None, trouble: str = "") -> 
     parameters, loss = point.parameters, point.loss
     if step:
         parameters = parameters + step.direction
-        loss += point.loss_gradient @ step.direction + 0.5 * point.curvature("observed").along(step.direction)
+        loss += float(point.loss_gradient @ step.direction) + 0.5 * point.curvature("observed").along(
+            step.direction
+        )
     n_fixed = len(state.held)
     if prior.lasso is None:
         inverse = point.factor(goal.information).inverse()

@@ -50,6 +50,8 @@ class Newton(Solver):
 
 def newton_direction(point: Point) -> Array:
     """Newton's step; or Fisher's, if Newton's is far too long to trust and Fisher's is shorter."""
+    if not point.has("observed"):
+        return point.newton("expected")
     direction = point.newton("observed")
     if point.problem.family.is_canonical or (drift := point.measure(direction).drift) < 1:
         return direction

@@ -116,7 +116,7 @@ class Prior:
         """`weight` is the rows' total, which turns a penalty on the mean loss into one on the sum."""
         family, size = coordinates.predictor.family, coordinates.predictor.n_fixed
         if isinstance(penalty, Quadratic):
-            matrix = penalty._over(coordinates.names, 0 if family.has_classes else family.n_parameters)
+            matrix = penalty._over(coordinates.names, int(family.estimates_theta))
             return cls((coordinates.to_user.T @ matrix @ coordinates.to_user).tocsr())
         if penalty is None:
             return cls(scipy.sparse.csr_array((size, size)))

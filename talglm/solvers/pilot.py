@@ -49,20 +49,15 @@ def first_state(
             start, held, effects = merged, given.is_known, given_effects
     # With few rows the passes themselves are as cheap, and one exact step solves least squares from anywhere.
     is_one_step = problem.family.is_quadratic and solver.sums_curvature
-    if sample.share <= 0.5 and not is_one_step and (held is None or not held.all()):
-        by_stein = isinstance(solver, NewtonStein) and held is None
-        start = fit_sample(
-            pilot,
-            start,
-            tol=0.5 * np.sqrt(len(start)),
-            ridge=1.0,
-            held=held,
-            stein=sample if by_stein else None,
-        )
+    is_fitted = sample.share <= 0.5 and not is_one_step and (held is None or not held.all())
+    if is_fitted:
+        stein = sample if isinstance(solver, NewtonStein) and held is None else None
+        start = fit_sample(pilot, start, tol=0.5 * np.sqrt(len(start)), ridge=1.0, held=held, stein=stein)
     start = solver.project(problem, start)
-    memory = solver.prepare(_evaluated(pilot, start), sample)
-    parameters = np.concatenate([start, effects])
-    return replace(blank_state(problem, parameters, channels), memory=memory, variances=variances)
+    memory = {} if solver.sums_curvature else solver.prepare(_evaluated(pilot, start), sample)
+    is_rough = is_fitted and solver.sums_curvature and not variances and sample.basis.compiled
+    state = blank_state(problem, np.concatenate([start, effects]), channels)
+    return replace(state, memory=memory, variances=variances, is_rough=is_rough)
 
 
 def _evaluated(problem: Problem, parameters: Array) -> Point:
@@ -133,7 +128,7 @@ def fit_sample(
     reach = coordinates.by_parameter(np.where(census.reach > 0, census.reach, 1.0), 0.0)
     prior = first.prior.with_ridge(ridge * precision * reach**2 * coordinates.is_slope)
     problem = replace(problem, penalty=lambda weight: prior)
-    state = replace(first.state, held=first.state.held if held is None else held)
+    state = replace(first.state, held=first.state.held if held is None else held, is_rough=tol > 0.1)
     solver: Solver = Newton()
     if stein:
         solver = NewtonStein()

@@ -95,6 +95,7 @@ class Step:
     direction: Array
     size: float  # in standard errors: no coefficient moves by more of its own
     drift: float  # about the largest relative change of the curvature, in any direction
+    slope_drift: float  # the part of that which is due to the fixed slopes
 
 
 @dataclass(frozen=True)
@@ -247,9 +248,8 @@ class Point:
         effects = sum(
             (np.abs(u) @ reach).max() for u, reach in zip(parts.effects, census.effect_reach, strict=True)
         )
-        change = dense + factors + effects + np.abs(parts.own).max(initial=0.0)
+        steepness, own = self.sums["steepness"].value, np.abs(parts.own).max(initial=0.0)
+        size, slopes = np.sqrt(2 * gain / self.dispersion(gain)), dense + factors
         return Step(
-            direction,
-            float(np.sqrt(2 * gain / self.dispersion(gain))),
-            float(change * self.sums["steepness"].value),
+            direction, float(size), float(steepness * (slopes + effects + own)), float(steepness * slopes)
         )

@@ -60,6 +60,11 @@ def rejection(point: Point, ladder: Ladder | None, *, must_descend: bool) -> Sta
     )
 
 
+def is_stuck(state: State) -> bool:
+    """Whether the step has been shortened to nothing."""
+    return state.anchor is not None and np.allclose(state.trial, state.anchor.parameters, 1e-14, 0)
+
+
 def _retreat(point: Point) -> State | None:
     """A start that suits the sample may be outside the domain, or far worse than no predictors at all."""
     state, problem = point.state, point.problem

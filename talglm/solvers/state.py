@@ -90,6 +90,7 @@ class State:
     sizes: tuple[float, ...] = ()  # of the steps so far, in standard errors
     drifts: tuple[float, ...] = ()  # how much each step may have changed the working weights
     is_safe: bool = False  # the step to the trial is too short to need checking
+    is_rough: bool = False  # the next pass cannot be the last, so its curvature may be in float32
     wants_ladder: bool = False
     retreats: int = 0  # starts that were given up
     blocked: int = 0  # recent steps that left the domain

@@ -74,7 +74,7 @@ def update_variances(point: Point, tol: float) -> Point:
     variances, family = point.state.variances, point.problem.family
     if variances is None:
         return point
-    has_theta = bool(family.n_parameters) and not family.has_classes
+    has_theta = family.estimates_theta
     needs_laplace = (variances.is_estimated or has_theta) and not family.is_quadratic
     if not (variances.is_estimated or variances.is_dispersion_estimated or has_theta):
         return point.with_state(variances=replace(variances, is_settled=True))

@@ -1,0 +1,1 @@
+"""Measurements of speed and memory. Each module with a `main` is a make target."""

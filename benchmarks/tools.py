@@ -1,0 +1,182 @@
+"""Runs one tool once, in a process of its own, and prints what it measured as JSON.
+
+Each tool is a function that does its imports and returns the work to be timed: from the path of
+the Parquet files to named coefficients. Only talglm's time includes standard errors.
+"""
+
+import json
+import os
+import resource
+import sys
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+
+def talglm_fit(path, formula, family, columns, workers=None, **options):
+    import talglm
+    import talglm.kernels.loops
+
+    talglm.kernels.loops.dense_moments(
+        np.zeros(0, np.uintp), np.zeros(0), np.zeros(0), 0
+    )  # numba's own imports
+    fit = talglm.fit
+    if workers:
+        from distributed import Client
+
+        client = Client(
+            n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        )
+        client.run(lambda: __import__("talglm.kernels.loops") and None)
+        client.run(lambda: __import__("talglm.fitting") and None)
+
+    def work():
+        model = fit(formula, path, family=family, **options)
+        assert model.converged
+        return {
+            "coef": model.coef.to_dict(),
+            "se": model.se.to_dict(),
+            "passes": model.n_passes,
+            "solver": model.solver,
+        }
+
+    return work
+
+
+def scan(path, formula, family, columns, write=False):
+    """Decode the same columns on every core, and do nothing with them."""
+
+    def read(job):
+        file, group = job
+        schema = pq.read_schema(file)
+        texts = [name for name in columns if schema.field(name).type in (pa.string(), pa.large_string())]
+        table = pq.ParquetFile(file, read_dictionary=texts, pre_buffer=False).read_row_group(
+            group, columns, use_threads=False
+        )
+        if write:
+            pq.write_table(
+                table.select([1]), Path(write) / f"{file.stem}-{group}.parquet", use_dictionary=False
+            )
+
+    def work():
+        files = sorted(Path(path).rglob("*.parquet")) if Path(path).is_dir() else [Path(path)]
+        jobs = [(file, group) for file in files for group in range(pq.read_metadata(file).num_row_groups)]
+        with ThreadPoolExecutor(os.cpu_count()) as pool:
+            list(pool.map(read, jobs))
+        return {}
+
+    return work
+
+
+def talglm_predict(path, formula, family, columns, model, write):
+    import talglm.kernels.loops  # noqa: F401
+    from talglm.cli import actions
+    from talglm.cli.job import Job
+
+    how, machines = ("response", None, "raise"), actions.machines(None, None, None)
+    return lambda: actions.predict(Job(False), model, [path], write, [], how, machines, progress=False) or {}
+
+
+def load(path, columns):
+    """The response, and the predictors with text as categories. Rows with missing values are dropped."""
+    schema = pq.ParquetDataset(path).schema
+    texts = [name for name in columns if schema.field(name).type in (pa.string(), pa.large_string())]
+    frame = (
+        pq.read_table(path, columns=columns, read_dictionary=texts).drop_null().to_pandas(self_destruct=True)
+    )
+    for name in texts:
+        frame[name] = frame[name].cat.reorder_categories(sorted(frame[name].cat.categories))
+    return frame, texts
+
+
+def response_of(frame, formula):
+    text = formula.partition("~")[0].strip()
+    return np.asarray(frame[text] if text in frame else frame.eval(text.removeprefix("I")), float)
+
+
+def names_of(frame, numeric, texts):
+    dummies = [f"{name}[T.{level}]" for name in texts for level in frame[name].cat.categories[1:]]
+    return ["Intercept", *numeric, *dummies]
+
+
+def glum_fit(path, formula, family, columns, tol):
+    import glum
+
+    def work():
+        frame, texts = load(path, columns)
+        numeric = [name for name in columns[1:] if name not in texts]
+        distribution = glum.TweedieDistribution(1.5) if family == "tweedie" else family
+        model = glum.GeneralizedLinearRegressor(
+            family=distribution, alpha=0, drop_first=True, gradient_tol=tol
+        )
+        model.fit(frame[numeric + texts], response_of(frame, formula))
+        return {
+            "coef": dict(zip(names_of(frame, numeric, texts), [model.intercept_, *model.coef_], strict=True))
+        }
+
+    return work
+
+
+def sklearn_fit(path, formula, family, columns, solver, tol):
+    import scipy.sparse
+    from sklearn.linear_model import LogisticRegression
+
+    def work():
+        frame, texts = load(path, columns)
+        numeric = [name for name in columns[1:] if name not in texts]
+        x, rows = frame[numeric].to_numpy(float), np.arange(len(frame) + 1)
+        if texts:
+            dummies = (
+                scipy.sparse.csr_array((np.ones(len(frame)), frame[name].cat.codes, rows))[:, 1:]
+                for name in texts
+            )
+            x = scipy.sparse.hstack([scipy.sparse.csr_array(x), *dummies], format="csr")
+        model = LogisticRegression(C=np.inf, solver=solver, tol=tol, max_iter=5000).fit(
+            x, response_of(frame, formula)
+        )
+        return {
+            "coef": dict(
+                zip(names_of(frame, numeric, texts), [*model.intercept_, *model.coef_[0]], strict=True)
+            )
+        }
+
+    return work
+
+
+def dask_ml_fit(path, formula, family, columns, solver, tol):
+    import dask.dataframe as dd
+    from dask_ml.linear_model import LogisticRegression
+
+    def work():
+        frame = dd.read_parquet(path, columns=columns)
+        x, y = (
+            part.to_dask_array(lengths=True).persist() for part in (frame[columns[1:]], frame[columns[0]])
+        )
+        model = LogisticRegression(C=1e15, solver=solver, tol=tol, max_iter=500).fit(x, y)
+        return {
+            "coef": dict(
+                zip(["Intercept", *columns[1:]], map(float, [model.intercept_, *model.coef_]), strict=True)
+            )
+        }
+
+    return work
+
+
+def peak_bytes():
+    status = Path("/proc/self/status")
+    if status.exists():  # getrusage would also count the parent's memory from before the exec
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    work = globals()[sys.argv[1]](**json.loads(sys.argv[2]))
+    started = time.perf_counter()
+    result = work()
+    print(json.dumps(result | {"seconds": time.perf_counter() - started, "peak": peak_bytes()}))
