@@ -74,7 +74,7 @@ def as_time(text: str, like: pa.DataType) -> pd.Timestamp:
     zone = getattr(like, "tz", None)
     if time.tz is not None and zone is None:
         raise _MismatchError(f"{text!r} has a time zone, but the column has none.")
-    return time.tz_localize(zone, True, "shift_forward") if time.tz is None and zone else time
+    return time.tz_convert(zone) if time.tz else time.tz_localize(zone, True, "shift_forward")
 
 
 class _MismatchError(ValueError):

@@ -25,6 +25,7 @@ class Factor(Protocol):
 
     def solve(self, vector: Array) -> Array: ...
 
+    @property
     def inverse(self) -> Array:
         """The inverse's block for the fixed parameters."""
 
@@ -79,6 +80,7 @@ class Cholesky:
             solution[self.free] = (scaled.T / self.scale).T
         return solution
 
+    @cached_property
     def inverse(self) -> Array:
         inverse = np.zeros((len(self.free), len(self.free)))
         if self.free.any():

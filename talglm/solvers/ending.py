@@ -71,7 +71,7 @@ def shortfall(point: Point, step: Step, goal: Goal, solver: Solver) -> str:
             "raise max_passes, or use solver='auto'"
         )
     variance = np.diag(_sampling_covariance(point)) + point.dispersion() * np.diag(
-        point.factor("expected").inverse()
+        point.factor("expected").inverse
     )
     if (step.direction**2 > 36 * variance).any():
         return "the sample does not represent the data; raise sample_size, or use an exact solver"
@@ -79,7 +79,7 @@ def shortfall(point: Point, step: Step, goal: Goal, solver: Solver) -> str:
 
 
 def _sampling_covariance(point: Point) -> Array:
-    inverse = point.factor("expected").inverse()
+    inverse = point.factor("expected").inverse
     return np.asarray(inverse @ point.state.memory["sampling"] @ inverse)
 
 
@@ -94,7 +94,7 @@ def conclude(point: Point, goal: Goal, step: Step | None, trouble: str = "") -> 
         )
     n_fixed = len(state.held)
     if prior.lasso is None:
-        inverse = point.factor(goal.information).inverse()
+        inverse = point.factor(goal.information).inverse
         degrees = float((~state.aliased).sum() - prior.quadratic.multiply(inverse).sum())
     else:
         inverse = np.full((n_fixed, n_fixed), np.nan)

@@ -1,23 +1,23 @@
 """What the loop does whenever a pass has summed the exact information, whichever solver asked for it."""
 
-from dataclasses import replace
+import numpy as np
 
 from talglm.solvers import ending, separation
 from talglm.solvers.base import Solver
 from talglm.solvers.ending import Goal
-from talglm.solvers.problem import Point, Problem, Step
+from talglm.solvers.problem import Point, Step
 from talglm.solvers.rank import review_rank
 from talglm.solvers.state import State
 from talglm.solvers.variances import update_variances
 
-_STALL_PASSES = 12
+_STALL_STEPS = 12
 
 
-def has_stalled(state: State, problem: Problem) -> bool:
+def has_stalled(state: State) -> bool:
     """A solver without exact curvature cannot see collinearity or separation, only slow progress."""
-    recent = state.drifts[-_STALL_PASSES:]
-    is_due = len(recent) == _STALL_PASSES and problem.n_passes >= state.next_inspection
-    return is_due and max(recent[-3:]) > 0.02 * max(recent[:3])
+    rounds, rest = divmod(len(state.drifts), _STALL_STEPS)
+    recent = state.drifts[-_STALL_STEPS:]
+    return not rest and rounds.bit_count() == 1 and max(recent[-3:]) > 0.02 * max(recent[:3])
 
 
 def inspect(point: Point, solver: Solver, goal: Goal) -> Point | State:
@@ -32,32 +32,58 @@ def inspect(point: Point, solver: Solver, goal: Goal) -> Point | State:
     step = point.measure(point.newton("observed" if can_end else "expected"))
     problem.dataset.runner.note(step=step.size)
     is_last = goal.passes_left(problem) <= 0 or (state.is_closing and "sampling" in state.memory)
-    if can_end and solver.is_exact and goal.is_reached(point, step, is_last=is_last):
-        return ending.conclude(point, goal, step)
-
+    is_reached = can_end and solver.is_exact and goal.is_reached(point, step, is_last=is_last)
     # A step that gains nothing but seems long means separation, or columns that nearly cancel.
     is_flat = can_end and step.size <= goal.tol / 10 and step.drift > goal.tol and ending.is_settled(state)
-    if problem.family.can_separate and (is_flat or _may_be_separated(point, step, solver)):
-        if goal.passes_left(problem) > separation.MOST_PASSES and problem.n_passes >= state.next_inspection:
+
+    if problem.family.can_separate:
+        may_look = goal.passes_left(problem) >= separation.MOST_PASSES
+        is_due = may_look and problem.n_passes >= state.next_inspection
+        largest_move = np.inf
+        if is_due and not is_reached and (is_flat or _is_creeping(point, step, solver)):
             limit, largest_move = separation.seek_separation(point, step.direction)
             if limit:
-                return replace(limit, next_inspection=problem.n_passes + 2)
+                return limit
             point = point.with_state(next_inspection=int(1.3 * problem.n_passes) + 2)
-            is_flat = is_flat and largest_move < 0.01
-        else:
-            is_flat = False
+        is_flat = is_flat and largest_move < 0.01
+        # Rows that are already at their limit no longer show in the step, but do in the coefficients.
+        is_ending = is_reached or is_flat
+        is_near_limit = ((is_ending or is_due) and _is_perfect(point)) or (
+            is_ending and _has_blind_spot(point)
+        )
+        if may_look and is_near_limit and (limit := separation.seek_separation(point, point.parameters)[0]):
+            return limit
+
+    if is_reached:
+        return ending.conclude(point, goal, step)
     if is_flat:
         return ending.conclude(point, goal, None, ending.ON_EDGE if state.blocked else "")
     if is_last and can_end:
         return ending.conclude(point, goal, None, ending.shortfall(point, step, goal, solver))
-    if not (solver.sums_curvature or state.is_closing):
-        return point.with_state(next_inspection=2 * problem.n_passes)
     return point
 
 
-def _may_be_separated(point: Point, step: Step, solver: Solver) -> bool:
+def _is_creeping(point: Point, step: Step, solver: Solver) -> bool:
     """Under separation Newton's steps keep their length, while what they gain dwindles."""
     drifts = point.state.drifts
     if drifts and not solver.sums_curvature and step.slope_drift > 0.5:  # its own steps are no yardstick
         return True
-    return bool(drifts) and step.slope_drift > max(0.6 * drifts[-1], 0.05) and step.size < 30
+    return bool(drifts) and step.drift > 0.6 * drifts[-1] and step.slope_drift > 0.05 and step.size < 30
+
+
+def _is_perfect(point: Point) -> bool:
+    """Whether the loss is less than one misclassified row would give."""
+    census, family = point.census, point.problem.family
+    is_classifying = family.has_classes or (
+        census.extremes[1] == 1 and census.response_sum == census.response_squares
+    )
+    return is_classifying and point.loss < 0.5 * census.weight / census.rows
+
+
+def _has_blind_spot(point: Point) -> bool:
+    """Whether some coefficient has less information than a millionth of a typical row would give it."""
+    if point.prior.lasso is not None:
+        return False
+    factor, reach = point.factor("expected"), point.problem.coordinates.by_parameter(point.census.reach, 0.0)
+    in_rows = np.diag(factor.inverse) * reach**2 * point.sums["weight"] / point.census.rows
+    return factor.is_damped or bool((in_rows > 1e6).any())

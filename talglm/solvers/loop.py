@@ -69,9 +69,7 @@ class Loop:
         if self.problem.is_sample:
             return replace(need, rough=state.is_rough)
         # Even a fit that runs out of passes gets its errors, from the last one.
-        if self.goal.passes_left(self.problem) <= 1 or (
-            not need.curvatures and has_stalled(state, self.problem)
-        ):
+        if self.goal.passes_left(self.problem) <= 1 or (not need.curvatures and has_stalled(state)):
             return replace(need, curvatures=need.curvatures | EXACT)
         return replace(need, rough=state.is_rough)
 

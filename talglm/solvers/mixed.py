@@ -221,10 +221,11 @@ class MixedFactor:
         start = self.curvature.lead_span.start
         return np.vstack([rest[:start], lead, rest[start:]]).reshape(vector.shape)
 
+    @cached_property
     def inverse(self) -> Array:
         n_fixed = len(self.fixed)
         if self.is_direct:
-            return self._cholesky.inverse()[:n_fixed, :n_fixed]
+            return self._cholesky.inverse[:n_fixed, :n_fixed]
         units = (np.eye(self._rest.shape[0], min(8, n_fixed - j), -j) for j in range(0, n_fixed, 8))
         inverse = np.hstack(
             [np.zeros((n_fixed, 0)), *(self._solve_rest(u, self._cholesky, 1e-5)[:n_fixed] for u in units)]
@@ -241,7 +242,7 @@ class MixedFactor:
         lead, totals = self.curvature.lead, [each.sum(axis=0) for each in self.level_variances]
         each = len(totals[lead])
         if self.is_direct:
-            inverse = cholesky.inverse()
+            inverse = cholesky.inverse
             for g, span in self._other_spans():
                 totals[g] = np.einsum("lalb->ab", inverse[span, span].reshape(self.blocks[g].shape[:2] * 2))
             answers = [self._eliminated[a::each] for a in range(each)]

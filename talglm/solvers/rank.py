@@ -50,7 +50,7 @@ def review_rank(point: Point, *, may_read: bool, is_cheap: bool) -> tuple[Point,
     curvature = point.curvature("expected")
     origins = coordinates.origin**2 * point.sums["weight"]
     if isinstance(curvature, Root):
-        return _without(point, *_dependencies_by_qr(point, curvature, origins)), False
+        return _without(point, *_dependencies_by_qr(point, curvature, origins), may_read=may_read)
     gram = point.prior.added_to(curvature.fixed)
     dependent, vectors, worst = dependencies(gram, ~state.held, _SUSPECT * _STORED_DIGITS**2 * origins)
     suspect = vectors[:, np.diag(gram)[dependent] > 0]  # an all-zero column needs no proof
@@ -65,7 +65,7 @@ def review_rank(point: Point, *, may_read: bool, is_cheap: bool) -> tuple[Point,
             f"{listing(np.array(coordinates.names)[dependent])}: nearly, but not exactly, a combination of earlier "
             "columns, and this kind of model has no QR path. Centre the variables in powers and interactions."
         )
-    return _without(point, dependent, vectors), False
+    return _without(point, dependent, vectors, may_read=may_read)
 
 
 def _are_null(point: Point, vectors: Array, squares: Array, origins: Array) -> bool:
@@ -106,18 +106,16 @@ def _dependencies_by_qr(point: Point, root: Root, origins: Array) -> tuple[Array
     return dependent, vectors
 
 
-def _without(point: Point, dependent: Array, vectors: Array) -> Point:
-    """Hand the aliased columns' coefficients over to the columns that explain them. No row moves."""
+def _without(point: Point, dependent: Array, vectors: Array, *, may_read: bool) -> tuple[Point, bool]:
+    """Hand the aliased columns' coefficients over to the columns that explain them."""
     state, n_fixed = point.state, len(dependent)
     if not dependent.any():
-        return point.with_state(is_rank_checked=True)
-    trial = state.trial.copy()
-    trial[:n_fixed] -= vectors @ trial[:n_fixed][dependent]
+        return point.with_state(is_rank_checked=True), False
+    change = np.zeros(len(state.trial))
+    change[:n_fixed] = -vectors @ state.trial[:n_fixed][dependent]
+    # No row moves, unless a solver has been fitting the rounding errors of such a column.
+    has_moved = point.curvature("expected").along(change) > 1e-8 * point.dispersion()
+    changes = {"aliased": dependent, "held": state.held | dependent, "is_closing": True, "anchor": None}
     return point.with_state(
-        trial=trial,
-        aliased=dependent,
-        held=state.held | dependent,
-        is_rank_checked=True,
-        is_closing=True,
-        anchor=None,
-    )
+        trial=state.trial + change, is_rank_checked=True, **changes
+    ), has_moved and may_read

@@ -68,7 +68,11 @@ def is_stuck(state: State) -> bool:
 def _retreat(point: Point) -> State | None:
     """A start that suits the sample may be outside the domain, or far worse than no predictors at all."""
     state, problem = point.state, point.problem
-    is_wild = state.retreats == 0 and not state.sizes and point.loss > 3 * state.null.loss + 100
+    is_wild = (
+        state.retreats == 0
+        and not state.sizes
+        and point.loss - point.sums.get("saturated", 0.0) > 3 * state.null.loss + 100
+    )
     if point.is_valid and not (
         is_wild and problem.coordinates.has_intercept_column and not problem.family.is_quadratic
     ):

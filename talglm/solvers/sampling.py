@@ -59,7 +59,7 @@ class RandIWLS(Drawing):
         direction = local.newton("expected")
         variance = sampling_variance(point, point.parameters)
         # The step is the difference of two noisy estimates. Compare its length with what their noise would give.
-        inverse = local.factor("expected").inverse()
+        inverse = local.factor("expected").inverse
         spread = inverse @ (variance + memory.get("sampling", variance))
         mean, square = spread.trace(), (spread * spread.T).sum()
         noise = square / mean * special.chdtri(mean**2 / square, _QUIET) if square > 0 else 0.0

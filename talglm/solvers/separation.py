@@ -13,6 +13,7 @@ from talglm.solvers.rank import dependencies
 from talglm.solvers.state import State
 
 MOST_PASSES = 4
+_NEGLIGIBLE = 1e-7
 
 
 def seek_separation(point: Point, step: Array) -> tuple[State | None, float]:
@@ -21,48 +22,54 @@ def seek_separation(point: Point, step: Array) -> tuple[State | None, float]:
     Rows that the step pushes towards a perfect fit are set aside. If the others no longer determine
     every coefficient, the step is projected onto what they leave open, and tried again.
     """
-    problem, state = point.problem, point.state
-    predictor, prior = problem.predictor, point.prior
-    direction = step[: predictor.n_fixed] + (0.0 if state.recession is None else state.recession)
-    penalised = prior.quadratic.diagonal() > 0 if prior.lasso is None else prior.lasso > 0
-    candidates = ~state.aliased & (
-        problem.family.has_classes | (np.arange(len(direction)) >= problem.family.n_parameters)
-    )
-    largest_move = np.inf
+    problem, state, prior = point.problem, point.state, point.prior
+    direction = step[: len(state.held)] + (0.0 if state.recession is None else state.recession)
+    candidates = ~state.aliased if prior.lasso is None else (prior.lasso == 0)
+    candidates[0] &= not problem.family.estimates_theta
+    largest_move = 0.0  # once rows have been sent away, their own moves would hide the step's
     for attempt in range(MOST_PASSES):
-        sums = problem.reduce([Recession(predictor, direction)], "separation")
+        sums = problem.reduce([Recession(problem.predictor, direction)], "separation")
         if attempt == 0 and state.recession is None:
             largest_move = sums["fastest"].value
-        rest = information_of(predictor, sums, "rest")
-        among = candidates & ~(penalised & (prior.lasso is not None))
-        open_columns, vectors, _ = dependencies(prior.added_to(rest), among)
+        rest = information_of(problem.predictor, sums, "rest")
+        open_columns, vectors, _ = dependencies(prior.added_to(rest), candidates)
+        projected = vectors @ direction[open_columns]
+        # The penalty may forbid a direction that the rows allow, and then the projection changes it.
+        is_allowed = (not prior.quadratic.nnz and prior.lasso is None) or np.allclose(projected, direction)
+        is_proven = is_allowed and sums["disturbed"].value <= STILL and np.isfinite(sums["slowest"].value)
+        if is_proven and not rest.any():
+            raise CompleteSeparationError(
+                "The predictors separate the response completely: every row can be fitted perfectly, and "
+                "no coefficient has a finite estimate. Look for a predictor that gives the response away, "
+                "or add a penalty, such as penalty=ElasticNet(alpha=1e-4) or --alpha 1e-4."
+            )
         if not (open_columns & ~state.held).any():
             break
-        direction = vectors @ direction[open_columns]
-        if sums["disturbed"].value <= STILL and np.isfinite(sums["slowest"].value):
-            if not rest.any():
-                raise CompleteSeparationError(
-                    "The predictors separate the response completely: every row can be fitted perfectly, and no "
-                    "coefficient has a finite estimate. Look for a predictor that gives the response away, or add "
-                    "a penalty, such as penalty=ElasticNet(alpha=1e-4) or --alpha 1e-4."
-                )
-            return _at_limit(point, direction / -sums["slowest"].value, open_columns, vectors), largest_move
+        if is_proven:
+            return _at_limit(point, projected / -sums["slowest"].value, open_columns, vectors), largest_move
+        direction = projected
     return None, largest_move
 
 
 def _at_limit(point: Point, direction: Array, open_columns: Array, vectors: Array) -> State:
-    coordinates, state = point.problem.coordinates, point.state
-    far = np.clip(-point.problem.family.link_function.eta(np.array([1e-13]))[0], 30, 1e7)
+    problem, state, coordinates = point.problem, point.state, point.problem.coordinates
+    far = np.clip(-problem.family.link_function.eta(np.array([1e-13]))[0], 30, 1e7)
     trial = state.trial.copy()
     trial[: len(direction)] += far * direction
     # A coefficient has no finite estimate if some direction that the other rows leave open changes it.
     moves = np.abs(vectors) * coordinates.by_parameter(point.census.reach, 1.0)[:, None]
-    vectors = np.where(moves > 1e-7 * moves.max(axis=0), vectors, 0.0)
-    separated = (
-        np.abs(coordinates.to_user @ vectors) > 1e-7 * (abs(coordinates.to_user) @ np.abs(vectors))
-    ).any(axis=1)
-    held = state.aliased | open_columns | (state.held & ~coordinates.is_slope & ~state.separated)
+    vectors = np.where(moves > _NEGLIGIBLE * moves.max(axis=0), vectors, 0.0)
+    changes, uncancelled = coordinates.to_user @ vectors, abs(coordinates.to_user) @ np.abs(vectors)
     return replace(
-        state, trial=trial, held=held, separated=separated, recession=direction, anchor=None, sizes=(), drifts=(),
-        is_closing=True, wants_ladder=False,
-    )  # fmt: skip
+        state,
+        trial=trial,
+        held=state.aliased | open_columns,
+        separated=(np.abs(changes) > _NEGLIGIBLE * uncancelled).any(axis=1),
+        recession=direction,
+        anchor=None,
+        sizes=(),
+        drifts=(),
+        is_closing=True,
+        wants_ladder=False,
+        next_inspection=problem.n_passes + 2,
+    )

@@ -1,0 +1,139 @@
+import contextlib
+import warnings
+
+import numpy as np
+import pandas as pd
+import patsy
+import pytest
+from conftest import make_rows
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import talglm
+
+
+def design(formula, data):
+    x, _, names = talglm.design_arrays(formula, data)
+    return pd.DataFrame(x.compute(), columns=names)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "x + g", "0 + g + h", "g - 1 + x", "g * h", "g:h", "0 + g:h", "x:g", "x * g", "g / x", "(x + z + g) ** 2",
+        "C(k) * h * x", "g + g:h:C(k)", "np.log(z) + I(x ** 2)", "x * z - x:z", "h:x:g",
+    ],
+)  # fmt: skip
+def test_columns_and_names_match_statsmodels(terms, rows):
+    expected = patsy.dmatrix(terms, rows, return_type="dataframe").drop(columns="Intercept", errors="ignore")
+    pd.testing.assert_frame_equal(design(f"count ~ {terms}", rows), expected, check_like=True)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("I(x^2 + 1)", lambda r: r.x**2 + 1),
+        ("I(-x ** 2)", lambda r: -(r.x**2)),
+        ("I(x > 0 & z < 2 | !(k == 1))", lambda r: (r.x > 0) & (r.z < 2) | (r.k != 1)),
+        ("I(0 < x <= 1 and not g == 'a')", lambda r: r.x.between(0, 1) & (r.g != "a")),
+        ("I(g in ['a', \"c\"])", lambda r: r.g.isin(["a", "c"])),
+        ("I(k not in (1, 2.0))", lambda r: r.k == 3),
+        ("I(k / 2 + k // 2 + k % 2)", lambda r: r.k / 2 + r.k // 2 + r.k % 2),
+        ("I(k ** -1)", lambda r: 1 / r.k),
+        ("clip(x, -1, None)", lambda r: r.x.clip(-1)),
+        ("I(log1p(abs(x)) + np.sqrt(exp(z)))", lambda r: np.log1p(r.x.abs()) + np.exp(r.z / 2)),
+        ("I((x > 0) * z)", lambda r: (r.x > 0) * r.z),
+    ],
+)
+def test_expressions(text, expected, rows):
+    np.testing.assert_allclose(design(f"count ~ {text}", rows).iloc[:, 0], expected(rows).astype(float))
+
+
+def test_odd_column_names(rows, tmp_path):
+    odd = rows.rename(
+        columns={"x": "a b", "z": "veh.value", "g": "class", "w": "µ`s", "k": "and", "count": "n (total)"}
+    )
+    model = talglm.fit("`n (total)` ~ `a b` + log(veh.value) + class + `and`", odd, weights="µ`s")
+    assert list(model.coef.index[[1, 2, 3, -1]]) == ["a b", "log(veh.value)", "class[T.b]", "and"]
+    model.save(tmp_path / "model.json")
+    pd.testing.assert_series_equal(talglm.load(tmp_path / "model.json").predict(odd), model.predict(odd))
+
+
+def test_dot_leaves_out_columns_that_have_another_use(rows):
+    model = talglm.fit(
+        "log(amount) ~ . - z", rows[["x", "z", "w", "k", "amount"]], weights="w", filter="k > 1"
+    )
+    assert list(model.coef.index) == ["Intercept", "x", "k"]
+
+
+def test_order_of_levels(rows):
+    declared = rows.assign(
+        g=pd.Categorical(rows.g, ["unused", "d", "b", "a", "c"]), k=rows.k * 5.0, h=rows.h == "u"
+    )
+    assert list(design("count ~ g + C(k) + h", declared)) == [
+        "g[T.b]",
+        "g[T.a]",
+        "g[T.c]",
+        "C(k)[T.10]",
+        "C(k)[T.15]",
+        "h",
+    ]
+    assert list(design('count ~ C(g, base="c")', rows)) == [f"C(g, base='c')[T.{level}]" for level in "abd"]
+
+
+@pytest.mark.parametrize(
+    ("formula", "says"),
+    [
+        ("count ~ x +", "missing or out of place"),
+        ("count x", "missing or out of place"),
+        ("x + z", "no response"),
+        ("count ~ lg(x)", "Did you mean 'log'"),
+        ("count ~ offset(z)", "offset="),
+        ("count ~ log(g)", "g is text"),
+        ("count ~ I(g > 1)", "compares text with a number"),
+        ("count ~ I(k = 1)", "unnamed argument"),
+        ("count ~ I(x.__class__())", "Unknown function"),
+        ("count ~ I([i for i in x])", "Cannot read"),
+        ("count ~ I(x[0])", "not part of"),
+        ("count ~ {x + 1}", "inside I"),
+        ("count ~ 2:x", "out of place"),
+        ("count ~ x | g", "own brackets"),
+        ("count ~ count + x", "both the response"),
+        ("count + yes ~ x", "one column"),
+        ("count ~ 0", "no coefficients"),
+        ("count ~ C(g, base='e')", "base level 'e'"),
+        ("count ~ " + "(" * 500 + "x" + ")" * 500, "nested"),
+        ("count ~ I(" + "+".join("x" * 900) + ")", "deep"),
+        ("count ~ " + "x + " * 200_000 + "x", "characters"),
+        ("count ~ (" + "+".join(f"v{i}" for i in range(40)) + ") ** 9", "expands"),
+        ("count ~ " + "*".join(f"v{i}" for i in range(40)), "expands"),
+    ],
+    ids=lambda value: value[:30],
+)
+def test_bad_formulas_say_why(formula, says, rows):
+    with pytest.raises(talglm.SpecError, match=says):
+        talglm.fit(formula, rows)
+
+
+PIECES = [
+    *["x", "z", "g", "k", "yes", "C", "I", "log", "clip", "days", "in", "not", "and", "None", "base", ".", "~", "+", "-", "*", "/", ":", "**", "^", "|", "||", "(", ")", "(", ")", "[", "]", ",", "0", "1", "2", "1e999", "==", "<", "=", "`", "'"],
+    "'a'", "`x`", "%in%", "(1 | g)", "\\", "\0", "é", "99", "0.5",
+]  # fmt: skip
+TEXTS = st.one_of(st.text(max_size=20), st.lists(st.sampled_from(PIECES), max_size=9).map(" ".join))
+FEW = make_rows(60)[["x", "z", "g", "k", "yes"]]
+
+
+@settings(max_examples=700)
+@given(
+    TEXTS,
+    st.sampled_from(
+        ["{}", "yes ~ {}", "yes ~ I({})", "yes ~ C({})", "yes ~ x + ({} | g)", "{} ~ x", "filter", "weights"]
+    ),
+)
+def test_any_text_gives_a_model_or_a_talglm_error(text, place):
+    formula, options = (place.format(text), {}) if "{}" in place else ("yes ~ x", {place: text})
+    with (
+        contextlib.suppress(talglm.TalglmError),
+        warnings.catch_warnings(action="ignore", category=UserWarning),
+    ):
+        assert talglm.fit(formula, FEW, **options).n_obs > 0

@@ -1,0 +1,76 @@
+"""Each compiled kernel against the plain NumPy one."""
+
+import pickle
+
+import numpy as np
+import pytest
+
+from talglm.kernels.block import Block
+from talglm.kernels.columns import Columns
+from talglm.kernels.design import Basis, CompiledDesign, PlainDesign, gram_of
+from talglm.kernels.sums import Keyed
+
+
+@pytest.fixture(
+    params=[(0, 50, False), (1, 1, False), (7, 4500, True), (11, 777, False), (205, 2100, False)], ids=str
+)
+def designs(request):
+    n_dense, n, has_values = request.param
+    random, width = np.random.default_rng(0), n_dense + 9
+    # Base levels land one past the last column.
+    codes = np.array(
+        [random.choice([0, 1, 2, width], n), random.choice([*range(width - 6, width + 1)], n)], np.uint16
+    )
+    dense = Columns(list(1e9 + random.normal(size=(n_dense, n))), n)
+    block = Block(np.zeros(n), dense, codes, random.normal(size=(2 * has_values, n)))
+    basis = Basis(
+        width, np.arange(3, 3 + n_dense), np.full(n_dense, 1e9), 2.0 ** random.integers(-3, 3, n_dense)
+    )
+    return CompiledDesign(basis, block), PlainDesign(basis, block), random
+
+
+def test_products(designs):
+    fast, plain, random = designs
+    width, n = fast.basis.width, len(fast.block)
+    coefficients, vector, matrix = (
+        random.normal(size=(2, width)),
+        random.normal(size=n),
+        random.normal(size=(width, width)),
+    )
+    for name, arguments in {
+        "times": [coefficients],
+        "transposed_times": [vector],
+        "quadratic": [matrix + matrix.T],
+        "moments": [],
+    }.items():
+        np.testing.assert_allclose(
+            getattr(fast, name)(*arguments), getattr(plain, name)(*arguments), rtol=1e-10, atol=1e-10
+        )
+
+
+@pytest.mark.parametrize(("rough", "within"), [(False, 1e-13), (True, 1e-6)])
+@pytest.mark.parametrize("shift", [0, 10, -10])
+def test_gram(designs, rough, within, shift):
+    fast, plain, random = designs
+    weights, halves = (
+        1e-60 * (shift + random.normal(size=len(fast.block))),
+        np.zeros((2, *[fast.basis.width + 1] * 2)),
+    )
+    fast.add_gram(weights, halves[0], rough=rough)
+    plain.add_gram(weights, halves[1])
+    np.testing.assert_allclose(*map(gram_of, halves), atol=20 * within * np.abs(halves).max(), rtol=0)
+
+
+def test_columns_do_not_carry_their_addresses_to_another_process():
+    columns = Columns([np.arange(3.0)], 3)
+    addresses = columns.addresses
+    assert pickle.loads(pickle.dumps(columns)).addresses[0] != addresses[0]  # noqa: S301
+
+
+def test_keyed_sums_hold_only_the_keys_seen():
+    random = np.random.default_rng(0)
+    keys, values = random.choice([-5, 3, 2**40], 900), random.normal(size=(900, 2))
+    parts = [Keyed.of(keys[i : i + 100], values[i : i + 100]) for i in range(0, 900, 100)]
+    found, sums = sum(parts[1:], parts[0]).compact()
+    assert found.tolist() == [-5, 3, 2**40]
+    np.testing.assert_allclose(sums, [values[keys == key].sum(axis=0) for key in found])
