@@ -6,7 +6,8 @@ import os
 import re
 import time
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -19,6 +20,9 @@ T = TypeVar("T")
 PathLike = str | os.PathLike[str]
 
 BACK_OFF_SECONDS = (0.1, 0.4, 1.5, 4.0)
+_PATIENCE_SECONDS = 60  # a store's own library may retry too, and the two would multiply
+_REQUESTS_AT_ONCE = 16
+_COMPLETE, _INCOMPLETE = "_SUCCESS", "_INCOMPLETE"
 _LASTING = (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError, FileExistsError)
 _EXTRAS = {"s3": 'pip install ".[s3]" in a clone of talglm, or pip install s3fs'}
 
@@ -50,6 +54,11 @@ class Location:
             raise SpecError(redact(f"Cannot open {url}: {error}")) from None
         except OSError as error:
             raise UnavailableError(redact(f"Cannot reach {url}: {error}")) from None
+        if "://" in url and re.match(r"[^/:]+:(?!//)[^@]*@", path):  # its errors would quote the secret
+            raise SpecError(
+                f"{redact(url)} takes no credentials in its URL. Give them in the environment, "
+                "or as storage_options."
+            )
         return cls(fs, path)
 
     def __str__(self) -> str:
@@ -69,7 +78,7 @@ class Location:
 
     def attempt(self, verb: str, action: Callable[[], T]) -> T:
         """Run one storage operation, riding out passing faults of a remote store."""
-        waits = iter(BACK_OFF_SECONDS)
+        waits, deadline = iter(BACK_OFF_SECONDS), time.monotonic() + _PATIENCE_SECONDS
         while True:
             try:
                 return action()
@@ -83,7 +92,7 @@ class Location:
                 message = redact(f"Cannot {verb} {self}: {reason.rstrip('.')}.")
                 if self.is_local or isinstance(error, _LASTING) or "Credentials" in type(error).__name__:
                     raise DataError(message) from None
-                if (wait := next(waits, None)) is None:
+                if (wait := next(waits, None)) is None or time.monotonic() > deadline:
                     raise UnavailableError(message) from None
                 time.sleep(wait)
 
@@ -121,19 +130,28 @@ class Location:
 
     def remove(self) -> None:
         with contextlib.suppress(Exception):  # tidying must not hide the error that led to it
+            if not self.is_local:
+                _each(lambda name: (self / name)._delete(), self._names())
+                if (info := self.info()) is None or info["type"] == "file":
+                    self._delete()
+                    return
             self.fs.rm(self.path, recursive=True)
 
     @property
     def _is_device(self) -> bool:
-        """Such as /dev/stdout or a pipe, which must be written to and not replaced."""
-        return self.is_local and os.path.exists(self.path) and not os.path.isfile(self.path)
+        """Such as a pipe, /dev/stdout or a pod's /dev/termination-log: to be written to, not replaced."""
+        is_special = os.path.dirname(self.path) in ("/dev", "/dev/fd") or not os.path.isfile(self.path)
+        return self.is_local and os.path.exists(self.path) and is_special
 
     def _write(self, content: bytes) -> None:
         if not self.is_local or self._is_device:
             self.fs.pipe_file(self.path, content)
             return
+        os.makedirs(os.path.dirname(os.path.realpath(self.path)), exist_ok=True)
+        self._replace_file(content)
+
+    def _replace_file(self, content: bytes) -> None:
         target = Location(self.fs, os.path.realpath(self.path))
-        os.makedirs(os.path.dirname(target.path), exist_ok=True)
         draft = target.sibling("draft")
         try:
             with open(draft.path, "wb") as file:
@@ -145,60 +163,130 @@ class Location:
             draft.remove()
             raise
 
+    def _names(self) -> set[str]:
+        """Of all the files under this folder."""
+        self.fs.invalidate_cache()
+        prefix = f"{self.path.rstrip('/')}/"
+        paths = self.attempt("list", lambda: self.fs.find(self.path))
+        return {path.removeprefix(prefix) for path in paths if path.startswith(prefix)} - {""}
+
+    def _copy(self, target: "Location") -> None:
+        target.attempt("write", lambda: self.fs.cp_file(self.path, target.path))
+
+    def _delete(self) -> None:
+        def delete() -> None:
+            with contextlib.suppress(FileNotFoundError):
+                self.fs.rm_file(self.path)
+
+        self.attempt("delete", delete)
+
     @contextlib.contextmanager
     def replacing_folder(self, contents: str) -> Iterator["Location"]:
         """Give a draft folder to fill. It takes this folder's place only once it is complete.
 
         The _SUCCESS marker says what the folder holds. One that holds anything else is never replaced.
         """
-        if self.is_local and os.path.realpath(self.path) != self.path:
-            self = Location(self.fs, os.path.realpath(self.path))
-        signature, marker = f"talglm {contents}\n".encode(), self / "_SUCCESS"
-        if (info := self.info()) and (
-            info["type"] != "directory" or self.attempt("list", lambda: self.fs.ls(self.path))
-        ):
-            names = (
-                []
-                if info["type"] != "directory"
-                else [p.rpartition("/")[2] for p in self.fs.ls(self.path, detail=False)]
+        folder = Location(self.fs, os.path.realpath(self.path)) if self.is_local else self
+        signature = f"talglm {contents}\n".encode()
+        if not _is_replaceable(folder, signature):
+            raise DataError(
+                f"{folder} holds something other than talglm's {contents}. Choose a new or empty folder."
             )
-            is_ours = all(re.fullmatch(r"part-\d+\.parquet|[_.].*", name) for name in names)
-            if not (is_ours and marker.info() and marker.read(1 << 20) == signature):
-                raise DataError(
-                    f"{self} holds something other than talglm's {contents}. Choose a new or empty folder."
-                )
-        draft, previous = self.sibling("draft"), self.sibling("previous")
+        draft = folder.sibling("draft")
         try:
-            if self.is_local:
-                self.attempt("write", lambda: os.makedirs(draft.path))
-            (draft / "_SUCCESS").write(signature)
-            yield draft
-            if self.info():
-                self._move(previous)
-            try:
-                draft._move(self)
-            except BaseException:
-                if previous.info():
-                    self.remove()
-                    previous._move(self)
-                raise
-            previous.remove()
+            (draft / _COMPLETE).write(signature)
+            yield _Draft(draft.fs, draft.path)
+            (_rename_over if self.is_local else _copy_over)(draft, folder)
         finally:
-            draft.remove()
+            _discard(draft)
 
-    def _move(self, target: "Location") -> None:
+
+class _Draft(Location):
+    """A draft folder, or a file in one. A task that outlives its job must not bring the folder back."""
+
+    def __truediv__(self, name: str) -> "_Draft":
+        return _Draft(self.fs, super().__truediv__(name).path)
+
+    def _write(self, content: bytes) -> None:
         if self.is_local:
-            target.attempt("write", lambda: os.rename(self.path, target.path))
+            self._replace_file(content)
             return
-        self.fs.invalidate_cache()
-        # Names that start with "_" go last, so that a _SUCCESS marker never comes before its data.
-        names = [path[len(self.path) + 1 :] for path in self.attempt("read", lambda: self.fs.find(self.path))]
-        for name in sorted(names, key=lambda name: name.startswith("_")):
-            (self / name)._copy(target / name)
-        self.remove()
+        self.fs.pipe_file(self.path, content)
+        if (Location(self.fs, self.path.rpartition("/")[0]) / _COMPLETE).info() is None:
+            self._delete()
+            raise FileNotFoundError(self.path)
 
-    def _copy(self, target: "Location") -> None:
-        target.attempt("write", lambda: self.fs.cp_file(self.path, target.path))
+
+def _discard(draft: Location) -> None:
+    """First shut out the tasks that may still be writing to it."""
+    with contextlib.suppress(OSError, TalglmError):
+        if draft.is_local:
+            os.rename(draft.path, discarded := f"{draft.path}.discarded")
+            draft = Location(draft.fs, discarded)
+        else:
+            (draft / _COMPLETE)._delete()
+    draft.remove()
+
+
+def _is_replaceable(folder: Location, signature: bytes) -> bool:
+    if (info := folder.info()) is None or info["type"] != "directory":
+        return info is None
+    paths = folder.attempt("list", lambda: folder.fs.ls(folder.path, detail=False))
+    names = {path.rstrip("/").rpartition("/")[2] for path in paths if path.rstrip("/") != folder.path}
+    is_signed = any((folder / name).read(1 << 20) == signature for name in names & {_COMPLETE, _INCOMPLETE})
+    return not names or (is_signed and all(re.fullmatch(r"part-\d+\.parquet|[_.].*", n) for n in names))
+
+
+def _rename_over(draft: Location, folder: Location) -> None:
+    previous = folder.sibling("previous")
+    try:
+        if folder.info():
+            folder.attempt("write", lambda: os.rename(folder.path, previous.path))
+        folder.attempt("write", lambda: os.rename(draft.path, folder.path))
+    finally:
+        if previous.info() and not folder.info():
+            os.rename(previous.path, folder.path)
+        previous.remove()
+
+
+def _copy_over(draft: Location, folder: Location) -> None:
+    """An object store cannot rename. Keep a copy of the old files, to put back if the new ones fail."""
+    previous, names = folder.sibling("previous"), folder._names()
+    try:
+        _each(lambda name: (folder / name)._copy(previous / name), names)
+    except BaseException:
+        previous.remove()
+        raise
+    try:
+        _mirror(draft, folder)
+    except BaseException:
+        if _COMPLETE in names:
+            _mirror(previous, folder)  # if this fails too, the copy stays
+        else:
+            (folder / _COMPLETE).remove()
+            folder.remove()
+        previous.remove()
+        raise
+    previous.remove()
+
+
+def _mirror(source: Location, target: Location) -> None:
+    """While the files are mixed, one marker is absent to warn readers, and another lets a rerun go on."""
+    names = source._names() - {_COMPLETE, _INCOMPLETE}
+    (source / _COMPLETE)._copy(target / _INCOMPLETE)
+    (target / _COMPLETE)._delete()
+    _each(lambda name: (target / name)._delete(), target._names() - names - {_INCOMPLETE})
+    _each(lambda name: (source / name)._copy(target / name), names)
+    (source / _COMPLETE)._copy(target / _COMPLETE)
+    (target / _INCOMPLETE)._delete()
+
+
+def _each(request: Callable[[str], None], names: Iterable[str]) -> None:
+    pool = ThreadPoolExecutor(_REQUESTS_AT_ONCE)
+    try:
+        list(pool.map(request, names))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 class RemoteFile(io.RawIOBase):

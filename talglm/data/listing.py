@@ -109,14 +109,19 @@ def _refuse_managed_tables(roots: Sequence[Location], files: list[File]) -> None
             _refuse("an Iceberg", Location(location.fs, location.path.rpartition("/metadata/")[0]))
         table = re.sub(r"(/[^/]+=[^/]*)*/[^/]*$", "", location.path)
         for folder in (table, table.rpartition("/")[0]):  # Delta may add a random prefix; Iceberg adds data/
-            folders[folder] = Location(location.fs, folder)
+            if folder or location.is_local:  # above a bucket there are only other people's buckets
+                folders[folder] = Location(location.fs, folder)
     for folder in folders.values():
         for marker, kind in (("_delta_log", "a Delta"), (".hoodie", "a Hudi")):
             if _exists(folder / marker):
                 _refuse(kind, folder)
-        metadata = folder / "metadata"
-        if _exists(metadata) and folder.fs.glob(f"{metadata.path}/*.metadata.json"):
+        if _has_iceberg_metadata(folder / "metadata"):
             _refuse("an Iceberg", folder)
+
+
+def _has_iceberg_metadata(folder: Location) -> bool:
+    pattern = f"{folder.path}/*.metadata.json"
+    return _exists(folder) and bool(folder.attempt("list", lambda: folder.fs.glob(pattern)))
 
 
 def _exists(location: Location) -> bool:

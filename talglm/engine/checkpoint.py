@@ -17,13 +17,16 @@ from talglm.errors import DataError, listing
 from talglm.storage import Location
 
 FORMAT = 1
+_DAMAGE = (
+    zipfile.BadZipFile, zlib.error, AttributeError, EOFError, LookupError, RuntimeError, TypeError, ValueError
+)  # fmt: skip
 
 
 class Checkpoint:
     def __init__(
         self, location: Location, identity: Mapping[str, Mapping[str, str]], records: Iterable[type]
     ) -> None:
-        """`identity` holds the "data" and the "options" of the fit. `records` are the dataclasses in its state."""
+        """`identity` holds the fit's "data" and "options". `records` are the dataclasses in its state."""
         self._location, self._identity = location, identity
         self._records = {record.__name__: record for record in records}
 
@@ -55,9 +58,10 @@ class Checkpoint:
             return self._unpacked(document["state"], archive)
         except DataError:
             raise
-        except (zipfile.BadZipFile, zlib.error, LookupError, TypeError, ValueError, EOFError, RuntimeError):
+        except _DAMAGE:
             raise DataError(
-                f"{self._location} is damaged, or is not a talglm checkpoint. Delete it, or choose another path."
+                f"{self._location} is damaged, or is not a talglm checkpoint. "
+                "Delete it, or choose another path."
             ) from None
 
     def _check_identity(self, stored: Mapping[str, Mapping[str, str]]) -> None:
@@ -69,11 +73,9 @@ class Checkpoint:
         ]
         if not differences:
             then, now = stored["data"], self._identity["data"]
-            changed = (key for key in {**then, **now} if then.get(key) != now.get(key))
-            differences = [
-                f"in the data, {key} {'is new' if key not in then else 'is gone' if key not in now else 'has changed'}"
-                for key in changed
-            ]
+            changes = {key: "is gone" for key in then if key not in now}
+            changes |= {k: "has changed" if k in then else "is new" for k in now if then.get(k) != now[k]}
+            differences = [f"in the data, {key} {change}" for key, change in changes.items()]
         if differences:
             raise DataError(
                 f"The checkpoint {self._location} is from another fit: {listing(differences, 4)}. "
