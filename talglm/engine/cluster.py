@@ -1,12 +1,15 @@
 """A Dask cluster: connecting, checking it before the first pass, and never waiting for ever."""
 
 import contextlib
+import functools
+import json
 import multiprocessing
 import os
+import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, Future
 from typing import Any
 
 import dask
@@ -14,10 +17,11 @@ import distributed
 
 from talglm.engine import settings
 from talglm.engine.graph import Plan
-from talglm.errors import DataError, SpecError, UnavailableError, listing
+from talglm.errors import DataError, SpecError, TalglmError, UnavailableError, listing
 from talglm.storage import Location, redact
 
 _POLL_SECONDS = 0.25
+_MUST_MATCH = ("talglm", "pyarrow", "numpy")
 _RETRY = "Allow longer with --timeout or the Dask setting talglm.timeout, or try again later."
 
 
@@ -25,60 +29,92 @@ _RETRY = "Allow longer with --timeout or the Dask setting talglm.timeout, or try
 def connect(scheduler: str | None, workers: int | None) -> Iterator[None]:
     """Make a cluster the active one: that at an address or in a scheduler file, or a new local one."""
     with contextlib.ExitStack() as stack:
-        cluster = stack.enter_context(_local_cluster(workers)) if workers else None
-        where = {"address": cluster} if cluster else _whereabouts(str(scheduler))
+        address = stack.enter_context(_local_cluster(workers)) if workers else _address_of(str(scheduler))
+        client = _client_of(address)
         try:
-            with warnings.catch_warnings(
-                action="ignore", category=distributed.versions.VersionMismatchWarning
-            ):
-                client = distributed.Client(**where, timeout=settings.timeout_seconds())
-        except (OSError, TimeoutError) as error:
-            raise UnavailableError(
-                redact(f"No scheduler answers at {scheduler}: {error}. {_RETRY}")
-            ) from None
-        except (ValueError, TypeError, RuntimeError) as error:
-            raise SpecError(redact(f"Cannot connect to the scheduler {scheduler!r}: {error}")) from None
-        try:
-            yield
+            with dask.config.set(scheduler=client):
+                yield
         finally:
             with contextlib.suppress(Exception):  # the scheduler may be gone
                 client.close(timeout=0.5)
 
 
-def _whereabouts(scheduler: str) -> dict[str, str]:
+def _address_of(scheduler: str) -> str:
     if ":" in scheduler and not os.path.exists(scheduler):
-        return {"address": scheduler}
+        return scheduler
     deadline = time.monotonic() + settings.timeout_seconds()
-    while not os.path.exists(scheduler):  # Dask would wait for it without end
-        if time.monotonic() > deadline:
-            raise UnavailableError(f"The scheduler file {scheduler} did not appear. {_RETRY}")
-        time.sleep(_POLL_SECONDS)
-    return {"scheduler_file": scheduler}
+    while time.monotonic() < deadline:  # Dask would wait for the file without end
+        with contextlib.suppress(OSError, ValueError, LookupError, TypeError), open(scheduler, "rb") as file:
+            return str(json.load(file)["address"])
+        time.sleep(_POLL_SECONDS)  # it may be half written
+    if os.path.exists(scheduler):
+        raise SpecError(
+            f"{scheduler} is not a file from `dask scheduler --scheduler-file`, or is unreadable."
+        )
+    raise UnavailableError(f"The scheduler file {scheduler} did not appear. {_RETRY}")
+
+
+def _client_of(address: str) -> Any:
+    timeout = settings.timeout_seconds()
+    client: Future[Any] = Future()
+
+    def start() -> None:
+        try:
+            # A default client that fails to connect would leave Dask's configuration pointing at it.
+            client.set_result(distributed.Client(address, timeout=timeout, set_as_default=False))
+        except Exception as error:
+            client.set_exception(error)
+
+    try:
+        with warnings.catch_warnings(action="ignore", category=distributed.versions.VersionMismatchWarning):
+            # Dask's timeout leaves out the handshake, so a frozen scheduler would hold it for ever.
+            threading.Thread(target=start, daemon=True).start()
+            return client.result(timeout + 1)
+    except (OSError, TimeoutError):
+        raise UnavailableError(
+            redact(f"No scheduler answered at {address} within {timeout:g} s. {_RETRY}")
+        ) from None
+    except (ValueError, TypeError, RuntimeError, AssertionError) as error:
+        raise SpecError(redact(f"Cannot connect to the scheduler {address!r}: {error}")) from None
 
 
 @contextlib.contextmanager
-def _local_cluster(workers: int) -> Iterator[Any]:
+def _local_cluster(workers: int) -> Iterator[str]:
     # Airflow's tasks may be daemonic, and multiprocessing lets no daemon have children. Its reason is
     # that they would be orphaned; Dask's workers watch their parent and leave when it does.
     process = multiprocessing.current_process()
     was_daemon, process.daemon = process.daemon, False
     try:
-        cluster = distributed.LocalCluster(
-            n_workers=workers,
-            threads_per_worker=max(dask.system.CPU_COUNT // workers, 1),
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            worker_dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False},
-            silence_logs=50,
-        )
+        with _silent_children():
+            cluster = distributed.LocalCluster(
+                n_workers=workers,
+                threads_per_worker=max(dask.system.CPU_COUNT // workers, 1),
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                worker_dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                silence_logs=50,
+            )
         try:
-            yield cluster
+            yield cluster.scheduler_address
         finally:
             with contextlib.suppress(Exception):
                 cluster.close(timeout=1)
     finally:
         process.daemon = was_daemon
+
+
+@contextlib.contextmanager
+def _silent_children() -> Iterator[None]:
+    """Processes started here get no stderr: their last words could follow the command's report."""
+    stderr = os.dup(2)
+    try:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), 2)
+        yield
+    finally:
+        os.dup2(stderr, 2)
+        os.close(stderr)
 
 
 class Cluster:
@@ -96,7 +132,9 @@ class Cluster:
             raise self._lost(error) from None
 
     def _lost(self, error: BaseException) -> UnavailableError:
-        reason = str(error).partition("\n")[0] or f"no answer in {self._timeout:g} s"
+        reason = str(error).partition("\n")[0].rstrip(".") or "the connection is closed"
+        if isinstance(error, TimeoutError):
+            reason = f"no answer in {self._timeout:g} s"
         return UnavailableError(redact(f"Lost the scheduler at {self._address}: {reason}. Try again later."))
 
     def _workers(self) -> dict[str, Any]:
@@ -105,31 +143,47 @@ class Cluster:
         while not (workers := self._ask(lambda: self._client.scheduler.ncores_running())):
             if time.monotonic() > deadline:
                 raise UnavailableError(
-                    f"The cluster at {self._address} has had no worker for {self._timeout:g} s. {_RETRY}"
+                    f"The cluster at {self._address} has had no worker for {self._timeout:g} s, "
+                    f"or only workers that are paused for lack of memory. {_RETRY}"
                 )
             time.sleep(_POLL_SECONDS)
         return dict(workers)
 
     def _on_workers(self, function: Callable[..., Any]) -> dict[str, Any]:
-        # A worker that dies just now is left out, and is no reason to stop.
-        return dict(self._ask(lambda: self._client.run(function, on_error="ignore", asynchronous=True)))
+        try:
+            # A worker that dies just now is left out, and is no reason to stop.
+            return dict(self._ask(lambda: self._client.run(function, on_error="ignore", asynchronous=True)))
+        except UnavailableError:
+            self._workers()  # raises if the fault is the scheduler's
+        raise UnavailableError(
+            f"A worker of the cluster at {self._address} did not answer in {self._timeout:g} s. "
+            f"It may be frozen, or cut off from the storage. {_RETRY}"
+        )
 
     def check(self, landmarks: Sequence[Location]) -> None:
-        """Dask's own check leaves out pyarrow and talglm, and only warns."""
+        self._workers()
+        self._check_packages({type(location.fs).__module__.partition(".")[0] for location in landmarks})
+        for address, fault in self._on_workers(functools.partial(_first_unseen, landmarks)).items():
+            if fault:
+                raise type(fault)(
+                    f"Worker {address} cannot see the data. {fault} Put it on storage that all workers "
+                    "share, under the same path, and give them the credentials."
+                )
+
+    def _check_packages(self, storage: set[str]) -> None:
+        """Dask's own check leaves out pyarrow and talglm, and only warns. Any version will do for storage."""
+        names, exact = [*_MUST_MATCH, *sorted(storage)], _MUST_MATCH
 
         def versions() -> dict[str, str]:  # nested, so that it is sent whole to where talglm may be absent
             found = {}
-            for name in ("talglm", "pyarrow", "numpy"):
+            for name in names:
                 try:
-                    found[name] = __import__(name).__version__
+                    module = __import__(name)
+                    found[name] = module.__version__ if name in exact else "installed"
                 except (ImportError, AttributeError):
                     found[name] = "missing"
             return found
 
-        def unseen() -> list[str]:
-            return [str(location) for location in landmarks if not _is_visible(location)]
-
-        self._workers()
         theirs = {f"worker {address}": found for address, found in self._on_workers(versions).items()}
         theirs["the scheduler"] = self._ask(
             lambda: self._client.run_on_scheduler(versions, asynchronous=True)
@@ -144,14 +198,9 @@ class Cluster:
             raise UnavailableError(
                 f"The cluster does not match: {listing(differences)}. Install the same versions."
             )
-        for address, paths in self._on_workers(unseen).items():
-            if paths:
-                raise DataError(
-                    f"Worker {address} cannot see {paths[0]}. Put it on storage that all workers share, "
-                    "under the same path, and give them the credentials."
-                )
 
     def cache_bytes(self) -> int:
+        self._workers()
         workers = self._ask(lambda: self._client.scheduler.identity(n_workers=-1))["workers"].values()
         share = settings.WORKER_CACHE_SHARE
         return int(sum(share * (w["memory_limit"] or 0) or settings.LOCAL_CACHE_BYTES for w in workers))
@@ -179,26 +228,35 @@ class Cluster:
             distributed.client.ClosedClientError,
         ) as error:
             raise self._lost(error) from None
+        except RuntimeError as error:
+            if "deserialization of the task graph" not in str(error):  # Dask has no class for it
+                raise
+            raise UnavailableError(
+                f"The scheduler cannot load the tasks: {error.__cause__!r}. "
+                "Install the same packages there as here, and restart it."
+            ) from None
         finally:
             for future in futures:  # which cancels whatever has not run
                 future.release()
 
     def _wait(self, result: Any, ticks: list[Any], advance: Callable[[float], None]) -> Any:
-        finished = 0
+        finished, error = 0, None
         while True:
-            try:
-                return result.result(timeout=self._timeout if result.done() else _POLL_SECONDS)
-            except TimeoutError:
-                if result.status == "error":
-                    raise result.exception() from None
+            with contextlib.suppress(TimeoutError):
+                # Only wait at first: a short timeout on `result` would cut off the transfer of large sums.
+                if (error := result.exception(timeout=_POLL_SECONDS)) is None:
+                    return result.result(timeout=self._timeout)
+            if error:
+                raise error
             self._workers()
             now = sum(tick.status == "finished" for tick in ticks)
             advance((now - finished) / len(ticks))
             finished = now
 
 
-def _is_visible(location: Location) -> bool:
+def _first_unseen(locations: Sequence[Location]) -> TalglmError | None:
     try:
-        return location.info() is not None
-    except DataError:
-        return False
+        absent = next((location for location in locations if location.info() is None), None)
+    except TalglmError as error:
+        return error
+    return absent and DataError(f"{absent} does not exist there.")

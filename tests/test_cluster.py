@@ -1,0 +1,325 @@
+"""Fits on real `dask scheduler` and `dask worker` processes, and what happens when they fail."""
+
+import contextlib
+import os
+import pickle
+import signal
+from concurrent.futures import Future
+from threading import Thread
+
+import dask
+import dask.array as da
+import dask.dataframe as dd
+import distributed
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from services import FORMULA, PATIENCE, Cluster, command, dead_port, repeat_file, run, wait_for, write_data
+
+import talglm
+from talglm.engine.cluster import connect
+
+FILES, ROWS = 16, 25_000  # each file is one chunk
+FIT = ("--formula", FORMULA, "--family", "binomial", "--json")
+
+
+@pytest.fixture(scope="module")
+def data(tmp_path_factory):
+    return write_data(tmp_path_factory.mktemp("cluster") / "data", FILES, ROWS)
+
+
+@pytest.fixture(scope="module")
+def expected(data):
+    return fit(data)
+
+
+@pytest.fixture(scope="module")
+def cluster(tmp_path_factory):
+    """Shared by the tests that leave it with two workers."""
+    with Cluster(tmp_path_factory.mktemp("shared")) as cluster:
+        cluster.add_workers(2)
+        yield cluster
+
+
+@pytest.fixture
+def empty_cluster(tmp_path):
+    with Cluster(tmp_path) as cluster:
+        yield cluster
+
+
+def fit(data, formula=FORMULA, **options):
+    return talglm.fit(formula, data, family="binomial", **options)
+
+
+def on(cluster, **settings):
+    return dask.config.set({"scheduler": cluster.client, **{f"talglm.{k}": v for k, v in settings.items()}})
+
+
+def in_background(function, *arguments):
+    future = Future()
+
+    def call():
+        try:
+            future.set_result(function(*arguments))
+        except Exception as error:
+            future.set_exception(error)
+
+    Thread(target=call, daemon=True).start()
+    return future
+
+
+def tasks_run(cluster):
+    return sum(cluster.client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+
+def assert_same(model, expected):
+    """To the last bit: the sums are added in one order, wherever they are made."""
+    pd.testing.assert_series_equal(model.coef, expected.coef, check_exact=True)
+    pd.testing.assert_series_equal(model.se, expected.se, check_exact=True)
+    assert (model.deviance, model.n_passes) == (expected.deviance, expected.n_passes)
+
+
+CASES = {
+    "default": fit,
+    "newton-stein": lambda data: fit(data, solver="newton-stein", seed=3),
+    "leverage": lambda data: fit(data, solver="leverage", seed=3),
+    "subsample": lambda data: fit(data, solver="subsample", seed=3),
+    "rand-iwls": lambda data: fit(data, solver="rand-iwls", seed=3),
+    "mixed": lambda data: fit(data, "y ~ x0 + g + (1 | id)"),
+    "HC3": lambda data: fit(data, cov="HC3"),
+    "clustered": lambda data: fit(data, cluster_by="id"),
+    "frame": lambda data: fit(dd.read_parquet(data)),
+    "arrays": lambda data: talglm.fit_arrays(
+        da.random.default_rng(0).normal(size=(60_000, 4), chunks=(7000, 3)),
+        da.random.default_rng(1).poisson(2.0, size=60_000, chunks=11_000),
+        family="poisson",
+    ),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_a_cluster_gives_what_threads_give(cluster, data, case):
+    expected, before = CASES[case](data), tasks_run(cluster)
+    with on(cluster):
+        assert_same(CASES[case](data), expected)
+    assert tasks_run(cluster) > before
+
+
+def test_predict_and_evaluate(cluster, data, expected):
+    predictions, scores = expected.predict(data).compute(), expected.evaluate(data)
+    with on(cluster):
+        pd.testing.assert_series_equal(expected.predict(data).compute(), predictions, check_exact=True)
+        assert expected.evaluate(data) == scores
+
+
+def test_a_persisted_frame_is_fitted_where_it_lies(cluster, data, expected):
+    with on(cluster):
+        model = fit(cluster.client.persist(dd.read_parquet(data)))
+    np.testing.assert_allclose((model.coef - expected.coef) / expected.se, 0, atol=2e-3)
+
+
+def test_bad_data_on_a_worker_is_a_data_error(cluster, tmp_path):
+    pq.write_table(pa.table({"y": [0, 1, 1], "x": [1.0, np.inf, 2.0]}), tmp_path / "bad.parquet")
+    with on(cluster), pytest.raises(talglm.DataError, match=r"bad\.parquet"):
+        fit(tmp_path / "bad.parquet", "y ~ x")
+
+
+@pytest.mark.parametrize("cache", [0, "1GiB"])
+def test_graphs_hold_no_data_and_do_not_grow(cluster, data, monkeypatch, cache):
+    sizes, held, get = [], [], cluster.client.get
+
+    def measuring(graph, *arguments, **options):
+        sizes.append(len(pickle.dumps(graph)))
+        held.append(cluster.tasks())
+        return get(graph, *arguments, **options)
+
+    with on(cluster, cache=cache):
+        monkeypatch.setattr(cluster.client, "get", measuring)
+        monkeypatch.setattr(measuring, "__self__", cluster.client, raising=False)
+        fit(data, solver="lbfgs")
+    assert len(sizes) >= 6
+    assert max(sizes) < 8 * ROWS / 4  # a quarter of one column of one chunk
+    assert max(sizes[3:]) < 1.1 * sizes[2]
+    assert max(held) < 5 * FILES  # the kept chunks, and at most one earlier graph
+    wait_for(lambda: cluster.tasks() == 0)
+
+
+def test_the_command_takes_a_scheduler_file(cluster, data, expected, tmp_path):
+    before = tasks_run(cluster)
+    job = run("fit", data, *FIT, "--scheduler", cluster.file, "--out", tmp_path / "model.json")
+    assert job.report["n_obs"] == FILES * ROWS
+    assert_same(talglm.load(tmp_path / "model.json"), expected)
+    assert tasks_run(cluster) > before
+
+
+def test_sigterm_cancels_the_tasks_and_late_ones_leave_nothing(cluster, data, expected, tmp_path):
+    expected.save(tmp_path / "model.json")
+    arguments = (tmp_path / "model.json", data, "--out", tmp_path / "out", "--scheduler", cluster.address)
+    with cluster.stalling(after=2) as stalled, command("predict", *arguments, "--json") as job:
+        job.until(lambda: len(stalled()) == 2)
+        job.signal(signal.SIGTERM)
+        assert (job.wait(), job.report["status"]) == (143, "terminated")
+        wait_for(lambda: cluster.tasks() == 0)
+    # A task that a worker has begun cannot be stopped. It now tries to write its part.
+    wait_for(lambda: not any(cluster.client.run(lambda dask_worker: len(dask_worker.state.tasks)).values()))
+    assert os.listdir(tmp_path) == ["model.json"]
+
+
+@pytest.mark.parametrize("package", ["talglm", "pyarrow", "numpy"])
+def test_other_versions_are_named(cluster, data, package):
+    def claim(version):
+        __import__(package).__version__ = version
+
+    worker, ours = min(cluster.client.nthreads()), __import__(package).__version__
+    cluster.client.run(claim, "0.0.1", workers=[worker])
+    cluster.client.run_on_scheduler(claim, "0.0.2")
+    try:
+        with on(cluster), pytest.raises(talglm.UnavailableError) as caught:
+            fit(data)
+    finally:
+        cluster.client.run(claim, ours)
+        cluster.client.run_on_scheduler(claim, ours)
+    assert f"{package} is 0.0.1 on worker {worker} but {ours} here" in str(caught.value)
+    assert f"{package} is 0.0.2 on the scheduler" in str(caught.value)
+
+
+def test_a_package_that_only_the_driver_has_is_named(cluster, data, tmp_path, monkeypatch):
+    (tmp_path / "only_here.py").write_text("def clean(frame): return frame")
+    monkeypatch.syspath_prepend(tmp_path)
+    frame = dd.read_parquet(data).map_partitions(__import__("only_here").clean)
+    with on(cluster), pytest.raises(talglm.UnavailableError, match=r"cannot load the tasks.*only_here"):
+        fit(frame)
+
+
+@pytest.mark.skipif(not os.path.exists("/proc/self/cwd"), reason="needs a path that differs by process")
+def test_workers_that_cannot_see_the_data(cluster, data, monkeypatch):
+    monkeypatch.chdir(data)
+    with on(cluster), pytest.raises(talglm.DataError, match=r"Worker tcp.* cannot see .*0\.parquet"):
+        fit("/proc/self/cwd/0.parquet")
+
+
+@contextlib.contextmanager
+def frozen(process):
+    process.signal(signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        process.signal(signal.SIGCONT)
+
+
+def test_a_frozen_worker_is_not_taken_for_a_lost_scheduler(cluster, data):
+    with (
+        frozen(cluster.workers[-1]),
+        on(cluster, timeout=3),
+        pytest.raises(talglm.UnavailableError, match=r"A worker .* did not answer in 3 s"),
+    ):
+        fit(data)
+
+
+def test_a_worker_killed_and_another_added_in_mid_pass(cluster, data, expected):
+    # By then each worker holds encoded chunks and sums, which die with it.
+    with on(cluster):
+        with cluster.stalling(after=FILES + 2) as stalled:
+            model = in_background(fit, data)
+            wait_for(lambda: stalled() or model.done())
+            victim = next(worker for worker in cluster.workers if worker.popen.pid in stalled())
+            victim.kill()
+            wait_for(lambda: len(cluster.client.nthreads()) == 1)
+            cluster.add_workers(1)
+        assert_same(model.result(PATIENCE), expected)
+
+
+def test_a_fit_waits_for_its_first_worker_and_a_frozen_scheduler_ends_it(empty_cluster, data):
+    cluster = empty_cluster
+    with on(cluster, timeout=3), pytest.raises(talglm.UnavailableError, match="no worker for 3 s"):
+        fit(data)
+    with on(cluster):
+        model = in_background(fit, data / "0.parquet")
+        cluster.add_workers(1)
+        assert model.result(PATIENCE).converged
+    with on(cluster, timeout=3), cluster.stalling(after=2) as stalled:
+        model = in_background(fit, data)
+        wait_for(lambda: stalled() or model.done())
+        with frozen(cluster.scheduler):
+            with pytest.raises(talglm.UnavailableError, match=r"Lost the scheduler .* no answer in 3 s"):
+                model.result(PATIENCE)
+            late = run("fit", data, *FIT, "--scheduler", cluster.address, "--timeout", "1s", code=5)
+    assert "No scheduler answered" in late.report["error"]
+
+
+def test_losing_the_last_worker_and_then_the_scheduler(empty_cluster, data, expected, tmp_path):
+    cluster, checkpoint = empty_cluster, tmp_path / "checkpoint"
+    cluster.add_workers(1)
+    with on(cluster):
+        fit(data / "0.parquet")  # the first imports may outlast the short timeout below
+    with cluster.stalling(after=2 * FILES + 2) as stalled, on(cluster, timeout=3):
+        model = in_background(fit, data)
+        wait_for(lambda: stalled() or model.done())
+        assert stalled()
+        cluster.workers[0].kill()
+        with pytest.raises(talglm.UnavailableError, match="no worker for 3 s"):
+            model.result(PATIENCE)
+
+    cluster.add_workers(1)
+    arguments = ("--scheduler", cluster.address, "--checkpoint", checkpoint)
+    with cluster.stalling(after=3 * FILES + 2) as stalled, command("fit", data, *FIT, *arguments) as job:
+        job.until(stalled)
+        cluster.scheduler.kill()
+        assert job.wait() == 5
+    assert "Lost the scheduler" in job.report["error"]
+    assert checkpoint.exists()
+    assert_same(fit(data, checkpoint=checkpoint), expected)
+
+
+def test_tls_comes_from_the_configuration_of_dask(data, tmp_path):
+    keys = distributed.Security.temporary()
+    (pem := tmp_path / "keys.pem").write_text(keys.tls_client_key + keys.tls_ca_file)
+    names = ["CA_FILE", "SCHEDULER__CERT", "WORKER__CERT", "CLIENT__CERT"]
+    env = {f"DASK_DISTRIBUTED__COMM__TLS__{name}": str(pem) for name in names}
+    env["DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION"] = "True"
+    tls = {"ca-file": str(pem), "client.cert": str(pem)}
+    ours = {f"distributed.comm.tls.{name}": value for name, value in tls.items()}
+    with dask.config.set(ours), Cluster(tmp_path, env) as cluster:
+        cluster.add_workers(1)
+        assert cluster.address.startswith("tls://")
+        run("fit", data / "0.parquet", *FIT, "--scheduler", cluster.file, env=env)
+        assert tasks_run(cluster)
+
+
+def test_no_scheduler(tmp_path):
+    (tmp_path / "other.json").write_text("[]")
+    with dead_port() as port, dask.config.set({"talglm.timeout": 0.3}):
+        for scheduler, error, message in [
+            (f"tcp://127.0.0.1:{port}", talglm.UnavailableError, "No scheduler answered"),
+            (tmp_path / "absent.json", talglm.UnavailableError, "did not appear"),
+            (tmp_path / "other.json", talglm.SpecError, "is not a file from `dask scheduler"),
+            (f"nonsense://127.0.0.1:{port}", talglm.SpecError, "Cannot connect"),
+        ]:
+            with pytest.raises(error, match=message), connect(str(scheduler), None):
+                pass
+    assert dask.config.get("scheduler", None) is None
+
+
+def test_a_worker_with_memory_for_a_third_of_the_data(empty_cluster, tmp_path):
+    limit, random = 700 << 20, np.random.default_rng(0)
+    x = random.standard_normal((15, 250_000))
+    rows = pa.table(
+        {f"x{j}": column for j, column in enumerate(x)} | {"y": x[0] + random.normal(size=250_000)}
+    )
+    pq.write_table(rows, tmp_path / "one.parquet", compression=None, use_dictionary=False)
+    copies = 3 * limit // rows.nbytes + 1
+    data = repeat_file(tmp_path / "one.parquet", tmp_path / "data", copies)
+    empty_cluster.add_workers(1, memory=limit)
+    with on(empty_cluster):
+        model = talglm.fit("y ~ .", data)
+    assert model.n_obs == copies * len(rows)
+    np.testing.assert_allclose(model.coef, talglm.fit("y ~ .", rows).coef, atol=1e-9)
+
+    def peak():  # getrusage would count this test's own process, from which the worker was forked
+        with open("/proc/self/status") as status:
+            return next(int(line.split()[1]) << 10 for line in status if line.startswith("VmHWM"))
+
+    if os.path.exists("/proc/self/status"):
+        assert max(empty_cluster.client.run(peak).values()) < 0.95 * limit  # where a nanny would kill it
