@@ -9,9 +9,10 @@ import socket
 import sys
 import threading
 import time
+import traceback
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TextIO
 
 from talglm import errors
 
@@ -23,7 +24,7 @@ _EXIT_CODES: dict[type[Exception], int] = {
     errors.UnavailableError: 5,
 }
 _STOPS = (signal.SIGINT, signal.SIGTERM)
-_GRACE_SECONDS = 1.4
+_GRACE_SECONDS, _REPORT_SECONDS = 1.4, 0.3  # to tidy up, and then to report: within two seconds in all
 _MESSAGE_CHARACTERS = 400  # Airflow's XCom must stay small
 
 FIT_FIELDS = {"converged": False, "n_obs": None, "n_passes": None, "resumed_from_pass": 0, "model": None}
@@ -41,10 +42,12 @@ class Job:
 
     current: "Job | None" = None
     owns_process = False
+    signalled: int | None = None
 
     def __init__(self, as_json: bool, report: str | None = None, **fields: Any) -> None:
         self.fields, self.output = {"status": "ok", **fields}, ""
         self._as_json, self._report, self._once = as_json, report, threading.Lock()
+        self.code: int | None = None  # once the outcome is settled
 
     @contextlib.contextmanager
     def running(self) -> Iterator["Job"]:
@@ -61,23 +64,29 @@ class Job:
                 yield self
         except KeyboardInterrupt as stop:
             raise SystemExit(self.stop(getattr(stop, "number", signal.SIGINT))) from None
-        except tuple(_EXIT_CODES) as error:
-            code = next(code for kind, code in _EXIT_CODES.items() if isinstance(error, kind))
-            raise SystemExit(self._end(code, "error", str(error))) from None
         except Exception as error:
-            import traceback
-
-            traceback.print_exc()
-            raise SystemExit(self._end(1, "error", f"{type(error).__name__}: {error}")) from None
+            raise SystemExit(self._fail(error)) from None
         if code := self._end(0, "ok", ""):
             raise SystemExit(code)
+
+    def _fail(self, error: Exception) -> int:
+        if Job.signalled:  # a library that is interrupted, above all in an import, may raise anything
+            return self.stop(Job.signalled)
+        for kind, code in _EXIT_CODES.items():
+            if isinstance(error, kind):
+                return self._end(code, "error", str(error))
+        from talglm.storage import redact
+
+        _log(redact("".join(traceback.format_exception(error)).rstrip()))
+        return self._end(1, "error", redact(f"{type(error).__name__}: {error}"))
 
     def stop(self, number: int) -> int:
         return self._end(128 + number, "interrupted" if number == signal.SIGINT else "terminated", "")
 
     def _end(self, code: int, status: str, message: str) -> int:
         if not self._once.acquire(blocking=False):
-            return code
+            return code if self.code is None else self.code
+        self.code = code
         if self.output and not self._as_json:
             _print(self.output)
         if code:
@@ -95,32 +104,50 @@ class Job:
                 Location.of(self._report).write(f"{line}\n".encode())
             except errors.TalglmError as error:
                 _say("error", error)
-                code = code or _EXIT_CODES[type(error)]
-                line = json.dumps({**fields, "status": "error", "error": str(error), "exit_code": code})
+                code = self.code = code or _EXIT_CODES[type(error)]
+                failure = {"status": "error", "error": str(error)[:_MESSAGE_CHARACTERS], "exit_code": code}
+                line = json.dumps(fields | failure)
         if self._as_json:
-            sys.stderr.flush()
             if Job.owns_process:  # a library may still log as it shuts down, and the report must be last
-                os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+                _silence(sys.stderr)
             _print(line)
         return code
 
 
+def _write(stream: TextIO, text: str) -> None:
+    encoding = stream.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
 def _print(text: str) -> None:
-    encoding = sys.stdout.encoding or "utf-8"
     try:
-        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+        _write(sys.stdout, text)
     except BrokenPipeError:  # such as `| head`
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _silence(sys.stdout)
+
+
+def _log(text: str) -> None:
+    try:
+        _write(sys.stderr, text)
+    except OSError:  # a lost log must not change the outcome
+        _silence(sys.stderr)
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"talglm: {kind}: {message}", file=sys.stderr, flush=True)
+    _log(f"talglm: {kind}: {message}")
+
+
+def _silence(stream: TextIO) -> None:
+    with contextlib.suppress(OSError):
+        stream.flush()
+    with contextlib.suppress(OSError), open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
 
 
 @contextlib.contextmanager
 def own_process() -> Iterator[None]:
     """Take over the signals, as only the real command may."""
-    Job.owns_process, Job.current = True, None
+    Job.owns_process, Job.current, Job.signalled = True, None, None
     if threading.current_thread() is threading.main_thread():
         _handle_signals()
     try:
@@ -131,13 +158,20 @@ def own_process() -> Iterator[None]:
         if ending.code == 2 and Job.current is None and "--json" in sys.argv:  # the parser refused a flag
             _print(json.dumps({"status": "error", **FIT_FIELDS, "error": "bad usage", "exit_code": 2}))
         raise
+    finally:
+        try:
+            sys.stderr.flush()
+        except OSError:  # Python would try again as it exits, and change the exit code to 120
+            _silence(sys.stderr)
 
 
 def _handle_signals() -> None:
     def interrupt(number: int, frame: object) -> None:
         for each in _STOPS:  # a second signal must not cut the tidying short
             signal.signal(each, signal.SIG_IGN)
-        raise Stopped(number)
+        Job.signalled = number
+        if Job.current is None or Job.current.code is None:  # a report that has begun is finished
+            raise Stopped(number)
 
     # Python runs a handler only between bytecodes, and a long call into a library delays it. This
     # thread hears of the signal at once, and ends the process if the orderly way has not.
@@ -149,7 +183,10 @@ def _handle_signals() -> None:
             while (number := reader.recv(1)[0]) not in _STOPS:
                 pass
             time.sleep(_GRACE_SECONDS)
-            os._exit(Job.current.stop(number) if Job.current else 128 + number)
+            if job := Job.current:
+                threading.Thread(target=job.stop, args=(number,), daemon=True).start()
+                time.sleep(_REPORT_SECONDS)  # and no longer: the report's store may not answer
+            os._exit(128 + number if job is None or job.code is None else job.code)
 
     signal.set_wakeup_fd(writer.fileno())
     threading.Thread(target=insist, daemon=True).start()

@@ -27,7 +27,8 @@ class Lines(Progress):
 
     def finished(self, title: str, rows: int, seconds: float) -> None:
         rate = _rate(rows, seconds)
-        print(f"talglm: {title}: {rows:,} rows in {seconds:.2f} s, {rate}", file=sys.stderr, flush=True)
+        with contextlib.suppress(OSError):  # a lost log is no reason to lose the fit
+            print(f"talglm: {title}: {rows:,} rows in {seconds:.2f} s, {rate}", file=sys.stderr, flush=True)
 
 
 class Bar(Progress):
