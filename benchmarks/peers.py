@@ -10,6 +10,7 @@ from benchmarks import workloads
 from benchmarks.harness import AGREEMENT, LIMIT_SECONDS, Job, distance, gib, heading, machine, row
 
 MAIN = {w.name: w for w in (workloads.DENSE, workloads.WIDE, workloads.FACTORS)}
+COLUMNS = ("workload", "tool", "seconds", "passes", "peak", "× talglm", "× scan", "off, in SE")
 PEERS = {
     "glum": ("glum_fit", (1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-10), {}),
     "scikit-learn newton-cholesky": ("sklearn_fit", (1e-4, 1e-6, 1e-8, 1e-10), {"solver": "newton-cholesky"}),
@@ -61,7 +62,7 @@ def main() -> None:
         given.peers if given.peers is not None else list(PEERS) if given.family == "binomial" else ["glum"]
     )
     machine()
-    heading("workload", "tool", "seconds", "passes", "peak", "× talglm", "× scan", "off, in SE")
+    heading(*COLUMNS)
     if given.path:
         compare("given", Job(given.path, given.formula, given.family), peers)
     for name in [] if given.path else given.workloads:

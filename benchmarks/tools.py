@@ -43,6 +43,7 @@ def talglm_fit(path, formula, family, columns, workers=None, **options):
             "se": model.se.to_dict(),
             "passes": model.n_passes,
             "solver": model.solver,
+            "vcov": model.random_cov.vcov.tolist(),
         }
 
     return work
@@ -55,13 +56,12 @@ def scan(path, formula, family, columns, write=False):
         file, group = job
         schema = pq.read_schema(file)
         texts = [name for name in columns if schema.field(name).type in (pa.string(), pa.large_string())]
-        table = pq.ParquetFile(file, read_dictionary=texts, pre_buffer=False).read_row_group(
-            group, columns, use_threads=False
-        )
+        reader = pq.ParquetFile(file, read_dictionary=texts, pre_buffer=False)
+        tables = [
+            reader.read_row_group(group, [name], use_threads=False) for name in columns
+        ]  # the quickest way
         if write:
-            pq.write_table(
-                table.select([1]), Path(write) / f"{file.stem}-{group}.parquet", use_dictionary=False
-            )
+            pq.write_table(tables[1], Path(write) / f"{file.stem}-{group}.parquet", use_dictionary=False)
 
     def work():
         files = sorted(Path(path).rglob("*.parquet")) if Path(path).is_dir() else [Path(path)]

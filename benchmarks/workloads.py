@@ -1,7 +1,7 @@
 """The data sets, written once under scratch/bench with pyarrow's defaults."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -24,7 +24,7 @@ class Workload:
     family: str = "binomial"
     files: int = 8
     formula: str = "y ~ ."
-    writer: dict = field(default_factory=dict)
+    row_group: int = ROW_GROUP
 
     def path(self) -> str:
         folder = FOLDER / self.name
@@ -32,9 +32,7 @@ class Workload:
             folder.mkdir(parents=True, exist_ok=True)
             for number in range(self.files):
                 table = pa.table(self.make(np.random.default_rng([1, number]), self.rows // self.files))
-                pq.write_table(
-                    table, folder / f"part-{number}.parquet", row_group_size=ROW_GROUP, **self.writer
-                )
+                pq.write_table(table, folder / f"part-{number}.parquet", row_group_size=self.row_group)
             (folder / "_SUCCESS").touch()
         return str(folder)
 

@@ -12,7 +12,7 @@ from talglm.engine.sample import draw_sample
 from talglm.errors import SpecError
 from talglm.formula.encoding import Encoding
 from talglm.formula.spec import Spec
-from talglm.formula.terms import Formula, term_name
+from talglm.formula.terms import Term, term_name
 from talglm.inference.hypothesis import Result
 from talglm.inference.statistics import row_sums
 from talglm.kernels.derivatives import Need
@@ -38,7 +38,7 @@ def lr_test(small: Model, large: Model) -> Result:
         raise SpecError(
             f"The models are not nested: one has the family {families[0]}, and the other {families[1]}."
         )
-    _require_nested(inner.encoding, outer.encoding.spec.formula)
+    _require_nested(inner.encoding, outer.encoding)
     _require_same_rows(inner, outer.statistics.n_obs, outer.statistics.row_sums)
     if (offsets := [_offsets(record) for record in (inner, outer)])[0] != offsets[1]:
         raise SpecError(f"The models are not nested: their offsets differ ({offsets[0]} and {offsets[1]}).")
@@ -64,9 +64,14 @@ def score_test(small: Model, formula: str, data: Any) -> Result:
     roles = {role: expression.text for role, expression in record.encoding.spec.roles.items()}
     source = open_source(data, roles.get("filter"))
     spec = Spec.of(formula, roles, source.columns, source.ordinary_columns, record.encoding.spec.missing)
-    _require_nested(record.encoding, spec.formula)
     runner = start_runner(source, spec, progress_for(None))
     encoding = survey(source, spec, record.family, runner)
+    _require_nested(record.encoding, encoding)
+    # With the small model's terms first, its columns are coded as they were, and its coefficients carry over.
+    ours = record.encoding.spec.formula.terms
+    added = tuple(term for term in encoding.spec.formula.terms if set(term) not in map(set, ours))
+    larger = replace(spec, formula=replace(spec.formula, terms=ours + added))
+    encoding = replace(encoding, spec=larger, factors={**record.encoding.factors, **encoding.factors})
     while True:
         dataset = Dataset.of(source, encoding, family_for(record.family, encoding), runner, cache=True)
         try:
@@ -78,14 +83,12 @@ def score_test(small: Model, formula: str, data: Any) -> Result:
     if not np.isclose(
         2 * point.loss, small.deviance, rtol=1e-3 if record.method.is_theta_estimated else 1e-5, atol=1e-8
     ):
-        raise SpecError(
-            "The small model's coefficients do not give its deviance in the larger one. Either these are not the same rows, or the larger formula codes its terms differently: write it as the small one plus new terms."
-        )
+        raise SpecError("The small model has another deviance on this data: these are not the same rows.")
     while not point.state.is_rank_checked:
         point, again = review_rank(point, may_read=True, is_cheap=dataset.is_small)
         point = point.problem.evaluate(point.state, point.need) if again else point
-    added = (~point.state.aliased).sum() - (~np.isnan(record.coefficients)).sum()
-    return Result.of(2 * point.gain(point.newton("expected")) / small.dispersion, _added(added))
+    more = (~point.state.aliased).sum() - (~np.isnan(record.coefficients)).sum()
+    return Result.of(2 * point.gain(point.newton("expected")) / small.dispersion, _added(more))
 
 
 def _point_of(record: Record, dataset: Dataset) -> Point:
@@ -130,26 +133,25 @@ def _offsets(record: Record) -> str:
     return " + ".join(parts + ([f"log({roles['exposure'].text})"] if "exposure" in roles else [])) or "none"
 
 
-def _require_nested(inner: Encoding, outer: Formula) -> None:
-    formula = inner.spec.formula
-    if formula.response != outer.response or outer.random:
+def _require_nested(inner: Encoding, outer: Encoding) -> None:
+    small, large = inner.spec.formula, outer.spec.formula
+    if small.response != large.response or large.random:
         raise SpecError("The models are not nested: they need the same response, and no random effects.")
 
-    def parts(term: Any, factors_too: bool) -> set[tuple[str, bool]]:
-        return {(v.expression.text, v.as_factor and factors_too) for v in term}
+    def kinds(term: Term, encoding: Encoding) -> dict[str, bool]:
+        return {variable.expression.text: variable.name in encoding.factors for variable in term}
 
-    for term in formula.terms:
-        # C(x) spans x, and any factor spans the intercept.
-        is_inside = any(parts(term, False) == parts(other, False) and all(
-            (v.expression.text, True) in parts(other, True) for v in term if v.as_factor
-        ) for other in outer.terms)  # fmt: skip
-        is_spanned = not term and (
-            not inner.has_intercept_column
-            or any(len(t) == 1 and (t[0].as_factor or t[0].name in inner.factors) for t in outer.terms)
+    def spans(ours: dict[str, bool], theirs: dict[str, bool]) -> bool:
+        """A factor spans itself as a number, and also its own absence."""
+        more = theirs.keys() - ours.keys()
+        return all(theirs.get(name, -1) >= is_factor for name, is_factor in ours.items()) and all(
+            map(theirs.get, more)
         )
-        if not (is_inside or is_spanned):
+
+    for term in small.terms:
+        if not any(spans(kinds(term, inner), kinds(other, outer)) for other in large.terms):
             raise SpecError(
-                f"The models are not nested: the larger one lacks {term_name(term)}. Give the smaller model first."
+                f"The models are not nested: the larger lacks {term_name(term)}. Give the smaller first."
             )
 
 

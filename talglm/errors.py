@@ -25,7 +25,7 @@ class DataError(TalglmError, ValueError):
     """The data, a model file or a checkpoint is absent or wrong."""
 
 
-class FitError(TalglmError):
+class FitError(TalglmError, ValueError):
     """The model has no usable estimate on this data."""
 
 

@@ -55,7 +55,7 @@ def _basis(dataset: Dataset, blocks: list[Block]) -> Basis:
         [blocks[n].dense.take(np.array(spread(256, len(blocks[n])))).matrix() for n in spread(4, len(blocks))]
     )
     centre = np.zeros(len(dense))
-    if () in encoder.encoding.spec.formula.terms:
+    if encoder.encoding.spec.formula.terms[:1] == ((),):
         origin = dense[:, :1]  # taken out first, so that a constant column centres to exactly zero
         centre = origin[:, 0] + (dense - origin).mean(axis=1)
         centre[: int(encoder.encoding.has_intercept_column)] = 0.0

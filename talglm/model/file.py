@@ -122,7 +122,8 @@ def _typed(value: Any, *kinds: type) -> Any:
 
 
 def _number(value: Any) -> float:
-    return math.nan if value is None else _typed(value, float, int)  # type: ignore[no-any-return]
+    number: float = math.nan if value is None else _typed(value, float, int)
+    return number if abs(number) < 2**53 else float(number)
 
 
 def _array(values: Any, shape: tuple[int, ...], what: str) -> Array:

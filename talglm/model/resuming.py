@@ -14,7 +14,7 @@ from talglm.kernels.leverage import Draw
 from talglm.model import file
 from talglm.model.record import Record
 from talglm.solvers.curvature import Cholesky
-from talglm.solvers.mixed import MixedCurvature, MixedFactor
+from talglm.solvers.mixed_factor import Coupling, MixedFactor
 from talglm.solvers.state import Anchor, Census, Null, Outcome, State, Variances
 from talglm.storage import Location, PathLike
 
@@ -36,7 +36,7 @@ class Snapshot:
 
 # The names and fields of these are the checkpoint's format. Change one only along with a migration.
 _RECORDS = (
-    Snapshot, Levels, Basis, Read, State, Anchor, Census, Null, Outcome, Variances, Cholesky, MixedCurvature,
+    Snapshot, Levels, Basis, Read, State, Anchor, Census, Null, Outcome, Variances, Cholesky, Coupling,
     MixedFactor, Draw,
 )  # fmt: skip
 

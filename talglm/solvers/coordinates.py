@@ -20,7 +20,7 @@ class Coordinates:
 
     @cached_property
     def has_intercept_column(self) -> bool:
-        return bool(self.encoding.pieces) and not self.encoding.pieces[0].term
+        return self.encoding.has_intercept_column and self.encoding.spec.formula.terms[:1] == ((),)
 
     @cached_property
     def is_slope(self) -> Array:

@@ -31,10 +31,15 @@ def inspect(point: Point, solver: Solver, goal: Goal) -> Point | State:
     state, can_end = point.state, point.has("observed")
     step = point.measure(point.newton("observed" if can_end else "expected"))
     problem.dataset.runner.note(step=step.size)
+    target = point.parameters + step.direction
+    if state.is_closing and not np.array_equal(solver.project(problem, target), target):
+        return ending.conclude(point, goal, None, "the optimum lies outside the solver's radius; raise it")
     is_last = goal.passes_left(problem) <= 0 or (state.is_closing and "sampling" in state.memory)
     is_reached = can_end and solver.is_exact and goal.is_reached(point, step, is_last=is_last)
     # A step that gains nothing but seems long means separation, or columns that nearly cancel.
-    is_flat = can_end and step.size <= goal.tol / 10 and step.drift > goal.tol and ending.is_settled(state)
+    is_slow = bool(state.sizes) and (step.size > state.sizes[-1] / 10 or step.size < 1e-9)
+    is_flat = can_end and is_slow and step.size <= goal.tol / 10 and step.drift > goal.tol
+    is_flat = is_flat and ending.is_settled(state)
 
     if problem.family.can_separate:
         may_look = goal.passes_left(problem) >= separation.MOST_PASSES
@@ -47,12 +52,22 @@ def inspect(point: Point, solver: Solver, goal: Goal) -> Point | State:
             point = point.with_state(next_inspection=int(1.3 * problem.n_passes) + 2)
         is_flat = is_flat and largest_move < 0.01
         # Rows that are already at their limit no longer show in the step, but do in the coefficients.
-        is_ending = is_reached or is_flat
-        is_near_limit = ((is_ending or is_due) and _is_perfect(point)) or (
-            is_ending and _has_blind_spot(point)
-        )
+        is_ending, census = is_reached or is_flat, point.census
+        is_perfect = (
+            _is_classifying(point) and point.loss < 0.5 * census.weight / census.rows
+        )  # no row is wrong
+        is_near_limit = (is_perfect and (is_ending or is_due)) or (is_ending and _has_blind_spot(point))
         if may_look and is_near_limit and (limit := separation.seek_separation(point, point.parameters)[0]):
             return limit
+        if (
+            solver.is_exact
+            and _is_classifying(point)
+            and point.loss < 0.1 * state.null.loss
+            and step.drift > 4
+        ):
+            point = point.with_state(
+                is_closing=True
+            )  # only Newton's steps get anywhere this near a perfect fit
 
     if is_reached:
         return ending.conclude(point, goal, step)
@@ -68,16 +83,14 @@ def _is_creeping(point: Point, step: Step, solver: Solver) -> bool:
     drifts = point.state.drifts
     if drifts and not solver.sums_curvature and step.slope_drift > 0.5:  # its own steps are no yardstick
         return True
-    return bool(drifts) and step.drift > 0.6 * drifts[-1] and step.slope_drift > 0.05 and step.size < 30
+    is_dwindling = step.size < 30 and point.gain(step.direction) < 0.05 * point.loss
+    return bool(drifts) and step.drift > 0.6 * drifts[-1] and step.slope_drift > 0.05 and is_dwindling
 
 
-def _is_perfect(point: Point) -> bool:
-    """Whether the loss is less than one misclassified row would give."""
-    census, family = point.census, point.problem.family
-    is_classifying = family.has_classes or (
-        census.extremes[1] == 1 and census.response_sum == census.response_squares
-    )
-    return is_classifying and point.loss < 0.5 * census.weight / census.rows
+def _is_classifying(point: Point) -> bool:
+    census = point.census
+    is_binary = census.extremes[1] == 1 and census.response_sum == census.response_squares
+    return point.problem.family.has_classes or bool(is_binary)
 
 
 def _has_blind_spot(point: Point) -> bool:

@@ -1,278 +1,75 @@
-"""The curvature of a model with random effects, which is never one dense matrix.
-
-The grouping with the most effects, the *lead*, has a block-diagonal part and is eliminated exactly.
-What remains, the *rest*, is the fixed parameters and the other groupings. It is factored if it is
-small, and otherwise solved by preconditioned conjugate gradients.
-"""
+"""The curvature of a model with random effects, assembled from the sums of the levels that were seen."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sparse
+from scipy import sparse
 
 from talglm._types import Array
-from talglm.errors import FitError
 from talglm.kernels.predictor import Predictor
-from talglm.kernels.sums import Sums
-from talglm.solvers.curvature import Cholesky
+from talglm.kernels.sums import Keyed, Sums
+from talglm.solvers.mixed_factor import Coupling, MixedFactor, blocks_times
 from talglm.solvers.penalties import Prior
-
-_MOST_FACTORED = 3000
-_MOST_SCHUR_PRODUCTS = 3e8
-_PROBES = 4
-_SLAB_CELLS = 1 << 21
-
-
-def _block_matrix(keys: Array, values: Array, shape: tuple[int, int], block: tuple[int, int]) -> Any:
-    """A sparse matrix of blocks, from keys that are row * columns + column, in order."""
-    starts = np.searchsorted(keys, np.arange(shape[0] + 1) * shape[1])
-    index = np.int32 if values.size < 2**31 else np.int64
-    parts = (values.reshape(-1, *block), (keys % shape[1]).astype(index), starts.astype(index))
-    return sparse.bsr_array(parts, shape=(shape[0] * block[0], shape[1] * block[1])).tocsr()
-
-
-def _block_diagonal(blocks: Array) -> Any:
-    count, size, _ = blocks.shape
-    return sparse.bsr_array((blocks, np.arange(count), np.arange(count + 1)), shape=(count * size,) * 2)
-
-
-def _blocks_times(blocks: Array, vectors: Array) -> Array:
-    return np.asarray(_block_diagonal(blocks) @ vectors)
 
 
 @dataclass(frozen=True)
 class MixedCurvature:
     fixed: Array
     blocks: tuple[Array, ...]  # for each grouping, each level's own matrix
-    lead: int
-    crossing: Any  # sparse: the lead's effects by the rest
-    others: Any  # sparse: the rest by the rest, without the fixed matrix and the levels' own
+    coupling: Coupling
 
     @classmethod
     def of(cls, predictor: Predictor, fixed: Array, sums: Sums, name: str) -> "MixedCurvature":
         """Takes the groups' sums out of `sums` as it goes: they may be gigabytes."""
-        shapes, own, width = predictor.groups, predictor.family.n_parameters, predictor.basis.width
-        blocks, to_fixed = [], []
-        dense_columns = np.concatenate([np.arange(own), own + predictor.basis.dense_at])
-        place = sparse.eye_array(len(fixed), format="csr")
-        for g, (levels, each) in enumerate(shapes):
-            seen, rows = sums.pop((name, "level", g)).compact()
-            table = np.zeros((levels, each, each + len(dense_columns)))
-            table[seen] = rows.reshape(len(seen), each, -1)
-            blocks.append(table[:, :, :each].copy())
-            border = sparse.csr_array(table[:, :, each:].reshape(levels * each, -1)) @ place[dense_columns]
-            if (name, "factor", g) in sums:
-                factors = _block_matrix(
-                    *sums.pop((name, "factor", g)).compact(), (levels, width + 1), (each, 1)
-                )
-                border = border + factors[:, :width] @ place[own:]
-            to_fixed.append(border.tocsr())
+        shapes = predictor.groups
+        blocks, to_fixed = zip(
+            *(_of_group(predictor, g, sums, name) for g in range(len(shapes))), strict=True
+        )
         pairs = {}
-        for g, h in ((g, h) for h in range(len(shapes)) for g in range(h)):
-            counts, sizes = zip(shapes[g], shapes[h], strict=True)
-            pairs[g, h] = _block_matrix(*sums.pop((name, "pair", g, h)).compact(), counts, sizes)  # type: ignore[arg-type]
+        for g, h in combinations(range(len(shapes)), 2):
+            pairs[g, h] = _block_matrix(sums.pop((name, "pair", g, h)), shapes[g], shapes[h])
             pairs[h, g] = pairs[g, h].T
-        lead = int(np.argmax([levels * each for levels, each in shapes]))
+        sizes = [levels * each for levels, each in shapes]
+        lead = int(np.argmax(sizes))
         rest = [g for g in range(len(shapes)) if g != lead]
         crossing = sparse.hstack([to_fixed[lead], *(pairs[lead, g].tocsr() for g in rest)], format="csr")
         grid = [[sparse.csr_array(fixed.shape), *(to_fixed[g].T for g in rest)]]
         grid += [[to_fixed[g], *(pairs.get((g, h)) for h in rest)] for g in rest]
-        return cls(fixed, tuple(blocks), lead, crossing, sparse.block_array(grid, format="csr"))
-
-    @cached_property
-    def lead_span(self) -> slice:
-        start = len(self.fixed) + sum(b.shape[0] * b.shape[1] for b in self.blocks[: self.lead])
-        return slice(start, start + self.crossing.shape[0])
-
-    def apart(self, vector: Array) -> tuple[Array, Array]:
-        """The lead's part and the rest's."""
-        return vector[self.lead_span], np.delete(vector, self.lead_span, axis=0)
-
-    def rest_matrix(self, fixed: Array, blocks: tuple[Array, ...]) -> Any:
-        diagonal = [
-            sparse.csr_array(fixed),
-            *(_block_diagonal(b) for g, b in enumerate(blocks) if g != self.lead),
-        ]
-        return (self.others + sparse.block_diag(diagonal)).tocsr()
+        others = sparse.block_array(grid, format="csr")
+        return cls(fixed, blocks, Coupling(lead, len(fixed) + sum(sizes[:lead]), crossing, others))
 
     def along(self, step: Array) -> float:
-        lead, rest = self.apart(step)
-        own = lead @ _blocks_times(self.blocks[self.lead], lead) + rest @ (
-            self.rest_matrix(self.fixed, self.blocks) @ rest
-        )
-        return float(own + 2 * lead @ (self.crossing @ rest))
+        coupling = self.coupling
+        lead, rest = coupling.apart(step)
+        on_lead = blocks_times(self.blocks[coupling.lead], lead) + 2 * (coupling.crossing @ rest)
+        return float(lead @ on_lead + rest @ (coupling.rest_matrix(self.fixed, self.blocks) @ rest))
 
-    def factor(self, prior: Prior, held: Array) -> "MixedFactor":
+    def factor(self, prior: Prior, held: Array) -> MixedFactor:
         blocks = tuple(b + precision for b, precision in zip(self.blocks, prior.precisions, strict=True))
-        return MixedFactor(self, prior.added_to(self.fixed), blocks, held)
+        return MixedFactor(self.coupling, prior.added_to(self.fixed), blocks, held)
 
 
-def _inverted(blocks: Array) -> Array:
-    if blocks.shape[1] == 1:
-        return np.asarray(1 / blocks)
-    if blocks.shape[1] == 2:  # the usual case, where LAPACK's overhead for each matrix would dominate
-        (a, b), (_, d) = blocks.transpose(1, 2, 0)
-        return np.ascontiguousarray((np.array([[d, -b], [-b, a]]) / (a * d - b * b)).transpose(2, 0, 1))
-    return np.linalg.inv(blocks)
+def _of_group(predictor: Predictor, g: int, sums: Sums, name: str) -> tuple[Array, Any]:
+    """Each level's own matrix, and the sparse matrix of the grouping's effects by the fixed parameters."""
+    (levels, each), own, width = predictor.groups[g], predictor.family.n_parameters, predictor.basis.width
+    dense_columns = np.concatenate([np.arange(own), own + predictor.basis.dense_at])
+    place = sparse.eye_array(predictor.n_fixed, format="csr")
+    seen, rows = sums.pop((name, "level", g)).compact()
+    table = np.zeros((levels, each, each + len(dense_columns)))
+    table[seen] = rows.reshape(len(seen), each, -1)
+    border = sparse.csr_array(table[:, :, each:].reshape(levels * each, -1)) @ place[dense_columns]
+    if (name, "factor", g) in sums:
+        factors = _block_matrix(sums.pop((name, "factor", g)), (levels, each), (width + 1, 1))
+        border = border + factors[:, :width] @ place[own:]
+    return table[:, :, :each].copy(), border.tocsr()
 
 
-def _sandwich(left: Any, right: Any) -> Array:
-    """left' right, as a dense matrix, by whichever of sparse and dense arithmetic is the quicker."""
-    rows, columns = left.shape
-    if left.nnz < 0.1 * rows * columns:
-        return np.asarray((left.T @ right).toarray())
-    step = max(_SLAB_CELLS // max(columns, 1), 1)
-    slabs = (left[i : i + step].toarray().T @ right[i : i + step].toarray() for i in range(0, rows, step))
-    return np.asarray(sum(slabs, np.zeros((columns, right.shape[1]))))
-
-
-@dataclass(frozen=True)
-class MixedFactor:
-    curvature: MixedCurvature
-    fixed: Array  # with the penalties added, as are the blocks
-    blocks: tuple[Array, ...]
-    held: Array
-
-    is_damped = False
-    rounding = 1e-7
-
-    @cached_property
-    def level_variances(self) -> tuple[Array, ...]:
-        """Of each level's effects, were all other parameters known."""
-        return tuple(map(_inverted, self.blocks))
-
-    @cached_property
-    def _lead_inverse(self) -> Any:
-        return _block_diagonal(self.level_variances[self.curvature.lead]).tocsr()
-
-    @cached_property
-    def _rest(self) -> Any:
-        return self.curvature.rest_matrix(self.fixed, self.blocks)
-
-    @cached_property
-    def is_direct(self) -> bool:
-        products = (np.diff(self.curvature.crossing.indptr).astype(float) ** 2).sum()
-        others = self._rest.shape[0] - len(self.fixed)
-        return bool(others == 0 or (others <= _MOST_FACTORED and products <= _MOST_SCHUR_PRODUCTS))
-
-    @cached_property
-    def _eliminated(self) -> Any:
-        """How the lead's effects answer a change in the rest; in only the fixed part, unless direct."""
-        crossing = self.curvature.crossing
-        return self._lead_inverse @ (crossing if self.is_direct else crossing[:, : len(self.fixed)])
-
-    @cached_property
-    def _schur(self) -> Array:
-        size = self._eliminated.shape[1]
-        crossing = self.curvature.crossing if self.is_direct else self.curvature.crossing[:, :size]
-        return np.asarray(self._rest[:size, :size].toarray() - _sandwich(crossing, self._eliminated))
-
-    def _cholesky_holding(self, held: Array) -> Cholesky:
-        return Cholesky.of(self._schur, np.pad(held, (0, len(self._schur) - len(held))))
-
-    @cached_property
-    def _cholesky(self) -> Cholesky:
-        return self._cholesky_holding(self.held)
-
-    def _other_spans(self) -> list[tuple[int, slice]]:
-        spans, start = [], len(self.fixed)
-        for g, blocks in enumerate(self.blocks):
-            if g != self.curvature.lead:
-                spans.append((g, slice(start, start := start + blocks.shape[0] * blocks.shape[1])))
-        return spans
-
-    def _solve_rest(self, vectors: Array, cholesky: Cholesky, accuracy: float = 1e-9) -> Array:
-        """Columns of right-hand sides, each with its own run of conjugate gradients."""
-        if self.is_direct:
-            return cholesky.solve(vectors)
-        crossing, n_fixed = self.curvature.crossing, len(self.fixed)
-
-        def precondition(residual: Array) -> Array:
-            others = (
-                _blocks_times(self.level_variances[g], residual[span]) for g, span in self._other_spans()
-            )
-            return np.vstack([cholesky.solve(residual[:n_fixed]), *others])
-
-        solution, residual = np.zeros_like(vectors), vectors.copy()
-        direction = precondition(residual)
-        norm = first = (residual * direction).sum(axis=0)
-        for _ in range(5000):
-            if (norm <= accuracy**2 * first).all():
-                return solution
-            image = self._rest @ direction - crossing.T @ (self._lead_inverse @ (crossing @ direction))
-            length = norm / np.maximum((direction * image).sum(axis=0), 1e-300)
-            solution += length * direction
-            residual -= length * image
-            scaled = precondition(residual)
-            previous, norm = norm, (residual * scaled).sum(axis=0)
-            direction = scaled + norm / np.maximum(previous, 1e-300) * direction
-        raise FitError(
-            "The equations for the random effects are too ill-conditioned. Simplify the random terms."
-        )
-
-    def solve(self, vector: Array, accuracy: float = 1e-8) -> Array:
-        """Also for a matrix with one vector in each column."""
-        crossing = self.curvature.crossing
-        lead, rest = self.curvature.apart(vector.reshape(len(vector), -1))
-        rest = self._solve_rest(rest - crossing.T @ (self._lead_inverse @ lead), self._cholesky, accuracy)
-        lead = self._lead_inverse @ (lead - crossing @ rest)
-        start = self.curvature.lead_span.start
-        return np.vstack([rest[:start], lead, rest[start:]]).reshape(vector.shape)
-
-    @cached_property
-    def inverse(self) -> Array:
-        n_fixed = len(self.fixed)
-        if self.is_direct:
-            return self._cholesky.inverse[:n_fixed, :n_fixed]
-        units = (np.eye(self._rest.shape[0], min(8, n_fixed - j), -j) for j in range(0, n_fixed, 8))
-        inverse = np.hstack(
-            [np.zeros((n_fixed, 0)), *(self._solve_rest(u, self._cholesky, 1e-5)[:n_fixed] for u in units)]
-        )
-        return np.asarray((inverse + inverse.T) / 2)
-
-    def summed_variances(self, *, restricted: bool) -> list[Array]:
-        """For each grouping, the sum over levels of their blocks of the inverse.
-
-        Exact where the rest is factored; otherwise what the levels' own blocks leave out is estimated
-        from seeded random probes. Unless `restricted`, the fixed parameters are taken as known.
-        """
-        cholesky = self._cholesky if restricted else self._cholesky_holding(np.ones(len(self.fixed), bool))
-        lead, totals = self.curvature.lead, [each.sum(axis=0) for each in self.level_variances]
-        each = len(totals[lead])
-        if self.is_direct:
-            inverse = cholesky.inverse
-            for g, span in self._other_spans():
-                totals[g] = np.einsum("lalb->ab", inverse[span, span].reshape(self.blocks[g].shape[:2] * 2))
-            answers = [self._eliminated[a::each] for a in range(each)]
-            totals[lead] += [[(inverse * _sandwich(a, b)).sum() for b in answers] for a in answers]
-            return totals
-        # With M the preconditioner and E[r r'] = M, E[(S⁻¹ r)(M⁻¹ r)'] is S⁻¹, with little noise as M nears S.
-        random, n_fixed = np.random.default_rng(0), len(self.fixed)
-        probes = random.choice([-1.0, 1.0], (self._rest.shape[0], _PROBES))
-        partners = np.zeros_like(probes)
-        signs, probes[:n_fixed] = probes[: cholesky.free.sum()].copy(), 0.0
-        probes[:n_fixed][cholesky.free] = cholesky.scale[:, None] * (cholesky.upper.T @ signs)
-        partners[:n_fixed] = cholesky.solve(probes[:n_fixed])
-        for g, span in self._other_spans():
-            probes[span] = _blocks_times(np.linalg.cholesky(self.blocks[g]), probes[span])
-            partners[span] = _blocks_times(self.level_variances[g], probes[span])
-        solved = self._solve_rest(probes, cholesky, 1e-3)
-        for g, span in self._other_spans():
-            totals[g] += _summed_products(solved[span] - partners[span], partners[span], len(totals[g]))
-        answers = [self._lead_inverse @ (self.curvature.crossing @ v) for v in (solved, partners)]
-        totals[lead] += _summed_products(*answers, each)
-        return totals
-
-    def log_determinant(self, *, restricted: bool) -> float:
-        """NaN where the rest is too large to factor."""
-        if not self.is_direct:
-            return float("nan")
-        cholesky = self._cholesky if restricted else self._cholesky_holding(np.ones(len(self.fixed), bool))
-        return float(np.linalg.slogdet(self.blocks[self.curvature.lead])[1].sum() + cholesky.log_determinant)
-
-
-def _summed_products(left: Array, right: Array, each: int) -> Array:
-    total = np.einsum("lak,lbk->ab", left.reshape(-1, each, _PROBES), right.reshape(-1, each, _PROBES))
-    return np.asarray((total + total.T) / (2 * _PROBES))
+def _block_matrix(sums: Keyed, rows: tuple[int, int], columns: tuple[int, int]) -> Any:
+    """From keys that are row * count of columns + column. Each side is a count of blocks, and their size."""
+    keys, values = sums.compact()
+    starts = np.searchsorted(keys, np.arange(rows[0] + 1) * columns[0])
+    index = np.int32 if values.size < 2**31 else np.int64
+    parts = (values.reshape(-1, rows[1], columns[1]), (keys % columns[0]).astype(index), starts.astype(index))
+    return sparse.bsr_array(parts, shape=(rows[0] * rows[1], columns[0] * columns[1])).tocsr()

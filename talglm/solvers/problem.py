@@ -8,6 +8,7 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.engine.dataset import Dataset
+from talglm.errors import FitError
 from talglm.families.base import Family
 from talglm.families.exponential import Exponential
 from talglm.kernels.block import Block
@@ -130,7 +131,7 @@ class Point:
     @cached_property
     def prior(self) -> Prior:
         prior, variances = self.problem.penalty(self.census.weight), self.state.variances
-        if variances is None or not variances.covariances:
+        if variances is None or not variances.has_begun:
             return prior
         precisions = tuple(variances.dispersion * np.linalg.inv(each) for each in variances.covariances)
         return replace(prior, precisions=precisions, tilt=variances.tilt)
@@ -209,7 +210,10 @@ class Point:
     def newton(self, name: str) -> Array:
         """The step to the minimum of the quadratic model with that curvature."""
         if self.prior.lasso is None:
-            return -self.factor(name).solve(self.gradient)
+            try:
+                return -self.factor(name).solve(self.gradient)
+            except FitError:  # conjugate gradients cannot damp an observed curvature that is indefinite
+                return -self.factor("expected").solve(self.gradient)
         if self._stored(name) == "observed" and self.factor(name).is_damped:
             name = "expected"
         hessian = self.prior.added_to(self.curvature(name).fixed)

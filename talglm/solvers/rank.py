@@ -6,7 +6,9 @@ from scipy.linalg import lapack
 
 from talglm._types import Array
 from talglm.errors import FitError, listing
-from talglm.kernels.checks import Probe
+from talglm.kernels.checks import Probe, Recession
+from talglm.kernels.information import information_of
+from talglm.kernels.sums import Reducer
 from talglm.solvers.curvature import Cholesky, Root
 from talglm.solvers.problem import Point
 
@@ -46,44 +48,60 @@ def dependencies(gram: Array, among: Array, floor: Array | float = 0.0) -> tuple
 
 def review_rank(point: Point, *, may_read: bool, is_cheap: bool) -> tuple[Point, bool]:
     """Set aliased columns aside, or turn to QR. Also says whether the point must be evaluated again."""
-    problem, state, coordinates = point.problem, point.state, point.problem.coordinates
-    curvature = point.curvature("expected")
-    origins = coordinates.origin**2 * point.sums["weight"]
+    problem, curvature = point.problem, point.curvature("expected")
+    origins = problem.coordinates.origin**2 * point.sums["weight"]
     if isinstance(curvature, Root):
         return _without(point, *_dependencies_by_qr(point, curvature, origins), may_read=may_read)
-    gram = point.prior.added_to(curvature.fixed)
-    dependent, vectors, worst = dependencies(gram, ~state.held, _SUSPECT * _STORED_DIGITS**2 * origins)
-    suspect = vectors[:, np.diag(gram)[dependent] > 0]  # an all-zero column needs no proof
-    is_proven = not (suspect.size and may_read) or _are_null(
-        point, suspect, np.diag(curvature.fixed), origins
-    )
+    gram, per_weight = curvature.fixed, point.census.weight / point.sums["weight"]
+    for is_weighted in (True, False):
+        penalised = point.prior.added_to(gram)
+        dependent, vectors, worst = dependencies(
+            penalised, ~point.state.held, _SUSPECT * _STORED_DIGITS**2 * origins
+        )
+        suspect = vectors[:, np.diag(penalised)[dependent] > 0]  # an all-zero column needs no proof
+        if not (suspect.size and may_read):
+            is_proven = True
+            break
+        allowed = np.sqrt(per_weight) * (
+            1e-11 * np.sqrt(np.abs(np.diag(gram))) + _STORED_DIGITS * np.sqrt(origins)
+        )
+        is_proven, unweighted = _probe(point, suspect, allowed)
+        if is_proven or not is_weighted:
+            break
+        # Rows that are fitted almost perfectly have almost no weight, and can make columns look collinear.
+        gram = unweighted / per_weight
+        if problem.family.estimates_theta:
+            gram[0, 0] = 1.0
     can_use_qr = may_read and problem.predictor.size == problem.predictor.basis.width
     if can_use_qr and (not is_proven or worst > (_NEEDS_QR_WHEN_CHEAP if is_cheap else _NEEDS_QR)):
-        return point.with_state(by_qr=True, is_closing=True, anchor=None), True
+        return point.with_state(by_qr=True, is_closing=True, anchor=None, suspects=dependent), True
     if not is_proven:
         raise FitError(
-            f"{listing(np.array(coordinates.names)[dependent])}: nearly, but not exactly, a combination of earlier "
-            "columns, and this kind of model has no QR path. Centre the variables in powers and interactions."
+            f"{listing(np.array(problem.coordinates.names)[dependent])}: nearly, but not exactly, a combination of "
+            "earlier columns, and this kind of model has no QR path. Centre the variables in powers and interactions."
         )
     return _without(point, dependent, vectors, may_read=may_read)
 
 
-def _are_null(point: Point, vectors: Array, squares: Array, origins: Array) -> bool:
-    """The Gram matrix cannot see a residual below 1e-8 of a column. A pass over the rows can."""
-    per_weight = point.census.weight / point.sums["weight"]
-    allowed = np.sqrt(per_weight) * (1e-11 * np.sqrt(squares) + _STORED_DIGITS * np.sqrt(origins))
+def _probe(point: Point, vectors: Array, allowed: Array) -> tuple[bool, Array]:
+    """Whether the vectors are truly null; and the Gram matrix without the working weights.
+
+    A Gram matrix cannot see a residual below 1e-8 of a column. A pass over the rows can.
+    """
+    predictor = point.problem.predictor
     mixes = (
         np.random.default_rng(0).standard_normal((vectors.shape[1], 2)) / (allowed @ np.abs(vectors))[:, None]
     )
-    directions = (vectors @ mixes).T / np.sqrt(len(mixes))
-    return bool(
-        (
-            point.problem.reduce([Probe(point.problem.predictor, directions)], "collinearity")["probe"] < 4
-        ).all()
-    )
+    reducers: list[Reducer] = [
+        Probe(predictor, (vectors @ mixes).T / np.sqrt(len(mixes))),
+        Recession(predictor, 0 * allowed),
+    ]
+    sums = point.problem.reduce(reducers, "collinearity")
+    return bool((sums["probe"] < 4).all()), information_of(predictor, sums, "rest")
 
 
 def _dependencies_by_qr(point: Point, root: Root, origins: Array) -> tuple[Array, Array]:
+    assert point.state.suspects is not None
     free = ~point.state.held
     while True:
         upper = root.penalised(point.prior, free)
@@ -94,6 +112,7 @@ def _dependencies_by_qr(point: Point, root: Root, origins: Array) -> tuple[Array
             lost = ~(
                 (scipy.linalg.solve_triangular(scaled, np.eye(len(scaled))) ** 2).sum(axis=0) < _LOST_IN_QR
             )
+        lost &= point.state.suspects[free]
         if not lost.any():
             break
         free[np.flatnonzero(free)[lost.argmax()]] = False  # only the first: its noise spoils later columns

@@ -38,8 +38,7 @@ def rejection(point: Point, ladder: Ladder | None, *, must_descend: bool) -> Sta
         return _retreat(point)
     before = point.objective_at(anchor.parameters, anchor.loss)
     if point.is_valid:
-        noise = 1e-12 * abs(before) + 1e-7 * point.dispersion()
-        if state.is_safe or not must_descend or point.objective <= before + noise:
+        if state.is_safe or not must_descend or point.objective <= before + _noise(point):
             return None
     step = state.trial - anchor.parameters
     length = 0.25
@@ -56,7 +55,16 @@ def rejection(point: Point, ladder: Ladder | None, *, must_descend: bool) -> Sta
         drifts=drifts,
         is_safe=False,
         wants_ladder=not point.is_valid or bool(drifts and drifts[-1] > 4),
-        blocked=state.blocked if point.is_valid else state.blocked + 2,
+        blocked=state.blocked if point.is_valid else 2,
+    )
+
+
+def _noise(point: Point) -> float:
+    """How far rounding may move the objective: in its sum, and in predictors made of large terms that cancel."""
+    reach, dispersion = point.problem.coordinates.by_parameter(point.census.reach, 1.0), point.dispersion()
+    in_eta = 1e-14 * np.abs(point.parameters[: len(reach)]) @ reach
+    return float(
+        1e-12 * abs(point.objective) + 1e-7 * dispersion + in_eta * np.sqrt(dispersion * point.sums["weight"])
     )
 
 

@@ -61,6 +61,11 @@ class Variances:
     degrees: float = 0.0  # of freedom that the random effects take
     vanished: tuple[Array, ...] = ()  # for each grouping, the effects whose variance is zero
 
+    @property
+    def has_begun(self) -> bool:
+        """Whether a pass has set their scale. Until then, they may be absent or singular."""
+        return bool(self.vanished)
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -97,5 +102,6 @@ class State:
     is_closing: bool = False  # exact Newton steps have taken over
     is_rank_checked: bool = False
     by_qr: bool = False
+    suspects: Array | None = None  # the only columns that QR may find to be aliased
     next_inspection: int = 0  # no search for separation before this pass
     outcome: Outcome | None = None

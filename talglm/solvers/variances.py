@@ -13,7 +13,8 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.kernels.derivatives import vector_of
-from talglm.solvers.mixed import MixedCurvature, MixedFactor
+from talglm.solvers.mixed import MixedCurvature
+from talglm.solvers.mixed_factor import MixedFactor
 from talglm.solvers.problem import Point
 from talglm.solvers.state import Variances
 
@@ -55,7 +56,7 @@ def _floored(covariance: Array, unit: Array) -> Array:
 def begin_variances(point: Point) -> Point:
     """Fill in what the user did not give, once a pass has shown the scale of things."""
     variances = point.state.variances
-    if variances is None or variances.vanished:
+    if variances is None or variances.has_begun:
         return point
     dispersion = point.dispersion() if variances.is_dispersion_estimated else variances.dispersion
     units = _units(point, dispersion)

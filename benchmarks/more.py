@@ -1,0 +1,120 @@
+"""The secondary measurements: other families and layouts, the choice of solver, prediction, small jobs.
+
+python -m benchmarks.more [families solvers scaling layouts predict small]
+"""
+
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+
+import talglm
+from benchmarks import workloads as w
+from benchmarks.harness import Job, gib, heading, machine, row
+from benchmarks.peers import COLUMNS, compare
+
+GLUM_SCRIPT = """
+import sys, glum, pandas
+frame = pandas.read_parquet(sys.argv[1])
+print(glum.GeneralizedLinearRegressor(family="binomial", alpha=0).fit(frame.drop(columns="y"), frame.y).coef_)
+"""
+
+
+def families() -> None:
+    heading(*COLUMNS)
+    for workload in (w.GAUSSIAN, w.POISSON, w.TWEEDIE, w.SORTED):
+        compare(workload.name, Job.of(workload), ["glum"])
+
+
+def solvers() -> None:
+    names = ("auto", "irls", "newton-stein", "leverage")
+    heading("workload", *names, "auto over the best", "peak of auto")
+    for workload in (w.DENSE, w.WIDE, w.FACTORS, w.VERY_WIDE):
+        job = Job.of(workload)
+        job.run("scan")
+        runs = [
+            job.run("talglm_fit", repeats=1 if workload is w.VERY_WIDE else 5, solver=name) for name in names
+        ]
+        cells = (f"{run['seconds']:.2f} s, {run['passes']} passes" for run in runs)
+        row(
+            workload.name,
+            *cells,
+            f"{runs[0]['seconds'] / min(run['seconds'] for run in runs):.2f}",
+            gib(runs[0]),
+        )
+
+
+def scaling() -> None:
+    heading("workload", "seconds", "passes", "peak", "× the first")
+    runs = {
+        workload.name: Job.of(workload).run("talglm_fit", repeats=3)
+        for workload in (w.FACTORS, w.FACTORS_X10)
+    }
+    for name, run in runs.items():
+        row(
+            name,
+            f"{run['seconds']:.2f}",
+            run["passes"],
+            gib(run),
+            f"{run['seconds'] / runs['factors']['seconds']:.1f}",
+        )
+
+
+def layouts() -> None:
+    heading("layout", "seconds", "passes", "peak")
+    for workload in (
+        w.Workload(
+            "one-row-group", 8_000_000, partial(w.dense, 20, "binomial"), files=1, row_group=8_000_000
+        ),
+        w.Workload("tiny-files", 1_000_000, partial(w.dense, 10, "binomial"), files=10_000),
+    ):
+        run = Job.of(workload).run("talglm_fit", repeats=3)
+        row(workload.name, f"{run['seconds']:.2f}", run["passes"], gib(run))
+
+
+def predict() -> None:
+    heading("workload", "predict", "read all, write one column", "ratio", "peak")
+    for workload in (w.DENSE, w.FACTORS):
+        job = Job.of(workload)
+        with tempfile.TemporaryDirectory(dir=w.FOLDER) as folder:
+            talglm.fit(job.formula, job.path, family=job.family).save(model := f"{folder}/model.json")
+            ours = job.run("talglm_predict", repeats=3, model=model, write=f"{folder}/out")
+            bare = job.run("scan", repeats=3, write=folder)
+        row(
+            workload.name,
+            f"{ours['seconds']:.2f}",
+            f"{bare['seconds']:.2f}",
+            f"{ours['seconds'] / bare['seconds']:.1f}",
+            gib(ours),
+        )
+
+
+def small() -> None:
+    def seconds(*command: str, **environment: str) -> float:
+        started = time.perf_counter()
+        subprocess.run(
+            [sys.executable, *command], check=True, capture_output=True, env=os.environ | environment
+        )
+        return time.perf_counter() - started
+
+    fit = ("-m", "talglm", "fit", "--formula", "y ~ .", "--family", "binomial")
+    heading("whole process", "talglm, first run", "talglm", "glum script", "talglm over glum")
+    for workload in (w.SMALL, w.Workload("medium", 1_000_000, w.factors)):
+        with tempfile.TemporaryDirectory() as empty:
+            first = seconds(*fit, workload.path(), NUMBA_CACHE_DIR=empty)
+        ours = statistics.median(seconds(*fit, workload.path()) for _ in range(7))
+        cells = ["", ""]
+        if workload is w.SMALL:
+            theirs = statistics.median(seconds("-c", GLUM_SCRIPT, workload.path()) for _ in range(7))
+            cells = [f"{theirs:.2f}", f"{ours / theirs:.2f}"]
+        row(f"{workload.rows:,} rows", f"{first:.2f}", f"{ours:.2f}", *cells)
+
+
+if __name__ == "__main__":
+    machine()
+    for part in (families, solvers, scaling, layouts, predict, small):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()
