@@ -101,7 +101,9 @@ def fit_named_arrays(
         Variable.column(unused("y")),
     )
     formula = Formula(
-        f"{response.text} ~ {'' if intercept else '0 + '}.", response, tuple([()] * bool(intercept) + columns)
+        f"{response.text} ~ {'' if intercept else '0 + '}.",
+        response,
+        ((), *columns) if intercept else tuple(columns),
     )
     roles = {
         role: Expression.of(unused(role) if role in vectors else text) for role, text in options.roles.items()

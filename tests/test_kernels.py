@@ -1,14 +1,16 @@
 """Each compiled kernel against the plain NumPy one."""
 
+import itertools
 import pickle
 
 import numpy as np
 import pytest
 
+from talglm.kernels import sums
 from talglm.kernels.block import Block
 from talglm.kernels.columns import Columns
 from talglm.kernels.design import Basis, CompiledDesign, PlainDesign, gram_of
-from talglm.kernels.sums import Keyed
+from talglm.kernels.sums import Keyed, sum_by_key
 
 
 @pytest.fixture(
@@ -67,10 +69,22 @@ def test_columns_do_not_carry_their_addresses_to_another_process():
     assert pickle.loads(pickle.dumps(columns)).addresses[0] != addresses[0]  # noqa: S301
 
 
+def test_merging_runs(monkeypatch):
+    monkeypatch.setattr(sums, "_WORTH_COMPILING", 0)
+    random = np.random.default_rng(0)
+    runs = [
+        sum_by_key(random.integers(-50, top, size), random.normal(size=(size, 3)))
+        for top, size in ((50, 80), (99, 30), (0, 0))
+    ]
+    for left, right in itertools.permutations(runs, 2):
+        expected = sum_by_key(np.append(left[0], right[0]), np.vstack([left[1], right[1]]))
+        np.testing.assert_equal((Keyed(left) + Keyed(right)).compact(), expected)
+
+
 def test_keyed_sums_hold_only_the_keys_seen():
     random = np.random.default_rng(0)
     keys, values = random.choice([-5, 3, 2**40], 900), random.normal(size=(900, 2))
     parts = [Keyed.of(keys[i : i + 100], values[i : i + 100]) for i in range(0, 900, 100)]
-    found, sums = sum(parts[1:], parts[0]).compact()
+    found, totals = sum(parts[1:], parts[0]).compact()
     assert found.tolist() == [-5, 3, 2**40]
-    np.testing.assert_allclose(sums, [values[keys == key].sum(axis=0) for key in found])
+    np.testing.assert_allclose(totals, [values[keys == key].sum(axis=0) for key in found])

@@ -29,7 +29,8 @@ _MODEL, _ROWS, _ERRORS, _SOLVER, _OUTPUT, _MACHINES = (
     "Output",
     "Machines",
 )
-Text, Number = str | None, float | None
+Text = str | None
+Number = float | None
 Data = Annotated[list[str], typer.Argument(help="Parquet files, folders, globs or URLs.", metavar="DATA")]
 ModelPath = Annotated[str, typer.Argument(help="A model file from `talglm fit --out`.", metavar="MODEL")]
 AsJson = Annotated[bool, _flag(_OUTPUT, "Print one line of JSON, last of all output.", None, "--json")]

@@ -54,7 +54,7 @@ def _as_array(name: str, value: Any) -> Any:
             f"{name} is a sparse matrix. Pass it dense, or give its factors as columns of a frame."
         )
     if isinstance(value, np.ma.MaskedArray):
-        return value.astype(float).filled(np.nan)
+        return np.ma.filled(value.astype(float), np.nan)
     return np.asarray(value)
 
 

@@ -48,7 +48,7 @@ def read_parquet(
     >>> read_parquet("s3://bucket/claims/", storage_options={"anon": True})
     read_parquet('s3://bucket/claims/')
     """
-    paths = list(path) if isinstance(path, list | tuple) else [path]
+    paths: list[Any] = list(path) if isinstance(path, list | tuple) else [path]
     if not paths or not all(isinstance(each, str | os.PathLike) for each in paths):
         raise SpecError("Give a Parquet file, folder, glob or URL, or a list of them that is not empty.")
     if chunk_bytes is not None:

@@ -39,40 +39,39 @@ def group_values(variables: Term, batch: pa.RecordBatch) -> pa.Array:
 
 @dataclass(frozen=True)
 class Found:
-    """The distinct values seen so far, and the order of the dictionaries if all have had the same."""
+    """The values seen so far, and the order of the dictionaries if all have had the same."""
 
     name: str
     limit: int
-    values: pa.Array
+    parts: tuple[pa.Array, ...]  # each without repeats
     declared: pa.Array | None
 
     @classmethod
     def of(cls, name: str, limit: int, column: pa.Array) -> "Found":
         if not isinstance(column, pa.DictionaryArray):
-            return cls(name, limit, level_values(column.unique()), None)
+            return cls(name, limit, (level_values(column.unique()),), None)
         declared = level_values(column.dictionary)
-        return cls(
-            name,
-            limit,
-            declared.filter(np.bincount(column.indices.to_numpy(), None, len(declared)) > 0),
-            declared,
-        )
+        is_used = np.bincount(column.indices.to_numpy(), minlength=len(declared)) > 0
+        return cls(name, limit, (declared.filter(is_used),), declared)
 
     def __post_init__(self) -> None:
-        if len(self.values) > self.limit:
+        if len(self.parts[0]) > self.limit:
             raise SpecError(_too_many(self.name, f"more than {self.limit:,}", self.limit))
 
     def __add__(self, other: "Found") -> "Found":
         agree = (
             self.declared is not None and other.declared is not None and self.declared.equals(other.declared)
         )
-        values = pa.concat_arrays([self.values, other.values]).unique()
-        return Found(self.name, self.limit, values, self.declared if agree else None)
+        parts = self.parts + other.parts
+        if sum(map(len, parts)) > min(4 * len(parts[0]), self.limit):  # not every time: there may be millions
+            parts = (pa.chunked_array(parts).unique(),)
+        return Found(self.name, self.limit, parts, self.declared if agree else None)
 
     def levels(self, is_declared: bool) -> Levels:
+        values = pa.chunked_array(self.parts).unique()
         if is_declared and self.declared is not None:
-            return Levels(self.declared.filter(pc.is_in(self.declared, self.values)).unique())
-        return Levels(self.values.unique().sort())
+            return Levels(self.declared.filter(pc.is_in(self.declared, values)).unique())
+        return Levels(values.sort())
 
 
 def _too_many(name: str, count: str, limit: int) -> str:

@@ -60,12 +60,12 @@ class Ordinal(Classes):
         link, last = self.link_function, self.n_parameters
         assert isinstance(link, Distribution)
         number = y.astype(np.intp)
-        has_upper, has_lower = number < last, number > 0
+        has_upper, has_lower = 1.0 * (number < last), 1.0 * (number > 0)
         upper = link.tails(parameters[np.minimum(number, last - 1)] - eta[0])
         lower = link.tails(parameters[np.maximum(number - 1, 0)] - eta[0])
         # F(u) - F(l) = F(u) (1 - F(l)) gap, where the gap keeps its digits in both tails.
         log_odds = lower.log_p - lower.log_q - upper.log_p + upper.log_q
-        gap = np.where(has_upper & has_lower, -np.expm1(log_odds), 1.0)
+        gap = np.where(has_upper * has_lower > 0, -np.expm1(log_odds), 1.0)
         log_below, log_above = has_upper * upper.log_p, has_lower * lower.log_q
         loss = -(log_below + log_above + np.log(gap))  # not finite if thresholds are out of order
         up = has_upper * upper.over_p / (np.exp(np.maximum(log_above, -200)) * gap)

@@ -62,7 +62,7 @@ class Levels:
         if not isinstance(values, pa.DictionaryArray) and (is_text(values.type) or is_time(values.type)):
             values = values.dictionary_encode()
         if isinstance(values, pa.DictionaryArray):  # look up the dictionary, not the rows
-            return self._find(values.dictionary).take(values.indices.to_numpy())
+            return self._find(values.dictionary).take(np.asarray(values.indices))
         return self._find(values)
 
     def _find(self, values: pa.Array) -> Array:

@@ -109,7 +109,7 @@ class Derivatives:
         """The gradient of log|Z'WZ + P| through W: each row's weight moves, times its variance."""
         block = x.block
         variance = sum(
-            np.einsum("ai,iab,bi->i", values, by_level[levels], values)
+            np.einsum("ai,iab,bi->i", values, by_level.take(levels, axis=0), values)
             for by_level, (levels, values) in zip(self.level_variances, block.groups, strict=True)
         )
         weight = terms.expected[len(own), len(own)]

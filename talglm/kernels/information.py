@@ -62,7 +62,7 @@ def add_group_information(predictor: Predictor, x: Design, weights: Weights, sum
 
 def _products(left: Array, right: Array) -> Array:
     """For each row, the outer product, flattened."""
-    return np.einsum("ai,bi->iab", left, right, order="C").reshape(left.shape[1], -1)
+    return np.asarray(np.einsum("ai,bi->iab", left, right, order="C")).reshape(left.shape[1], -1)
 
 
 def add_triangle(predictor: Predictor, block: Block, weight: Array, sums: Sums, name: str) -> None:

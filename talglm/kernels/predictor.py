@@ -54,7 +54,7 @@ class Predictor:
         parts = self.split(vector)
         eta = x.times(parts.slopes)
         for effects, (levels, values) in zip(parts.effects, x.block.groups, strict=False):
-            eta += np.einsum("ij,ji->i", effects[levels], values) * (levels >= 0)
+            eta += np.einsum("ij,ji->i", effects.take(levels, axis=0), values) * (levels >= 0)
         return eta
 
     def eta(self, x: Design, vector: Array) -> Array:

@@ -10,6 +10,9 @@ import scipy.sparse
 from talglm._types import Array
 from talglm.kernels.block import Block
 
+Run = tuple[Array, Array]
+_WORTH_COMPILING = 50_000  # keys
+
 
 class Sums(dict[Hashable, Any]):
     """Numbers, arrays, lists, or the types below: anything with a `+`."""
@@ -60,43 +63,53 @@ class Triangle:
 
     @classmethod
     def of(cls, rows: Array) -> "Triangle":
-        return cls(np.linalg.qr(rows, mode="r"))
+        return cls(np.asarray(np.linalg.qr(rows, mode="r")))
 
     def __add__(self, other: "Triangle") -> "Triangle":
         return Triangle.of(np.vstack([self.r, other.r]))
 
 
 class Keyed:
-    """Rows of sums by integer key, for only the keys that were seen."""
+    """Rows of sums by integer key, for only the keys that were seen. It holds runs, each sorted by key."""
 
-    def __init__(self, *parts: tuple[Array, Array]) -> None:
-        self._parts = parts
+    def __init__(self, *runs: Run) -> None:
+        self._runs = runs
 
     @classmethod
     def of(cls, keys: Array, rows: Array) -> "Keyed":
-        return cls(_sum_by_key(keys.astype(np.int64, copy=False), rows))
+        return cls(sum_by_key(keys.astype(np.int64, copy=False), rows))
 
     def __add__(self, other: "Keyed") -> "Keyed":
-        both = Keyed(*self._parts, *other._parts)
-        # Sorting at every addition would be quadratic; waiting until the end would hold too much.
-        if sum(len(keys) for keys, _ in both._parts) > 3 * len(self._parts[0][0]):
-            both.compact()
-        return both
+        runs = [*self._runs, *other._runs]
+        # Merging only runs of like length, as a merge sort does, keeps many additions from being quadratic.
+        while len(runs) > 1 and 2 * len(runs[-1][0]) > len(runs[-2][0]):
+            runs.append(_merged(runs.pop(-2), runs.pop()))
+        return Keyed(*runs)
 
-    def compact(self) -> tuple[Array, Array]:
+    def compact(self) -> Run:
         """The distinct keys in order, and their rows."""
-        if len(self._parts) > 1:
-            keys, rows = zip(*self._parts, strict=True)
-            self._parts = (_sum_by_key(np.concatenate(keys), np.concatenate(rows), "stable"),)
-        return self._parts[0]
+        while len(self._runs) > 1:
+            self._runs = (*self._runs[:-2], _merged(*self._runs[-2:]))
+        return self._runs[0]
 
     def __sizeof__(self) -> int:  # tells Dask's workers how much they hold
-        return sum(keys.nbytes + rows.nbytes for keys, rows in self._parts)
+        return sum(keys.nbytes + rows.nbytes for keys, rows in self._runs)
 
 
-def _sum_by_key(keys: Array, rows: Array, kind: Any = None) -> tuple[Array, Array]:
-    order = np.argsort(keys, kind=kind)  # "stable" is the quick one for runs that are already sorted
+def sum_by_key(keys: Array, rows: Array) -> Run:
+    order = np.argsort(keys)
     ordered = keys[order]
     bounds = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]])[: len(keys) + 1])
     adder = scipy.sparse.csr_array((np.ones(len(keys)), order, bounds), shape=(len(bounds) - 1, len(keys)))
     return ordered[bounds[:-1]], adder @ rows
+
+
+def _merged(left: Run, right: Run) -> Run:
+    if len(left[0]) + len(right[0]) < _WORTH_COMPILING:
+        return sum_by_key(np.concatenate([left[0], right[0]]), np.concatenate([left[1], right[1]]))
+    from talglm.kernels import loops
+
+    count = loops.count_union(left[0], right[0])  # NumPy allocates in huge pages, and numba does not
+    merged = np.empty(count, np.int64), np.zeros((count, left[1].shape[1]))
+    loops.merge_runs(*left, *right, *merged)
+    return merged

@@ -134,7 +134,7 @@ def _array(values: Any, shape: tuple[int, ...], what: str) -> Array:
 
 def _plain(kind: type, values: dict[str, Any]) -> Any:
     """A dataclass of plain values, each checked against its annotation."""
-    checked = {}
+    checked: dict[str, Any] = {}
     for field in fields(kind):
         value = values[field.name]
         if field.type == tuple[float, ...]:
@@ -187,13 +187,15 @@ def _record(document: dict[str, Any]) -> Record:
     arguments = dict(document["family"])
     kind = FAMILIES[arguments.pop("name")]
     _require(set(arguments) == {field.name for field in fields(kind)}, "family")
-    family = kind(**{name: tuple(value) if name == "classes" else value for name, value in arguments.items()})
+    if kind.has_classes:
+        arguments["classes"] = tuple(_typed(arguments["classes"], list))
+    family = kind(**arguments)
     _number(arguments.get("shape"))
     encoding = _encoding(document, family.has_intercept)
     if family.has_classes:
         _require(
             encoding.classes
-            and encoding.classes.labels == arguments["classes"]
+            and tuple(encoding.classes.labels) == arguments["classes"]
             and len(encoding.classes) > 1,
             "list of classes",
         )

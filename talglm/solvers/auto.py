@@ -27,7 +27,7 @@ def solver_of(solver: str | Solver, /, **arguments: Any) -> Solver | None:
     if isinstance(solver, Solver):
         return solver
     check_choice("solver", solver, ["auto", *SOLVERS])
-    known = [] if solver == "auto" else list(SOLVERS[solver].__match_args__)
+    known: list[str] = [] if solver == "auto" else list(SOLVERS[solver].__match_args__)
     for name in arguments.keys() - set(known):
         raise SpecError(f"The solver {solver} has no option {name!r}. {suggestion(name, known)}")
     return None if solver == "auto" else SOLVERS[solver](**arguments)

@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 
 from talglm._types import Array
 from talglm.errors import FitError
+from talglm.kernels.sums import Triangle
 from talglm.solvers.penalties import Prior
 
 
@@ -125,7 +126,7 @@ class Root:
         if prior.quadratic.nnz:
             values, vectors = np.linalg.eigh(prior.quadratic.toarray())
             rows[1] = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
-        return np.linalg.qr(np.vstack(rows)[:, free], mode="r")
+        return Triangle.of(np.vstack(rows)[:, free]).r
 
     def factor(self, prior: Prior, held: Array) -> Cholesky:
         upper = self.penalised(prior, ~held)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -48,7 +49,7 @@ class Problem:
         return self.dataset.runner.n_passes
 
     def reduce(self, reducers: Sequence[Reducer], purpose: str) -> Sums:
-        return self.dataset.reduce(reducers, purpose, sums_bytes=8 * self.predictor.n_fixed**2)
+        return self.dataset.reduce(reducers, purpose, sums_bytes=8 * self.predictor.size**2)
 
     def on(self, blocks: Sequence[Block], share: float | None = None) -> "Problem":
         """The same model, without random effects, on some rows: a `share` of all, or weighted to stand for all."""
@@ -199,25 +200,30 @@ class Point:
         return curvature
 
     @cached_property
-    def _factors(self) -> dict[str, Factor]:
+    def _memo(self) -> dict[tuple[str, str], Any]:
         return {}
 
     def factor(self, name: str) -> Factor:
-        if (name := self._stored(name)) not in self._factors:
-            self._factors[name] = self.curvature(name).factor(self.prior, self.state.held)
-        return self._factors[name]
+        if (key := ("factor", self._stored(name))) not in self._memo:
+            self._memo[key] = self.curvature(name).factor(self.prior, self.state.held)
+        factor: Factor = self._memo[key]
+        return factor
 
     def newton(self, name: str) -> Array:
         """The step to the minimum of the quadratic model with that curvature."""
-        if self.prior.lasso is None:
-            try:
-                return -self.factor(name).solve(self.gradient)
-            except FitError:  # conjugate gradients cannot damp an observed curvature that is indefinite
-                return -self.factor("expected").solve(self.gradient)
-        if self._stored(name) == "observed" and self.factor(name).is_damped:
-            name = "expected"
-        hessian = self.prior.added_to(self.curvature(name).fixed)
-        return lasso_step(hessian, self.gradient, self.parameters, self.prior.lasso, self.state.held)
+        if (key := ("step", self._stored(name))) not in self._memo:
+            self._memo[key] = self._newton(key[1])
+        return np.array(self._memo[key])
+
+    def _newton(self, name: str) -> Array:
+        if self.prior.lasso is not None:
+            name = "expected" if name == "observed" and self.factor(name).is_damped else name
+            hessian = self.prior.added_to(self.curvature(name).fixed)
+            return lasso_step(hessian, self.gradient, self.parameters, self.prior.lasso, self.state.held)
+        try:
+            return -self.factor(name).solve(self.gradient)
+        except FitError:  # conjugate gradients cannot damp an observed curvature that is indefinite
+            return -self.factor("expected").solve(self.gradient)
 
     def dispersion(self, gain: float = 0.0) -> float:
         """For measuring steps only. It never falls to rounding level, as it would in an exact fit."""
