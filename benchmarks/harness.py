@@ -60,7 +60,10 @@ class Job:
 
 
 def distance(run: dict, reference: dict) -> float:
-    """The largest difference of a coefficient, in standard errors. Those with no finite estimate are left out."""
+    """The largest difference of a coefficient, in standard errors.
+
+    Those with no finite estimate are left out.
+    """
     finite = [name for name, se in reference["se"].items() if se < float("inf")]
     return max(abs(run["coef"][name] - reference["coef"][name]) / reference["se"][name] for name in finite)
 

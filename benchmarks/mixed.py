@@ -8,9 +8,14 @@ from benchmarks.harness import Job, gib, heading, machine, row
 
 USERS, ITEMS = 1_000_000, 10_000
 TRUTH = pd.DataFrame(
-    [("user", "Intercept", None, 0.5), ("user", "x", None, 0.2), ("user", "Intercept", "x", 0.1), ("item", "Intercept", None, 0.3)],
+    [
+        ("user", "Intercept", None, 0.5),
+        ("user", "x", None, 0.2),
+        ("user", "Intercept", "x", 0.1),
+        ("item", "Intercept", None, 0.3),
+    ],
     columns=["grp", "var1", "var2", "vcov"],
-)  # fmt: skip
+)
 
 
 def make(random: np.random.Generator, rows: int) -> dict:

@@ -49,7 +49,7 @@ def response(family: str, eta: np.ndarray, random: np.random.Generator) -> np.nd
 
 
 def spiked(width: int, random: np.random.Generator, rows: int) -> tuple[dict, np.ndarray]:
-    """Gaussian columns whose covariance has eigenvalues 30, 20, 10, 1, 1, ...; and an eta with unit variance."""
+    """Gaussian columns with eigenvalues 30, 20, 10, 1, 1, ...; and an eta with unit variance."""
     fixed = np.random.default_rng(0)
     axes = np.linalg.qr(fixed.standard_normal((width, 3)))[0]
     stretch = axes * (np.sqrt([30, 20, 10]) - 1)

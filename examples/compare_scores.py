@@ -37,7 +37,8 @@ for (name, degrees), panel in zip({"Gaussian": None, "t₃": 3, "t₁": 1}.items
         errors[scores] = [np.linalg.norm(fit.coef - exact) / np.linalg.norm(exact) for fit in fits]
         failed, passes = sum(not fit.converged for fit in fits), np.median([fit.n_passes for fit in fits])
         print(
-            f"{name:<10}{scores:<18}median error {np.median(errors[scores]):.3f}, {passes:.0f} passes, {failed} failed"
+            f"{name:<10}{scores:<18}median error {np.median(errors[scores]):.3f}, {passes:.0f} passes, "
+            f"{failed} failed"
         )
     panel.boxplot(errors.values(), tick_labels=SCORES, orientation="horizontal")
     panel.set(title=f"{name} rows", xscale="log", xlabel="Relative distance from the exact estimate")

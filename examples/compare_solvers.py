@@ -77,7 +77,8 @@ for (family, rank), (by_pass, by_time) in zip(
         by_pass.semilogy(np.arange(1, shown + 1), np.maximum(error[:shown], FLOOR), ".-", label=name)
         by_time.semilogy(seconds[:shown], np.maximum(error[:shown], FLOOR), ".-")
         print(
-            f"{title:<24}{name:<32}{shown:>3} passes {seconds[shown - 1]:6.1f} s   error {max(error[shown - 1], FLOOR):.1g}"
+            f"{title:<24}{name:<32}{shown:>3} passes {seconds[shown - 1]:6.1f} s   error "
+            f"{max(error[shown - 1], FLOOR):.1g}"
         )
     by_pass.set(title=title, xlabel="Passes")
     by_time.set(xlabel="Seconds")

@@ -159,8 +159,9 @@ def _require_same_rows(record: Record, n_obs: float, sums: tuple[float, ...]) ->
     ours = record.statistics
     if not np.isclose(ours.n_obs, n_obs, rtol=1e-12, atol=0):
         raise SpecError(
-            f"The models are not fitted to the same rows: one has {ours.n_obs:,.0f}, and the other {n_obs:,.0f}. "
-            "If a column of the larger has missing values, leave those rows out of both with filter='x == x'."
+            f"The models are not fitted to the same rows: one has {ours.n_obs:,.0f}, and the other "
+            f"{n_obs:,.0f}. If a column of the larger has missing values, leave those rows out of both with "
+            "filter='x == x'."
         )
     if not np.allclose(ours.row_sums, sums, rtol=1e-10, atol=1e-12 * n_obs):
         raise SpecError(

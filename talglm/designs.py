@@ -37,7 +37,8 @@ def design_arrays(formula: str, data: Any) -> tuple[Any, Any, list[str]]:
     Rows with missing values are dropped. The data is read once, to find the levels and the chunks' sizes.
 
     >>> import pandas as pd
-    >>> X, y, names = design_arrays("y ~ x + g", pd.DataFrame({"y": [1, 0, 1], "x": [5, 6, 7], "g": list("aba")}))
+    >>> rows = pd.DataFrame({"y": [1, 0, 1], "x": [5, 6, 7], "g": list("aba")})
+    >>> X, y, names = design_arrays("y ~ x + g", rows)
     >>> names, X.compute().tolist()
     (['x', 'g[T.b]'], [[5.0, 0.0], [6.0, 1.0], [7.0, 0.0]])
     """

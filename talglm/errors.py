@@ -97,7 +97,7 @@ def check_number(
 ) -> None:
     """Refuse anything but a finite number from `low` to `high`."""
     if isinstance(value, numbers.Integral if whole else numbers.Real) and not isinstance(value, bool):
-        number = float(value)  # type: ignore[arg-type]
+        number = float(value)
         if (low < number < high) if exclusive else (low <= number <= high and number != float("inf")):
             return
     if high == float("inf"):

@@ -23,7 +23,7 @@ def _response(family: str, eta: Array, random: np.random.Generator) -> Array:
     mean = np.exp(eta)
     match family.removeprefix("quasi"):
         case "gaussian":
-            return random.normal(eta)
+            return np.asarray(random.normal(eta))
         case "binomial":
             return (random.random(len(eta)) < special.expit(eta)).astype(np.int8)
         case "poisson":

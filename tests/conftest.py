@@ -51,7 +51,10 @@ def as_if_large(monkeypatch):
 
 
 def assert_same_fit(model, reference, within=1e-6):
-    """Coefficients agree to `within` standard errors, and errors to that share. Takes statsmodels' results too."""
+    """Coefficients agree to `within` standard errors, and errors to that share.
+
+    Takes statsmodels' results too.
+    """
     coef, se = (
         (reference.coef, reference.se) if hasattr(reference, "coef") else (reference.params, reference.bse)
     )

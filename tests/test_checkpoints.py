@@ -35,17 +35,29 @@ def interrupted(monkeypatch, after, *arguments, **options):
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
-        *((BINOMIAL, {"family": "binomial", "solver": solver}) for solver in (
-            "auto", "irls", "newton", "newton-stein", "fixed-hessian", "bfgs", "lbfgs", "gradient-descent",
-            solvers.Leverage(sample_size=900), solvers.RandIWLS(sample_size=3000), solvers.Subsample(sample_size=3000),
-        )),
+        *(
+            (BINOMIAL, {"family": "binomial", "solver": solver})
+            for solver in (
+                "auto",
+                "irls",
+                "newton",
+                "newton-stein",
+                "fixed-hessian",
+                "bfgs",
+                "lbfgs",
+                "gradient-descent",
+                solvers.Leverage(sample_size=900),
+                solvers.RandIWLS(sample_size=3000),
+                solvers.Subsample(sample_size=3000),
+            )
+        ),
         ("spread ~ x + g", {"family": "negative-binomial", "cov": "HC3"}),
         ("grade ~ x + g", {"family": "ordinal", "penalty": talglm.ElasticNet(0.01, 1)}),
         ("count ~ x + (1 | site) + (1 | h:g)", {"family": "poisson"}),
         ("count ~ x + (1 | site)", {"family": "poisson", "solver": "fixed-hessian"}),
     ],
     ids=str,
-)  # fmt: skip
+)
 def test_a_resumed_fit_is_the_same_to_the_bit(formula, options, tmp_path, monkeypatch):
     whole = talglm.fit(formula, ROWS, **options)
     for after in {1, whole.n_passes - 1}:

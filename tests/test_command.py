@@ -43,14 +43,26 @@ def test_help_imports_nothing_heavy():
 @pytest.mark.parametrize(
     ("flags", "options"),
     [
-        ("--family tweedie --power 1.3 --exposure z --weights w", {"family": talglm.families.Tweedie(1.3), "exposure": "z", "weights": "w"}),
-        ("--family negative-binomial --theta 2 --offset z --cov HC2", {"family": talglm.families.NegativeBinomial(2), "offset": "z", "cov": "HC2"}),
-        ("--link log --freq-weights k --cluster-by site --filter z<2", {"link": "log", "freq_weights": "k", "cluster_by": "site", "filter": "z<2"}),
+        (
+            "--family tweedie --power 1.3 --exposure z --weights w",
+            {"family": talglm.families.Tweedie(1.3), "exposure": "z", "weights": "w"},
+        ),
+        (
+            "--family negative-binomial --theta 2 --offset z --cov HC2",
+            {"family": talglm.families.NegativeBinomial(2), "offset": "z", "cov": "HC2"},
+        ),
+        (
+            "--link log --freq-weights k --cluster-by site --filter z<2",
+            {"link": "log", "freq_weights": "k", "cluster_by": "site", "filter": "z<2"},
+        ),
         ("--alpha 0.5 --l1-ratio 0 --cache 0", {"penalty": talglm.ElasticNet(0.5)}),
         ("--solver newton-stein --solver-option rank=2 --solver-option secant=False", {}),
-        ("--solver subsample --solver-option scores=working --solver-option sample-size=3e2 --seed 4", {"solver": talglm.solvers.Subsample("working", 300), "seed": 4}),
+        (
+            "--solver subsample --solver-option scores=working --solver-option sample-size=3e2 --seed 4",
+            {"solver": talglm.solvers.Subsample("working", 300), "seed": 4},
+        ),
     ],
-)  # fmt: skip
+)
 def test_flags_are_the_options(flags, options):
     result = run("fit", "data", "--formula", "spread ~ x + h", *flags.split(), "--out", "model.json")
     assert result.exit_code == 0, result.output

@@ -20,10 +20,23 @@ def design(formula, data):
 @pytest.mark.parametrize(
     "terms",
     [
-        "x + g", "0 + g + h", "g - 1 + x", "g * h", "g:h", "0 + g:h", "x:g", "x * g", "g / x", "(x + z + g) ** 2",
-        "C(k) * h * x", "g + g:h:C(k)", "np.log(z) + I(x ** 2)", "x * z - x:z", "h:x:g",
+        "x + g",
+        "0 + g + h",
+        "g - 1 + x",
+        "g * h",
+        "g:h",
+        "0 + g:h",
+        "x:g",
+        "x * g",
+        "g / x",
+        "(x + z + g) ** 2",
+        "C(k) * h * x",
+        "g + g:h:C(k)",
+        "np.log(z) + I(x ** 2)",
+        "x * z - x:z",
+        "h:x:g",
     ],
-)  # fmt: skip
+)
 def test_columns_and_names_match_statsmodels(terms, rows):
     expected = patsy.dmatrix(terms, rows, return_type="dataframe").drop(columns="Intercept", errors="ignore")
     pd.testing.assert_frame_equal(design(f"count ~ {terms}", rows), expected, check_like=True)
@@ -115,10 +128,9 @@ def test_bad_formulas_say_why(formula, says, rows):
         talglm.fit(formula, rows)
 
 
-PIECES = [
-    *["x", "z", "g", "k", "yes", "C", "I", "log", "clip", "days", "in", "not", "and", "None", "base", ".", "~", "+", "-", "*", "/", ":", "**", "^", "|", "||", "(", ")", "(", ")", "[", "]", ",", "0", "1", "2", "1e999", "==", "<", "=", "`", "'"],
-    "'a'", "`x`", "%in%", "(1 | g)", "\\", "\0", "é", "99", "0.5",
-]  # fmt: skip
+WORDS = "x z g k yes C I log clip days in not and None base 'a' `x` é 0 1 2 99 0.5 1e999 (1|g)"
+SYMBOLS = ". ~ + - * / : ** ^ | || ( ) ( ) [ ] , == < = ` ' %in% \\ \0"
+PIECES = WORDS.split() + SYMBOLS.split()
 TEXTS = st.one_of(st.text(max_size=20), st.lists(st.sampled_from(PIECES), max_size=9).map(" ".join))
 FEW = make_rows(60)[["x", "z", "g", "k", "yes"]]
 

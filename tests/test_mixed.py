@@ -10,9 +10,14 @@ import talglm
 pytestmark = pytest.mark.filterwarnings("ignore:::statsmodels")
 CROSSED = "~ x + g + (1 + x | user) + (1 | item)"
 GIVEN = pd.DataFrame(
-    [("user", "(Intercept)", None, 0.5), ("user", "x", None, 0.2), ("user", "(Intercept)", "x", 0.1), ("item", "(Intercept)", None, 0.3)],
+    [
+        ("user", "(Intercept)", None, 0.5),
+        ("user", "x", None, 0.2),
+        ("user", "(Intercept)", "x", 0.1),
+        ("item", "(Intercept)", None, 0.3),
+    ],
     columns=["grp", "var1", "var2", "vcov"],
-)  # fmt: skip
+)
 
 
 def make_rows(n=2400, users=80, items=25, seed=0):
@@ -29,9 +34,14 @@ def make_rows(n=2400, users=80, items=25, seed=0):
     eta = 0.3 * rows.x + by_user[:, 0] + by_user[:, 1] * rows.x + random.normal(0, 0.3**0.5, items)[rows.item]
     latent, mean = eta + random.logistic(size=n), np.exp(eta)
     return rows.assign(
-        item="i" + rows.item.astype(str), amount=eta + random.normal(size=n), yes=latent > 0, grade=np.digitize(latent, [-1, 0, 1]),
-        count=random.poisson(mean), cost=random.gamma(4, mean / 4), spread=random.poisson(random.gamma(2, mean)),
-    )  # fmt: skip
+        item="i" + rows.item.astype(str),
+        amount=eta + random.normal(size=n),
+        yes=latent > 0,
+        grade=np.digitize(latent, [-1, 0, 1]),
+        count=random.poisson(mean),
+        cost=random.gamma(4, mean / 4),
+        spread=random.poisson(random.gamma(2, mean)),
+    )
 
 
 ROWS = make_rows()
@@ -46,10 +56,15 @@ def either_solve(request, monkeypatch):
 @pytest.mark.parametrize(
     ("response", "options"),
     [
-        ("amount", {}), ("yes", {"family": "binomial", "link": "probit"}), ("count", {"family": "poisson"}), ("grade", {"family": "ordinal"}),
-        ("cost", {"family": "gamma"}), ("yes", {"family": "binomial", "solver": "fixed-hessian"}), ("count", {"family": "tweedie", "solver": "irls"}),
+        ("amount", {}),
+        ("yes", {"family": "binomial", "link": "probit"}),
+        ("count", {"family": "poisson"}),
+        ("grade", {"family": "ordinal"}),
+        ("cost", {"family": "gamma"}),
+        ("yes", {"family": "binomial", "solver": "fixed-hessian"}),
+        ("count", {"family": "tweedie", "solver": "irls"}),
     ],
-)  # fmt: skip
+)
 def test_given_covariances_are_a_quadratic_penalty_on_dummies(response, options, either_solve):
     has_dispersion = options.get("family") in (None, "gamma", "tweedie")
     given = (
@@ -215,7 +230,12 @@ def test_an_unseen_level_has_no_effect_and_chunks_do_not_matter(tmp_path):
         model.predict(new.assign(user="3"))
 
 
-R_CSV = '"","grp","var1","var2","vcov","sdcor"\n"1","user","(Intercept)",NA,0.5,0.7\n"2","user","x",NA,0.2,0.4\n"3","user","(Intercept)","x",0.1,0.3\n"4","item","(Intercept)",NA,3e-01,0.5\n'
+R_CSV = """"","grp","var1","var2","vcov","sdcor"
+"1","user","(Intercept)",NA,0.5,0.7
+"2","user","x",NA,0.2,0.4
+"3","user","(Intercept)","x",0.1,0.3
+"4","item","(Intercept)",NA,3e-01,0.5
+"""
 
 
 @pytest.mark.parametrize(

@@ -22,13 +22,16 @@ from talglm.model import file
 FIXTURES = Path(__file__).parent / "fixtures"
 ROWS = make_rows(400).assign(amount=lambda rows: rows.amount + rows.site % 3)
 FITS = {
-    "plain": ("count ~ x * g + log(z) + I(2 * x) + C(k, base=2)", {"family": "poisson", "exposure": "w", "filter": "z < 2.9", "cluster_by": "site"}),
+    "plain": (
+        "count ~ x * g + log(z) + I(2 * x) + C(k, base=2)",
+        {"family": "poisson", "exposure": "w", "filter": "z < 2.9", "cluster_by": "site"},
+    ),
     "theta": ("spread ~ x + C(x > 0)", {"family": "negative-binomial"}),
     "lasso": ("amount ~ x + g", {"family": "gamma", "weights": "w", "penalty": talglm.ElasticNet(0.01, 1)}),
     "ordinal": ("grade ~ x + g", {"family": "ordinal", "link": "probit"}),
     "multinomial": ("g ~ x + h", {"family": "multinomial"}),
     "mixed": ("amount ~ x + (1 + x | site) + (1 | g:h)", {}),
-}  # fmt: skip
+}
 MODELS = {name: talglm.fit(formula, ROWS, **options) for name, (formula, options) in FITS.items()}
 
 

@@ -51,14 +51,24 @@ def cast(name, kind):
 @pytest.mark.parametrize(
     "change",
     [
-        cast("x", pa.float16()), cast("x", pa.float32()), cast("k", pa.uint64()), cast("k", pa.uint8()),
-        cast("site", pa.float64()), cast("site", pa.int8()), cast("yes", pa.bool_()), cast("g", pa.binary()),
-        cast("g", pa.large_binary()), cast("g", pa.string_view()),
-        put("x", lambda column: pa.array([Decimal(value) for value in column.to_pylist()], pa.decimal128(9, 3))),
+        cast("x", pa.float16()),
+        cast("x", pa.float32()),
+        cast("k", pa.uint64()),
+        cast("k", pa.uint8()),
+        cast("site", pa.float64()),
+        cast("site", pa.int8()),
+        cast("yes", pa.bool_()),
+        cast("g", pa.binary()),
+        cast("g", pa.large_binary()),
+        cast("g", pa.string_view()),
+        put(
+            "x",
+            lambda column: pa.array([Decimal(value) for value in column.to_pylist()], pa.decimal128(9, 3)),
+        ),
         put("g", lambda column: column.dictionary_encode()),
         lambda table: table.select(table.column_names[::-1]).append_column("tags", pa.array([[1]] * 300)),
     ],
-)  # fmt: skip
+)
 def test_types_that_drift(change, at, tmp_path):
     assert_same_fit(fit(write(tmp_path, change, at)), CLEAN)
 

@@ -11,10 +11,22 @@ from talglm.solvers import stein
 
 ROWS = make_rows(20_000)
 EXACT = [
-    "irls", "newton", "newton-stein", "fixed-hessian", "bfgs", "lbfgs", "gradient-descent",
-    solvers.NewtonStein(secant=False), solvers.NewtonStein(rank=2, sample_size=500, step=0.8), solvers.NewtonStein(radius=50),
-    solvers.LBFGS(memory=2), *(solvers.Leverage(scores, 2000) for scores in ("uniform", "leverage", "weighted", "weighted-squared", "working")),
-]  # fmt: skip
+    "irls",
+    "newton",
+    "newton-stein",
+    "fixed-hessian",
+    "bfgs",
+    "lbfgs",
+    "gradient-descent",
+    solvers.NewtonStein(secant=False),
+    solvers.NewtonStein(rank=2, sample_size=500, step=0.8),
+    solvers.NewtonStein(radius=50),
+    solvers.LBFGS(memory=2),
+    *(
+        solvers.Leverage(scores, 2000)
+        for scores in ("uniform", "leverage", "weighted", "weighted-squared", "working")
+    ),
+]
 
 
 @pytest.mark.usefixtures("as_if_large")
@@ -109,11 +121,14 @@ def test_auto_chooses_by_cost():
 @pytest.mark.parametrize(
     "solver",
     [
-        solvers.Subsample("uniform", 1500), solvers.Subsample("leverage", 1500), solvers.Subsample("weighted", 1500),
-        solvers.RandIWLS("working", 1500), solvers.RandIWLS("weighted-squared", 1500, grow=1),
+        solvers.Subsample("uniform", 1500),
+        solvers.Subsample("leverage", 1500),
+        solvers.Subsample("weighted", 1500),
+        solvers.RandIWLS("working", 1500),
+        solvers.RandIWLS("weighted-squared", 1500, grow=1),
     ],
     ids=str,
-)  # fmt: skip
+)
 def test_intervals_of_the_sampling_estimators_cover_the_truth(solver):
     truth, covered = np.array([-0.5, 0.6, -0.3, 0.2, 0.0, 0.1, 0.4, -0.2]), []
     for seed in range(100):

@@ -106,8 +106,8 @@ def fit(
         str,
         _flag(
             _SOLVER,
-            "auto (default), irls, newton, newton-stein, leverage, fixed-hessian, bfgs, lbfgs, gradient-descent, "
-            "subsample or rand-iwls.",
+            "auto (default), irls, newton, newton-stein, leverage, fixed-hessian, bfgs, lbfgs, "
+            "gradient-descent, subsample or rand-iwls.",
             "NAME",
         ),
     ] = "auto",
@@ -145,10 +145,21 @@ def fit(
             "penalty": actions.penalty_from(alpha, l1_ratio),
             "solver": actions.solver_from(solver, solver_option or []),
             "start": start and actions.load(start),
-            "random_cov": random_cov, "weights": weights, "freq_weights": freq_weights, "offset": offset,
-            "exposure": exposure, "filter": filter, "missing": missing, "cov": cov, "cluster_by": cluster_by,
-            "tol": tol, "max_passes": max_passes, "seed": seed, "checkpoint": checkpoint, "progress": progress,
-        }  # fmt: skip
+            "random_cov": random_cov,
+            "weights": weights,
+            "freq_weights": freq_weights,
+            "offset": offset,
+            "exposure": exposure,
+            "filter": filter,
+            "missing": missing,
+            "cov": cov,
+            "cluster_by": cluster_by,
+            "tol": tol,
+            "max_passes": max_passes,
+            "seed": seed,
+            "checkpoint": checkpoint,
+            "progress": progress,
+        }
         machines = actions.machines(scheduler, workers, timeout, cache)
         actions.fit(job, formula, data, options, machines, out, strict=strict, exponentiate=exponentiate)
 

@@ -197,8 +197,9 @@ class _Columns:
             if len(numbers) and numbers.min() == UNSEEN:
                 if self._encoder.unseen != "base" or coding is None:
                     raise DataError(
-                        f"{variable.name} has the level {label(values[int(numbers.argmin())].as_py())!r}, which the "
-                        "model has not seen. In a prediction, choose unseen='nan' or unseen='base'."
+                        f"{variable.name} has the level {label(values[int(numbers.argmin())].as_py())!r}, "
+                        "which the model has not seen. In a prediction, choose unseen='nan' or "
+                        "unseen='base'."
                     )
                 numbers[numbers == UNSEEN] = coding.base
             self._tally["levels", variable.name] = np.bincount(numbers, minlength=len(levels))

@@ -37,6 +37,6 @@ def open_source(data: Any, condition: object = None) -> Source:
         "Call .collect() on it first." if hasattr(data, "collect") else "For arrays, use talglm.fit_arrays."
     )
     raise SpecError(
-        f"Cannot read data from a {type(data).__name__}. Give a Parquet path, a pandas, Dask or Polars frame, "
-        f"or an Arrow table. {hint}"
+        f"Cannot read data from a {type(data).__name__}. Give a Parquet path, a pandas, Dask or Polars "
+        f"frame, or an Arrow table. {hint}"
     )

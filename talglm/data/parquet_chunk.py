@@ -44,7 +44,8 @@ def _diagnosis(file: File, error: Exception) -> str:
     location = file.location
     head = file.size and location.attempt("read", lambda: location.fs.cat_file(location.path, start=0, end=4))
     if not head or b"PAR1".startswith(head):
-        return f"{location} is damaged or cut short: {str(error).strip().rstrip('.')}. Write it again, or remove it."
+        reason = str(error).strip().rstrip(".")
+        return f"{location} is damaged or cut short: {reason}. Write it again, or remove it."
     reader = "read_json" if ".json" in location.path else "read_orc" if head[:3] == b"ORC" else "read_csv"
     return (
         f"{location} is not a Parquet file. Pass other formats as a Dask DataFrame: "

@@ -111,14 +111,14 @@ class Survey:
                 factors[variable] = limits.CLASSES if is_response else limits.FACTOR_LEVELS
             elif is_time(kind):
                 raise SpecError(
-                    f"{variable.name} is a date or time. Write days({variable.text}) for a trend in days since "
-                    f"1970, or C({variable.text}) for one level for each value."
+                    f"{variable.name} is a date or time. Write days({variable.text}) for a trend in days "
+                    f"since 1970, or C({variable.text}) for one level for each value."
                 )
         if formula.response in factors and not isinstance(self.family, Binomial | Classes):
             assert formula.response
             raise DataError(
-                f"The response {formula.response.name} is text or a factor, but the {self.family.name} family "
-                "needs numbers. Choose the binomial, ordinal or multinomial family."
+                f"The response {formula.response.name} is text or a factor, but the {self.family.name} "
+                "family needs numbers. Choose the binomial, ordinal or multinomial family."
             )
         return factors
 

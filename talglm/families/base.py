@@ -61,7 +61,8 @@ class Family(ABC):
         check_choice("link", self.link, LINKS)
         if self.link not in self.links:
             raise SpecError(
-                f"The {self.name} family does not take the {self.link} link. Choose from: {listing(self.links)}."
+                f"The {self.name} family does not take the {self.link} link. Choose from: "
+                f"{listing(self.links)}."
             )
 
     @property

@@ -101,8 +101,9 @@ class Encoding:
         if (width := sum(piece.width for piece in pieces)) > limits.COEFFICIENTS:
             widest = max(pieces, key=lambda piece: piece.width)
             raise SpecError(
-                f"The model has {width:,} coefficients, and the limit is {limits.COEFFICIENTS:,}. The largest "
-                f"term is {term_name(widest.term)}, with {widest.width:,}. Drop it, or make it a random effect."
+                f"The model has {width:,} coefficients, and the limit is {limits.COEFFICIENTS:,}. The "
+                f"largest term is {term_name(widest.term)}, with {widest.width:,}. Drop it, or make it a "
+                "random effect."
             )
         return pieces
 

@@ -69,8 +69,8 @@ class Levels:
         values = level_values(values)
         if len(values) and is_text(values.type) != is_text(self.values.type):
             raise DataError(
-                f"{values[0].as_py()!r} cannot be matched with levels such as {self.values[0].as_py()!r}: one is "
-                "text and the other a number. Give the column the type that it had in the fit."
+                f"{values[0].as_py()!r} cannot be matched with levels such as {self.values[0].as_py()!r}: "
+                "one is text and the other a number. Give the column the type that it had in the fit."
             )
         return np.asarray(self._index.get_indexer(_as_index(values)), np.int32)
 

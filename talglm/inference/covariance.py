@@ -45,8 +45,8 @@ def covariance_of(problem: Problem, state: State, kind: str, dispersion: float) 
         sums = problem.reduce([ScoreProducts(predictor, outcome.parameters, power, inverse)], "robust errors")
         if exact := sums.get("fitted exactly"):
             raise FitError(
-                f"{kind} is not defined, since {exact:,} row(s) have leverage 1, as the only row of a level has. "
-                "Use HC1, or merge such levels."
+                f"{kind} is not defined, since {exact:,} row(s) have leverage 1, as the only row of a level "
+                "has. Use HC1, or merge such levels."
             )
         correction = 1.0 if kind != "HC1" else n / residual if residual > 0 else np.nan
         covariance = correction * bread @ information_of(predictor, sums, "meat") @ bread

@@ -37,7 +37,7 @@ class Block:
 
     def __sizeof__(self) -> int:  # tells Dask's workers how much they hold
         arrays = [*(getattr(self, name) for name in _BY_ROW), *(a for group in self.groups for a in group)]
-        return self.dense.nbytes + sum(array.nbytes for array in arrays if array is not None)
+        return self.dense.nbytes + int(sum(array.nbytes for array in arrays if array is not None))
 
     @property
     def weights(self) -> Array:

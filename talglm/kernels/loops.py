@@ -167,13 +167,13 @@ def factors_by_dense(
             for i in range(len(strip)):
                 at, value = filled[i], _value(values, term, start + i)
                 for quad in range(out.shape[1] // 4):  # too short a loop for the compiler to vectorise
-                    j = np.uintp(4 * quad)
-                    k, m, n = j + np.uintp(1), j + np.uintp(2), j + np.uintp(3)
-                    out[at, j], out[at, k], out[at, m], out[at, n] = (
-                        out[at, j] + value * rows[i, j],
-                        out[at, k] + value * rows[i, k],
-                        out[at, m] + value * rows[i, m],
-                        out[at, n] + value * rows[i, n],
+                    a, one = np.uintp(4 * quad), np.uintp(1)
+                    b, c, d = a + one, a + one + one, a + one + one + one
+                    out[at, a], out[at, b], out[at, c], out[at, d] = (
+                        out[at, a] + value * rows[i, a],
+                        out[at, b] + value * rows[i, b],
+                        out[at, c] + value * rows[i, c],
+                        out[at, d] + value * rows[i, d],
                     )
 
 

@@ -46,25 +46,35 @@ def dumps(record: Record) -> str:
     encoding, spec, names = record.encoding, record.encoding.spec, record.coordinates.names
     assert spec.formula.response
     lower = record.covariance[np.tri(len(names), dtype=bool)].astype("<f8")
-    document = strict({
-        "format": FORMAT,
-        "talglm": __version__,
-        "formula": spec.formula.text,
-        "family": {"name": record.family.name, **asdict(record.family)},
-        "coefficients": dict(zip(names, record.coefficients.tolist(), strict=True)),
-        "separated": [name for name, is_separated in zip(names, record.separated, strict=True) if is_separated],
-        "statistics": asdict(record.statistics),
-        "method": asdict(record.method),
-        "dropped": record.missing,
-        "history": [asdict(read) for read in record.history],
-        "response": spec.formula.response.text,
-        "terms": [_texts(term) for term in spec.formula.terms],
-        "random_terms": [{"effects": [*map(_texts, r.effects)], "group": _texts(r.group)} for r in spec.formula.random],
-        "columns": {role: expression.text for role, expression in spec.roles.items()},
-        "missing": spec.missing,
-        "null_model": record.null_channels,
-        "covariance": {"centre": record.basis.centre, "scale": record.basis.scale, "lower": base64.b64encode(lower.tobytes()).decode()},
-    })  # fmt: skip
+    document = strict(
+        {
+            "format": FORMAT,
+            "talglm": __version__,
+            "formula": spec.formula.text,
+            "family": {"name": record.family.name, **asdict(record.family)},
+            "coefficients": dict(zip(names, record.coefficients.tolist(), strict=True)),
+            "separated": [
+                name for name, is_separated in zip(names, record.separated, strict=True) if is_separated
+            ],
+            "statistics": asdict(record.statistics),
+            "method": asdict(record.method),
+            "dropped": record.missing,
+            "history": [asdict(read) for read in record.history],
+            "response": spec.formula.response.text,
+            "terms": [_texts(term) for term in spec.formula.terms],
+            "random_terms": [
+                {"effects": [*map(_texts, r.effects)], "group": _texts(r.group)} for r in spec.formula.random
+            ],
+            "columns": {role: expression.text for role, expression in spec.roles.items()},
+            "missing": spec.missing,
+            "null_model": record.null_channels,
+            "covariance": {
+                "centre": record.basis.centre,
+                "scale": record.basis.scale,
+                "lower": base64.b64encode(lower.tobytes()).decode(),
+            },
+        }
+    )
     document["levels"] = {name: levels.values.to_pylist() for name, levels in encoding.factors.items()}
     document["random_effects"] = {
         group.name: {
@@ -85,7 +95,8 @@ def loads(content: bytes | str, place: object) -> Record:
         document = json.loads(content)
         if (version := _typed(document["format"], int)) > FORMAT:
             raise DataError(
-                f"{place} has format {version}, from a newer talglm than {__version__}. Upgrade talglm to open it."
+                f"{place} has format {version}, from a newer talglm than {__version__}. Upgrade talglm to "
+                "open it."
             )
     except DataError:
         raise

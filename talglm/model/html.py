@@ -26,7 +26,8 @@ _STYLE = """
 .talglm table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }
 .talglm th, .talglm td { padding: .2em .7em; text-align: right; white-space: nowrap; }
 .talglm thead th { position: sticky; top: 0; background: Canvas; color: CanvasText; box-shadow: 0 1px #8888; }
-.talglm tbody th { text-align: left; font-weight: normal; white-space: normal; overflow-wrap: anywhere; min-width: 8em; }
+.talglm tbody th { text-align: left; font-weight: normal; white-space: normal;
+  overflow-wrap: anywhere; min-width: 8em; }
 .talglm tbody tr:nth-child(even) { background: #8881; }
 .talglm img { max-width: 100%; }
 @media print { .talglm .scroll { max-height: none; } }
@@ -51,7 +52,8 @@ def _table(heading: str, table: pd.DataFrame) -> str:
         f"<tr><th>{_text(name)}</th>{''.join(f'<td>{_text(cell)}</td>' for cell in cells)}</tr>"
         for name, *cells in table.itertuples()
     )
-    return f'<h2>{heading}</h2><div class="scroll"><table><thead><tr>{head}</tr></thead><tbody>{"".join(rows)}</tbody></table></div>'
+    body = f"<thead><tr>{head}</tr></thead><tbody>{''.join(rows)}</tbody>"
+    return f'<h2>{heading}</h2><div class="scroll"><table>{body}</table></div>'
 
 
 def fragment(record: Record, level: float = 0.95, *, exponentiate: bool = False, more: str = "") -> str:
@@ -63,7 +65,8 @@ def fragment(record: Record, level: float = 0.95, *, exponentiate: bool = False,
         _table("Coefficients", summary.formatted_table(record, level, exponentiate=exponentiate)),
         _table("Random effects", summary.formatted_random(record)) if record.effects else "",
     ]
-    return f'<div class="talglm tex2jax_ignore mathjax_ignore"><style>{_STYLE}</style>{"".join(parts)}{more}</div>'
+    content = f"<style>{_STYLE}</style>{''.join(parts)}{more}"
+    return f'<div class="talglm tex2jax_ignore mathjax_ignore">{content}</div>'
 
 
 def _picture(heading: str, axes: Any) -> str:

@@ -36,7 +36,8 @@ class Model:
         return _from_text, (file.dumps(self._record),)  # so that a pickle lasts as long as a file does
 
     def __repr__(self) -> str:
-        return f"<talglm.Model: {summary.title(self._record)}; {len(self.coef):,} coefficients, {self.n_obs:,} rows>"
+        size = f"{len(self.coef):,} coefficients, {self.n_obs:,} rows"
+        return f"<talglm.Model: {summary.title(self._record)}; {size}>"
 
     def _repr_html_(self) -> str:
         return html.fragment(self._record)

@@ -208,7 +208,8 @@ def source_for(record: Record, data: Any, vectors: dict[str, Any], condition: st
     for role in ("offset", "exposure"):
         if (role in spec.roles) != (role in given):
             raise SpecError(
-                f"The model was fitted {'with' if role in spec.roles else 'without'} an {role}. Predict likewise: {role}=..."
+                f"The model was fitted {'with' if role in spec.roles else 'without'} an {role}. Predict "
+                f"likewise: {role}=..."
             )
     return ArraySource(data, {str(spec.roles[role]): vector for role, vector in given.items()}, features)
 
@@ -247,7 +248,10 @@ class _Write:
 def write_predictions(
     task: Predict, source: ParquetSource, out: Location, keep: Sequence[str], progress: Progress
 ) -> int:
-    """One Parquet file for each chunk, whose names are in the order of the rows. Returns the number of rows."""
+    """One Parquet file for each chunk, whose names are in the order of the rows.
+
+    Returns the number of rows.
+    """
     source.require(keep)
     for name in set(keep) & {"prediction", *task.columns}:
         raise SpecError(f"Cannot keep the column {name!r}: the predictions have one of that name.")

@@ -10,6 +10,7 @@ from talglm.errors import listing, printable
 from talglm.model.record import Record
 from talglm.model.tables import coefficient_table
 from talglm.solvers.random_cov import as_table
+from talglm.solvers.theta import POISSON_LIMIT
 
 _WIDTH = 80
 _ERRORS = {
@@ -17,6 +18,16 @@ _ERRORS = {
     "observed": "observed information",
     "none": "none",
 }
+_APPROXIMATE = (
+    "The estimates are approximate: they come from a sample of the rows. "
+    "Their errors include the sampling variance."
+)
+_NO_ERRORS = (
+    "No errors are given under an L1 penalty: it selects and shrinks, so the estimates are neither normal "
+    "nor centred on the truth."
+)
+_POSTERIOR_ERRORS = "The errors are posterior standard deviations, with the penalty as a Gaussian prior."
+_POISSON = "The counts are not overdispersed: theta has no finite estimate, and this is the Poisson fit."
 
 
 class Summary(str):
@@ -42,8 +53,8 @@ def dropped_rows(count: int, missing: Mapping[str, int]) -> str:
 def separated_coefficients(record: Record) -> str:
     names = listing(np.array(record.coordinates.names)[record.separated], 20)
     return (
-        f"No finite estimate for {names}: some rows are fitted perfectly (separation). The values shown for these "
-        "are only large, and the others are at their limits. Merge the levels, or add a penalty."
+        f"No finite estimate for {names}: some rows are fitted perfectly (separation). The values shown for "
+        "these are only large, and the others are at their limits. Merge the levels, or add a penalty."
     )
 
 
@@ -109,22 +120,22 @@ def _figure(value: float) -> str:
 
 def notes(record: Record) -> list[str]:
     method, aliased = record.method, np.array(record.coordinates.names)[np.isnan(record.coefficients)]
-    said = [
-        (method.trouble, not_converged(record)),
-        (not method.is_exact, "The estimates are approximate: they come from a sample of the rows. Their errors include the sampling variance."),
-        (record.statistics.n_dropped, dropped_rows(record.statistics.n_dropped, record.missing)),
-        (len(aliased), f"Aliased, as combinations of earlier columns: {listing(aliased, 20)}."),
-        (record.separated.any(), separated_coefficients(record)),
-        (method.covariance == "none", "No errors are given under an L1 penalty: it selects and shrinks, so the estimates are neither normal nor centred on the truth."),
-        (method.penalty and method.covariance != "none", "Errors under the penalty are posterior standard deviations, with the penalty as a Gaussian prior."),
-    ]  # fmt: skip
     zero = [
         f"{effect} of {group.name}"
         for group, covariance in zip(record.encoding.groups, record.effect_covariances, strict=True)
         for effect, variance in zip(group.effects, np.diag(covariance), strict=True)
         if variance == 0
     ]
-    said.append((len(zero), f"The variance is zero for {listing(zero)}: those effects add nothing."))
+    said = [
+        (method.trouble, not_converged(record)),
+        (not method.is_exact, _APPROXIMATE),
+        (record.statistics.n_dropped, dropped_rows(record.statistics.n_dropped, record.missing)),
+        (len(aliased), f"Aliased, as combinations of earlier columns: {listing(aliased, 20)}."),
+        (record.separated.any(), separated_coefficients(record)),
+        (method.penalty, _NO_ERRORS if method.covariance == "none" else _POSTERIOR_ERRORS),
+        (len(zero), f"The variance is zero for {listing(zero)}: those effects add nothing."),
+        (method.is_theta_estimated and getattr(record.family, "theta", 0) >= 0.99 * POISSON_LIMIT, _POISSON),
+    ]
     return [text for applies, text in said if applies]
 
 

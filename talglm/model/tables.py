@@ -64,7 +64,8 @@ def wald_test(record: Record, terms: Any) -> Result:
         raise SpecError("This model has no standard errors, so it has no Wald test.")
     if (involved & record.separated).any():
         raise SpecError(
-            f"{listing(names[involved & record.separated])}: no finite estimate, so no Wald test. Use lr_test."
+            f"{listing(names[involved & record.separated])}: no finite estimate, so no Wald test. Use "
+            "lr_test."
         )
     if (aliased := involved & np.isnan(record.coefficients)).any():
         raise SpecError(f"{listing(names[aliased])}: aliased, and so cannot be tested.")
@@ -94,6 +95,7 @@ def _contrasts(record: Record, terms: Any) -> Array:
         matrix = np.zeros((0, 0))
     if matrix.ndim != 2 or matrix.shape[1] != len(names) or not np.isfinite(matrix).all():
         raise SpecError(
-            f"Give names of terms, or a matrix of contrasts with {len(names)} columns, one for each coefficient."
+            f"Give names of terms, or a matrix of contrasts with {len(names)} columns, one for each "
+            "coefficient."
         )
     return matrix

@@ -32,7 +32,8 @@ def from_model(old: Record, coordinates: Coordinates, *, even_separated: bool = 
     family, encoding = coordinates.predictor.family, coordinates.encoding
     if (old.family.link, old.family.has_classes) != (family.link, family.has_classes):
         raise SpecError(
-            f"start is a {old.family.name} model with the {old.family.link} link, which is no start for this one."
+            f"start is a {old.family.name} model with the {old.family.link} link, which is no start for "
+            "this one."
         )
     usable = zip(old.coordinates.names, np.nan_to_num(old.coefficients), old.separated, strict=True)
     values = {name: value for name, value, is_separated in usable if even_separated or not is_separated}

@@ -18,7 +18,8 @@ _ALL: tuple[type[Solver], ...] = (
 )  # fmt: skip
 SOLVERS = {solver.name: solver for solver in _ALL}
 
-# A Gram matrix costs each row d² and decoding costs it d, so above some d it pays to take more, cheaper passes.
+# A Gram matrix costs each row d² and decoding costs it d, so above some d it pays to take more,
+# cheaper passes.
 _WIDE = 200
 
 

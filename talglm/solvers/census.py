@@ -75,6 +75,6 @@ def _require_variation(coordinates: Coordinates, census: Census) -> None:
     is_on_edge = greatest == 0 or (least == 1 and isinstance(family, Binomial))
     if response and is_on_edge and not family.accepts(np.array([-1.0]))[0]:
         raise FitError(
-            f"The response {response.name} is {least:g} in every row (one class only), so the {family.name} model has no "
-            "finite estimate. Check the response, the weights and any filter."
+            f"The response {response.name} is {least:g} in every row (one class only), so the {family.name} "
+            "model has no finite estimate. Check the response, the weights and any filter."
         )

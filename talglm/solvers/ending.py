@@ -67,8 +67,8 @@ def shortfall(point: Point, step: Step, goal: Goal, solver: Solver) -> str:
         return ON_EDGE
     if solver.is_exact or not point.state.is_closing:
         return (
-            f"it used all {goal.max_passes} passes, and the next step is {step.size:.2g} standard errors long; "
-            "raise max_passes, or use solver='auto'"
+            f"it used all {goal.max_passes} passes, and the next step is {step.size:.2g} standard errors "
+            "long; raise max_passes, or use solver='auto'"
         )
     variance = np.diag(_sampling_covariance(point)) + point.dispersion() * np.diag(
         point.factor("expected").inverse

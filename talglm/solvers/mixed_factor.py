@@ -191,7 +191,8 @@ class MixedFactor:
             answers = [self._eliminated[a::each] for a in range(each)]
             totals[lead] += [[(inverse * _sandwich(a, b)).sum() for b in answers] for a in answers]
             return totals
-        # With M the preconditioner and E[r r'] = M, E[(S⁻¹ r)(M⁻¹ r)'] is S⁻¹, with little noise as M nears S.
+        # With M the preconditioner and E[r r'] = M, E[(S⁻¹ r)(M⁻¹ r)'] is S⁻¹, with little noise as
+        # M nears S.
         random, n_fixed = np.random.default_rng(0), len(self.fixed)
         probes = random.choice([-1.0, 1.0], (self._rest.shape[0], _PROBES))
         partners = np.zeros_like(probes)

@@ -63,7 +63,8 @@ class Quadratic:
         matrix = self._matrix()
         labels = list(self.P.index) if isinstance(self.P, pd.DataFrame) else None
         content = repr((labels, np.array(matrix.nonzero()).tolist(), matrix.data.tolist()))
-        return f"Quadratic({matrix.shape[0]} x {matrix.shape[1]}, {hashlib.sha256(content.encode()).hexdigest()[:12]})"
+        digest = hashlib.sha256(content.encode()).hexdigest()[:12]
+        return f"Quadratic({matrix.shape[0]} x {matrix.shape[1]}, {digest})"
 
     def _matrix(self) -> Any:
         values = self.P

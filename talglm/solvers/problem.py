@@ -52,7 +52,7 @@ class Problem:
         return self.dataset.reduce(reducers, purpose, sums_bytes=8 * self.predictor.size**2)
 
     def on(self, blocks: Sequence[Block], share: float | None = None) -> "Problem":
-        """The same model, without random effects, on some rows: a `share` of all, or weighted to stand for all."""
+        """The fixed part of the model on some rows: a `share` of all, or weighted to stand for all."""
         coordinates = replace(self.coordinates, predictor=replace(self.predictor, groups=()))
 
         def penalty(weight: float) -> Prior:

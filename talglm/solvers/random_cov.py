@@ -97,7 +97,8 @@ def _read_csv(text: str) -> pd.DataFrame:
                 raise ValueError(f"the line {separator.join(row)!r} does not have a value for each heading.")
         frame = pd.DataFrame([(row + [""] * len(names))[: len(names)] for row in rows], columns=names)
         values = [cell.strip() for cell in frame.iloc[:, names.index("vcov")]]
-        # Where a comma is not the separator it is a decimal mark, unless points show that it groups thousands.
+        # Where a comma is not the separator it is a decimal mark, unless points show that it groups
+        # thousands.
         has_decimal_comma = separator != "," or any(
             re.fullmatch(r"-?(0,\d+|\d+,(\d{1,2}|\d{4,}))", v) for v in values
         )
@@ -137,7 +138,8 @@ def matrices_of(table: pd.DataFrame, groups: Sequence[Group]) -> tuple[tuple[Arr
         g = by_name.get(name, by_name.get(re.sub(r"\.\d+$", "", name)))  # lme4 numbers a group's later terms
         if g is None:
             raise SpecError(
-                f"random_cov names the group {name!r}, which is not in the formula. {suggestion(name, by_name)}"
+                f"random_cov names the group {name!r}, which is not in the formula. "
+                f"{suggestion(name, by_name)}"
             )
         i, j = (_position(groups[g], effect) for effect in (first, second or first))
         if matrices[g][i, j] != value and not np.isnan(matrices[g][i, j]):
@@ -160,7 +162,8 @@ def _position(group: Group, effect: str) -> int:
         if wanted in known:
             return known.index(wanted)
     raise SpecError(
-        f"random_cov names {effect!r}, which is no effect of {group.name}. {suggestion(effect, group.effects)}"
+        f"random_cov names {effect!r}, which is no effect of {group.name}. "
+        f"{suggestion(effect, group.effects)}"
     )
 
 

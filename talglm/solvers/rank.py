@@ -77,8 +77,9 @@ def review_rank(point: Point, *, may_read: bool, is_cheap: bool) -> tuple[Point,
         return point.with_state(by_qr=True, is_closing=True, anchor=None, suspects=dependent), True
     if not is_proven:
         raise FitError(
-            f"{listing(np.array(problem.coordinates.names)[dependent])}: nearly, but not exactly, a combination of "
-            "earlier columns, and this kind of model has no QR path. Centre the variables in powers and interactions."
+            f"{listing(np.array(problem.coordinates.names)[dependent])}: nearly, but not exactly, a "
+            "combination of earlier columns, and this kind of model has no QR path. Centre the variables "
+            "in powers and interactions."
         )
     return _without(point, dependent, vectors, may_read=may_read)
 

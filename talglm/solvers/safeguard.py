@@ -37,9 +37,8 @@ def rejection(point: Point, ladder: Ladder | None, *, must_descend: bool) -> Sta
     if anchor is None:
         return _retreat(point)
     before = point.objective_at(anchor.parameters, anchor.loss)
-    if point.is_valid:
-        if state.is_safe or not must_descend or point.objective <= before + _noise(point):
-            return None
+    if point.is_valid and (state.is_safe or not must_descend or point.objective <= before + _noise(point)):
+        return None
     step = state.trial - anchor.parameters
     length = 0.25
     if ladder:
@@ -60,7 +59,7 @@ def rejection(point: Point, ladder: Ladder | None, *, must_descend: bool) -> Sta
 
 
 def _noise(point: Point) -> float:
-    """How far rounding may move the objective: in its sum, and in predictors made of large terms that cancel."""
+    """How far rounding may move the objective: in its sum, and in large terms of eta that cancel."""
     reach, dispersion = point.problem.coordinates.by_parameter(point.census.reach, 1.0), point.dispersion()
     in_eta = 1e-14 * np.abs(point.parameters[: len(reach)]) @ reach
     return float(
@@ -96,7 +95,7 @@ def _retreat(point: Point) -> State | None:
     ]
     if state.retreats >= len(starts):
         raise FitError(
-            f"No coefficients were found that give every row a valid mean under the {problem.family.link} link. "
-            "Choose another link, check the offset, or pass start=."
+            f"No coefficients were found that give every row a valid mean under the {problem.family.link} "
+            "link. Choose another link, check the offset, or pass start=."
         )
     return replace(state, trial=starts[state.retreats], retreats=state.retreats + 1)

@@ -58,7 +58,8 @@ class RandIWLS(Drawing):
         local = sample.evaluate(point.state, Need(frozenset({"expected"})))
         direction = local.newton("expected")
         variance = sampling_variance(point, point.parameters)
-        # The step is the difference of two noisy estimates. Compare its length with what their noise would give.
+        # The step is the difference of two noisy estimates. Compare its length with what their
+        # noise would give.
         inverse = local.factor("expected").inverse
         spread = inverse @ (variance + memory.get("sampling", variance))
         mean, square = spread.trace(), (spread * spread.T).sum()

@@ -26,18 +26,21 @@ def family_for(family: Family, encoding: Encoding) -> Family:
     if classes is not None and response:
         if len(classes) < 2:
             raise FitError(
-                f"The response {response.name} is {classes.labels[0]!r} in every row, so there is no finite estimate."
+                f"The response {response.name} is {classes.labels[0]!r} in every row, so there is no finite "
+                "estimate."
             )
         if isinstance(family, Classes):
             family = replace(family, classes=tuple(classes.labels))
         elif len(classes) > 2:
             raise DataError(
-                f"The response {response.name} has {len(classes)} levels ({listing(classes.labels)}), and a binomial one needs "
-                "two. Choose the ordinal or multinomial family, or write I(y == 'level')."
+                f"The response {response.name} has {len(classes)} levels ({listing(classes.labels)}), and a "
+                "binomial one needs two. Choose the ordinal or multinomial family, or write I(y == "
+                "'level')."
             )
     if (count := len(encoding.names) * family.n_predictors) > limits.COEFFICIENTS:
         raise SpecError(
-            f"The model has {count:,} coefficients over all its classes; the limit is {limits.COEFFICIENTS:,}."
+            f"The model has {count:,} coefficients over all its classes; the limit is "
+            f"{limits.COEFFICIENTS:,}."
         )
     if not count and not (family.has_classes and family.n_parameters) and not encoding.groups:
         raise SpecError(f"The formula {encoding.spec.formula.text!r} has no coefficients to estimate.")
@@ -50,7 +53,8 @@ def variances_for(encoding: Encoding, family: Family, given: pd.DataFrame | None
     if given is None:
         for group in (group for group in encoding.groups if len(group.levels) < 2):
             raise FitError(
-                f"{group.name} has a single level, so its variance cannot be estimated. Drop its random effects."
+                f"{group.name} has a single level, so its variance cannot be estimated. Drop its random "
+                "effects."
             )
         return Variances((), 1.0, is_estimated=True, is_dispersion_estimated=family.has_dispersion)
     matrices, residual = matrices_of(given, encoding.groups)

@@ -113,7 +113,7 @@ class _Stride:
             kept = float((update * self._last).sum() / (self._last**2).sum())
             self._length = float(np.clip(self._length / max(1 - kept, 0.25), 1.0, 100.0))
         self._last = update
-        return update * min(self._length, 3 / max(np.abs(update).sum(axis=0).max(), 1e-300))
+        return np.asarray(update * min(self._length, 3 / max(np.abs(update).sum(axis=0).max(), 1e-300)))
 
 
 def _round(
