@@ -46,7 +46,7 @@ class Job:
 
     def __init__(self, as_json: bool, report: str | None = None, **fields: Any) -> None:
         self.fields, self.output = {"status": "ok", **fields}, ""
-        self._as_json, self._report, self._once = as_json, report, threading.Lock()
+        self._as_json, self._report, self._lock = as_json, report, threading.Lock()
         self.code: int | None = None  # once the outcome is settled
 
     @contextlib.contextmanager
@@ -84,9 +84,13 @@ class Job:
         return self._end(128 + number, "interrupted" if number == signal.SIGINT else "terminated", "")
 
     def _end(self, code: int, status: str, message: str) -> int:
-        if not self._once.acquire(blocking=False):
-            return code if self.code is None else self.code
-        self.code = code
+        with self._lock:  # a second caller waits for the first one's report
+            if self.code is None:
+                self.code = code
+                self.code = self._announce(code, status, message)
+            return self.code
+
+    def _announce(self, code: int, status: str, message: str) -> int:
         if self.output and not self._as_json:
             _print(self.output)
         if code:
@@ -104,7 +108,7 @@ class Job:
                 Location.of(self._report).write(f"{line}\n".encode())
             except errors.TalglmError as error:
                 _say("error", error)
-                code = self.code = code or _EXIT_CODES[type(error)]
+                code = code or _EXIT_CODES[type(error)]
                 failure = {"status": "error", "error": str(error)[:_MESSAGE_CHARACTERS], "exit_code": code}
                 line = json.dumps(fields | failure)
         if self._as_json:
@@ -152,17 +156,25 @@ def own_process() -> Iterator[None]:
         _handle_signals()
     try:
         yield
-    except Stopped as stop:
-        raise SystemExit(128 + stop.number) from None
     except SystemExit as ending:
         if ending.code == 2 and Job.current is None and "--json" in sys.argv:  # the parser refused a flag
             _print(json.dumps({"status": "error", **FIT_FIELDS, "error": "bad usage", "exit_code": 2}))
         raise
     finally:
+        if Job.signalled:
+            _exit_now(Job.signalled)  # and not after libraries have waited for their threads and processes
         try:
             sys.stderr.flush()
         except OSError:  # Python would try again as it exits, and change the exit code to 120
             _silence(sys.stderr)
+
+
+def _exit_now(number: int) -> None:
+    job = Job.current = Job.current or Job("--json" in sys.argv, None, **FIT_FIELDS)
+    reporter = threading.Thread(target=job.stop, args=(number,), daemon=True)
+    reporter.start()
+    reporter.join(_REPORT_SECONDS)  # and no longer: the report's store may not answer
+    os._exit(128 + number if job.code is None else job.code)
 
 
 def _handle_signals() -> None:
@@ -183,10 +195,7 @@ def _handle_signals() -> None:
             while (number := reader.recv(1)[0]) not in _STOPS:
                 pass
             time.sleep(_GRACE_SECONDS)
-            if job := Job.current:
-                threading.Thread(target=job.stop, args=(number,), daemon=True).start()
-                time.sleep(_REPORT_SECONDS)  # and no longer: the report's store may not answer
-            os._exit(128 + number if job is None or job.code is None else job.code)
+            _exit_now(number)
 
     signal.set_wakeup_fd(writer.fileno())
     threading.Thread(target=insist, daemon=True).start()

@@ -108,9 +108,9 @@ def _refuse_managed_tables(roots: Sequence[Location], files: list[File]) -> None
         if re.search(r"/metadata/[^/]*\.metadata\.json$", location.path):
             _refuse("an Iceberg", Location(location.fs, location.path.rpartition("/metadata/")[0]))
         table = re.sub(r"(/[^/]+=[^/]*)*/[^/]*$", "", location.path)
-        for folder in (table, table.rpartition("/")[0]):  # Delta may add a random prefix; Iceberg adds data/
-            if folder or location.is_local:  # above a bucket there are only other people's buckets
-                folders[folder] = Location(location.fs, folder)
+        for path in (table, table.rpartition("/")[0]):  # Delta may add a random prefix; Iceberg adds data/
+            if path or location.is_local:  # above a bucket there are only other people's buckets
+                folders[path] = Location(location.fs, path)
     for folder in folders.values():
         for marker, kind in (("_delta_log", "a Delta"), (".hoodie", "a Hudi")):
             if _exists(folder / marker):

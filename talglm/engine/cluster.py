@@ -5,6 +5,7 @@ import functools
 import json
 import multiprocessing
 import os
+import sys
 import threading
 import time
 import warnings
@@ -98,8 +99,9 @@ def _local_cluster(workers: int) -> Iterator[str]:
         try:
             yield cluster.scheduler_address
         finally:
+            is_urgent = isinstance(sys.exception(), KeyboardInterrupt)
             with contextlib.suppress(Exception):
-                cluster.close(timeout=1)
+                cluster.close(timeout=0.3 if is_urgent else 5)
     finally:
         process.daemon = was_daemon
 
@@ -259,4 +261,4 @@ def _first_unseen(locations: Sequence[Location]) -> TalglmError | None:
         absent = next((location for location in locations if location.info() is None), None)
     except TalglmError as error:
         return error
-    return absent and DataError(f"{absent} does not exist there.")
+    return DataError(f"{absent} does not exist there.") if absent else None
