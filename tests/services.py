@@ -177,7 +177,9 @@ class Cluster:
         worker.until(lambda: len(self.client.nthreads()) == wanted)
 
     def tasks(self):
-        return self.client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
+        """How many of talglm's the scheduler holds. A frame's own stay until Python collects the frame."""
+        keys = self.client.run_on_scheduler(lambda dask_scheduler: list(map(str, dask_scheduler.tasks)))
+        return sum("talglm-" in key for key in keys)
 
     @contextlib.contextmanager
     def stalling(self, after):

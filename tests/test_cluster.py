@@ -159,11 +159,12 @@ def test_sigterm_cancels_the_tasks_and_late_ones_leave_nothing(cluster, data, ex
     arguments = (tmp_path / "model.json", data, "--out", tmp_path / "out", "--scheduler", cluster.address)
     with cluster.stalling(after=2) as stalled, command("predict", *arguments, "--json") as job:
         job.until(lambda: len(stalled()) == 2)
+        assert cluster.tasks()
         job.signal(signal.SIGTERM)
         assert (job.wait(), job.report["status"]) == (143, "terminated")
         wait_for(lambda: cluster.tasks() == 0)
     # A task that a worker has begun cannot be stopped. It now tries to write its part.
-    wait_for(lambda: not any(cluster.client.run(lambda dask_worker: len(dask_worker.state.tasks)).values()))
+    wait_for(lambda: "talglm-" not in str(cluster.client.run(lambda dask_worker: [*dask_worker.state.tasks])))
     assert os.listdir(tmp_path) == ["model.json"]
 
 

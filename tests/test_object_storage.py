@@ -3,6 +3,7 @@
 import io
 import itertools
 import json
+import sys
 import uuid
 import zipfile
 
@@ -245,6 +246,10 @@ def test_a_cluster_on_the_store(store, s3, bucket, local, expected, tmp_path):
         model = fit(talglm.read_parquet(f"{bucket}/data", options), checkpoint=f"{bucket}/checkpoint")
         pd.testing.assert_series_equal(model.coef, expected.coef, check_exact=True)
         model.save(f"{bucket}/model.json")
+
+        cluster.client.run(lambda: sys.modules.update(s3fs=None))
+        with pytest.raises(talglm.UnavailableError, match="s3fs is missing on worker"):
+            fit(f"{bucket}/data")
 
         cluster.workers[0].kill()
         wait_for(lambda: not cluster.client.nthreads())
