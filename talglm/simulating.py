@@ -6,6 +6,7 @@ import json
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from numpy.typing import ArrayLike
 from scipy import special
 
 from talglm import limits
@@ -19,13 +20,13 @@ _ROW_GROUP = 125_000
 _SPIKES = np.array([30.0, 20.0, 10.0])
 
 
-def _response(family: str, eta: Array, random: np.random.Generator) -> Array:
+def _response(family: str, eta: Array, random: np.random.Generator) -> ArrayLike:
     mean = np.exp(eta)
     match family.removeprefix("quasi"):
         case "gaussian":
-            return np.asarray(random.normal(eta))
+            return random.normal(eta, 1.0, len(eta))
         case "binomial":
-            return (random.random(len(eta)) < special.expit(eta)).astype(np.int8)
+            return np.asarray(random.random(len(eta)) < special.expit(eta), np.int8)
         case "poisson":
             return random.poisson(mean)
         case "negative-binomial":

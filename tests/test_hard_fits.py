@@ -77,6 +77,15 @@ def test_aliasing_in_every_kind_of_model(response, family, more, rows):
     assert_others_match(model, talglm.fit(f"{response} ~ x + g {more}", rows, family=family))
 
 
+def test_aliased_columns_stay_at_zero_through_long_steps(rows):
+    """A level of one row leaves its slope aliased, and a large effect makes the first steps long."""
+    alone = rows.head(6).assign(g=[f"only {i}" for i in range(6)], count=[1, 3, 30, 200, 900, 5000])
+    more = pd.concat([rows, alone])
+    model = talglm.fit("count ~ z * g", more, family="poisson")
+    assert len(model.aliased) == 6
+    np.testing.assert_allclose(model.predict(alone), alone["count"], rtol=1e-4)
+
+
 def test_empty_cells_and_more_columns_than_rows(rows):
     model = talglm.fit("amount ~ g * h", rows[(rows.g != "d") | (rows.h == "u")])
     assert model.aliased == ("g[T.d]:h[T.v]",)
@@ -173,6 +182,14 @@ def test_a_reference_level_without_events(response, value, options, rows):
     assert_others_match(model, plain, ["x"])
     np.testing.assert_allclose(model.predict(rows), plain.predict(rows), rtol=1e-3)
     assert model.n_passes <= 14
+
+
+def test_separated_rows_stay_away_while_the_other_coefficients_move(rows):
+    more = pd.concat([rows, rows.head(9).assign(g="rare", count=0)])
+    plain = talglm.fit("count ~ 0 + g + x", rows, family="poisson")
+    for sign in (1, -1):
+        model = fit_separated("count ~ 0 + g + x", more.assign(x=more.x + sign * 1e5), family="poisson")
+        assert_others_match(model, plain, ["x"])
 
 
 def test_a_class_that_one_level_never_has(rows):

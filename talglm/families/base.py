@@ -14,7 +14,7 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.errors import SpecError, check_choice, listing
-from talglm.families.links import LINKS, Link
+from talglm.families.links import LINKS, Link, Power
 
 Weights = dict[tuple[int, int], Array]
 """Each row's second derivatives, by pairs of channels (a <= b). Pairs that are left out are zero."""
@@ -68,6 +68,11 @@ class Family(ABC):
     @property
     def link_function(self) -> Link:
         return LINKS[self.link]
+
+    @property
+    def is_eta_unitless(self) -> bool:
+        """Whether a move of one unit means the same in any data, as under a log or logit link."""
+        return not isinstance(self.link_function, Power)
 
     @property
     def n_predictors(self) -> int:

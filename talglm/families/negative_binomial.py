@@ -50,7 +50,8 @@ class NegativeBinomial(Exponential):
 
     def half_deviance(self, y: Array, mean: Array) -> Array:
         assert self.theta
-        pooled = (y + self.theta) * np.log1p((y - mean) / (mean + self.theta))
+        low, high = np.minimum(y, mean), np.maximum(y, mean)  # log1p keeps its digits only upwards
+        pooled = (y + self.theta) * np.sign(y - mean) * np.log1p((high - low) / (low + self.theta))
         return np.asarray(y * np.log(np.maximum(y / mean, TINY)) - pooled)
 
     def terms(self, y: Array, eta: Array, parameters: Array) -> Terms:
@@ -69,8 +70,8 @@ class NegativeBinomial(Exponential):
         curve = slope - theta**2 * (trigamma + mean / (theta * total) + (y - mean) / total**2)
         cross = by_eta.gradient[0] * mean / total
         # Theta is orthogonal to the coefficients in expectation. Its squared score stands in for its
-        # expected information, which has no closed form, and is never negative.
-        expected = {(0, 0): slope**2, (1, 1): by_eta.expected[0, 0]}
+        # expected information, which has no closed form; tempered, so that one wild row cannot freeze it.
+        expected = {(0, 0): slope**2 / (1 + np.abs(slope)), (1, 1): by_eta.expected[0, 0]}
         observed = {(0, 0): curve, (0, 1): cross, (1, 1): by_eta.observed[0, 0]}
         return Terms(by_eta.loss + saturated, [slope, *by_eta.gradient], expected, observed, saturated)
 

@@ -12,6 +12,9 @@ from talglm.solvers.state import Outcome, State
 from talglm.solvers.variances import laplace_term
 
 ON_EDGE = "the optimum lies on the edge of the link's domain, where the errors do not hold; try another link"
+RUNS_OFF = (
+    "the deviance is flat as some coefficients run off to infinity; merge rare levels, or add a penalty"
+)
 _ROUNDING_TOL = 1e-9
 
 

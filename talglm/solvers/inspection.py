@@ -27,6 +27,8 @@ def inspect(point: Point, solver: Solver, goal: Goal) -> Point | State:
         point, again = review_rank(point, may_read=goal.passes_left(problem) > 1, is_cheap=goal.is_cheap)
         if again:
             return point.state
+    if goal.passes_left(problem) > 0 and (further := separation.keep_away(point)):
+        return further
     point = update_variances(point, goal.tol)
     state, can_end = point.state, point.has("observed")
     step = point.measure(point.newton("observed" if can_end else "expected"))
@@ -41,28 +43,27 @@ def inspect(point: Point, solver: Solver, goal: Goal) -> Point | State:
     is_flat = can_end and is_slow and step.size <= goal.tol / 10 and step.drift > goal.tol
     is_flat = is_flat and ending.is_settled(state)
 
+    may_look = goal.passes_left(problem) >= separation.MOST_PASSES
+    is_due = may_look and problem.n_passes >= state.next_inspection
+    largest_move = np.inf if problem.family.is_eta_unitless else 0.0
+    if largest_move and is_due and not is_reached and (is_flat or _is_creeping(point, step, solver)):
+        limit, largest_move = separation.seek_separation(point, step.direction)
+        if limit:
+            return limit
+        point = point.with_state(next_inspection=int(1.3 * problem.n_passes) + 2)
+    is_ending = is_reached or (is_flat and largest_move < 0.01)
+
     if problem.family.can_separate:
-        may_look = goal.passes_left(problem) >= separation.MOST_PASSES
-        is_due = may_look and problem.n_passes >= state.next_inspection
-        largest_move = np.inf
-        if is_due and not is_reached and (is_flat or _is_creeping(point, step, solver)):
-            limit, largest_move = separation.seek_separation(point, step.direction)
-            if limit:
-                return limit
-            point = point.with_state(next_inspection=int(1.3 * problem.n_passes) + 2)
-        is_flat = is_flat and largest_move < 0.01
         # Rows that are already at their limit no longer show in the step, but do in the coefficients.
-        is_ending, census = is_reached or is_flat, point.census
-        is_perfect = (
-            _is_classifying(point) and point.loss < 0.5 * census.weight / census.rows
-        )  # no row is wrong
+        one_row = point.census.weight / point.census.rows
+        is_perfect = _is_classifying(point) and point.loss < one_row / 2
         is_near_limit = (is_perfect and (is_ending or is_due)) or (is_ending and _has_blind_spot(point))
         if may_look and is_near_limit and (limit := separation.seek_separation(point, point.parameters)[0]):
             return limit
         if (
             solver.is_exact
             and _is_classifying(point)
-            and point.loss < 0.1 * state.null.loss
+            and point.loss < state.null.loss / 10
             and step.drift > 4
         ):
             point = point.with_state(
@@ -71,8 +72,10 @@ def inspect(point: Point, solver: Solver, goal: Goal) -> Point | State:
 
     if is_reached:
         return ending.conclude(point, goal, step)
-    if is_flat:
+    if is_ending:
         return ending.conclude(point, goal, None, ending.ON_EDGE if state.blocked else "")
+    if is_flat and np.isfinite(largest_move) and not problem.family.can_separate:
+        return ending.conclude(point, goal, None, ending.RUNS_OFF)
     if is_last and can_end:
         return ending.conclude(point, goal, None, ending.shortfall(point, step, goal, solver))
     return point
@@ -81,6 +84,8 @@ def inspect(point: Point, solver: Solver, goal: Goal) -> Point | State:
 def _is_creeping(point: Point, step: Step, solver: Solver) -> bool:
     """Under separation Newton's steps keep their length, while what they gain dwindles."""
     drifts = point.state.drifts
+    if not point.problem.family.can_separate:
+        return False
     if drifts and not solver.sums_curvature and step.slope_drift > 0.5:  # its own steps are no yardstick
         return True
     is_dwindling = step.size < 30 and point.gain(step.direction) < 0.05 * point.loss
@@ -97,6 +102,7 @@ def _has_blind_spot(point: Point) -> bool:
     """Whether some coefficient has less information than a millionth of a typical row would give it."""
     if point.prior.lasso is not None:
         return False
-    factor, reach = point.factor("expected"), point.problem.coordinates.by_parameter(point.census.reach, 0.0)
-    in_rows = np.diag(factor.inverse) * reach**2 * point.sums["weight"] / point.census.rows
+    factor = point.factor("expected")
+    in_rows = np.diag(factor.inverse) * point.reach**2 * point.sums["weight"] / point.census.rows
+    in_rows[: point.problem.family.n_parameters] = 0.0
     return factor.is_damped or bool((in_rows > 1e6).any())

@@ -78,7 +78,8 @@ class Loop:
         is_newton = state.is_closing or self.solver.sums_curvature
         is_creeping = is_newton and bool(state.drifts) and step.drift > max(0.6 * state.drifts[-1], 0.5)
         wants_ladder = step.drift > _LONG_DRIFT or (is_creeping and step.size > 30)
-        if ladder and self.solver.is_exact:  # another length of the last step may beat the new one
+        # Another length of the last step may beat the new one, unless aliasing has since moved the point.
+        if ladder and state.anchor and self.solver.is_exact:
             length, objective = safeguard.best_rung(point, ladder)
             if objective < point.objective - point.gain(step.direction):
                 step = replace(step, direction=(length - 1) * ladder.step)
@@ -95,6 +96,7 @@ class Loop:
             is_safe=is_newton and not point.need.rough and step.drift < _SAFE_DRIFT,
             wants_ladder=wants_ladder,
             is_rough=state.is_rough and is_sample,
+            caution=max(state.caution - 1, 0),
             blocked=max(state.blocked - 1, 0),
             is_closing=not is_sample and (state.is_closing or proposal.is_last or is_near),
         )

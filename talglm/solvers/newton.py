@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from talglm._types import Array
 from talglm.kernels.derivatives import Need
 from talglm.solvers.base import Proposal, Solver
@@ -9,6 +11,7 @@ from talglm.solvers.problem import Point, Problem
 from talglm.solvers.state import State
 
 EXACT = frozenset({"expected", "observed"})
+_LONGEST_MOVE = 3.0  # in eta
 EVERYTHING = Solver.handles | {"L1 penalties", "random effects"}
 
 
@@ -27,7 +30,7 @@ class IRLS(Solver):
         return Need(frozenset({"expected"}))
 
     def propose(self, point: Point) -> Proposal:
-        return Proposal(point.newton("expected"))
+        return Proposal(bounded_newton(point, "expected"))
 
 
 @dataclass(frozen=True)
@@ -49,11 +52,30 @@ class Newton(Solver):
 
 
 def newton_direction(point: Point) -> Array:
-    """Newton's step; or Fisher's, if Newton's is far too long to trust and Fisher's is shorter."""
-    if not point.has("observed"):
-        return point.newton("expected")
-    direction = point.newton("observed")
-    if point.problem.family.is_canonical or (drift := point.measure(direction).drift) < 1:
-        return direction
-    scoring = point.newton("expected")
-    return scoring if point.measure(scoring).drift < drift / 2 else direction
+    """Newton's step; or Fisher's, where the observed curvature is not to be trusted and Fisher's is shorter."""
+    if not point.has("observed") or point.problem.family.is_canonical:
+        return bounded_newton(point, "expected")
+    steps = [bounded_newton(point, "observed")]
+    if point.state.caution or point.factor("observed").is_damped:
+        steps.append(bounded_newton(point, "expected"))
+    return min(steps, key=lambda step: point.measure(step).drift)
+
+
+def bounded_newton(point: Point, name: str) -> Array:
+    """The step, with damping for each coefficient that would otherwise be thrown far past its optimum.
+
+    A rare level's curvature can be near zero. Shortening the whole step for its sake would stall the others.
+    """
+    if not point.problem.family.is_eta_unitless:
+        return point.newton(name)
+    fixed = slice(len(point.reach))
+    gradient, position = point.gradient[fixed], point.parameters[fixed] * point.reach
+    bound = _LONGEST_MOVE + np.abs(position) * (
+        gradient * position > 0
+    )  # the way back to zero is always open
+    damping = np.abs(gradient) * point.reach / bound
+    if not point.state.caution:  # then only where the coefficient's own curvature is too little
+        curvature = np.diag(point.curvature(name).fixed) + point.prior.quadratic.diagonal()
+        damping = np.maximum(damping - np.abs(curvature), 0.0)
+    damping[point.state.held] = 0.0
+    return point.damped_newton(name, damping) if damping.any() else point.newton(name)

@@ -123,8 +123,7 @@ def fit_sample(
         return start
     census, coordinates = first.census, problem.coordinates
     # Under a log or logit link, a prior of one unit of eta for each column; otherwise, one imagined row.
-    is_unitless = problem.family.link not in ("identity", "inverse", "inverse-squared", "sqrt")
-    precision = first.dispersion() if is_unitless else first.sums["weight"] / census.rows
+    precision = first.dispersion() if problem.family.is_eta_unitless else first.sums["weight"] / census.rows
     reach = coordinates.by_parameter(np.where(census.reach > 0, census.reach, 1.0), 0.0)
     prior = first.prior.with_ridge(ridge * precision * reach**2 * coordinates.is_slope)
     problem = replace(problem, penalty=lambda weight: prior)

@@ -177,7 +177,22 @@ class Point:
 
     def as_anchor(self) -> Anchor:
         saturated, pearson = (float(self.sums.get(name, 0.0)) for name in ("saturated", "pearson"))
-        return Anchor(self.parameters, self.loss, self.loss_gradient, saturated, pearson)
+        # Rounding enters in the sum over rows, and in large terms of eta that cancel.
+        in_eta, dispersion = (
+            1e-14 * np.abs(self.parameters[: len(self.reach)]) @ self.reach,
+            self.dispersion(),
+        )
+        noise = (
+            1e-12 * abs(self.objective)
+            + 1e-7 * dispersion
+            + in_eta * np.sqrt(dispersion * self.sums["weight"])
+        )
+        return Anchor(self.parameters, self.loss, self.loss_gradient, saturated, pearson, float(noise))
+
+    @cached_property
+    def reach(self) -> Array:
+        """For each fixed parameter, about how far a unit step in it moves the rows that inform it."""
+        return self.problem.coordinates.by_parameter(self.census.reach, 1.0)
 
     def has(self, name: str) -> bool:
         return self._stored(name) in self.need.curvatures
@@ -212,18 +227,25 @@ class Point:
     def newton(self, name: str) -> Array:
         """The step to the minimum of the quadratic model with that curvature."""
         if (key := ("step", self._stored(name))) not in self._memo:
-            self._memo[key] = self._newton(key[1])
+            self._memo[key] = self.damped_newton(key[1], None)
         return np.array(self._memo[key])
 
-    def _newton(self, name: str) -> Array:
-        if self.prior.lasso is not None:
+    def damped_newton(self, name: str, damping: Array | None) -> Array:
+        """As `newton`, with something added to the diagonal."""
+        prior = self.prior if damping is None else self.prior.with_ridge(damping)
+        if prior.lasso is not None:
             name = "expected" if name == "observed" and self.factor(name).is_damped else name
-            hessian = self.prior.added_to(self.curvature(name).fixed)
-            return lasso_step(hessian, self.gradient, self.parameters, self.prior.lasso, self.state.held)
+            hessian = prior.added_to(self.curvature(name).fixed)
+            return lasso_step(hessian, self.gradient, self.parameters, prior.lasso, self.state.held)
         try:
-            return -self.factor(name).solve(self.gradient)
+            factor = (
+                self.factor(name) if damping is None else self.curvature(name).factor(prior, self.state.held)
+            )
+            return -factor.solve(self.gradient)
         except FitError:  # conjugate gradients cannot damp an observed curvature that is indefinite
-            return -self.factor("expected").solve(self.gradient)
+            if self._stored(name) == "expected":
+                raise
+            return self.damped_newton("expected", damping)
 
     def dispersion(self, gain: float = 0.0) -> float:
         """For measuring steps only. It never falls to rounding level, as it would in an exact fit."""

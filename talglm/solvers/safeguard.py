@@ -37,7 +37,7 @@ def rejection(point: Point, ladder: Ladder | None, *, must_descend: bool) -> Sta
     if anchor is None:
         return _retreat(point)
     before = point.objective_at(anchor.parameters, anchor.loss)
-    if point.is_valid and (state.is_safe or not must_descend or point.objective <= before + _noise(point)):
+    if point.is_valid and (state.is_safe or not must_descend or point.objective <= before + anchor.noise):
         return None
     step = state.trial - anchor.parameters
     length = 0.25
@@ -53,17 +53,9 @@ def rejection(point: Point, ladder: Ladder | None, *, must_descend: bool) -> Sta
         trial=anchor.parameters + length * step,
         drifts=drifts,
         is_safe=False,
+        caution=3 if state.drifts and state.drifts[-1] > 20 else state.caution,
         wants_ladder=not point.is_valid or bool(drifts and drifts[-1] > 4),
         blocked=state.blocked if point.is_valid else 2,
-    )
-
-
-def _noise(point: Point) -> float:
-    """How far rounding may move the objective: in its sum, and in large terms of eta that cancel."""
-    reach, dispersion = point.problem.coordinates.by_parameter(point.census.reach, 1.0), point.dispersion()
-    in_eta = 1e-14 * np.abs(point.parameters[: len(reach)]) @ reach
-    return float(
-        1e-12 * abs(point.objective) + 1e-7 * dispersion + in_eta * np.sqrt(dispersion * point.sums["weight"])
     )
 
 

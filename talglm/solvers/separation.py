@@ -31,6 +31,8 @@ def seek_separation(point: Point, step: Array) -> tuple[State | None, float]:
         sums = problem.reduce([Recession(problem.predictor, direction)], "separation")
         if attempt == 0 and state.recession is None:
             largest_move = sums["fastest"].value
+        if not problem.family.can_separate:
+            break
         rest = information_of(problem.predictor, sums, "rest")
         open_columns, vectors, _ = dependencies(prior.added_to(rest), candidates)
         projected = vectors @ direction[open_columns]
@@ -51,13 +53,26 @@ def seek_separation(point: Point, step: Array) -> tuple[State | None, float]:
     return None, largest_move
 
 
+def keep_away(point: Point) -> State | None:
+    """Send the separated rows further, if steps in the other coefficients have dragged them back."""
+    state = point.state
+    if (
+        state.recession is None
+        or -point.gradient[: len(state.held)] @ state.recession < 1e-8 * point.dispersion()
+    ):
+        return None
+    trial = state.trial.copy()
+    trial[: len(state.held)] += 9 * state.distance * state.recession
+    return replace(state, trial=trial, distance=10 * state.distance, anchor=None, wants_ladder=False)
+
+
 def _at_limit(point: Point, direction: Array, open_columns: Array, vectors: Array) -> State:
     problem, state, coordinates = point.problem, point.state, point.problem.coordinates
     far = np.clip(-problem.family.link_function.eta(np.array([1e-13]))[0], 30, 1e7)
     trial = state.trial.copy()
     trial[: len(direction)] += far * direction
     # A coefficient has no finite estimate if some direction that the other rows leave open changes it.
-    moves = np.abs(vectors) * coordinates.by_parameter(point.census.reach, 1.0)[:, None]
+    moves = np.abs(vectors) * point.reach[:, None]
     vectors = np.where(moves > _NEGLIGIBLE * moves.max(axis=0), vectors, 0.0)
     changes, uncancelled = coordinates.to_user @ vectors, abs(coordinates.to_user) @ np.abs(vectors)
     return replace(
@@ -66,6 +81,7 @@ def _at_limit(point: Point, direction: Array, open_columns: Array, vectors: Arra
         held=state.aliased | open_columns,
         separated=(np.abs(changes) > _NEGLIGIBLE * uncancelled).any(axis=1),
         recession=direction,
+        distance=float(far),
         anchor=None,
         sizes=(),
         drifts=(),

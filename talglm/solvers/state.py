@@ -45,6 +45,7 @@ class Anchor:
     gradient: Array  # without the penalty, which may change between passes
     saturated: float
     pearson: float
+    noise: float  # how far rounding may move the objective near here
 
 
 @dataclass(frozen=True)
@@ -92,11 +93,13 @@ class State:
     census: Census | None = None
     variances: Variances | None = None
     recession: Array | None = None  # the direction in which separated rows were sent away
+    distance: float = 0.0  # how far
     sizes: tuple[float, ...] = ()  # of the steps so far, in standard errors
     drifts: tuple[float, ...] = ()  # how much each step may have changed the working weights
     is_safe: bool = False  # the step to the trial is too short to need checking
     is_rough: bool = False  # the next pass cannot be the last, so its curvature may be in float32
     wants_ladder: bool = False
+    caution: int = 0  # steps that are still to be damped, after one that was far too long
     retreats: int = 0  # starts that were given up
     blocked: int = 0  # recent steps that left the domain
     is_closing: bool = False  # exact Newton steps have taken over

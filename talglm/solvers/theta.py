@@ -28,7 +28,8 @@ def steer_theta(point: Point, direction: Array) -> Array:
     if not (point.problem.family.estimates_theta and point.has("expected")) or point.state.held[0]:
         return direction
     scoring = point.newton("expected")
-    if abs(scoring[0]) <= 0.5:
+    is_concave = not point.has("observed") or point.factor("observed").is_damped
+    if not (scoring[0] > 0.5 or (scoring[0] < -0.5 and is_concave)):
         return direction
     scoring[0] = min(-np.log(max(1 - scoring[0], 1e-300)), _room(point))
     return scoring
