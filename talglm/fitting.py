@@ -33,7 +33,7 @@ from talglm.solvers.base import Solver
 from talglm.solvers.census import LevelsVanishedError
 from talglm.solvers.ending import Goal
 from talglm.solvers.loop import Loop
-from talglm.solvers.penalties import has_lasso
+from talglm.solvers.penalties import ElasticNet, has_lasso
 from talglm.solvers.pilot import first_state
 from talglm.solvers.problem import Problem
 from talglm.solvers.setup import family_for, problem_for, variances_for
@@ -188,7 +188,12 @@ def _solve(
 
 
 def _start(dataset: Dataset, options: Options, variances: Any) -> tuple[Problem, Solver, State]:
-    sample = draw_sample(dataset, options.seed, options.solver.pilot_rows if options.solver else None)
+    # An elastic net penalises the levels of `0 + g` one by one, so they cannot absorb the centring.
+    rows, may_mix = (
+        options.solver.pilot_rows if options.solver else None,
+        not isinstance(options.penalty, ElasticNet),
+    )
+    sample = draw_sample(dataset, options.seed, rows, may_mix=may_mix)
     problem = problem_for(dataset, sample.basis, options.penalty, options.seed)
     solver = options.solver or cheapest(
         problem.family, options.features(problem.coordinates.encoding.spec), sample

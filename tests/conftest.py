@@ -50,6 +50,12 @@ def as_if_large(monkeypatch):
     monkeypatch.setattr("talglm.engine.dataset._SMALL_JOB", 0)
 
 
+@pytest.fixture
+def as_if_beyond_the_cache(monkeypatch):
+    for module in ("sample", "settings"):
+        monkeypatch.setattr(f"talglm.engine.{module}.LOCAL_CACHE_BYTES", 0)
+
+
 def assert_same_fit(model, reference, within=1e-6):
     """Coefficients agree to `within` standard errors, and errors to that share.
 

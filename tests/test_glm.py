@@ -1,6 +1,5 @@
 """Ordinary fits, against statsmodels and against values printed by R."""
 
-import dask
 import dask.array as da
 import numpy as np
 import pandas as pd
@@ -182,24 +181,22 @@ def test_bad_input_names_the_cause(formula, options, error, says, rows):
         talglm.fit(formula, rows, **options)
 
 
-def test_tall_data_takes_about_two_passes():
+def test_tall_data_takes_about_two_passes(as_if_beyond_the_cache):
     random = np.random.default_rng(0)
-    x = random.normal(size=(600_000, 10))
+    x = random.normal(size=(1_000_000, 10))
     eta = x @ np.linspace(-0.3, 0.3, 10)
-    with dask.config.set({"talglm.cache": 0}):
-        assert talglm.fit_arrays(x, eta + random.normal(size=len(x))).n_passes == 1
-        y = random.logistic(size=len(x)) < eta
-        model = talglm.fit_arrays(da.from_array(x, 20_000), y, family="binomial")
-        assert model.n_passes == 2
-        assert model.history.purpose.tolist() == ["sample", "curvature", "curvature"]
-        assert_same_fit(model, talglm.fit_arrays(x, y, family="binomial", tol=1e-8), 1e-3)
+    assert talglm.fit_arrays(x, eta + random.normal(size=len(x))).n_passes == 1
+    y = random.logistic(size=len(x)) < eta
+    model = talglm.fit_arrays(da.from_array(x, 20_000), y, family="binomial")
+    assert model.n_passes == 2
+    assert model.history.purpose.tolist() == ["sample", "curvature", "curvature"]
+    assert_same_fit(model, talglm.fit_arrays(x, y, family="binomial", tol=1e-8), 1e-3)
 
 
-def test_sorted_rows_and_a_level_of_three_rows_at_the_end():
+def test_sorted_rows_and_a_level_of_three_rows_at_the_end(as_if_beyond_the_cache):
     rows = make_rows(400_000).sort_values("yes")
     rows = pd.concat([rows, rows.tail(3).assign(g="rare", yes=[1, 1, 0])])
-    with dask.config.set({"talglm.cache": 0}):
-        model = talglm.fit("yes ~ x + z + g", rows, family="binomial")
+    model = talglm.fit("yes ~ x + z + g", rows, family="binomial")
     assert_same_fit(model, smf.glm("yes ~ x + z + g", rows, family=F.Binomial()).fit(tol=1e-12), 1e-3)
     assert model.n_passes <= 6
 

@@ -58,7 +58,7 @@ def test_chunking_row_order_and_file_order(tmp_path_factory, model, seed, cuts, 
 def test_units_and_origins_of_columns(model, exponent, origin, terms):
     formula, unit = f"{model[0]} ~ {terms}", 10.0**exponent
     if model[1] == "ordinal" and terms == "x * g":
-        origin = min(origin, 1e3)
+        origin = min(abs(origin), 1e3)  # an interaction with a far origin needs QR, which classes lack
     plain = talglm.fit(formula, ROWS, family=model[1])
     moved = talglm.fit(formula, ROWS.assign(x=(ROWS.x + origin) * unit), family=model[1])
     slopes = [name for name in plain.coef.index if name.startswith("x")]
@@ -140,6 +140,17 @@ def test_the_scheduler_and_the_cache_change_no_bit(settings, tmp_path):
     plain = talglm.fit("yes ~ x + g", data, family="binomial")
     with dask.config.set(settings):
         assert talglm.fit("yes ~ x + g", data, family="binomial").coef.equals(plain.coef)
+
+
+@pytest.mark.parametrize("solver", ["auto", "subsample"])
+def test_the_sample_does_not_depend_on_the_cache(solver, monkeypatch):
+    monkeypatch.setattr("talglm.engine.sample.LOCAL_CACHE_BYTES", 0)
+    rows, fits = make_rows(200_000), []
+    for cache in (0, "2MB", "1GB"):
+        with dask.config.set({"talglm.cache": cache}):
+            fits.append(talglm.fit("yes ~ x + z + g", rows, family="binomial", solver=solver).coef)
+    assert fits[0].equals(fits[1])
+    assert fits[0].equals(fits[2])
 
 
 def test_arrays_with_any_chunking():

@@ -26,6 +26,13 @@ def test_elastic_net_agrees_with_glum(response, family, l1_ratio, rows):
     assert model.se.isna().all() == (l1_ratio > 0) == ("No errors are given" in model.summary())
 
 
+def test_without_an_intercept_every_level_is_penalised(rows):
+    x, y, _ = talglm.design_arrays("amount ~ 0 + g + z", rows)
+    peer = glum.GeneralizedLinearRegressor(alpha=0.1, l1_ratio=0.5, fit_intercept=False, gradient_tol=1e-10)
+    model = talglm.fit("amount ~ 0 + g + z", rows, penalty=ElasticNet(0.1, 0.5))
+    np.testing.assert_allclose(model.coef, peer.fit(x.compute(), y.compute()).coef_, atol=1e-6)
+
+
 def test_a_lasso_takes_about_as_many_passes_as_no_penalty(as_if_large):
     rows = make_rows(100_000)
     plain, lasso = (

@@ -71,7 +71,7 @@ def _files_under(root: Location) -> Iterator[File]:
     matches = root.attempt("list", lambda: root.fs.glob(root.path, detail=True))
     for path in matches:
         is_inside_another = any(
-            path[:end] in matches for end, c in enumerate(path) if c == "/" and end > fixed
+            path[:end] in matches for end, c in enumerate(path) if c == "/" and end >= fixed - 1
         )
         if not is_inside_another and not any(map(_is_hidden, path[fixed:].split("/"))):
             yield from _walk(Location(root.fs, path), matches[path])

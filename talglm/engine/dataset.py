@@ -1,8 +1,9 @@
 """Encoded rows that can be passed over again and again, from the cache as far as it reaches."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -111,18 +112,25 @@ class Dataset:
         return self.encoder is not None and is_small(self.n_rows, self.encoder.width)
 
     @cached_property
-    def cached(self) -> list[int]:
-        """The chunks that fit the cache budget: spread out, so that they also make a fair sample."""
+    def sizes(self) -> Sequence[int]:
+        return self.chunks.sizes or [self.n_rows // max(len(self.chunks), 1) + 1] * len(self.chunks)
+
+    @cached_property
+    def _cache_rows(self) -> float:
         if not (self._may_cache and self.encoder):
-            return []
-        sizes = np.array(
-            self.chunks.sizes or [self.n_rows // max(len(self.chunks), 1) + 1] * len(self.chunks)
-        )
+            return 0
         rows = self.runner.cache_bytes() / self.encoder.row_bytes
-        if rows < sizes.sum():  # reading goes on beside the cache, and needs its own memory
-            rows /= 2
-        chosen = spread(int(len(sizes) * rows / max(sizes.sum(), 1)), len(sizes))
-        return [number for number, held in zip(chosen, np.cumsum(sizes[chosen]), strict=True) if held <= rows]
+        return rows if rows >= sum(self.sizes) else rows / 2  # reading then goes on, and needs its own memory
+
+    def _to_keep(self, numbers: Iterable[int]) -> list[int]:
+        """The chunks that are read first stay, for as long as there is room."""
+        if not self._cache_rows:
+            return []
+        room = self._cache_rows - sum(self.sizes[number] for number in self._kept)
+        new = [number for number in numbers if number not in self._kept]
+        return [
+            n for n, held in zip(new, accumulate(self.sizes[n] for n in new), strict=True) if held <= room
+        ]
 
     def reduce(
         self,
@@ -135,9 +143,9 @@ class Dataset:
         """One pass; or, with `only`, a look at some chunks. `sums_bytes` is how large a task's result is."""
         numbers = range(len(self.chunks)) if only is None else only
         items = {number: self._kept.get(number, self.chunks.items[number]) for number in numbers}
-        keep = [number for number in self.cached if number in items and number not in self._kept]
+        keep = self._to_keep(numbers)
         # A look that takes in every chunk is a pass, unless it only fills the cache for the first one.
-        is_pass = only is None or len(self.cached) < len(items) == len(self.chunks)
+        is_pass = only is None or len(self._kept) + len(keep) < len(items) == len(self.chunks)
         sums, kept = self.runner.run_keeping(
             _Reduce(self.encoder, reducers),
             self.chunks,

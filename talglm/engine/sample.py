@@ -1,5 +1,7 @@
 """The pilot sample: seeded, spread over the data, and bounded in bytes. It affects speed, never answers."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +12,7 @@ from talglm.data.encoder import missing_counts
 from talglm.data.survey import no_rows
 from talglm.engine.dataset import Dataset, spread
 from talglm.engine.graph import READ
+from talglm.engine.settings import LOCAL_CACHE_BYTES
 from talglm.kernels.block import Block, repack
 from talglm.kernels.design import Basis, gram_of
 from talglm.kernels.leverage import UniformDraw
@@ -47,7 +50,7 @@ class Sample:
         return sums["first"] / weight, gram_of(sums["half"]) / weight
 
 
-def _basis(dataset: Dataset, blocks: list[Block]) -> Basis:
+def _basis(dataset: Dataset, blocks: list[Block], *, may_mix: bool) -> Basis:
     """Centres and scales that keep sums accurate whatever the columns' units and origins."""
     encoder = dataset.encoder
     assert encoder
@@ -55,55 +58,60 @@ def _basis(dataset: Dataset, blocks: list[Block]) -> Basis:
         [blocks[n].dense.take(np.array(spread(256, len(blocks[n])))).matrix() for n in spread(4, len(blocks))]
     )
     centre = np.zeros(len(dense))
-    if encoder.encoding.spec.formula.terms[:1] == ((),):
+    encoding = encoder.encoding
+    if encoding.starts_with_intercept or (may_mix and encoding.constant_columns):
         origin = dense[:, :1]  # taken out first, so that a constant column centres to exactly zero
         centre = origin[:, 0] + (dense - origin).mean(axis=1)
-        centre[: int(encoder.encoding.has_intercept_column)] = 0.0
+        centre[np.isin(encoder.dense_at, encoding.constant_columns)] = 0.0
     size = np.abs(dense - centre[:, None]).mean(axis=1)
     size = np.where(size > 0, size, np.where(centre != 0, np.abs(centre), 1.0))
     scale = np.exp2(-np.round(np.log2(np.clip(size, 1e-300, 1e300))))  # powers of two lose no digit
     return Basis(encoder.width, encoder.dense_at, centre, scale, compiled=not dataset.is_small)
 
 
-def draw_sample(dataset: Dataset, seed: int, wanted: int | None = None) -> Sample:
+def draw_sample(dataset: Dataset, seed: int, wanted: int | None = None, *, may_mix: bool = True) -> Sample:
+    """The same rows on any scheduler and with any cache.
+
+    Unless `may_mix`, only an intercept absorbs centring.
+    """
     assert dataset.encoder
-    width, total, n_chunks = dataset.encoder.width, dataset.n_rows, len(dataset.chunks)
-    if wanted is None:
-        useful = min(total * _SHARE, max(250_000, 1000 * width), _MOST_BYTES / dataset.encoder.row_bytes)
-        wanted = int(max(useful, 2000, min(20 * width, 2 * _MOST_BYTES / dataset.encoder.row_bytes)))
+    width, row_bytes = dataset.encoder.width, dataset.encoder.row_bytes
+    total, n_chunks = max(dataset.n_rows, 1), len(dataset.chunks)
+    fewest = max(2000, min(20 * width, 2 * _MOST_BYTES // row_bytes))
+    wanted = wanted or max(
+        int(min(total * _SHARE, max(250_000, 1000 * width), _MOST_BYTES / row_bytes)), fewest
+    )
+
+    def draw(numbers: Sequence[int], chance: float) -> tuple[Sums, list[Block]]:
+        sums = dataset.reduce([UniformDraw(chance, seed)], "sample", only=numbers)
+        return sums, [block for block in sums.get("sample", ()) if len(block)]
+
     # Reading part of a row group costs nearly as much as all of it, so read few chunks, and whole.
-    count = max(int(np.ceil(n_chunks * wanted / max(total, 1))), min(n_chunks // 8, 64), 2)
-    chosen = dataset.cached if len(dataset.cached) >= count else spread(count, n_chunks)
-    sizes = dataset.chunks.sizes
-    available = sum(sizes[n] for n in chosen) if sizes else total * len(chosen) / max(n_chunks, 1)
-    chance = wanted / max(available, 1)
-    sums = dataset.reduce([UniformDraw(chance, seed)], "sample", only=chosen)
-
-    used_share = sums.get("rows", 0) / max(sums[READ], 1)
-    is_thin = sum(map(len, sums.get("sample", ()))) < min(wanted, total * used_share) / 4 or not used_share
-    if is_thin or (len(chosen) < n_chunks and _is_lopsided(sums, len(chosen))):
-        wanted = (
-            min(wanted, max(int(total * used_share * _SHARE), 2000, 20 * width)) if used_share else wanted
-        )
-        chance = wanted / max(total * (used_share if len(chosen) == n_chunks else max(used_share, 0.25)), 1)
-        sums = dataset.reduce([UniformDraw(chance, seed)], "sample", only=range(n_chunks))
-        if sums.get("rows") and not any(map(len, sums["sample"])):
-            chance = wanted / sums["rows"]
-            sums = dataset.reduce([UniformDraw(chance, seed)], "sample", only=range(n_chunks))
-        used_share = sums.get("rows", 0) / max(sums[READ], 1)
-    if not used_share:
+    # What the default cache keeps costs nothing, since the first pass would have read it anyway.
+    free = LOCAL_CACHE_BYTES // row_bytes
+    rows_read = total if total <= free else max(wanted, free // 3)
+    chosen = spread(max(math.ceil(n_chunks * rows_read / total), min(n_chunks // 8, 64), 2), n_chunks)
+    sums, blocks = draw(chosen, chance := wanted / max(sum(dataset.sizes[n] for n in chosen), 1))
+    used = total * sums.get("rows", 0) / max(sums[READ], 1)  # a filter may leave few of the rows
+    is_partial = len(chosen) < n_chunks
+    if sum(map(len, blocks)) < min(fewest, used) / 2 or (is_partial and _is_lopsided(blocks, len(chosen))):
+        # If only some chunks were seen, the rows that pass the filter may all be in the others.
+        chance = min(wanted, max(used * _SHARE, fewest)) / max(used, total / 4 * is_partial, 1)
+        sums, blocks = draw(range(n_chunks), chance)
+        used = sums.get("rows", 0)
+        if used and not blocks:
+            sums, blocks = draw(range(n_chunks), chance := fewest / used)
+    if not blocks:
         raise no_rows(dataset.encoder.encoding.spec, list(missing_counts(sums)))
-    blocks = repack([block for block in sums["sample"] if len(block)], _BLOCK_ROWS)
-    is_all = chance >= 1 and sums[READ] >= total
-    share = 1.0 if is_all else min(sum(map(len, blocks)) / (total * used_share), 1.0)
-    return Sample(blocks, share, _basis(dataset, blocks))
+    blocks = repack(blocks, _BLOCK_ROWS)
+    share = 1.0 if chance >= 1 and sums[READ] >= total else min(sum(map(len, blocks)) / used, 1.0)
+    return Sample(blocks, share, _basis(dataset, blocks, may_mix=may_mix))
 
 
-def _is_lopsided(sums: Sums, n_chosen: int) -> bool:
+def _is_lopsided(blocks: list[Block], n_chosen: int) -> bool:
     """Whether the chunks seem sorted, so that a read of them all costs less than a poor start would."""
-    blocks = [block for block in sums["sample"] if len(block)]
-    y = np.concatenate([block.y for block in blocks])
-    if y.min() == y.max():
+    y = np.concatenate([np.zeros(0), *(block.y for block in blocks)])
+    if not len(y) or y.min() == y.max():
         return True
     if n_chosen >= _ENOUGH_CHUNKS:
         return False

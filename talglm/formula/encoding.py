@@ -138,6 +138,18 @@ class Encoding:
         return tuple(groups)
 
     @property
+    def starts_with_intercept(self) -> bool:
+        return self.spec.formula.terms[:1] == ((),)
+
+    @property
+    def constant_columns(self) -> range:
+        """Columns that add up to one in every row: the intercept, or all the levels of a factor."""
+        for piece in self.pieces:
+            if not piece.numeric and not any(coding.has_base for coding in piece.codings):
+                return range(piece.start, piece.start + piece.width)
+        return range(0)
+
+    @property
     def classes(self) -> Levels | None:
         response = self.spec.formula.response
         return self.factors.get(response.name) if response else None

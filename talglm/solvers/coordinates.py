@@ -20,7 +20,7 @@ class Coordinates:
 
     @cached_property
     def has_intercept_column(self) -> bool:
-        return self.encoding.has_intercept_column and self.encoding.spec.formula.terms[:1] == ((),)
+        return self.encoding.has_intercept_column and self.encoding.starts_with_intercept
 
     @cached_property
     def is_slope(self) -> Array:
@@ -51,16 +51,18 @@ class Coordinates:
 
     @cached_property
     def _shift(self) -> Any:
-        """What centring moved into each intercept, or out of each threshold."""
+        """What centring moved into the constant columns, or out of each threshold."""
         predictor, family = self.predictor, self.predictor.family
-        shift = scipy.sparse.lil_array((predictor.n_fixed, predictor.n_fixed))
-        for channel in range(family.n_parameters, family.n_parameters + family.n_predictors):
-            span = predictor.span(channel)
-            if not family.has_intercept:
-                shift[: family.n_parameters, span] = self.origin[span]
-            elif self.has_intercept_column:
-                shift[span.start, span] = -self.origin[span]
-        return shift.tocsr()
+        absorbs = np.zeros(predictor.basis.width)
+        absorbs[self.encoding.constant_columns] = -1.0
+        origin = scipy.sparse.csr_array(self.origin[None, predictor.span(family.n_parameters)])
+        within = [scipy.sparse.csr_array(absorbs[:, None]) @ origin] * family.n_predictors
+        thresholds = scipy.sparse.csr_array(np.full((family.n_parameters, 1), 1.0 - family.has_intercept))
+        above = scipy.sparse.hstack([thresholds @ origin] * family.n_predictors)
+        right = scipy.sparse.vstack([above, scipy.sparse.block_diag(within)])
+        return scipy.sparse.hstack(
+            [scipy.sparse.csr_array((predictor.n_fixed, family.n_parameters)), right]
+        ).tocsr()
 
     @cached_property
     def to_user(self) -> Any:

@@ -52,7 +52,7 @@ class Newton(Solver):
 
 
 def newton_direction(point: Point) -> Array:
-    """Newton's step; or Fisher's, where the observed curvature is not to be trusted and Fisher's is shorter."""
+    """Newton's step; or Fisher's, if the observed curvature is in doubt and Fisher's is shorter."""
     if not point.has("observed") or point.problem.family.is_canonical:
         return bounded_newton(point, "expected")
     steps = [bounded_newton(point, "observed")]
@@ -69,11 +69,8 @@ def bounded_newton(point: Point, name: str) -> Array:
     if not point.problem.family.is_eta_unitless:
         return point.newton(name)
     fixed = slice(len(point.reach))
-    gradient, position = point.gradient[fixed], point.parameters[fixed] * point.reach
-    bound = _LONGEST_MOVE + np.abs(position) * (
-        gradient * position > 0
-    )  # the way back to zero is always open
-    damping = np.abs(gradient) * point.reach / bound
+    bound = _LONGEST_MOVE + np.abs(point.parameters[fixed]) * point.reach  # a large one may double, or vanish
+    damping = np.abs(point.gradient[fixed]) * point.reach / bound
     if not point.state.caution:  # then only where the coefficient's own curvature is too little
         curvature = np.diag(point.curvature(name).fixed) + point.prior.quadratic.diagonal()
         damping = np.maximum(damping - np.abs(curvature), 0.0)
