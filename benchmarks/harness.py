@@ -13,7 +13,7 @@ from benchmarks.workloads import Workload
 from talglm.formula.spec import Spec
 
 AGREEMENT = 0.002  # standard errors
-LIMIT_SECONDS = 150
+LIMIT_SECONDS = 60
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Job:
             if (run := self.run(tool, tol=tol, **settings)) is None:
                 return None
             if distance(run, reference) <= AGREEMENT:
-                again = self.run(tool, tol=tol, **settings) if run["seconds"] < 30 else None
+                again = self.run(tool, tol=tol, **settings) if run["seconds"] < 15 else None
                 return min(run, again or run, key=lambda each: each["seconds"]) | {"tol": tol}
         return run | {"tol": tol}
 

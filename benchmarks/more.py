@@ -30,13 +30,14 @@ def families() -> None:
 
 
 def solvers() -> None:
-    names = ("auto", "irls", "newton-stein", "leverage")
+    names = ("auto", "irls", "newton-stein")
     heading("workload", *names, "auto over the best", "peak of auto")
     for workload in (w.DENSE, w.WIDE, w.FACTORS, w.VERY_WIDE):
         job = Job.of(workload)
         job.run("scan")
         runs = [
-            job.run("talglm_fit", repeats=1 if workload is w.VERY_WIDE else 5, solver=name) for name in names
+            job.run("talglm_fit", repeats=1 if workload is w.VERY_WIDE else 5, limit=300, solver=name)
+            for name in names
         ]
         cells = (f"{run['seconds']:.2f} s, {run['passes']} passes" for run in runs)
         row(

@@ -50,6 +50,12 @@ def test_products(designs):
         )
 
 
+def test_many_products_at_once(designs):
+    fast, plain, random = designs
+    coefficients = random.normal(size=(12, fast.basis.width))
+    np.testing.assert_allclose(fast.times(coefficients), plain.times(coefficients), atol=1e-10)
+
+
 @pytest.mark.parametrize(("rough", "within"), [(False, 1e-13), (True, 1e-6)])
 @pytest.mark.parametrize("shift", [0, 10, -10])
 def test_gram(designs, rough, within, shift):

@@ -66,11 +66,12 @@ class Encoder:
 
     @cached_property
     def _batch_rows(self) -> int:
-        """Plain float64 columns cost no memory to encode. Bound what the others cost."""
+        """Plain float64 columns cost no memory to encode. Bound what the others and the kernels cost."""
         plain = {(Variable.column(name),) for name, kind in self.types.items() if kind == pa.float64()}
-        return batch_rows(
-            sum(piece.numeric not in plain for piece in self.dense_pieces) + len(self.factor_pieces)
-        )
+        computed = sum(piece.numeric not in plain for piece in self.dense_pieces) + len(self.factor_pieces)
+        channels = 4 * self.family.n_parameters + self.family.n_predictors**2
+        effects = sum(len(g.blocks) * (len(g.blocks) + len(self.dense_at)) for g in self.encoding.groups)
+        return batch_rows(computed + channels + effects)
 
     def batches(self, chunk: Chunk, also: Types | None = None) -> Iterator[tuple[str, pa.RecordBatch]]:
         for place, batch in chunk.batches({**(also or {}), **self.types}):

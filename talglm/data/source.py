@@ -15,7 +15,7 @@ Types = Mapping[str, pa.DataType | None]
 CHUNK_BYTES = 64 << 20
 _FEWEST_CHUNKS = 16  # so that every core has work; a constant, so that sums do not depend on the machine
 _BATCH_BYTES = 32 << 20
-MOST_BATCH_ROWS = 65_536
+MOST_BATCH_ROWS = 131_072
 
 
 def chunk_rows(total_rows: int, n_columns: int, chunk_bytes: int | None = None) -> int:

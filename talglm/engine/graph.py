@@ -72,7 +72,17 @@ class Job:
     encode: Callable[[int, Any], Iterable[Any]] | None = None  # for chunks that are to be kept
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """glibc hands freed memory back to the system, and every batch's temporaries are faulted in anew.
+
+    It raises its threshold for that to the size of the largest block freed, so free a large one once.
+    """
+    np.empty(30 << 20, np.uint8)
+
+
 def _map(job: Job, number: int, chunk: Any) -> Sums:
+    _keep_freed_memory()
     sums = Sums({READ: 0})
     with one_blas_thread, np.errstate(all="ignore"):
         for rows in job.work(number, chunk, sums):

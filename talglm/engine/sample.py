@@ -21,7 +21,7 @@ from talglm.kernels.sums import Sums
 _SHARE = 1 / 8
 _MOST_BYTES = 160 << 20
 _ENOUGH_CHUNKS = 16  # that many, evenly spaced, represent even sorted data
-_BLOCK_ROWS = 8192
+_BLOCK_ROWS = 4096
 
 
 @dataclass(frozen=True)

@@ -127,10 +127,19 @@ class CompiledDesign(Design):
         self._dense = (block.dense.addresses, basis.centre, basis.scale)
         self._factors = (block.codes, block.values)
 
+    def dense(self) -> Array:
+        matrix = allocate((len(self.block.dense), len(self.block)))
+        self._loops.fill_tile(*self._dense, np.ones(len(self.block)), 0, matrix)
+        return matrix
+
     def times(self, coefficients: Array) -> Array:
         products = np.zeros((len(coefficients), len(self.block)))
+        is_many = len(coefficients) > 8  # then a centred copy costs less than a sweep for each
+        if is_many:
+            np.matmul(coefficients[:, self.basis.dense_at], self.dense(), out=products)
         for vector, out in zip(coefficients, products, strict=True):
-            self._loops.dense_times(*self._dense, vector[self.basis.dense_at], out)
+            if not is_many:
+                self._loops.dense_times(*self._dense, vector[self.basis.dense_at], out)
             if len(self.block.codes):
                 self._loops.factors_times(*self._factors, np.append(vector, 0.0), out)
         return products

@@ -21,7 +21,8 @@ _SIGNS_PER_ROW = 4
 
 def scores_of(x: Design, projection: Array) -> Array:
     """The squared length of each row's projection."""
-    return np.asarray((x.times(projection) ** 2).sum(axis=0))
+    parts = (x.basis.design(x.block.take(rows)).times(projection) for rows in slices(len(x.block), 256))
+    return np.concatenate([np.zeros(0), *(np.einsum("ki,ki->i", part, part) for part in parts)])
 
 
 def shrink(whitening: Array, n_rows: float, seed: int) -> Array:
