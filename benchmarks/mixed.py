@@ -22,11 +22,9 @@ def make(random: np.random.Generator, rows: int) -> dict:
     fixed = np.random.default_rng(0)
     users = fixed.multivariate_normal([0, 0], [[0.5, 0.1], [0.1, 0.2]], USERS)
     items = fixed.normal(0, 0.3**0.5, ITEMS)
-    user, item, x = (
-        random.integers(USERS, size=rows),
-        random.integers(ITEMS, size=rows),
-        random.normal(size=rows),
-    )
+    user = random.integers(USERS, size=rows)
+    item = random.integers(ITEMS, size=rows)
+    x = random.normal(size=rows)
     eta = -0.5 + 0.4 * x + users[user, 0] + users[user, 1] * x + items[item]
     return {"y": workloads.response("binomial", eta, random), "x": x, "user": user, "item": item}
 

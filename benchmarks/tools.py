@@ -154,9 +154,8 @@ def dask_ml_fit(path, formula, family, columns, solver, tol):
 
     def work():
         frame = dd.read_parquet(path, columns=columns)
-        x, y = (
-            part.to_dask_array(lengths=True).persist() for part in (frame[columns[1:]], frame[columns[0]])
-        )
+        rows = frame.to_dask_array().persist().compute_chunk_sizes()
+        x, y = rows[:, 1:], rows[:, 0]
         model = LogisticRegression(C=1e15, solver=solver, tol=tol, max_iter=500).fit(x, y)
         return {
             "coef": dict(

@@ -24,7 +24,7 @@ parser.add_argument("folder", type=Path)
 parser.add_argument("--rows", type=int, default=500_000)
 parser.add_argument("--features", type=int, default=300)
 given = parser.parse_args()
-PASSES, FLOOR = 60, 1e-3
+PASSES, FLOOR = 40, 1e-2
 
 
 def spiked(rank: int, family: str) -> pa.Table:
@@ -45,7 +45,7 @@ def errors(data: pa.Table, family: str, solver: object, best: talglm.Model) -> t
     """Seconds since the start, and the error of the best point so far, at each pass."""
     started = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=talglm.ConvergenceWarning):
-        options = {"solver": solver, "start": 0 * best.coef, "tol": 1e-9, "max_passes": PASSES + 1}
+        options = {"solver": solver, "start": 0 * best.coef, "tol": 1e-6, "max_passes": PASSES + 1}
         history = talglm.fit("y ~ .", data, family=family, progress=False, **options).history
     overhead = time.perf_counter() - started - history.seconds.sum()  # mostly the sample's covariance
     gaps = np.fmin.accumulate(history.objective[history.is_pass].to_numpy()) - best.deviance / 2
@@ -57,10 +57,8 @@ figure, panels = plt.subplots(2, 4, figsize=(13, 6), sharey=True, layout="constr
 for (family, rank), (by_pass, by_time) in zip(
     itertools.product(("binomial", "gaussian"), (3, 20)), panels.T, strict=True
 ):
-    data, title = (
-        spiked(rank, family),
-        f"{'Logistic' if family == 'binomial' else 'Least squares'}, rank {rank}",
-    )
+    data = spiked(rank, family)
+    title = f"{'Logistic' if family == 'binomial' else 'Least squares'}, rank {rank}"
     best = talglm.fit("y ~ .", data, family=family, tol=1e-8, progress=False)
     solvers = {
         "Newton-Stein, as in the paper": NewtonStein(rank=rank, secant=False),

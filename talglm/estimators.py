@@ -139,13 +139,11 @@ class GLMRegressor(RegressorMixin, _GLM):  # type: ignore[misc]
         seed: int = 0,
     ) -> None:
         self.family, self.link, self.alpha, self.l1_ratio = family, link, alpha, l1_ratio
-        self.fit_intercept, self.solver, self.tol, self.max_passes, self.seed = (
-            fit_intercept,
-            solver,
-            tol,
-            max_passes,
-            seed,
-        )
+        self.fit_intercept = fit_intercept
+        self.solver = solver
+        self.tol = tol
+        self.max_passes = max_passes
+        self.seed = seed
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -20,12 +20,11 @@ from talglm.formula.encoding import Encoding
 from talglm.formula.expression import Expression
 from talglm.formula.spec import Spec
 from talglm.formula.terms import Formula, Variable
-from talglm.inference.covariance import covariance_of
-from talglm.inference.statistics import fitted_family, statistics_of
 from talglm.kernels.design import preload
 from talglm.model import summary, warm_start
 from talglm.model.model import Model
-from talglm.model.record import Method, Record
+from talglm.model.record import Record
+from talglm.model.recording import record_of
 from talglm.model.resuming import Journal, Snapshot
 from talglm.options import Options
 from talglm.solvers.auto import cheapest, solver_of
@@ -33,11 +32,11 @@ from talglm.solvers.base import Solver
 from talglm.solvers.census import LevelsVanishedError
 from talglm.solvers.ending import Goal
 from talglm.solvers.loop import Loop
-from talglm.solvers.penalties import ElasticNet, has_lasso
+from talglm.solvers.penalties import ElasticNet
 from talglm.solvers.pilot import first_state
 from talglm.solvers.problem import Problem
 from talglm.solvers.setup import family_for, problem_for, variances_for
-from talglm.solvers.state import State
+from talglm.solvers.state import State, Variances
 
 
 def fit(formula: str, data: Any, **options: Any) -> Model:
@@ -96,10 +95,8 @@ def fit_named_arrays(
 
     vectors = {role: value for role, value in options.roles.items() if not isinstance(value, str)}
     source = ArraySource(x, {unused(name): v for name, v in {"y": y, **vectors}.items()}, features)
-    columns, response = (
-        [(Variable.column(name),) for name in source.layout.features],
-        Variable.column(unused("y")),
-    )
+    columns = [(Variable.column(name),) for name in source.layout.features]
+    response = Variable.column(unused("y"))
     formula = Formula(
         f"{response.text} ~ {'' if intercept else '0 + '}.",
         response,
@@ -171,28 +168,26 @@ def _solve(
         problem, solver, state = _start(dataset, options, variances)
 
     def keep(state: State) -> None:
-        if not (
-            state.outcome and state.outcome.trouble
-        ):  # a larger budget can then go on from the step before
+        # A fit that ran out of passes is not kept, so that a larger budget can go on from the step before.
+        if not (state.outcome and state.outcome.trouble):
             basis, history = problem.predictor.basis, tuple(runner.history)
             save(Snapshot(encoding.factors, encoding.group_levels, basis, solver.name, state, history))
 
-    goal = Goal(
-        options.tol,
-        options.max_passes,
-        dataset.is_small,
-        "observed" if options.cov == "observed" else "expected",
+    information = "observed" if options.cov == "observed" else "expected"
+    state = Loop(problem, solver, Goal(options.tol, options.max_passes, dataset.is_small, information)).run(
+        state, keep
     )
-    state = problem.settle_null(Loop(problem, solver, goal).run(state, keep), options.max_passes)
-    return _record(problem, solver, state, options, is_from_arrays=isinstance(source, ArraySource))
+    state = problem.settle_null(state, options.max_passes)
+    is_from_arrays = isinstance(source, ArraySource)
+    return record_of(
+        problem, solver, state, options.covariance, options.penalty, is_from_arrays=is_from_arrays
+    )
 
 
-def _start(dataset: Dataset, options: Options, variances: Any) -> tuple[Problem, Solver, State]:
+def _start(dataset: Dataset, options: Options, variances: Variances | None) -> tuple[Problem, Solver, State]:
     # An elastic net penalises the levels of `0 + g` one by one, so they cannot absorb the centring.
-    rows, may_mix = (
-        options.solver.pilot_rows if options.solver else None,
-        not isinstance(options.penalty, ElasticNet),
-    )
+    rows = options.solver.pilot_rows if options.solver else None
+    may_mix = not isinstance(options.penalty, ElasticNet)
     sample = draw_sample(dataset, options.seed, rows, may_mix=may_mix)
     problem = problem_for(dataset, sample.basis, options.penalty, options.seed)
     solver = options.solver or cheapest(
@@ -205,49 +200,3 @@ def _start(dataset: Dataset, options: Options, variances: Any) -> tuple[Problem,
         given = warm_start.from_names(options.named_start, problem.coordinates)
     with np.errstate(all="ignore"):
         return problem, solver, first_state(problem, solver, sample, given, variances)
-
-
-def _record(
-    problem: Problem, solver: Solver, state: State, options: Options, *, is_from_arrays: bool
-) -> Record:
-    outcome, census, variances = state.outcome, state.census, state.variances
-    assert outcome
-    assert census
-    statistics, family = statistics_of(problem.family, state), fitted_family(problem.family, state)
-    covariance, n_clusters = covariance_of(problem, state, options.covariance, statistics.dispersion)
-    coefficients = np.where(
-        state.aliased, np.nan, problem.coordinates.to_user @ outcome.parameters[: len(state.aliased)]
-    )
-    skipped = problem.family.n_parameters - family.n_parameters  # theta is the family's, and no coefficient
-    kind = "none" if has_lasso(options.penalty) else options.covariance
-    effects, covariances = (
-        problem.predictor.split(outcome.parameters).effects,
-        variances.covariances if variances else (),
-    )
-    present = [~vanished for vanished in variances.vanished] if variances else []
-    return Record(
-        encoding=problem.coordinates.encoding,
-        family=family,
-        basis=problem.predictor.basis,
-        coefficients=coefficients[skipped:] + 0.0,
-        covariance=(np.tril(covariance) + np.tril(covariance, -1).T)[skipped:, skipped:],
-        separated=state.separated[skipped:],
-        null_channels=state.null.channels[skipped:],
-        statistics=statistics,
-        method=Method(
-            solver.name,
-            solver.is_exact,
-            outcome.trouble,
-            kind,
-            n_clusters,
-            str(options.penalty or ""),
-            bool(skipped),
-            is_from_arrays,
-        ),
-        missing=census.missing,
-        history=tuple(problem.dataset.runner.history),
-        effects=tuple(u * keep + 0.0 for u, keep in zip(effects, present, strict=True)),
-        effect_covariances=tuple(
-            c * np.outer(keep, keep) + 0.0 for c, keep in zip(covariances, present, strict=True)
-        ),
-    )

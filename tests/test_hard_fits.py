@@ -174,10 +174,8 @@ def test_a_level_without_events(solver, rows):
 )
 def test_a_reference_level_without_events(response, value, options, rows):
     more = pd.concat([rows, rows.head(2).assign(g="A base", **{response: value})])
-    model, plain = (
-        fit_separated(f"{response} ~ x + g", more, **options),
-        talglm.fit(f"{response} ~ x + g", rows, **options),
-    )
+    model = fit_separated(f"{response} ~ x + g", more, **options)
+    plain = talglm.fit(f"{response} ~ x + g", rows, **options)
     assert set(model.coef.index) - set(model.separated) == {"x"}
     assert_others_match(model, plain, ["x"])
     np.testing.assert_allclose(model.predict(rows), plain.predict(rows), rtol=1e-3)

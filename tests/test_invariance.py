@@ -1,5 +1,7 @@
 """How the rows are stored, ordered and scheduled never changes the fit."""
 
+import itertools
+
 import dask
 import dask.array as da
 import dask.dataframe as dd
@@ -34,11 +36,9 @@ MODELS = st.sampled_from(
     st.sampled_from([1, 5000, None]),
 )
 def test_chunking_row_order_and_file_order(tmp_path_factory, model, seed, cuts, row_group, chunk_bytes):
-    formula, folder, random = (
-        f"{model[0]} ~ x * h + g",
-        tmp_path_factory.mktemp("parts"),
-        np.random.default_rng(seed),
-    )
+    formula = f"{model[0]} ~ x * h + g"
+    folder = tmp_path_factory.mktemp("parts")
+    random = np.random.default_rng(seed)
     rows = ROWS.sample(frac=1, random_state=seed) if seed % 2 else ROWS.sort_values([model[0], "g"])
     paths = []
     for number, part in enumerate(np.split(np.arange(600), sorted(cuts))):
@@ -169,6 +169,13 @@ def test_arrays_with_any_chunking():
         talglm.fit_arrays(unknown[0], y[1:])
     with pytest.raises(talglm.SpecError, match="offset"):
         plain.predict(x)
+
+
+def test_a_dask_frame_that_changes_between_passes_is_refused():
+    calls = itertools.count()
+    frame = dd.from_pandas(ROWS, npartitions=2).map_partitions(lambda part: part[next(calls) :], meta=ROWS)
+    with dask.config.set({"talglm.cache": 0}), pytest.raises(talglm.DataError, match="same rows each time"):
+        talglm.fit("yes ~ x", frame, family="binomial")
 
 
 def test_design_arrays_give_the_same_fit():

@@ -34,11 +34,9 @@ def designs(request):
 def test_products(designs):
     fast, plain, random = designs
     width, n = fast.basis.width, len(fast.block)
-    coefficients, vector, matrix = (
-        random.normal(size=(2, width)),
-        random.normal(size=n),
-        random.normal(size=(width, width)),
-    )
+    coefficients = random.normal(size=(2, width))
+    vector = random.normal(size=n)
+    matrix = random.normal(size=(width, width))
     for name, arguments in {
         "times": [coefficients],
         "transposed_times": [vector],
@@ -60,10 +58,8 @@ def test_many_products_at_once(designs):
 @pytest.mark.parametrize("shift", [0, 10, -10])
 def test_gram(designs, rough, within, shift):
     fast, plain, random = designs
-    weights, halves = (
-        1e-60 * (shift + random.normal(size=len(fast.block))),
-        np.zeros((2, *[fast.basis.width + 1] * 2)),
-    )
+    weights = 1e-60 * (shift + random.normal(size=len(fast.block)))
+    halves = np.zeros((2, *[fast.basis.width + 1] * 2))
     fast.add_gram(weights, halves[0], rough=rough)
     plain.add_gram(weights, halves[1])
     np.testing.assert_allclose(*map(gram_of, halves), atol=20 * within * np.abs(halves).max(), rtol=0)

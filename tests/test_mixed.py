@@ -117,11 +117,9 @@ def test_reml_agrees_with_statsmodels():
 
 
 def test_nested_groups_of_a_balanced_design_match_the_analysis_of_variance():
-    random, school, room = (
-        np.random.default_rng(0),
-        np.repeat(np.arange(12), 20),
-        np.tile(np.repeat(np.arange(4), 5), 12),
-    )
+    random = np.random.default_rng(0)
+    school = np.repeat(np.arange(12), 20)
+    room = np.tile(np.repeat(np.arange(4), 5), 12)
     y = (
         2 * random.normal(size=12)[school]
         + random.normal(size=48)[4 * school + room]
@@ -129,11 +127,9 @@ def test_nested_groups_of_a_balanced_design_match_the_analysis_of_variance():
     )
     model = talglm.fit("y ~ (1 | school/room)", pd.DataFrame({"y": y, "school": school, "room": room}))
     cells = y.reshape(12, 4, 5)
-    within, rooms, schools = (
-        cells.var(2, ddof=1).mean(),
-        cells.mean(2).var(1, ddof=1).mean(),
-        cells.mean((1, 2)).var(ddof=1),
-    )
+    within = cells.var(2, ddof=1).mean()
+    rooms = cells.mean(2).var(1, ddof=1).mean()
+    schools = cells.mean((1, 2)).var(ddof=1)
     assert list(model.random_cov.grp) == ["school", "room:school", "Residual"]
     np.testing.assert_allclose(
         model.random_cov.vcov, [schools - rooms / 4, rooms - within / 5, within], rtol=1e-3
@@ -154,10 +150,8 @@ def test_the_estimate_maximises_laplaces_approximation():
         penalty = (model.random_effects["user"].to_numpy() ** 2).sum() / variance
         return model.deviance + penalty + np.log1p(variance * (p * (1 - p)).groupby(rows.user).sum()).sum()
 
-    best, model = (
-        optimize.minimize_scalar(laplace, bounds=(0.05, 3)),
-        talglm.fit("yes ~ x + (1 | user)", rows, family="binomial"),
-    )
+    best = optimize.minimize_scalar(laplace, bounds=(0.05, 3))
+    model = talglm.fit("yes ~ x + (1 | user)", rows, family="binomial")
     assert (model.random_cov.vcov.item(), -2 * model.loglik) == (
         pytest.approx(best.x, rel=5e-3),
         pytest.approx(best.fun, abs=1e-2),

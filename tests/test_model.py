@@ -135,10 +135,8 @@ def test_a_model_is_immutable():
 
 @pytest.mark.parametrize("name", MODELS)
 def test_predictions_are_lazy_and_in_order(name, tmp_path):
-    model, rows = (
-        MODELS[name],
-        ROWS.assign(x=ROWS.x.mask(ROWS.index == 7)).drop(columns=FITS[name][0].split()[0]),
-    )
+    model = MODELS[name]
+    rows = ROWS.assign(x=ROWS.x.mask(ROWS.index == 7)).drop(columns=FITS[name][0].split()[0])
     rows.to_parquet(tmp_path / "rows.parquet", row_group_size=90)
     expected = model.predict(rows)
     assert np.flatnonzero(np.isnan(expected).to_numpy().reshape(len(rows), -1).all(axis=1)).tolist() == [7]

@@ -20,6 +20,7 @@ from talglm.families.catalogue import FAMILIES, family_of
 from talglm.model import evaluation, html, prediction, tables
 from talglm.model.model import Model
 from talglm.model.model import load as load
+from talglm.model.prediction_files import write_predictions
 from talglm.solvers.auto import solver_of
 from talglm.solvers.base import Solver
 from talglm.solvers.penalties import ElasticNet
@@ -145,7 +146,7 @@ def predict(
     record, source, folder = load(model)._record, ParquetSource(read_parquet(data)), Location.of(out)
     task = prediction.Predict.of(record, source, *how)
     with on:
-        rows = prediction.write_predictions(task, source, folder, keep, progress_for(progress))
+        rows = write_predictions(task, source, folder, keep, progress_for(progress))
     job.fields |= {"n_rows": rows, "out": str(folder)}
     job.output = f"Wrote {rows:,} predictions to {folder}"
 

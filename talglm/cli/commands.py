@@ -21,14 +21,12 @@ def _flag(panel: str, text: str, metavar: str | None = None, *names: str) -> Any
     return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False)
 
 
-_MODEL, _ROWS, _ERRORS, _SOLVER, _OUTPUT, _MACHINES = (
-    "Model",
-    "Rows",
-    "Errors",
-    "Solver",
-    "Output",
-    "Machines",
-)
+_MODEL = "Model"
+_ROWS = "Rows"
+_ERRORS = "Errors"
+_SOLVER = "Solver"
+_OUTPUT = "Output"
+_MACHINES = "Machines"
 Text = str | None
 Number = float | None
 Data = Annotated[list[str], typer.Argument(help="Parquet files, folders, globs or URLs.", metavar="DATA")]

@@ -14,6 +14,7 @@ from talglm.data.survey import Survey
 from talglm.engine.graph import READ, Encoded
 from talglm.engine.progress import Progress
 from talglm.engine.runner import Runner
+from talglm.errors import DataError
 from talglm.families.base import Family
 from talglm.formula.encoding import Encoding
 from talglm.formula.spec import Spec
@@ -157,4 +158,10 @@ class Dataset:
             fan_in=int(np.clip(_SUMS_HELD_BYTES // (sums_bytes + 1), 2, 8)),
         )
         self._kept |= kept
+        earlier = next((read.rows for read in self.runner.history if read.is_pass), sums[READ])
+        if is_pass and earlier != sums[READ]:
+            raise DataError(
+                f"The data had {earlier:,} rows in one pass and {sums[READ]:,} in the next. A Dask "
+                "collection must give the same rows each time: persist it, or write it to Parquet."
+            )
         return sums

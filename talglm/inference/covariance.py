@@ -22,9 +22,9 @@ def covariance_of(problem: Problem, state: State, kind: str, dispersion: float) 
     assert outcome
     assert census
     bread, n_clusters = outcome.inverse, None
-    n, residual = (
-        census.rows,
-        census.rows - outcome.degrees + predictor.family.n_parameters * (not predictor.family.has_classes),
+    n = census.rows
+    residual = (
+        census.rows - outcome.degrees + predictor.family.n_parameters * (not predictor.family.has_classes)
     )
     if not is_robust(kind) or np.isnan(bread).any():
         covariance = dispersion * bread

@@ -55,11 +55,9 @@ def dense_times(dense: Array, centre: Array, scale: Array, coefficients: Array, 
     for start in range(0, len(out), _STRIP):
         strip = out[start : start + _STRIP]
         for j in range(len(dense)):
-            column, middle, slope = (
-                _column(dense, j, start, len(strip)),
-                centre[j],
-                coefficients[j] * scale[j],
-            )
+            column = _column(dense, j, start, len(strip))
+            middle = centre[j]
+            slope = coefficients[j] * scale[j]
             for i in range(len(strip)):
                 strip[i] += _centred(column[i], middle) * slope
 

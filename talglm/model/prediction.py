@@ -1,36 +1,28 @@
 """Predictions for new rows: at once for data in memory, and lazily otherwise."""
 
-import io
 import uuid
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from talglm._types import Array
 from talglm.data.arrays import ArraySource, Layout
 from talglm.data.encoder import Encoder
 from talglm.data.frames import DaskFrameSource, MemorySource, TableChunk
 from talglm.data.opening import open_source
-from talglm.data.parquet import ParquetSource
-from talglm.data.source import Chunk, Source, Types
+from talglm.data.source import Chunk, Chunks, Source
 from talglm.engine.dataset import is_small
-from talglm.engine.graph import READ, one_blas_thread
-from talglm.engine.progress import Progress
-from talglm.engine.runner import Runner
+from talglm.engine.graph import one_blas_thread
 from talglm.errors import DataError, SpecError, check_choice
 from talglm.formula.encoding import Encoding
 from talglm.formula.evaluation import evaluate, is_text, is_time
 from talglm.kernels.block import Block
 from talglm.kernels.predictor import Predictor
-from talglm.kernels.sums import Sums
 from talglm.model.record import Record
 from talglm.model.tables import quantile
-from talglm.storage import Location
 
 
 def encoder_for(record: Record, encoding: Encoding, source: Source, unseen: str) -> Encoder:
@@ -152,45 +144,44 @@ def predict(
 ) -> Any:
     source = source_for(record, data, vectors)
     task = Predict.of(record, source, kind, interval, unseen)
-    columns, width = list(task.encoder.types), len(task.columns)
-    meta = task.labelled(np.empty(0) if task.columns == ["prediction"] else np.empty((0, width)), None)
+    columns = list(task.encoder.types)
+    nothing = np.empty(0 if task.columns == ["prediction"] else (0, len(task.columns)))
     if isinstance(source, MemorySource):
         return task.labelled(task.chunk(source.whole(columns)), getattr(source.frame, "index", None))
     if isinstance(source, DaskFrameSource):
         frame = source.select(columns)
-        meta.index = frame._meta.index
-        return frame.map_partitions(task.of_partition, meta=meta)
+        return frame.map_partitions(task.of_partition, meta=task.labelled(nothing, frame._meta.index))
     if isinstance(source, ArraySource):
-        if not source.is_lazy:
-            return task.of_arrays(source.layout, *source.arrays)
-        import dask.array as da
-
-        indexed = [part for array in source.arrays for part in (array, "ij"[: array.ndim])]
-        shape: dict[str, Any] = {"new_axes": {"k": width}} if meta.ndim == 2 else {}
-        layout = (source.layout, None)
-        return da.blockwise(
-            task.of_arrays,
-            "ik"[: meta.ndim],
-            *layout,
-            *indexed,
-            concatenate=True,
-            meta=meta.to_numpy(),
-            align_arrays=False,
-            **shape,
+        return (
+            _lazy_array(task, source, nothing)
+            if source.is_lazy
+            else task.of_arrays(source.layout, *source.arrays)
         )
+    return _lazy_frame(task, source.chunks(columns), task.labelled(nothing, None))
+
+
+def _lazy_array(task: Predict, source: ArraySource, meta: Array) -> Any:
+    import dask.array as da
+
+    inputs = [part for array in source.arrays for part in (array, "ij"[: array.ndim])]
+    options = {
+        "new_axes": dict(zip("k", meta.shape[1:], strict=False)),
+        "concatenate": True,
+        "align_arrays": False,
+    }
+    return da.blockwise(task.of_arrays, "ik"[: meta.ndim], source.layout, None, *inputs, meta=meta, **options)
+
+
+def _lazy_frame(task: Predict, chunks: Chunks, meta: Any) -> Any:
+    """Indexed by each row's position in the data."""
     import dask.dataframe as dd
 
-    chunks = source.chunks(columns)
     if not chunks.sizes:
         return dd.from_pandas(meta, npartitions=1)
-    starts = np.cumsum([0, *chunks.sizes]).tolist()
+    *starts, end = np.cumsum([0, *chunks.sizes]).tolist()
+    divisions = (*starts, end - 1)
     return dd.from_map(
-        task.of_rows,
-        chunks.items,
-        starts[:-1],
-        meta=meta,
-        divisions=(*starts[:-1], starts[-1] - 1),
-        label="talglm-predict",
+        task.of_rows, chunks.items, starts, meta=meta, divisions=divisions, label="talglm-predict"
     )
 
 
@@ -198,9 +189,8 @@ def source_for(record: Record, data: Any, vectors: dict[str, Any], condition: st
     """`vectors` are arrays by role, for a model that was fitted to arrays."""
     spec, given = record.encoding.spec, {role: v for role, v in vectors.items() if v is not None}
     features = [column for variable in spec.formula.predictors for column in variable.expression.columns]
-    is_array = hasattr(data, "shape") and not set(features) <= set(
-        map(str, getattr(data, "columns", getattr(data, "column_names", ())))
-    )
+    labels = map(str, getattr(data, "column_names", getattr(data, "columns", ())))
+    is_array = hasattr(data, "shape") and not set(features) <= set(labels)
     if not (record.method.is_from_arrays and (is_array or given or isinstance(data, list))):
         for role in given:
             raise SpecError(f"{role}= is only for models fitted to arrays. This one reads it from the data.")
@@ -212,56 +202,3 @@ def source_for(record: Record, data: Any, vectors: dict[str, Any], condition: st
                 f"likewise: {role}=..."
             )
     return ArraySource(data, {str(spec.roles[role]): vector for role, vector in given.items()}, features)
-
-
-@dataclass(frozen=True)
-class _Write:
-    task: Predict
-    kept: Types
-    folder: Location
-
-    def __call__(self, number: int, chunk: Chunk, sums: Sums) -> Iterator[int]:
-        tables = []
-        for place, batch in self.task.encoder.batches(chunk, self.kept):
-            tables.append(self._table(batch, self.task.batch(place, batch)))
-            yield batch.num_rows
-        self.write(number, pa.concat_tables(tables))
-
-    def _table(self, batch: pa.RecordBatch, values: Array) -> pa.Table:
-        columns = {name: batch.column(name) for name in self.kept}
-        columns = {
-            name: c.dictionary_decode() if pa.types.is_dictionary(c.type) else c
-            for name, c in columns.items()
-        }
-        if "prediction" not in self.task.columns and not self.task.on_link_scale:  # the likeliest class
-            columns["prediction"] = pa.array(self.task.columns).take(
-                pa.array(values.argmax(axis=0), mask=np.isnan(values[0]))
-            )
-        return pa.table(columns | dict(zip(self.task.columns, values, strict=True)))
-
-    def write(self, number: int, table: pa.Table) -> None:
-        buffer = io.BytesIO()
-        pq.write_table(table, buffer, use_dictionary=list(self.kept))  # predictions seldom repeat
-        (self.folder / f"part-{number:06d}.parquet").write(buffer.getvalue())
-
-
-def write_predictions(
-    task: Predict, source: ParquetSource, out: Location, keep: Sequence[str], progress: Progress
-) -> int:
-    """One Parquet file for each chunk, whose names are in the order of the rows.
-
-    Returns the number of rows.
-    """
-    source.require(keep)
-    for name in set(keep) & {"prediction", *task.columns}:
-        raise SpecError(f"Cannot keep the column {name!r}: the predictions have one of that name.")
-    if any(str(location).startswith(f"{out}/") for location in source.landmarks()):
-        raise SpecError(f"{out} holds the data. Write the predictions to another folder.")
-    kept = {name: source.stored_type(name) for name in keep}
-    chunks = source.chunks(list({**kept, **task.encoder.types}))
-    with out.replacing_folder("predictions") as draft:
-        work = _Write(task, kept, draft)
-        if not chunks.items:
-            work.write(0, pa.table({name: np.zeros(0) for name in task.columns}))
-        runner = Runner.for_chunks(chunks, [*source.landmarks(), draft / "_SUCCESS"], progress)
-        return int(runner.run(work, chunks, "predict", is_pass=False)[READ])

@@ -165,10 +165,8 @@ def random_cov(record: Record) -> pd.DataFrame:
 
 
 def formatted_random(record: Record) -> pd.DataFrame:
-    table, levels = (
-        random_cov(record),
-        {group.name: f"{len(group.levels):,}" for group in record.encoding.groups},
-    )
+    table = random_cov(record)
+    levels = {group.name: f"{len(group.levels):,}" for group in record.encoding.groups}
     variances = {(row.grp, row.var1): row.vcov for row in table.itertuples() if pd.isna(row.var2)}
     rows = {}
     for group, first, second, value in table.itertuples(index=False):

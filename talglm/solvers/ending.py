@@ -34,9 +34,15 @@ class Goal:
             return size <= 100 * self.tol
         return size <= self.tol or _is_within(self.tol, size, drift, 0.0)
 
+    def is_flat(self, point: Point, step: Step) -> bool:
+        """Whether the step gains nothing, yet seems long: from separation, or columns that nearly cancel."""
+        sizes = point.state.sizes
+        is_slow = bool(sizes) and (step.size > sizes[-1] / 10 or step.size < _ROUNDING_TOL)
+        return is_slow and step.size <= self.tol / 10 and step.drift > self.tol and _is_settled(point.state)
+
     def is_reached(self, point: Point, step: Step, *, is_last: bool) -> bool:
         state, factor = point.state, point.factor("observed")
-        if not is_settled(state) or (
+        if not _is_settled(state) or (
             factor.is_damped and point.prior.lasso is None and step.size > self.tol / 10
         ):
             return False
@@ -60,7 +66,7 @@ def _is_within(tol: float, size: float, drift: float, slack: float) -> bool:
     return drift <= 2 * tol and size * (drift / 2 + slack) <= tol
 
 
-def is_settled(state: State) -> bool:
+def _is_settled(state: State) -> bool:
     return state.variances is None or state.variances.is_settled
 
 

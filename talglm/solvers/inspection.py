@@ -30,55 +30,60 @@ def inspect(point: Point, solver: Solver, goal: Goal) -> Point | State:
     if goal.passes_left(problem) > 0 and (further := separation.keep_away(point)):
         return further
     point = update_variances(point, goal.tol)
-    state, can_end = point.state, point.has("observed")
+    can_end = point.has("observed")
     step = point.measure(point.newton("observed" if can_end else "expected"))
     problem.dataset.runner.note(step=step.size)
     target = point.parameters + step.direction
-    if state.is_closing and not np.array_equal(solver.project(problem, target), target):
+    if point.state.is_closing and not np.array_equal(solver.project(problem, target), target):
         return ending.conclude(point, goal, None, "the optimum lies outside the solver's radius; raise it")
-    is_last = goal.passes_left(problem) <= 0 or (state.is_closing and "sampling" in state.memory)
-    is_reached = can_end and solver.is_exact and goal.is_reached(point, step, is_last=is_last)
-    # A step that gains nothing but seems long means separation, or columns that nearly cancel.
-    is_slow = bool(state.sizes) and (step.size > state.sizes[-1] / 10 or step.size < 1e-9)
-    is_flat = can_end and is_slow and step.size <= goal.tol / 10 and step.drift > goal.tol
-    is_flat = is_flat and ending.is_settled(state)
 
-    may_look = goal.passes_left(problem) >= separation.MOST_PASSES
-    is_due = may_look and problem.n_passes >= state.next_inspection
-    largest_move = np.inf if problem.family.is_eta_unitless else 0.0
-    if largest_move and is_due and not is_reached and (is_flat or _is_creeping(point, step, solver)):
+    is_last = goal.passes_left(problem) <= 0 or (point.state.is_closing and "sampling" in point.state.memory)
+    is_reached = can_end and solver.is_exact and goal.is_reached(point, step, is_last=is_last)
+    is_flat = can_end and not is_reached and goal.is_flat(point, step)
+    largest_move = (
+        np.inf if problem.family.is_eta_unitless else 0.0
+    )  # of any row, by the step; not yet measured
+    if (
+        largest_move
+        and not is_reached
+        and _is_due(point, goal)
+        and (is_flat or _is_creeping(point, step, solver))
+    ):
         limit, largest_move = separation.seek_separation(point, step.direction)
         if limit:
             return limit
         point = point.with_state(next_inspection=int(1.3 * problem.n_passes) + 2)
     is_ending = is_reached or (is_flat and largest_move < 0.01)
-
-    if problem.family.can_separate:
-        # Rows that are already at their limit no longer show in the step, but do in the coefficients.
-        one_row = point.census.weight / point.census.rows
-        is_perfect = _is_classifying(point) and point.loss < one_row / 2
-        is_near_limit = (is_perfect and (is_ending or is_due)) or (is_ending and _has_blind_spot(point))
-        if may_look and is_near_limit and (limit := separation.seek_separation(point, point.parameters)[0]):
+    if _may_be_at_limit(point, goal, is_ending=is_ending):
+        limit, _ = separation.seek_separation(point, point.parameters)
+        if limit:
             return limit
-        if (
-            solver.is_exact
-            and _is_classifying(point)
-            and point.loss < state.null.loss / 10
-            and step.drift > 4
-        ):
-            point = point.with_state(
-                is_closing=True
-            )  # only Newton's steps get anywhere this near a perfect fit
 
     if is_reached:
         return ending.conclude(point, goal, step)
     if is_ending:
-        return ending.conclude(point, goal, None, ending.ON_EDGE if state.blocked else "")
+        return ending.conclude(point, goal, None, ending.ON_EDGE if point.state.blocked else "")
     if is_flat and np.isfinite(largest_move) and not problem.family.can_separate:
         return ending.conclude(point, goal, None, ending.RUNS_OFF)
     if is_last and can_end:
         return ending.conclude(point, goal, None, ending.shortfall(point, step, goal, solver))
-    return point
+    # Only Newton's steps get anywhere near a perfect classification.
+    is_nearly_perfect = _is_classifying(point) and point.loss < point.state.null.loss / 10 and step.drift > 4
+    return point.with_state(is_closing=True) if is_nearly_perfect and solver.is_exact else point
+
+
+def _is_due(point: Point, goal: Goal, *, however_soon: bool = False) -> bool:
+    """Whether passes may be spent on looking for separation."""
+    has_waited = however_soon or point.problem.n_passes >= point.state.next_inspection
+    return has_waited and goal.passes_left(point.problem) >= separation.MOST_PASSES
+
+
+def _may_be_at_limit(point: Point, goal: Goal, *, is_ending: bool) -> bool:
+    """Rows that are already fitted perfectly no longer show in the step, but do in the coefficients."""
+    if not (point.problem.family.can_separate and _is_due(point, goal, however_soon=is_ending)):
+        return False
+    has_no_wrong_row = _is_classifying(point) and point.loss < 0.5 * point.census.weight / point.census.rows
+    return has_no_wrong_row or (is_ending and _has_blind_spot(point))
 
 
 def _is_creeping(point: Point, step: Step, solver: Solver) -> bool:

@@ -178,10 +178,8 @@ class Point:
     def as_anchor(self) -> Anchor:
         saturated, pearson = (float(self.sums.get(name, 0.0)) for name in ("saturated", "pearson"))
         # Rounding enters in the sum over rows, and in large terms of eta that cancel.
-        in_eta, dispersion = (
-            1e-14 * np.abs(self.parameters[: len(self.reach)]) @ self.reach,
-            self.dispersion(),
-        )
+        in_eta = 1e-14 * np.abs(self.parameters[: len(self.reach)]) @ self.reach
+        dispersion = self.dispersion()
         noise = (
             1e-12 * abs(self.objective)
             + 1e-7 * dispersion

@@ -124,10 +124,8 @@ def _round(
     assert variances
     wanted = np.column_stack([-point.gradient, np.zeros(predictor.size) if laplace is None else laplace])
     step, correction = factor.solve(wanted, 1e-5).T
-    effects, corrections = (
-        predictor.split(point.parameters + step).effects,
-        predictor.split(correction).effects,
-    )
+    effects = predictor.split(point.parameters + step).effects
+    corrections = predictor.split(correction).effects
     totals = factor.summed_variances(restricted=family.is_quadratic)
     covariances, vanished, degrees, change = list(variances.covariances), list(variances.vanished), 0.0, 0.0
     for g, (unit, mask) in enumerate(zip(_units(point, variances.dispersion), _masks(point), strict=True)):
