@@ -12,8 +12,7 @@ from benchmarks.harness import AGREEMENT, LIMIT_SECONDS, Job, distance, gib, hea
 MAIN = {w.name: w for w in (workloads.DENSE, workloads.WIDE, workloads.FACTORS)}
 COLUMNS = ("workload", "tool", "seconds", "passes", "peak", "× talglm", "× scan", "off, in SE")
 PEERS = {
-    "glum": ("glum_fit", (1e-3, 1e-4, 1e-6, 1e-8, 1e-10), {}),
-    "glum, tight": ("glum_fit", (1e-6,), {}),
+    "glum": ("glum_fit", (1e-4, 1e-6, 1e-8, 1e-10), {}),
     "scikit-learn newton-cholesky": ("sklearn_fit", (1e-4, 1e-6, 1e-8, 1e-10), {"solver": "newton-cholesky"}),
     "scikit-learn lbfgs": ("sklearn_fit", (1e-7, 1e-9), {"solver": "lbfgs"}),
     "dask-ml newton": ("dask_ml_fit", (1e-2, 1e-4), {"solver": "newton"}),

@@ -113,6 +113,8 @@ class OnlyAStream:
         pa.table,
         pl.from_pandas,
         lambda rows: pl.from_pandas(rows).with_columns(pl.col("g").cast(pl.Enum(list("abcd")))),
+        lambda rows: pl.from_pandas(rows).with_columns(pl.col("g").cast(pl.Categorical)),
+        lambda rows: rows.to_parquet("memory://rows/0.parquet") or "memory://rows",
         lambda rows: OnlyAStream(),
         lambda rows: rows.convert_dtypes(),
         lambda rows: rows.convert_dtypes(dtype_backend="pyarrow"),

@@ -193,6 +193,12 @@ def test_a_variance_of_zero_is_reported(response, family):
     )
 
 
+def test_a_variance_that_cannot_be_estimated():
+    for values, says in ((1, "single level"), (np.arange(len(ROWS)), "every row")):
+        with pytest.raises(talglm.FitError, match=says):
+            talglm.fit("amount ~ x + (1 | user)", ROWS.assign(user=values))
+
+
 def test_perfectly_correlated_effects():
     model = talglm.fit(
         "yes ~ x + (x | user)", ROWS, family="binomial", random_cov=GIVEN[:3].assign(vcov=[1, 4, 2])

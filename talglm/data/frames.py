@@ -95,7 +95,11 @@ class MemorySource(_Frame):
         return self._converted[name]
 
     def type_of(self, column: str) -> pa.DataType:
-        return common_type(column, {self._column(column).type: str(self)})
+        kind = self._column(column).type
+        if isinstance(self.frame, pa.Table):  # the order of a Polars Categorical is only that of first sight
+            marks = self.frame.schema.field(column).metadata or {}
+            kind = pa.string() if any(mark.startswith(b"_PL_CATEGORICAL") for mark in marks) else kind
+        return common_type(column, {kind: str(self)})
 
     def whole(self, columns: Sequence[str]) -> TableChunk:
         return TableChunk(_table({name: self._column(name) for name in columns}, len(self.frame)), str(self))

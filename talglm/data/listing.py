@@ -23,7 +23,8 @@ class File:
 
     @classmethod
     def of(cls, location: Location, info: Mapping[str, Any]) -> "File":
-        version = next((info[name] for name in _VERSION_FIELDS if info.get(name)), "")
+        version: Any = next((info[name] for name in _VERSION_FIELDS if info.get(name)), "")
+        version = version.timestamp() if hasattr(version, "timestamp") else version  # stores give either form
         return cls(location, int(info["size"] or 0), str(version).strip('"'))
 
     def check_unchanged(self) -> None:

@@ -148,6 +148,8 @@ def _number(value: float) -> str:
 def formatted_table(record: Record, level: float, *, exponentiate: bool) -> pd.DataFrame:
     table = coefficient_table(record, level, exponentiate=exponentiate)
     text = table.map(_number)
+    for column in ("estimate", "lower", "upper") if exponentiate else ():  # four digits would show only "1"
+        text[column] = [f"{v:.6f}" if 0 < abs(v - 1) < 0.005 else _number(v) for v in table[column]]
     text.iloc[:, 2] = [f"{value:.2f}" if abs(value) < 1000 else _number(value) for value in table.iloc[:, 2]]
     text["p"] = [
         "<1e-16" if p < 1e-16 else f"{p:.0e}" if p < 1e-3 else "-" if np.isnan(p) else f"{p:.3f}"

@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from talglm._types import Array
+from talglm.errors import FitError
 from talglm.kernels.derivatives import vector_of
 from talglm.solvers.mixed import MixedCurvature
 from talglm.solvers.mixed_factor import MixedFactor
@@ -58,6 +59,15 @@ def begin_variances(point: Point) -> Point:
     variances = point.state.variances
     if variances is None or variances.has_begun:
         return point
+    for group in point.problem.coordinates.encoding.groups:
+        if (
+            variances.is_estimated
+            and variances.is_dispersion_estimated
+            and len(group.levels) >= point.census.rows
+        ):
+            raise FitError(
+                f"{group.name} has a level for every row, so its variance cannot be told from the residual's."
+            )
     dispersion = point.dispersion() if variances.is_dispersion_estimated else variances.dispersion
     units = _units(point, dispersion)
     given = variances.covariances or [unit @ unit.T for unit in units]
