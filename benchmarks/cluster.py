@@ -19,10 +19,10 @@ from benchmarks.harness import Job, heading, machine, row
 def speed_up() -> None:
     heading("workers", "seconds", "passes", "speed-up")
     os.environ["DASK_TALGLM__CACHE"] = "0"  # or two workers would also have twice the cache
-    job = Job.of(workloads.FACTORS_X10)
+    job = Job.of(workloads.DENSE)
     runs = [job.run("talglm_fit", repeats=3, workers=count) for count in (1, 2)]
     for count, run in enumerate(runs, 1):
-        row(count, f"{run['seconds']:.1f}", run["passes"], f"{runs[0]['seconds'] / run['seconds']:.2f}")
+        row(count, f"{run['seconds']:.2f}", run["passes"], f"{runs[0]['seconds'] / run['seconds']:.2f}")
 
 
 def overhead(client: Client) -> None:

@@ -4,6 +4,7 @@ Each tool is a function that does its imports and returns the work to be timed: 
 the Parquet files to named coefficients. Only talglm's time includes standard errors.
 """
 
+import atexit
 import json
 import os
 import resource
@@ -18,13 +19,17 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 
+def import_talglm():
+    import talglm.fitting  # noqa: F401
+    from talglm.kernels import loops
+
+    loops.dense_moments(np.zeros(0, np.uintp), np.zeros(0), np.zeros(0), 0)  # makes numba do its own imports
+
+
 def talglm_fit(path, formula, family, columns, workers=None, **options):
     import talglm
-    import talglm.kernels.loops
 
-    talglm.kernels.loops.dense_moments(
-        np.zeros(0, np.uintp), np.zeros(0), np.zeros(0), 0
-    )  # numba's own imports
+    import_talglm()
     fit = talglm.fit
     if workers:
         from distributed import Client
@@ -32,8 +37,8 @@ def talglm_fit(path, formula, family, columns, workers=None, **options):
         client = Client(
             n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
         )
-        client.run(lambda: __import__("talglm.kernels.loops") and None)
-        client.run(lambda: __import__("talglm.fitting") and None)
+        atexit.register(client.shutdown)
+        client.run(import_talglm)
 
     def work():
         model = fit(formula, path, family=family, **options)
@@ -74,10 +79,10 @@ def scan(path, formula, family, columns, write=False):
 
 
 def talglm_predict(path, formula, family, columns, model, write):
-    import talglm.kernels.loops  # noqa: F401
     from talglm.cli import actions
     from talglm.cli.job import Job
 
+    import_talglm()
     how, machines = ("response", None, "raise"), actions.machines(None, None, None)
     return lambda: actions.predict(Job(False), model, [path], write, [], how, machines, progress=False) or {}
 

@@ -17,7 +17,7 @@ import talglm
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("folder", type=Path)
 parser.add_argument("--rows", type=int, default=100_000)
-parser.add_argument("--repeats", type=int, default=40)
+parser.add_argument("--repeats", type=int, default=20)
 given = parser.parse_args()
 SCORES, FEATURES = ("uniform", "leverage", "weighted", "weighted-squared", "working"), 10
 

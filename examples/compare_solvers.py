@@ -42,15 +42,17 @@ def spiked(rank: int, family: str) -> pa.Table:
 
 
 def errors(data: pa.Table, family: str, solver: object, best: talglm.Model) -> tuple[np.ndarray, np.ndarray]:
-    """Seconds since the start, and the error of the best point so far, at each pass."""
+    """Seconds since the start, and the error of the best point so far, after each pass."""
+    options = {"solver": solver, "start": 0 * best.coef, "tol": 1e-6, "max_passes": PASSES + 1}
     started = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=talglm.ConvergenceWarning):
-        options = {"solver": solver, "start": 0 * best.coef, "tol": 1e-6, "max_passes": PASSES + 1}
-        history = talglm.fit("y ~ .", data, family=family, progress=False, **options).history
+        model = talglm.fit("y ~ .", data, family=family, progress=False, **options)
+    history = model.history
     overhead = time.perf_counter() - started - history.seconds.sum()  # mostly the sample's covariance
-    gaps = np.fmin.accumulate(history.objective[history.is_pass].to_numpy()) - best.deviance / 2
     seconds = overhead + history.seconds.cumsum()[history.is_pass].to_numpy()
-    return seconds[:PASSES], np.sqrt(2 * np.maximum(gaps, 0) / best.dispersion)[:PASSES]
+    # Each pass evaluates the point that the one before it led to.
+    losses = np.fmin.accumulate([*history.objective[history.is_pass], model.deviance / 2])[1:]
+    return seconds[:PASSES], np.sqrt(np.maximum(2 * losses - best.deviance, 0) / best.dispersion)[:PASSES]
 
 
 figure, panels = plt.subplots(2, 4, figsize=(13, 6), sharey=True, layout="constrained")

@@ -100,6 +100,13 @@ def test_thresholding_keeps_the_spikes_and_flattens_the_rest():
     np.testing.assert_allclose(after, [*[before[-3]] * 8, *before[-2:]])
 
 
+def test_an_overlong_first_step_does_not_hand_least_squares_to_newton():
+    x, random = spiked(5000, 40)
+    y, zeros = x.sum(axis=1) + random.normal(size=len(x)), {f"x{j}": 0 for j in range(40)}
+    model = talglm.fit_arrays(x, y, solver="lbfgs", start={"Intercept": 0, **zeros})
+    assert model.history.step[model.history.purpose == "curvature"].max() < 5
+
+
 def test_a_radius_that_binds_keeps_the_fit_inside_it_and_says_so(rows):
     with pytest.warns(talglm.ConvergenceWarning):
         model = talglm.fit(

@@ -253,7 +253,9 @@ class Point:
         assert isinstance(family, Exponential)
         typical = np.array([abs(census.response_sum) / census.weight])
         floor = 1e-22 * census.response_squares / max(float(family.variance(typical)[0][0]), 1e-300)
-        pearson = self.sums["pearson"] - (2 * gain if family.is_quadratic else 0.0)
+        pearson = self.sums["pearson"]
+        if family.is_quadratic and 2 * gain <= 1.000001 * pearson:  # only too long a step promises more
+            pearson -= 2 * gain
         return float(max(pearson, floor, 1e-300) / census.rows)
 
     def gain(self, direction: Array) -> float:
