@@ -84,6 +84,12 @@ for (family, rank), (by_pass, by_time) in zip(
     by_time.set(xlabel="Seconds")
 for panel in panels[:, 0]:
     panel.set_ylabel("Error, in standard errors")
-figure.legend(loc="outside lower center", ncols=7, frameon=False, fontsize="small")
+figure.legend(
+    *panels[0, 0].get_legend_handles_labels(),
+    loc="outside lower center",
+    ncols=7,
+    frameon=False,
+    fontsize="small",
+)
 given.folder.mkdir(parents=True, exist_ok=True)
 figure.savefig(given.folder / "solvers.png", dpi=90)
