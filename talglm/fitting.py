@@ -173,6 +173,8 @@ def _solve(
             basis, history = problem.predictor.basis, tuple(runner.history)
             save(Snapshot(encoding.factors, encoding.group_levels, basis, solver.name, state, history))
 
+    if runner.n_passes and not snapshot:  # the sample took a whole pass
+        keep(state)
     information = "observed" if options.cov == "observed" else "expected"
     state = Loop(problem, solver, Goal(options.tol, options.max_passes, dataset.is_small, information)).run(
         state, keep
