@@ -1,84 +1,66 @@
 """One worker against two, and what a pass of 10,000 chunks costs the driver and the scheduler."""
 
+import contextlib
 import os
 import subprocess
 import sys
 import tempfile
-import time
+from collections.abc import Iterator
 from functools import partial
 
-import dask
-import psutil
-from distributed import Client
-
-import talglm
 from benchmarks import workloads
 from benchmarks.harness import Job, heading, machine, row
 
-
-def speed_up() -> None:
-    heading("workers", "seconds", "passes", "speed-up")
-    os.environ["DASK_TALGLM__CACHE"] = "0"  # or two workers would also have twice the cache
-    job = Job.of(workloads.DENSE)
-    runs = [job.run("talglm_fit", repeats=3, workers=count) for count in (1, 2)]
-    for count, run in enumerate(runs, 1):
-        row(count, f"{run['seconds']:.2f}", run["passes"], f"{runs[0]['seconds'] / run['seconds']:.2f}")
+SMALL_GROUPS = workloads.Workload(
+    "small-groups", 2_000_000, partial(workloads.dense, 10, "binomial"), files=100, row_group=200
+)
 
 
-def overhead(client: Client) -> None:
-    def cpu() -> tuple[float, float]:
-        return time.process_time(), client.run_on_scheduler(time.process_time)
-
-    heading(
-        "chunks", "seconds a pass", "driver's CPU", "scheduler's CPU", "driver's memory", "scheduler's memory"
-    )
-    for chunks in (1000, 10_000):
-        make = partial(workloads.dense, 10, "binomial")
-        workload = workloads.Workload(
-            f"chunks-{chunks}", 200 * chunks, make, files=chunks // 100, row_group=200
-        )
-        data = talglm.read_parquet(workload.path(), chunk_bytes=1)
-        before = cpu()
-        with dask.config.set({"talglm.cache": 0}):
-            history = talglm.fit("y ~ .", data, family="binomial").history
-        passes = history.rows.sum() / workload.rows  # the sample's share counts too
-        driver, scheduler = ((after - start) / passes for after, start in zip(cpu(), before, strict=True))
-        memory = (
-            psutil.Process().memory_info().rss,
-            client.run_on_scheduler(lambda: psutil.Process().memory_info().rss),
-        )
-        seconds = history.seconds[history.is_pass].mean()
-        row(
-            f"{chunks:,}",
-            f"{seconds:.1f}",
-            f"{driver:.2f} s",
-            f"{scheduler:.2f} s",
-            *(f"{size / 2**20:.0f} MiB" for size in memory),
-        )
-
-
-if __name__ == "__main__":
-    machine()
-    speed_up()
+@contextlib.contextmanager
+def cluster(workers: int) -> Iterator[str]:
+    """The scheduler file of a new cluster of single-threaded workers."""
     with tempfile.TemporaryDirectory() as folder:
-        common = [
-            "--scheduler-file",
-            f"{folder}/scheduler.json",
-            "--host",
-            "127.0.0.1",
-            "--no-dashboard",
-            "--dashboard-address",
-            "127.0.0.1:0",
-        ]
-        commands = [["scheduler", "--port", "0"], *[["worker", "--no-nanny", "--nthreads", "1"]] * 2]
+        file = f"{folder}/scheduler.json"
+        common = ["--scheduler-file", file, "--host", "127.0.0.1"]
+        common += ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+        commands = [["scheduler", "--port", "0"], *[["worker", "--no-nanny", "--nthreads", "1"]] * workers]
         processes = [
-            subprocess.Popen([sys.executable, "-m", "dask", *c, *common], stderr=subprocess.DEVNULL)
-            for c in commands
+            subprocess.Popen([sys.executable, "-m", "dask", *command, *common], stderr=subprocess.DEVNULL)
+            for command in commands
         ]
         try:
-            with Client(scheduler_file=f"{folder}/scheduler.json") as client:
-                client.wait_for_workers(2, timeout=60)
-                overhead(client)
+            yield file
         finally:
             for process in processes:
                 process.kill()
+
+
+def speed_up() -> None:
+    heading("workload", "one worker", "two workers", "speed-up")
+    for workload in (workloads.DENSE, workloads.FACTORS_X10):
+        job, seconds = Job.of(workload), []
+        for count in (1, 2):
+            with cluster(count) as file:
+                run = job.run("talglm_on_cluster", repeats=3, limit=300, scheduler=file, workers=count)
+                seconds.append(run["seconds"])
+        row(workload.name, *(f"{each:.2f} s" for each in seconds), f"{seconds[0] / seconds[1]:.2f}")
+
+
+def overhead() -> None:
+    """The same rows each time, so that only the number of chunks differs."""
+    heading("chunks", "a pass", "driver's CPU", "scheduler's CPU", "driver's peak", "scheduler's peak")
+    job = Job.of(SMALL_GROUPS)
+    for chunks in (100, 1000, 10_000):
+        size = 8 * len(job.columns) * SMALL_GROUPS.rows // chunks
+        with cluster(2) as file:
+            run = job.run("talglm_on_cluster", limit=600, scheduler=file, workers=2, chunk_bytes=size)
+        seconds = (f"{run[name]:.2f} s" for name in ("pass", "driver", "scheduler"))
+        row(f"{chunks:,}", *seconds, *(f"{run[name] / 2**20:.0f} MiB" for name in ("peak", "scheduler peak")))
+
+
+if __name__ == "__main__":
+    os.environ["DASK_TALGLM__CACHE"] = "0"  # or two workers would also have twice the cache
+    machine()
+    for part in (speed_up, overhead):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()

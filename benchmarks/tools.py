@@ -4,7 +4,6 @@ Each tool is a function that does its imports and returns the work to be timed: 
 the Parquet files to named coefficients. Only talglm's time includes standard errors.
 """
 
-import atexit
 import json
 import os
 import resource
@@ -26,19 +25,11 @@ def import_talglm():
     loops.dense_moments(np.zeros(0, np.uintp), np.zeros(0), np.zeros(0), 0)  # makes numba do its own imports
 
 
-def talglm_fit(path, formula, family, columns, workers=None, **options):
+def talglm_fit(path, formula, family, columns, **options):
     import talglm
 
     import_talglm()
     fit = talglm.fit
-    if workers:
-        from distributed import Client
-
-        client = Client(
-            n_workers=workers, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-        )
-        atexit.register(client.shutdown)
-        client.run(import_talglm)
 
     def work():
         model = fit(formula, path, family=family, **options)
@@ -49,6 +40,36 @@ def talglm_fit(path, formula, family, columns, workers=None, **options):
             "passes": model.n_passes,
             "solver": model.solver,
             "vcov": model.random_cov.vcov.tolist(),
+        }
+
+    return work
+
+
+def talglm_on_cluster(path, formula, family, columns, scheduler, workers, chunk_bytes=None):
+    """Also the seconds that a pass takes, and those of CPU that it costs the driver and the scheduler."""
+    from distributed import Client
+
+    import talglm
+
+    import_talglm()
+    client = Client(scheduler_file=scheduler)
+    client.wait_for_workers(workers, timeout=60)
+    client.run(import_talglm)
+    client.run_on_scheduler(import_talglm)
+
+    def cpu():
+        return np.array([time.process_time(), client.run_on_scheduler(time.process_time)])
+
+    def work():
+        before = cpu()
+        model = talglm.fit(formula, talglm.read_parquet(path, chunk_bytes=chunk_bytes), family=family)
+        history = model.history
+        driver, scheduler = (cpu() - before) * model.n_obs / history.rows.sum()  # the sample counts in part
+        return {
+            "pass": history.seconds[history.is_pass].mean(),
+            "driver": driver,
+            "scheduler": scheduler,
+            "scheduler peak": client.run_on_scheduler(peak_bytes),
         }
 
     return work

@@ -132,7 +132,7 @@ def _fit(spec: Spec, source: Source, options: Options) -> Model:
 def _fit_afresh_or_resumed(
     spec: Spec, source: Source, options: Options, runner: Runner, journal: Journal
 ) -> Record:
-    snapshot = journal.snapshot
+    snapshot, runner.logbook = journal.snapshot, journal.logbook
     if snapshot:
         runner.history.extend(snapshot.history)
     encoding = (

@@ -4,13 +4,14 @@ import shutil
 import zipfile
 from pathlib import Path
 
-import pandas as pd
+import pyarrow.csv
 import pytest
 from conftest import assert_same_fit, make_rows
 
 import talglm
 from talglm import solvers
 from talglm.engine import checkpoint
+from talglm.engine.progress import Progress
 from talglm.engine.runner import Runner
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -20,15 +21,17 @@ BINOMIAL = "yes ~ x + z + g"
 
 def interrupted(monkeypatch, after, *arguments, **options):
     """Start a fit, and stop it as it begins the next pass."""
-    run = Runner.run_keeping
+    reading = Progress.reading
 
-    def stop(runner, work, chunks, *more, **keywords):
-        if chunks.sizes and runner.n_passes >= after:
+    def stop(progress, title):
+        if title.startswith(f"pass {after + 1} ") and progress is shown:
             raise KeyboardInterrupt
-        return run(runner, work, chunks, *more, **keywords)
+        return reading(progress, title)
 
+    shown = Progress()  # the passes over the pilot sample have another
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Runner, "run_keeping", stop)
+        patch.setattr("talglm.fitting.progress_for", lambda wanted: shown)
+        patch.setattr(Progress, "reading", stop)
         talglm.fit(*arguments, **options)
 
 
@@ -71,6 +74,35 @@ def test_a_resumed_fit_is_the_same_to_the_bit(formula, options, tmp_path, monkey
         Runner, "run_keeping", lambda *more, **keywords: pytest.fail("a finished fit read data")
     )
     assert talglm.fit(formula, ROWS, checkpoint=path, **options).summary() == model.summary()
+
+
+@pytest.mark.filterwarnings("ignore::talglm.SeparationWarning", "ignore::talglm.DataWarning")
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("yes ~ x + z + I(x + z)", {"family": "binomial"}),
+        ("yes ~ x + I(yes * (site == 3))", {"family": "binomial", "cov": "HC1"}),
+        ("count ~ I(z + 1e6) + I((z + 1e6) ** 2)", {"family": "poisson"}),
+        ("count ~ x + I(2 * x) + (1 | site)", {"family": "poisson"}),
+        ("count ~ gap + g", {"family": "poisson"}),
+    ],
+    ids=["collinear", "separated", "by QR", "collinear and mixed", "a level vanishes"],
+)
+def test_no_finished_pass_is_made_again(formula, options, tmp_path, monkeypatch):
+    rows = ROWS.assign(gap=ROWS.x.where(ROWS.g != "c"))
+    whole = talglm.fit(formula, rows, **options)
+    for after in range(1, whole.n_passes):
+        path = tmp_path / f"after-{after}"
+        interrupted(monkeypatch, after, formula, rows, checkpoint=path, **options)
+        made = []
+        with monkeypatch.context() as patch:
+            shown = Progress()
+            patch.setattr("talglm.fitting.progress_for", lambda wanted, shown=shown: shown)
+            patch.setattr(shown, "finished", lambda title, *more, made=made: made.append(title))
+            model = talglm.fit(formula, rows, checkpoint=path, **options)
+        assert sum(title.startswith("pass") for title in made) == whole.n_passes - after
+        assert model._record.resumed_from_pass == after
+        assert model.table().equals(whole.table())
 
 
 def test_a_larger_budget_goes_on_from_a_fit_that_ran_out(tmp_path):
@@ -127,7 +159,7 @@ RELEASED = {
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("checkpoint-*.zip")), ids=lambda path: path.stem)
 def test_checkpoints_of_every_released_format_resume(path, tmp_path):
     formula, options = RELEASED[path.stem.split("-")[2]]
-    rows = pd.read_csv(FIXTURES / "rows.csv", float_precision="round_trip")
+    rows = pyarrow.csv.read_csv(FIXTURES / "rows.csv").to_pandas()
     model = talglm.fit(formula, rows, checkpoint=shutil.copy(path, tmp_path), **options)
     assert model._record.resumed_from_pass > 0
     assert_same_fit(model, talglm.fit(formula, rows, **options), 2e-3)

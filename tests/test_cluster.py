@@ -4,6 +4,7 @@ import contextlib
 import os
 import pickle
 import signal
+import time
 from concurrent.futures import Future
 from threading import Thread
 
@@ -16,10 +17,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from conftest import assert_same_fit, make_rows
 from services import FORMULA, PATIENCE, Cluster, command, dead_port, repeat_file, run, wait_for, write_data
 
 import talglm
 from talglm.engine.cluster import connect
+from talglm.engine.graph import Job, Watch, plan
 
 FILES, ROWS = 16, 25_000  # each file is one chunk
 FIT = ("--formula", FORMULA, "--family", "binomial", "--json")
@@ -146,6 +149,42 @@ def test_graphs_hold_no_data_and_do_not_grow(cluster, data, monkeypatch, cache):
     wait_for(lambda: cluster.tasks() == 0)
 
 
+@pytest.mark.parametrize("cache", [0, "1GiB"])
+def test_the_number_of_tasks_is_bounded(cluster, tmp_path, monkeypatch, cache):
+    rows = make_rows(20_000)
+    rows.to_parquet(tmp_path / "rows.parquet", row_group_size=40)
+    data, tasks, get = talglm.read_parquet(tmp_path, chunk_bytes=1), [], cluster.client.get
+
+    def counting(graph, *arguments, **options):
+        tasks.append(len(graph))
+        return get(graph, *arguments, **options)
+
+    monkeypatch.setattr("talglm.engine.runner._MOST_TASKS", 32)
+    on_threads = fit(data, "yes ~ x + g")
+    with on(cluster, cache=cache):
+        monkeypatch.setattr(cluster.client, "get", counting)
+        monkeypatch.setattr(counting, "__self__", cluster.client, raising=False)
+        model = fit(data, "yes ~ x + g")
+    assert max(tasks) < 4 * 32  # of 500 chunks
+    assert_same_fit(model, on_threads)
+    assert_same_fit(model, fit(rows, "yes ~ x + g"))
+
+
+def test_a_task_that_has_begun_stops_when_it_is_cancelled(cluster, tmp_path):
+    def endless(number, chunk, sums):
+        (tmp_path / "begun").touch()
+        while tmp_path.exists():
+            time.sleep(0.01)
+            yield 1
+
+    tasks = plan(Job(endless, Watch()), {0: None}, (), 8, 1)
+    (future,) = cluster.client.get(tasks.graph, [tasks.result], sync=False)
+    wait_for((tmp_path / "begun").exists)
+    future.release()
+    wait_for(lambda: "talglm-" not in str(cluster.client.run(lambda dask_worker: [*dask_worker.state.tasks])))
+    assert not any(cluster.client.run(lambda dask_worker: dask_worker.state.executing_count).values())
+
+
 def test_the_command_takes_a_scheduler_file(cluster, data, expected, tmp_path):
     before = tasks_run(cluster)
     job = run("fit", data, *FIT, "--scheduler", cluster.file, "--out", tmp_path / "model.json")
@@ -163,7 +202,7 @@ def test_sigterm_cancels_the_tasks_and_late_ones_leave_nothing(cluster, data, ex
         job.signal(signal.SIGTERM)
         assert (job.wait(), job.report["status"]) == (143, "terminated")
         wait_for(lambda: cluster.tasks() == 0)
-    # A task that a worker has begun cannot be stopped. It now tries to write its part.
+    # A task that was already queued on a worker's thread now runs, and may try to write its part.
     wait_for(lambda: "talglm-" not in str(cluster.client.run(lambda dask_worker: [*dask_worker.state.tasks])))
     assert os.listdir(tmp_path) == ["model.json"]
 
@@ -230,6 +269,17 @@ def test_a_worker_killed_and_another_added_in_mid_pass(cluster, data, expected):
             wait_for(lambda: len(cluster.client.nthreads()) == 1)
             cluster.add_workers(1)
         assert_same(model.result(PATIENCE), expected)
+
+
+def test_a_worker_that_joins_late_is_checked_too(empty_cluster, data, tmp_path):
+    (tmp_path / "older.py").write_text("import pyarrow; pyarrow.__version__ = '0.0.1'")
+    empty_cluster.add_workers(1)
+    with on(empty_cluster), empty_cluster.stalling(after=2) as stalled:
+        model = in_background(fit, data)
+        wait_for(stalled)
+        empty_cluster.add_workers(1, env={"DASK_DISTRIBUTED__WORKER__PRELOAD": str([f"{tmp_path}/older.py"])})
+        with pytest.raises(talglm.UnavailableError, match=r"pyarrow is 0\.0\.1 on worker"):
+            model.result(PATIENCE)
 
 
 def test_a_fit_waits_for_its_first_worker_and_a_frozen_scheduler_ends_it(empty_cluster, data):

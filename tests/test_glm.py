@@ -212,6 +212,21 @@ def test_yesterdays_model_saves_passes_when_levels_come_and_go():
         assert warm.history.objective.dropna().iloc[0] < cold.history.objective.dropna().iloc[0]
 
 
+def test_yesterdays_model_saves_a_pass_on_new_rows_with_other_levels():
+    def day(seed, levels, n=1_000_000):
+        random = np.random.default_rng(seed)
+        shares = 1 / np.arange(1, len(levels) + 1)
+        g, x = random.choice(levels, n, p=shares / shares.sum()), random.normal(size=n)
+        mean = np.exp(0.5 * x - 0.5 + np.random.default_rng(0).normal(0, 0.5, 100)[g])
+        return pd.DataFrame({"y": random.poisson(mean), "x": x, "g": g})
+
+    yesterday = talglm.fit("y ~ x + C(g)", day(1, np.arange(60)), family="poisson")
+    today = day(2, np.arange(1, 61))  # the base level has gone, and another has come
+    cold, warm = (talglm.fit("y ~ x + C(g)", today, family="poisson", start=s) for s in (None, yesterday))
+    assert_same_fit(warm, cold, 2e-3)
+    assert warm.n_passes < cold.n_passes
+
+
 def test_starting_at_the_answer_takes_one_pass(as_if_large):
     rows = make_rows(30_000)
     model = talglm.fit("yes ~ x + g", rows, family="binomial")

@@ -80,7 +80,7 @@ def test_merging_runs(monkeypatch):
     ]
     for left, right in itertools.permutations(runs, 2):
         expected = sum_by_key(np.append(left[0], right[0]), np.vstack([left[1], right[1]]))
-        np.testing.assert_equal((Keyed(left) + Keyed(right)).compact(), expected)
+        np.testing.assert_equal((Keyed((left,)) + Keyed((right,))).compact(), expected)
 
 
 def test_keyed_sums_hold_only_the_keys_seen():

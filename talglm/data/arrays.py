@@ -94,6 +94,14 @@ class ArraySource(Source):
     def columns(self) -> Sequence[str]:
         return [*self.layout.features, *self._vectors]
 
+    @property
+    def in_memory(self) -> bool:
+        return not self.is_lazy
+
+    @property
+    def n_rows(self) -> int | None:
+        return None if np.isnan(self.x.shape[0]) else int(self.x.shape[0])
+
     def type_of(self, column: str) -> pa.DataType:
         if column not in self._vectors:
             return pa.float64()
@@ -116,16 +124,14 @@ class ArraySource(Source):
         if not self.is_lazy:
             step = chunk_rows(len(self.x), len(columns))
             starts = range(0, len(self.x), step)
-            return Chunks.of(
-                [self.layout.chunk(*(a[i : i + step] for a in self.arrays)) for i in starts], in_memory=True
-            )
+            return Chunks.of([self.layout.chunk(*(a[i : i + step] for a in self.arrays)) for i in starts])
         graph = {key: task for array in self.arrays for key, task in array.__dask_graph__().items()}
         name = f"arrays-{uuid.uuid4().hex}"
         keys = [(name, number) for number in range(self.x.numblocks[0])]
         for key in keys:
             blocks = (TaskRef((array.name, key[1], *[0] * (array.ndim - 1))) for array in self.arrays)
             graph[key] = Task(key, self.layout.chunk, *blocks)
-        sizes = None if np.isnan(self.x.shape[0]) else self.x.chunks[0]
+        sizes = None if self.n_rows is None else self.x.chunks[0]
         return Chunks([TaskRef(key) for key in keys], sizes, graph)
 
     def fingerprint(self, columns: Sequence[str]) -> dict[str, str]:

@@ -75,6 +75,8 @@ class _Frame(Source):
 class MemorySource(_Frame):
     """A pandas frame or an Arrow table. Only the columns in use are converted."""
 
+    in_memory = True
+
     def __init__(self, frame: pd.DataFrame | pa.Table) -> None:
         super().__init__(frame, frame.column_names if isinstance(frame, pa.Table) else list(frame.columns))
         self._converted: dict[str, Any] = {}
@@ -85,6 +87,10 @@ class MemorySource(_Frame):
     @property
     def ordinary_columns(self) -> Sequence[str]:
         return [name for name in self.columns if not name.startswith("__index_level_")]
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.frame)
 
     def _column(self, name: str) -> Any:
         if name not in self._converted:
@@ -108,7 +114,7 @@ class MemorySource(_Frame):
         table = self.whole(columns).table
         step = chunk_rows(len(table), len(columns))
         chunks = [TableChunk(table.slice(start, step), str(self)) for start in range(0, len(table), step)]
-        return Chunks.of(chunks, in_memory=True)
+        return Chunks.of(chunks)
 
     def fingerprint(self, columns: Sequence[str]) -> dict[str, str]:
         def digest(name: str) -> str:
@@ -119,6 +125,8 @@ class MemorySource(_Frame):
 
 
 class DaskFrameSource(_Frame):
+    in_memory, n_rows = False, None
+
     def __init__(self, frame: Any) -> None:
         super().__init__(frame, list(frame.columns))
 

@@ -171,16 +171,19 @@ class ParquetSource(Source):
         return None if len(found) == 1 else self.type_of(column)
 
     def chunks(self, columns: Sequence[str]) -> Chunks:
-        return Chunks.of(list(self.pack(len(columns))), in_memory=self._is_private)
+        return Chunks.of(list(self.pack(len(columns))))
 
     @property
-    def _is_private(self) -> bool:
+    def in_memory(self) -> bool:
         return "memory" in self._roots[0].fs.protocol
+
+    @property
+    def n_rows(self) -> int:
+        return sum(sum(footer.row_groups.values()) for footer in self._footers)
 
     def pack(self, n_columns: int) -> Iterator[ParquetChunk]:
         """Whole row groups, in order, gathered into chunks of about equal size."""
-        total = sum(sum(footer.row_groups.values()) for footer in self._footers)
-        target = chunk_rows(total, n_columns, self._data.chunk_bytes)
+        target = chunk_rows(self.n_rows, n_columns, self._data.chunk_bytes)
         held: list[tuple[_Footer, list[int]]] = []
         rows = 0
         for footer in self._footers:

@@ -48,11 +48,10 @@ class Chunks:
     items: Sequence[Any]
     sizes: Sequence[int] | None  # in rows, if known without reading
     graph: Mapping[Hashable, Any] = field(default_factory=dict)
-    in_memory: bool = False  # the items hold the data, which is then not sent to a cluster
 
     @classmethod
-    def of(cls, chunks: Sequence[Chunk], *, in_memory: bool = False) -> "Chunks":
-        return cls(chunks, [chunk.n_rows for chunk in chunks], in_memory=in_memory)
+    def of(cls, chunks: Sequence[Chunk]) -> "Chunks":
+        return cls(chunks, [chunk.n_rows for chunk in chunks])
 
     def __len__(self) -> int:
         return len(self.items)
@@ -69,6 +68,16 @@ class Source(ABC):
     def ordinary_columns(self) -> Sequence[str]:
         """Those that `.` may stand for."""
         return self.columns
+
+    @property
+    @abstractmethod
+    def in_memory(self) -> bool:
+        """Whether this process holds the rows. They are then not sent to a cluster."""
+
+    @property
+    @abstractmethod
+    def n_rows(self) -> int | None:
+        """If it is known without reading."""
 
     @abstractmethod
     def type_of(self, column: str) -> pa.DataType: ...

@@ -1,11 +1,12 @@
 """A fit's state on disk: a zip of one JSON document and plain arrays. Nothing in it is code."""
 
 import dataclasses
+import hashlib
 import io
 import json
 import zipfile
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ import pyarrow as pa
 import scipy.sparse
 
 from talglm._types import Array
+from talglm._version import __version__
 from talglm.errors import DataError, listing
 from talglm.storage import Location
 
@@ -30,9 +32,12 @@ class Checkpoint:
         self._location, self._identity = location, identity
         self._records = {record.__name__: record for record in records}
 
-    def save(self, state: Any) -> None:
+    def save(self, state: Any, passes: Sequence[Any] = ()) -> None:
+        """`passes` are those made since that state."""
         arrays: list[Array] = []
         document = {"format": FORMAT, "identity": self._identity, "state": _packed(state, arrays)}
+        if passes:
+            document["passes"] = _packed(passes, arrays)
         buffer = io.BytesIO()
         with zipfile.ZipFile(buffer, "w") as archive:
             archive.writestr("checkpoint.json", json.dumps(document))
@@ -41,11 +46,11 @@ class Checkpoint:
                     np.lib.format.write_array(file, array, allow_pickle=False)
         self._location.write(buffer.getvalue())
 
-    def load(self) -> Any:
-        """The stored state, or None if there is no checkpoint yet."""
+    def load(self) -> tuple[Any, Sequence[Any]]:
+        """The stored state, or None if there is none yet; and the passes since."""
         self._location.check_writable()
         if self._location.info() is None:
-            return None
+            return None, ()
         content = self._location.read()
         try:
             archive = zipfile.ZipFile(io.BytesIO(content))
@@ -55,7 +60,9 @@ class Checkpoint:
                     f"The checkpoint {self._location} is from a newer talglm. Upgrade, or delete it."
                 )
             self._check_identity(document["identity"])
-            return self._unpacked(document["state"], archive)
+            return self._unpacked(document["state"], archive), self._unpacked(
+                document.get("passes", []), archive
+            )
         except DataError:
             raise
         except _DAMAGE:
@@ -99,6 +106,15 @@ class Checkpoint:
         return fields if tag == "dict" else self._records[tag](**fields)
 
 
+def digest(value: Any) -> str:
+    """The same in every process for equal values, but only within one release."""
+    arrays: list[Array] = []
+    found = hashlib.sha256(json.dumps([__version__, _packed(value, arrays)]).encode())
+    for array in arrays:
+        found.update(array.tobytes())
+    return found.hexdigest()
+
+
 def _packed(value: Any, arrays: list[Array]) -> Any:
     if isinstance(value, np.ndarray):
         arrays.append(value)
@@ -116,4 +132,6 @@ def _packed(value: Any, arrays: list[Array]) -> Any:
         return {"dict": {name: _packed(item, arrays) for name, item in value.items()}}
     if isinstance(value, list | tuple):
         return [_packed(item, arrays) for item in value]
+    if isinstance(value, frozenset):
+        return sorted(value)
     return value.item() if isinstance(value, np.generic) else value

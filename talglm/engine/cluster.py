@@ -120,9 +120,12 @@ def _silent_children() -> Iterator[None]:
 
 
 class Cluster:
-    def __init__(self, client: Any) -> None:
-        self._client, self._timeout = client, settings.timeout_seconds()
+    def __init__(self, client: Any, landmarks: Sequence[Location]) -> None:
+        """Waits for a worker. Each must be able to see the `landmarks`."""
+        self._client, self._landmarks, self._timeout = client, landmarks, settings.timeout_seconds()
         self._address = redact(str(getattr(client.scheduler, "address", "its address")))
+        self._checked: set[str] = set()
+        self._check_new_workers()
 
     def _ask(self, request: Callable[..., Any], **arguments: Any) -> Any:
         """One request to the scheduler, bounded in time."""
@@ -151,10 +154,11 @@ class Cluster:
             time.sleep(_POLL_SECONDS)
         return dict(workers)
 
-    def _on_workers(self, function: Callable[..., Any]) -> dict[str, Any]:
+    def _on(self, workers: list[str], function: Callable[..., Any]) -> dict[str, Any]:
         try:
             # A worker that dies just now is left out, and is no reason to stop.
-            return dict(self._ask(lambda: self._client.run(function, on_error="ignore", asynchronous=True)))
+            run = functools.partial(self._client.run, workers=workers, on_error="ignore", asynchronous=True)
+            return dict(self._ask(lambda: run(function)))
         except UnavailableError:
             self._workers()  # raises if the fault is the scheduler's
         raise UnavailableError(
@@ -162,18 +166,21 @@ class Cluster:
             f"It may be frozen, or cut off from the storage. {_RETRY}"
         )
 
-    def check(self, landmarks: Sequence[Location]) -> None:
-        self._workers()
-        self._check_packages({type(location.fs).__module__.partition(".")[0] for location in landmarks})
-        for address, fault in self._on_workers(functools.partial(_first_unseen, landmarks)).items():
+    def _check_new_workers(self) -> None:
+        if not (new := sorted(self._workers().keys() - self._checked)):
+            return
+        self._checked.update(new)
+        self._check_packages(new)
+        for address, fault in self._on(new, functools.partial(_first_unseen, self._landmarks)).items():
             if fault:
                 raise type(fault)(
                     f"Worker {address} cannot see the data. {fault} Put it on storage that all workers "
                     "share, under the same path, and give them the credentials."
                 )
 
-    def _check_packages(self, storage: set[str]) -> None:
+    def _check_packages(self, workers: list[str]) -> None:
         """Dask's own check leaves out pyarrow and talglm, and only warns. Any version will do for storage."""
+        storage = {type(location.fs).__module__.partition(".")[0] for location in self._landmarks}
         names, exact = [*_MUST_MATCH, *sorted(storage)], _MUST_MATCH
 
         def versions() -> dict[str, str]:  # nested, so that it is sent whole to where talglm may be absent
@@ -186,7 +193,7 @@ class Cluster:
                     found[name] = "missing"
             return found
 
-        theirs = {f"worker {address}": found for address, found in self._on_workers(versions).items()}
+        theirs = {f"worker {address}": found for address, found in self._on(workers, versions).items()}
         theirs["the scheduler"] = self._ask(
             lambda: self._client.run_on_scheduler(versions, asynchronous=True)
         )
@@ -201,25 +208,26 @@ class Cluster:
                 f"The cluster does not match: {listing(differences)}. Install the same versions."
             )
 
+    def n_threads(self) -> int:
+        return int(sum(self._workers().values()))
+
     def cache_bytes(self) -> int:
         self._workers()
         workers = self._ask(lambda: self._client.scheduler.identity(n_workers=-1))["workers"].values()
         share = settings.WORKER_CACHE_SHARE
         return int(sum(share * (w["memory_limit"] or 0) or settings.LOCAL_CACHE_BYTES for w in workers))
 
-    def run(self, plan: Plan, advance: Callable[[float], None]) -> tuple[Any, dict[int, Any]]:
-        """The result, and a future for each chunk kept. The scheduler rebuilds those if a worker dies."""
+    def run(self, plan: Plan, advance: Callable[[float], None]) -> tuple[Any, list[Any]]:
+        """The result, and futures of the chunks kept. The scheduler rebuilds those if a worker dies."""
         futures: list[Any] = []
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")  # millions of random effects
-                futures = self._client.get(
-                    plan.graph, [plan.result, *plan.kept.values(), *plan.ticks], sync=False
-                )
+                futures = self._client.get(plan.graph, [plan.result, *plan.kept, *plan.ticks], sync=False)
             result, kept, ticks = futures[0], futures[1 : 1 + len(plan.kept)], futures[1 + len(plan.kept) :]
             sums = self._wait(result, ticks, advance)
             futures = [result, *ticks]
-            return sums, dict(zip(plan.kept, kept, strict=True))
+            return sums, kept
         except distributed.KilledWorker as error:
             raise UnavailableError(
                 f"Several workers died on the same task, probably short of memory: {error}"
@@ -242,15 +250,18 @@ class Cluster:
                 future.release()
 
     def _wait(self, result: Any, ticks: list[Any], advance: Callable[[float], None]) -> Any:
-        finished, error = 0, None
+        finished = 0
         while True:
+            # Only wait at first: a short timeout on `result` would cut off the transfer of large sums.
             with contextlib.suppress(TimeoutError):
-                # Only wait at first: a short timeout on `result` would cut off the transfer of large sums.
-                if (error := result.exception(timeout=_POLL_SECONDS)) is None:
+                result.exception(timeout=_POLL_SECONDS)
+            is_done = result.done()
+            self._check_new_workers()  # before anything that they made is used
+            if is_done and result.status == "error":
+                raise result.exception()
+            if is_done:
+                with contextlib.suppress(TimeoutError):  # unless it was lost just now, with its worker
                     return result.result(timeout=self._timeout)
-            if error:
-                raise error
-            self._workers()
             now = sum(tick.status == "finished" for tick in ticks)
             advance((now - finished) / len(ticks))
             finished = now

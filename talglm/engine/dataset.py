@@ -43,7 +43,7 @@ class _Reduce:
 
     def __call__(self, number: int, chunk: Any, sums: Sums) -> Iterator[int]:
         blocks = (
-            chunk.blocks
+            chunk.blocks[number]
             if isinstance(chunk, Encoded) or not self.encoder
             else self.encoder.blocks(number, chunk)
         )
@@ -61,7 +61,7 @@ def _count_rows(number: int, chunk: Any, sums: Sums) -> Iterator[int]:
 
 def start_runner(source: Source, spec: Spec, progress: Progress) -> Runner:
     source.types(spec.columns)  # the quickest errors come first
-    return Runner.for_chunks(source.chunks(spec.columns), source.landmarks(), progress)
+    return Runner.for_source(source, progress)
 
 
 def survey(source: Source, spec: Spec, family: Family, runner: Runner) -> Encoding:
@@ -92,8 +92,8 @@ class Dataset:
     def of_blocks(cls, blocks: Sequence[Block]) -> "Dataset":
         """Rows that the driver holds. They stay on its threads."""
         step = -(-len(blocks) // 8)
-        items = [Encoded(list(blocks[start : start + step])) for start in range(0, len(blocks), step)]
-        chunks = Chunks(items, None, in_memory=True)
+        encoded = Encoded(dict(enumerate(blocks[at : at + step] for at in range(0, len(blocks), step))))
+        chunks = Chunks([encoded] * len(encoded.blocks), None)
         return cls(chunks, None, Runner(), cache=False)
 
     @cached_property
@@ -123,15 +123,15 @@ class Dataset:
         rows = self.runner.cache_bytes() / self.encoder.row_bytes
         return rows if rows >= sum(self.sizes) else rows / 2  # reading then goes on, and needs its own memory
 
-    def _to_keep(self, numbers: Iterable[int]) -> list[int]:
+    def _to_keep(self, numbers: Iterable[int]) -> set[int]:
         """The chunks that are read first stay, for as long as there is room."""
         if not self._cache_rows:
-            return []
+            return set()
         room = self._cache_rows - sum(self.sizes[number] for number in self._kept)
         new = [number for number in numbers if number not in self._kept]
-        return [
+        return {
             n for n, held in zip(new, accumulate(self.sizes[n] for n in new), strict=True) if held <= room
-        ]
+        }
 
     def reduce(
         self,
@@ -142,6 +142,10 @@ class Dataset:
         sums_bytes: int = 0,
     ) -> Sums:
         """One pass; or, with `only`, a look at some chunks. `sums_bytes` is how large a task's result is."""
+        logbook = self.runner.logbook if only is None else None
+        if logbook and (entry := logbook.recall(reducers)):
+            self.runner.history.append(entry.read)
+            return Sums(entry.sums)
         numbers = range(len(self.chunks)) if only is None else only
         items = {number: self._kept.get(number, self.chunks.items[number]) for number in numbers}
         keep = self._to_keep(numbers)
@@ -164,4 +168,6 @@ class Dataset:
                 f"The data had {earlier:,} rows in one pass and {sums[READ]:,} in the next. A Dask "
                 "collection must give the same rows each time: persist it, or write it to Parquet."
             )
+        if logbook:
+            logbook.record(reducers, self.runner.history[-1], sums)
         return sums

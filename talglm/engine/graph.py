@@ -1,8 +1,9 @@
-"""The one map-reduce: a task for each chunk, and a tree that adds their sums in a fixed order."""
+"""The one map-reduce: tasks that sum chunks, and a tree that adds their sums in a fixed order."""
 
+import sys
 import threading
 import uuid
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from functools import cache
@@ -50,19 +51,33 @@ one_blas_thread = _OneBlasThread()
 
 
 class Watch:
-    """Lets tasks in the driver's own process report each batch, and stop when told. Elsewhere it is inert."""
+    """Lets tasks in the driver's own process report each batch, and stop when told."""
 
     def __init__(self, report: Callable[[int, int], None] | None = None) -> None:
         self._report, self.is_stopped = report, False
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Watch, ()
+        return _WorkerWatch, ()
 
     def batch(self, number: int, rows: int) -> None:
         if self.is_stopped:
             raise CancelledError
         if self._report:
             self._report(number, rows)
+
+
+class _WorkerWatch(Watch):
+    """What a watch becomes in another process. Dask cannot stop a task that has begun, so it looks itself."""
+
+    def batch(self, number: int, rows: int) -> None:
+        if distributed := sys.modules.get("distributed"):
+            try:
+                worker = distributed.get_worker()
+            except ValueError:
+                return
+            task = worker.state.tasks.get(worker.get_current_task())
+            if task and task.state == "cancelled":
+                raise distributed.Reschedule  # unlike an error, harmless if it is wanted again just now
 
 
 @dataclass(frozen=True)
@@ -81,34 +96,36 @@ def _keep_freed_memory() -> None:
     np.empty(30 << 20, np.uint8)
 
 
-def _map(job: Job, number: int, chunk: Any) -> Sums:
+def _map(job: Job, numbers: Sequence[int], *chunks: Any) -> Sums:
     _keep_freed_memory()
     sums = Sums({READ: 0})
     with one_blas_thread, np.errstate(all="ignore"):
-        for rows in job.work(number, chunk, sums):
-            sums.add(READ, rows)
-            job.watch.batch(number, rows)
+        for number, chunk in zip(numbers, chunks, strict=True):
+            for rows in job.work(number, chunk, sums):
+                sums.add(READ, rows)
+                job.watch.batch(number, rows)
     return sums.settled()
 
 
-def _keep(job: Job, number: int, chunk: Any) -> "Encoded":
+def _keep(job: Job, numbers: Sequence[int], *chunks: Any) -> "Encoded":
     assert job.encode
-    blocks = []
+    blocks: dict[int, list[Any]] = {number: [] for number in numbers}
     with one_blas_thread, np.errstate(all="ignore"):
-        for block in job.encode(number, chunk):
-            blocks.append(block)
-            job.watch.batch(number, 0)
+        for number, chunk in zip(numbers, chunks, strict=True):
+            for block in job.encode(number, chunk):
+                blocks[number].append(block)
+                job.watch.batch(number, 0)
     return Encoded(blocks)
 
 
 @dataclass(frozen=True)
 class Encoded:
-    """A chunk that is already blocks."""
+    """Stands in for each of some chunks, which are already blocks."""
 
-    blocks: list[Any]
+    blocks: Mapping[int, Sequence[Any]]  # by the chunk's number
 
     def __sizeof__(self) -> int:
-        return sum(block.__sizeof__() for block in self.blocks)
+        return sum(block.__sizeof__() for each in self.blocks.values() for block in each)
 
 
 def _rows_read(sums: Sums) -> int:
@@ -119,11 +136,11 @@ def _rows_read(sums: Sums) -> int:
 class Plan:
     graph: dict[Hashable, Any]
     result: Hashable
-    kept: dict[int, Hashable]
+    kept: dict[Hashable, list[int]]  # the chunks that each of these tasks encodes
     ticks: list[Hashable]  # tiny results that show a cluster's progress without pinning any sums
 
 
-def plan(job: Job, items: Mapping[int, Any], keep: Iterable[int], fan_in: int) -> Plan:
+def plan(job: Job, items: Mapping[int, Any], keep: Collection[int], fan_in: int, per_task: int) -> Plan:
     token = uuid.uuid4().hex
     graph: dict[Hashable, Any] = {}
 
@@ -134,17 +151,19 @@ def plan(job: Job, items: Mapping[int, Any], keep: Iterable[int], fan_in: int) -
 
     shared = TaskRef(f"talglm-job-{token}")  # one copy of the coefficients, however many tasks
     graph[shared.key] = DataNode(shared.key, job)
-    kept = {number: add("keep", number, _keep, shared, number, items[number]) for number in keep}
-    level = [
-        add("map", number, _map, shared, number, kept.get(number, item)) for number, item in items.items()
-    ]
+    order, level, kept = list(items), [], {}
+    for start in range(0, len(order), per_task):
+        run = {number: items[number] for number in order[start : start + per_task]}
+        if numbers := [number for number in run if number in keep]:
+            encoded = add("keep", numbers[0], _keep, shared, numbers, *(run[n] for n in numbers))
+            kept[encoded.key] = numbers
+            run |= dict.fromkeys(numbers, encoded)
+        level.append(add("map", order[start], _map, shared, list(run), *run.values()))
     ticks: list[Any] = []
     while True:
         if not ticks and len(level) <= _MOST_TICKS:
             ticks = [add("tick", number, _rows_read, node) for number, node in enumerate(level)]
         if len(level) == 1:
-            return Plan(
-                graph, level[0].key, {n: node.key for n, node in kept.items()}, [t.key for t in ticks]
-            )
+            return Plan(graph, level[0].key, kept, [tick.key for tick in ticks])
         starts = range(0, len(level), fan_in)
         level = [add("sum", len(graph), merge, *level[start : start + fan_in]) for start in starts]

@@ -69,31 +69,31 @@ class Triangle:
         return Triangle.of(np.vstack([self.r, other.r]))
 
 
+@dataclass(eq=False)
 class Keyed:
     """Rows of sums by integer key, for only the keys that were seen. It holds runs, each sorted by key."""
 
-    def __init__(self, *runs: Run) -> None:
-        self._runs = runs
+    runs: tuple[Run, ...]
 
     @classmethod
     def of(cls, keys: Array, rows: Array) -> "Keyed":
-        return cls(sum_by_key(keys.astype(np.int64, copy=False), rows))
+        return cls((sum_by_key(keys.astype(np.int64, copy=False), rows),))
 
     def __add__(self, other: "Keyed") -> "Keyed":
-        runs = [*self._runs, *other._runs]
+        runs = [*self.runs, *other.runs]
         # Merging only runs of like length, as a merge sort does, keeps many additions from being quadratic.
         while len(runs) > 1 and 2 * len(runs[-1][0]) > len(runs[-2][0]):
             runs.append(_merged(runs.pop(-2), runs.pop()))
-        return Keyed(*runs)
+        return Keyed(tuple(runs))
 
     def compact(self) -> Run:
         """The distinct keys in order, and their rows."""
-        while len(self._runs) > 1:
-            self._runs = (*self._runs[:-2], _merged(*self._runs[-2:]))
-        return self._runs[0]
+        while len(self.runs) > 1:
+            self.runs = (*self.runs[:-2], _merged(*self.runs[-2:]))
+        return self.runs[0]
 
     def __sizeof__(self) -> int:  # tells Dask's workers how much they hold
-        return sum(keys.nbytes + rows.nbytes for keys, rows in self._runs)
+        return sum(keys.nbytes + rows.nbytes for keys, rows in self.runs)
 
 
 def sum_by_key(keys: Array, rows: Array) -> Run:

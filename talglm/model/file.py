@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from talglm._types import Array
 from talglm._version import __version__
-from talglm.engine.runner import Read
+from talglm.engine.history import Read
 from talglm.errors import DataError, TalglmError, check_choice
 from talglm.families.catalogue import FAMILIES
 from talglm.formula.encoding import Encoding

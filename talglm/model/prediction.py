@@ -40,8 +40,7 @@ def encoder_for(record: Record, encoding: Encoding, source: Source, unseen: str)
 
 
 def predictor_for(record: Record, source: Source) -> Predictor:
-    sizes = None if isinstance(source, DaskFrameSource) else source.chunks([]).sizes
-    compiled = sizes is None or not is_small(sum(sizes), record.basis.width)
+    compiled = source.n_rows is None or not is_small(source.n_rows, record.basis.width)
     return replace(record.coordinates.predictor, basis=replace(record.basis, compiled=compiled))
 
 

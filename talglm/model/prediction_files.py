@@ -69,5 +69,5 @@ def write_predictions(
         work = _Write(task, kept, draft)
         if not chunks.items:
             work.write(0, pa.table({name: np.zeros(0) for name in task.columns}))
-        runner = Runner.for_chunks(chunks, [*source.landmarks(), draft / "_SUCCESS"], progress)
+        runner = Runner.for_source(source, progress, [draft / "_SUCCESS"])
         return int(runner.run(work, chunks, "predict", is_pass=False)[READ])

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from talglm._types import Array
-from talglm.engine.runner import Read
+from talglm.engine.history import Read
 from talglm.families.base import Family
 from talglm.formula.encoding import Encoding
 from talglm.inference.statistics import Statistics
