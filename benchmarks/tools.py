@@ -20,9 +20,9 @@ import pyarrow.parquet as pq
 
 def import_talglm():
     import talglm.fitting  # noqa: F401
-    from talglm.kernels import loops
+    from talglm.kernels.design import load_compiler
 
-    loops.dense_moments(np.zeros(0, np.uintp), np.zeros(0), np.zeros(0), 0)  # makes numba do its own imports
+    load_compiler()  # numba's own imports; loading the kernels is timed
 
 
 def talglm_fit(path, formula, family, columns, **options):

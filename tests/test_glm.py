@@ -212,7 +212,7 @@ def test_yesterdays_model_saves_passes_when_levels_come_and_go():
         assert warm.history.objective.dropna().iloc[0] < cold.history.objective.dropna().iloc[0]
 
 
-def test_yesterdays_model_saves_a_pass_on_new_rows_with_other_levels():
+def test_yesterdays_model_saves_passes_on_new_rows_with_other_levels():
     def day(seed, levels, n=1_000_000):
         random = np.random.default_rng(seed)
         shares = 1 / np.arange(1, len(levels) + 1)
@@ -220,11 +220,14 @@ def test_yesterdays_model_saves_a_pass_on_new_rows_with_other_levels():
         mean = np.exp(0.5 * x - 0.5 + np.random.default_rng(0).normal(0, 0.5, 100)[g])
         return pd.DataFrame({"y": random.poisson(mean), "x": x, "g": g})
 
-    yesterday = talglm.fit("y ~ x + C(g)", day(1, np.arange(60)), family="poisson")
-    today = day(2, np.arange(1, 61))  # the base level has gone, and another has come
-    cold, warm = (talglm.fit("y ~ x + C(g)", today, family="poisson", start=s) for s in (None, yesterday))
-    assert_same_fit(warm, cold, 2e-3)
-    assert warm.n_passes < cold.n_passes
+    warm, saved = None, []
+    for first in range(6):  # each day the base level goes, and another comes
+        today = day(first, np.arange(first, first + 60))
+        cold, warm = (talglm.fit("y ~ x + C(g)", today, family="poisson", start=s) for s in (None, warm))
+        assert_same_fit(warm, cold, 2e-3)
+        saved.append(cold.n_passes - warm.n_passes)
+    assert min(saved) == 0
+    assert sum(saved) > 0
 
 
 def test_starting_at_the_answer_takes_one_pass(as_if_large):

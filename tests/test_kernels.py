@@ -6,6 +6,7 @@ import pickle
 import numpy as np
 import pytest
 
+from talglm.families import Binomial
 from talglm.kernels import sums
 from talglm.kernels.block import Block
 from talglm.kernels.columns import Columns
@@ -60,9 +61,41 @@ def test_gram(designs, rough, within, shift):
     fast, plain, random = designs
     weights = 1e-60 * (shift + random.normal(size=len(fast.block)))
     halves = np.zeros((2, *[fast.basis.width + 1] * 2))
-    fast.add_gram(weights, halves[0], rough=rough)
-    plain.add_gram(weights, halves[1])
+    vector = random.normal(size=len(weights))
+    found = fast.add_gram(weights, halves[0], vector, rough=rough)
+    np.testing.assert_allclose(found, plain.add_gram(weights, halves[1], vector), atol=1e-10)
+    np.testing.assert_allclose(fast.moments(), plain.moments(), rtol=1e-12)
     np.testing.assert_allclose(*map(gram_of, halves), atol=20 * within * np.abs(halves).max(), rtol=0)
+
+
+def test_no_weight_at_all(designs):
+    fast, plain, random = designs
+    vector, half = random.normal(size=len(fast.block)), np.zeros([fast.basis.width + 1] * 2)
+    found = fast.add_gram(0 * vector, half, vector)
+    np.testing.assert_allclose(found, plain.transposed_times(vector), atol=1e-10)
+    assert not half.any()
+
+
+def logistic_terms(design, y, eta):
+    block = Block(y, Columns([], len(y)), np.zeros((0, len(y)), np.uint16), np.zeros((0, len(y))))
+    return design(Basis.raw(0, np.zeros(0, int)), block).terms(Binomial(), eta[None], np.zeros(0))
+
+
+@pytest.mark.parametrize("outcomes", [(0.0, 1.0), (0.0, 0.25, 1.0)])
+def test_logistic_terms(outcomes):
+    random = np.random.default_rng(0)
+    sizes = np.concatenate([np.linspace(0, 250, 50_001), 10.0 ** np.arange(-300, 300)])
+    eta = np.concatenate([sizes, -sizes])
+    y = random.choice(outcomes, len(eta))
+    fast, plain = logistic_terms(CompiledDesign, y, eta), logistic_terms(PlainDesign, y, eta)
+    np.testing.assert_allclose(fast.loss, plain.loss, rtol=2e-15, atol=5e-16)
+    np.testing.assert_allclose(fast.gradient[0], plain.gradient[0], rtol=2e-15)
+    np.testing.assert_allclose(fast.expected[0, 0], plain.expected[0, 0], rtol=2e-15)
+
+
+def test_a_predictor_that_is_not_finite_shows_in_the_logistic_loss():
+    terms = logistic_terms(CompiledDesign, np.tile([0.0, 1.0], 30), np.repeat([np.nan, np.inf, -np.inf], 20))
+    assert not np.isfinite(terms.loss).any()
 
 
 def test_columns_do_not_carry_their_addresses_to_another_process():

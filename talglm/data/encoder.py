@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, reduce
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from talglm.formula.evaluation import evaluate
 from talglm.formula.levels import UNSEEN, label, level_values
 from talglm.formula.terms import Variable
 from talglm.kernels.block import Block, GroupRows
-from talglm.kernels.columns import Columns
+from talglm.kernels.columns import Columns, ones
 from talglm.kernels.sums import Sums
 
 Tally = dict[tuple[str, str], Array | int]
@@ -36,6 +36,7 @@ class Encoder:
     family: Family
     types: Mapping[str, pa.DataType]
     unseen: str = "raise"
+    swept: frozenset[str] = frozenset()  # columns that a whole pass has found no NaN or infinity in
 
     @cached_property
     def dense_pieces(self) -> list[Piece]:
@@ -93,7 +94,7 @@ class Encoder:
     def _encode(self, batch: pa.RecordBatch) -> tuple[Block, Array]:
         spec, tally = self.encoding.spec, Tally()
         kept = np.ones(batch.num_rows, bool)
-        missing = missing_values(batch, spec.required)
+        missing = missing_values(batch, spec.required, self.swept)
         for name, rows in missing.items():
             if spec.missing == "raise":
                 raise DataError(f"column {name!r} has missing values. Fill them in, or allow missing='drop'.")
@@ -128,6 +129,7 @@ class _Columns:
         self._encoder, self._encoding, self._batch, self._tally = encoder, encoder.encoding, batch, tally
         self._rows = batch.num_rows
         self._evaluated: dict[Variable, Array] = {}
+        self._looked_up: dict[Variable, tuple[Array, Array]] = {}
 
     def block(self) -> Block:
         encoder, roles = self._encoder, self._encoding.spec.roles
@@ -176,7 +178,8 @@ class _Columns:
         if response is None:
             return np.zeros(self._rows)
         if response.name in self._encoding.factors:
-            return self._level_numbers(response, None).astype(np.float64)
+            numbers, entries = self._levels(response, None)
+            return numbers.astype(np.float64).take(entries)
         y = finite(response.expression, self._batch)
         fault = f"is outside the {family.name} family's range ({family.support})"
         require(family.accepts(y), response.expression, y, self._batch, fault)
@@ -187,35 +190,37 @@ class _Columns:
             if variable not in self._evaluated:
                 self._evaluated[variable] = finite(variable.expression, self._batch)
         factors = [self._evaluated[variable] for variable in piece.numeric]
-        return reduce(np.multiply, factors) if factors else _ones(self._rows)
+        return reduce(np.multiply, factors) if factors else ones(self._rows)
 
-    def _level_numbers(self, variable: Variable, coding: Coding | None) -> Array:
-        if variable not in self._evaluated:
-            levels, values = self._encoding.factors[variable.name], evaluate(variable.expression, self._batch)
-            if values.null_count:
-                raise DataError(f"{variable.name} has no value in some rows, although its columns have.")
-            numbers = levels.numbers(values)
-            if len(numbers) and numbers.min() == UNSEEN:
-                if self._encoder.unseen != "base" or coding is None:
-                    raise DataError(
-                        f"{variable.name} has the level {label(values[int(numbers.argmin())].as_py())!r}, "
-                        "which the model has not seen. In a prediction, choose unseen='nan' or "
-                        "unseen='base'."
-                    )
-                numbers[numbers == UNSEEN] = coding.base
-            self._tally["levels", variable.name] = np.bincount(numbers, minlength=len(levels))
-            self._evaluated[variable] = numbers
-        return self._evaluated[variable]
+    def _levels(self, variable: Variable, coding: Coding | None) -> tuple[Array, Array]:
+        """The level number of each entry of a dictionary, and each row's entry."""
+        if variable in self._looked_up:
+            return self._looked_up[variable]
+        levels, values = self._encoding.factors[variable.name], evaluate(variable.expression, self._batch)
+        if values.null_count:
+            raise DataError(f"{variable.name} has no value in some rows, although its columns have.")
+        values = values.dictionary_encode()
+        numbers, entries = levels.numbers(values.dictionary), np.asarray(values.indices, np.intp)
+        counts, is_unseen = np.bincount(entries, minlength=len(numbers)), numbers == UNSEEN
+        if counts[is_unseen].any() and (self._encoder.unseen != "base" or coding is None):
+            raise DataError(
+                f"{variable.name} has the level {label(values[int(is_unseen[entries].argmax())].as_py())!r}, "
+                "which the model has not seen. In a prediction, choose unseen='nan' or unseen='base'."
+            )
+        numbers[is_unseen] = coding.base if coding else 0
+        self._tally["levels", variable.name] = np.bincount(numbers, counts, len(levels))
+        return self._looked_up.setdefault(variable, (numbers, entries))
 
     def _codes(self, piece: Piece, spare: int) -> Array:
         """The column that each row fills, or `spare` if one of its levels is a base."""
-        codes, stride = np.asarray(piece.start, np.int32), 1
+        parts, start, stride = [], piece.start, 1
         for coding in piece.codings:
-            columns = np.arange(coding.width, dtype=np.int32) * stride
+            columns = start + np.arange(coding.width, dtype=np.int32) * stride
             table = np.insert(columns, coding.base, spare) if coding.has_base else columns
-            codes = codes + table.take(self._level_numbers(coding.variable, coding))
-            stride *= coding.width
-        return np.minimum(codes, spare)
+            numbers, entries = self._levels(coding.variable, coding)
+            parts.append(table[numbers].take(entries))
+            start, stride = 0, stride * coding.width
+        return parts[0] if len(parts) == 1 else np.minimum(sum(parts, np.int32(start)), spare)
 
     def _groups(self) -> Iterator[GroupRows]:
         for group in self._encoding.groups:
@@ -226,12 +231,6 @@ class _Columns:
             yield GroupRows(
                 group.levels.numbers(group_values(group.variables, self._batch)), values[:-1].copy()
             )
-
-
-@lru_cache(maxsize=4)
-def _ones(rows: int) -> Array:
-    """Shared, so that cached blocks do not each keep an intercept."""
-    return np.ones(rows)
 
 
 def _cluster_keys(values: pa.Array) -> Array:

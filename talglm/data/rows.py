@@ -1,7 +1,7 @@
 """Decides which rows of a batch are used: the filter, and the rule for missing values."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 
 import numpy as np
 import pyarrow as pa
@@ -17,12 +17,14 @@ def filtered(spec: Spec, batch: pa.RecordBatch) -> pa.RecordBatch:
     return batch.filter(truth(spec.roles["filter"], batch)) if "filter" in spec.roles else batch
 
 
-def missing_values(batch: pa.RecordBatch, columns: Iterable[str]) -> dict[str, Array]:
-    """For each column that lacks values, the rows."""
+def missing_values(
+    batch: pa.RecordBatch, columns: Iterable[str], swept: Container[str] = ()
+) -> dict[str, Array]:
+    """For each column that lacks values, the rows. Those already `swept` are searched only for nulls."""
     found = {}
     for name in columns:
         column = batch.column(name)
-        if pa.types.is_floating(column.type):
+        if pa.types.is_floating(column.type) and name not in swept:
             values = column.to_numpy(zero_copy_only=False)
             if math.isfinite(values @ values):  # the quickest sweep that no NaN or infinity survives
                 continue

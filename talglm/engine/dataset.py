@@ -1,14 +1,14 @@
 """Encoded rows that can be passed over again and again, from the cache as far as it reaches."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
-from talglm.data.encoder import Encoder
+from talglm.data.encoder import Encoder, missing_counts
 from talglm.data.source import Chunks, Source
 from talglm.data.survey import Survey
 from talglm.engine.graph import READ, Encoded
@@ -168,6 +168,9 @@ class Dataset:
                 f"The data had {earlier:,} rows in one pass and {sums[READ]:,} in the next. A Dask "
                 "collection must give the same rows each time: persist it, or write it to Parquet."
             )
+        if is_pass and self.encoder and not self.encoder.swept:
+            swept = frozenset(self.encoder.encoding.spec.required) - missing_counts(sums).keys()
+            self.encoder = replace(self.encoder, swept=swept)
         if logbook:
             logbook.record(reducers, self.runner.history[-1], sums)
         return sums

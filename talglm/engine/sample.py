@@ -43,8 +43,8 @@ class Sample:
 
         def add(block: Block, sums: Sums) -> None:
             x, side = self.basis.design(block), self.basis.width + 1
-            x.add_gram(block.weights, sums.zeros("half", side, side), rough=self.share < 1)
-            sums.add("first", x.transposed_times(block.weights))
+            half = sums.zeros("half", side, side)
+            sums.add("first", x.add_gram(block.weights, half, block.weights, rough=self.share < 1))
 
         sums, weight = Dataset.of_blocks(self.blocks).reduce([add], "moments"), self.column("weights").sum()
         return sums["first"] / weight, gram_of(sums["half"]) / weight

@@ -10,7 +10,7 @@ from scipy import special
 from talglm._types import Array
 
 # Rows past this are fitted perfectly or hopelessly; clipping keeps their weights above zero.
-_FAR = 200.0
+FAR = 200.0
 
 
 class Link(ABC):
@@ -36,7 +36,7 @@ class Log(Link):
         return np.asarray(np.log(mean))
 
     def mean(self, eta: Array) -> Array:
-        return np.asarray(np.exp(np.maximum(eta, -_FAR)))
+        return np.asarray(np.exp(np.maximum(eta, -FAR)))
 
     def slopes(self, eta: Array, mean: Array) -> tuple[Array, Array]:
         return mean, mean
@@ -100,7 +100,7 @@ class Logit(Distribution):
         return np.asarray(special.logit(mean))
 
     def tails(self, eta: Array) -> Tails:
-        odds = np.exp(np.clip(eta, -_FAR, _FAR))
+        odds = np.exp(np.clip(eta, -FAR, FAR))
         q = 1 / (1 + odds)
         p = odds * q
         log_larger = np.log(np.maximum(p, q))
@@ -129,11 +129,11 @@ class CLogLog(Distribution):
         return np.asarray(np.log(-np.log1p(-mean)))
 
     def tails(self, eta: Array) -> Tails:
-        hazard = np.exp(np.clip(eta, -_FAR, _FAR))
+        hazard = np.exp(np.clip(eta, -FAR, FAR))
         p = -np.expm1(-hazard)
-        capped = np.minimum(hazard, 3 * _FAR)
+        capped = np.minimum(hazard, 3 * FAR)
         over_p = capped * np.exp(-capped) / p
-        return Tails(np.log(p) + np.minimum(eta + _FAR, 0), -hazard, over_p, hazard, 1 - hazard)
+        return Tails(np.log(p) + np.minimum(eta + FAR, 0), -hazard, over_p, hazard, 1 - hazard)
 
 
 class Cauchit(Distribution):

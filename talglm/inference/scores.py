@@ -6,7 +6,7 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.families.binomial import Binomial
-from talglm.kernels.block import Block
+from talglm.kernels.design import Design
 from talglm.kernels.predictor import Predictor
 from talglm.kernels.sums import Keyed, Sums
 from talglm.solvers.state import Census
@@ -25,11 +25,11 @@ class ScoreSums:
     predictor: Predictor
     parameters: Array
 
-    def __call__(self, block: Block, sums: Sums) -> None:
+    def __call__(self, x: Design, sums: Sums) -> None:
         family, own = self.predictor.family, self.predictor.split(self.parameters).own
-        eta = self.predictor.eta(self.predictor.basis.design(block), self.parameters)
+        block, eta = x.block, self.predictor.eta(x, self.parameters)
         mean, y = family.mean(eta, own), block.y
-        sums.add("loss", block.total(family.terms(y, eta, own).loss))
+        sums.add("loss", block.total(x.terms(family, eta, own).loss))
         if family.has_classes:
             sums.add("correct", block.total(mean.argmax(axis=0) == y))
         else:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from talglm._types import Array
-from talglm.kernels.columns import Columns
+from talglm.kernels.columns import Columns, ones
 
 
 class GroupRows(NamedTuple):
@@ -41,7 +41,7 @@ class Block:
 
     @property
     def weights(self) -> Array:
-        return np.ones(len(self)) if self.weight is None else self.weight
+        return ones(len(self)) if self.weight is None else self.weight
 
     def weigh(self, values: Array) -> Array:
         return values if self.weight is None else values * self.weight

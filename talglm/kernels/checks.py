@@ -7,6 +7,7 @@ import numpy as np
 from talglm._types import Array
 from talglm.families.base import Family, Margin
 from talglm.kernels.block import Block
+from talglm.kernels.columns import ones
 from talglm.kernels.design import Design
 from talglm.kernels.information import add_information, outer_weights
 from talglm.kernels.predictor import Predictor
@@ -21,17 +22,18 @@ class CensusSums:
 
     predictor: Predictor
 
-    def __call__(self, block: Block, sums: Sums) -> None:
-        family, y = self.predictor.family, block.y
-        frequency = np.ones(len(block)) if block.frequency is None else block.frequency
-        precision = block.weights / frequency
+    def __call__(self, x: Design, sums: Sums) -> None:
+        family, block, y = self.predictor.family, x.block, x.block.y
+        weights = block.weights
+        frequency = ones(len(block)) if block.frequency is None else block.frequency
+        precision = weights if block.frequency is None else weights / frequency
         offset = np.zeros(1) if block.offset is None else block.offset
-        sums.add("rows", float(frequency.sum()))
+        sums.add("rows", float(len(block) if block.frequency is None else frequency.sum()))
         sums.add("constant", float(frequency @ family.constant(y, precision)))
-        sums.add("response", np.array([block.weights.sum(), block.total(y), block.total(y * y)]))
+        sums.add("response", np.array([weights.sum(), block.total(y), block.total(y * y)]))
         sums.add("offset", block.total(offset) if block.offset is not None else 0.0)
         sums.add("extremes", Largest(np.array([-y.min(), y.max(), -offset.min(), offset.max()])))
-        sums.add("moments", self.predictor.basis.design(block).moments())
+        sums.add("moments", x.moments())
         sums.add("largest value", Largest(np.abs(block.values).max(axis=1)))
         for g, group in enumerate(block.groups):
             sums.add(("largest value", g), Largest(np.abs(group.values).max(axis=1)))
@@ -47,9 +49,10 @@ class NullSums:
     family: Family
     channels: Array
 
-    def __call__(self, block: Block, sums: Sums) -> None:
+    def __call__(self, x: Design, sums: Sums) -> None:
         own, size = self.family.n_parameters, len(self.channels)
-        y, weight = block.y, block.weights
+        block = x.block
+        y, weight = _condensed(block)
         # Without an offset one value serves all rows, and the link is evaluated once.
         offset = np.zeros(len(y) if self.family.has_classes else 1) if block.offset is None else block.offset
         eta = self.channels[own:, None] + offset
@@ -57,13 +60,28 @@ class NullSums:
         curvature = np.zeros((2, size, size))
         for matrix, weights in zip(curvature, (terms.observed, terms.expected), strict=True):
             for (a, b), values in weights.items():
-                matrix[a, b] = matrix[b, a] = (weight * values).sum()
+                matrix[a, b] = matrix[b, a] = _weighted_sum(weight, values)
         if self.family.has_classes:
             sums.add("null classes", np.bincount(y.astype(np.intp), weight, size + self.family.has_intercept))
         sums.add("null loss", float(weight @ terms.loss))
-        sums.add("null gradient", np.array([(weight * values).sum() for values in terms.gradient]))
+        sums.add("null gradient", np.array([_weighted_sum(weight, values) for values in terms.gradient]))
         sums.add("null curvature", curvature)
         sums.add("null steepness", Largest(self.family.steepness(eta)))
+
+
+def _condensed(block: Block) -> tuple[Array, Array]:
+    """The responses and their weights. Without an offset, a 0/1 response comes down to two rows."""
+    if block.offset is None and block.y[0] in (0, 1):
+        zeros, units = block.y == 0, block.y == 1
+        if (zeros | units).all():
+            totals = np.array([block.total(zeros), block.total(units)])
+            return np.flatnonzero(totals).astype(float), totals[totals > 0]
+    return block.y, block.weights
+
+
+def _weighted_sum(weight: Array, values: Array) -> float:
+    """Of a value for each row, or of one for all."""
+    return float(weight @ values if len(values) == len(weight) else weight.sum() * values[0])
 
 
 @dataclass(frozen=True)
@@ -73,8 +91,8 @@ class Probe:
     predictor: Predictor
     directions: Array
 
-    def __call__(self, block: Block, sums: Sums) -> None:
-        x = self.predictor.basis.design(block)
+    def __call__(self, x: Design, sums: Sums) -> None:
+        block = x.block
         margins = list(self.predictor.family.margins(block.y))
         moves = [_growth(margins, self.predictor, x, direction) for direction in self.directions]
         sums.add("probe", np.array([sum(block.total(move**2) for move in each) for each in moves]))
@@ -90,8 +108,8 @@ class Recession:
     predictor: Predictor
     direction: Array
 
-    def __call__(self, block: Block, sums: Sums) -> None:
-        x = self.predictor.basis.design(block)
+    def __call__(self, x: Design, sums: Sums) -> None:
+        block = x.block
         margins = list(self.predictor.family.margins(block.y))
         rest = []
         for margin, growth in zip(margins, _growth(margins, self.predictor, x, self.direction), strict=True):

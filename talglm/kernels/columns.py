@@ -1,7 +1,7 @@
 """Dense columns that stay where Arrow decoded them. Copying them into one matrix would cost half a decode."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +13,12 @@ def allocate(shape: tuple[int, ...], dtype: type = np.float64) -> Array:
     """Like np.empty, from Arrow's pool. It reuses memory, where malloc would fault in new pages."""
     size = int(np.prod(shape))
     return np.frombuffer(pa.allocate_buffer(size * np.dtype(dtype).itemsize), dtype, size).reshape(shape)
+
+
+@lru_cache(maxsize=4)
+def ones(rows: int) -> Array:
+    """Shared, and never to be written to, so that cached blocks do not each keep an intercept."""
+    return np.ones(rows)
 
 
 class Columns:

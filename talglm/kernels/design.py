@@ -2,18 +2,22 @@
 
 import threading
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
 
 import numpy as np
 
 from talglm._types import Array
+from talglm.families.base import Family, Terms
+from talglm.families.binomial import Binomial
 from talglm.kernels.block import Block
 from talglm.kernels.columns import allocate
+from talglm.kernels.sums import Sums
 
 _MOST_FOR_FUSED_GRAM = 200  # dense columns; BLAS is quicker on more, and half as quick on few
-_FUSED_TILE_BYTES = 2112  # for each column. Not a power of two, which would crowd a few sets of the cache
-_BLAS_TILE_ROWS = 2056
+# Multiples of a cache line, but no powers of two, which would crowd a few sets of the cache.
+_FUSED_TILE_ROWS, _BLAS_TILE_ROWS = 528, 2064
 
 
 @dataclass(frozen=True)
@@ -51,6 +55,9 @@ class Design(ABC):
         np.put_along_axis(matrix, block.codes.astype(np.intp), block.values if len(block.values) else 1.0, 0)
         return matrix[:-1]
 
+    def terms(self, family: Family, eta: Array, own: Array) -> Terms:
+        return family.terms(self.block.y, eta, own)
+
     @abstractmethod
     def times(self, coefficients: Array) -> Array:
         """X b for each row b of the coefficients."""
@@ -60,8 +67,11 @@ class Design(ABC):
         """X' v."""
 
     @abstractmethod
-    def add_gram(self, weights: Array, half: Array, *, rough: bool = False) -> None:
-        """Add X' diag(weights) X to a sum kept as `half`: see `gram_of`. `rough` allows float32."""
+    def add_gram(self, weights: Array, half: Array, vector: Array, *, rough: bool = False) -> Array:
+        """Add X' diag(weights) X to a sum kept as `half`: see `gram_of`. `rough` allows float32 for that.
+
+        Returns X' vector, which is nearly free while the rows are at hand.
+        """
 
     @abstractmethod
     def quadratic(self, matrix: Array) -> Array:
@@ -72,16 +82,33 @@ class Design(ABC):
         """The sums of |x| ** 2 and of |x| ** 3 for each dense column."""
 
 
+DesignReducer = Callable[[Design, Sums], None]
+
+
+@dataclass(frozen=True)
+class OnDesign:
+    """Several reducers as one. They share each block's design, and so whatever it has worked out."""
+
+    basis: Basis
+    reducers: Sequence[DesignReducer]
+
+    def __call__(self, block: Block, sums: Sums) -> None:
+        x = self.basis.design(block)
+        for reducer in self.reducers:
+            reducer(x, sums)
+
+
+def load_compiler() -> None:
+    """Half a second, nearly all of it numba's own imports, which it leaves until a first call."""
+    from talglm.kernels import loops
+
+    loops.runs.count_union(np.zeros(0, np.int64), np.zeros(0, np.int64))
+
+
 @cache
 def preload() -> None:
-    """Start loading the compiler, which takes half a second, while the first rows are being read."""
-
-    def load() -> None:
-        from talglm.kernels import loops
-
-        loops.dense_moments(np.zeros(0, np.uintp), np.zeros(0), np.zeros(0), 0)
-
-    threading.Thread(target=load, name="talglm-preload").start()
+    """Start loading the compiler while the first rows are being read."""
+    threading.Thread(target=load_compiler, name="talglm-preload").start()
 
 
 def gram_of(half: Array) -> Array:
@@ -105,8 +132,9 @@ class PlainDesign(Design):
     def transposed_times(self, vector: Array) -> Array:
         return np.asarray(self._matrix @ vector)
 
-    def add_gram(self, weights: Array, half: Array, *, rough: bool = False) -> None:
+    def add_gram(self, weights: Array, half: Array, vector: Array, *, rough: bool = False) -> Array:
         half[:-1, :-1] += (self._matrix * (0.5 * weights)) @ self._matrix.T
+        return self.transposed_times(vector)
 
     def quadratic(self, matrix: Array) -> Array:
         return np.asarray(((matrix @ self._matrix) * self._matrix).sum(axis=0))
@@ -126,71 +154,100 @@ class CompiledDesign(Design):
         self._loops = loops
         self._dense = (block.dense.addresses, basis.centre, basis.scale)
         self._factors = (block.codes, block.values)
+        self._moments: Array | None = None  # any sweep that sums over the rows finds them too
+
+    def _in_fours(self, scale: Array) -> tuple[Array, Array, Array]:
+        """The last column is repeated, with a scale of zero, to make a multiple of four."""
+        at = np.arange(-(-len(scale) // 4) * 4)
+        addresses, centre, scale = (each.take(at, mode="clip") for each in (*self._dense[:2], scale))
+        return addresses, centre, np.where(at < len(self.block.dense), scale, 0.0)
+
+    def terms(self, family: Family, eta: Array, own: Array) -> Terms:
+        if isinstance(family, Binomial) and family.is_canonical:
+            loss, gradient, weight = np.empty((3, len(self.block)))
+            if self._loops.logistic.terms(_read_only(self.block.y), eta[0], loss, gradient, weight):
+                return Terms(loss, [gradient], {(0, 0): weight}, {(0, 0): weight})
+        return super().terms(family, eta, own)
 
     def dense(self) -> Array:
-        matrix = allocate((len(self.block.dense), len(self.block)))
-        self._loops.fill_tile(*self._dense, np.ones(len(self.block)), 0, matrix)
+        matrix, ones = allocate((len(self.block.dense), len(self.block))), np.ones(len(self.block))
+        self._loops.dense.fill_tile(*self._dense, ones, self._no_sums(), ones, 0, matrix)
         return matrix
 
     def times(self, coefficients: Array) -> Array:
-        products = np.zeros((len(coefficients), len(self.block)))
+        products, basis = np.zeros((len(coefficients), len(self.block))), self.basis
         is_many = len(coefficients) > 8  # then a centred copy costs less than a sweep for each
         if is_many:
-            np.matmul(coefficients[:, self.basis.dense_at], self.dense(), out=products)
+            np.matmul(coefficients[:, basis.dense_at], self.dense(), out=products)
         for vector, out in zip(coefficients, products, strict=True):
             if not is_many:
-                self._loops.dense_times(*self._dense, vector[self.basis.dense_at], out)
+                self._loops.dense.times(*self._in_fours(vector[basis.dense_at] * basis.scale), out)
             if len(self.block.codes):
-                self._loops.factors_times(*self._factors, np.append(vector, 0.0), out)
+                self._loops.factors.times(*self._factors, np.append(vector, 0.0), out)
         return products
 
+    def _no_sums(self) -> Array:
+        return np.zeros((3, len(self.block.dense)))
+
     def transposed_times(self, vector: Array) -> Array:
+        self._loops.dense.add_sums(*self._dense, vector, sums := self._no_sums())
+        return self._completed(sums, vector)
+
+    def _completed(self, sums: Array, vector: Array) -> Array:
+        """X' vector, from the dense columns' sums."""
         out = np.zeros(self.basis.width + 1)
-        out[self.basis.dense_at] = self._loops.dense_transposed_times(*self._dense, vector)
+        out[self.basis.dense_at], self._moments = sums[0], sums[1:]
         if len(self.block.codes):
-            self._loops.factors_transposed_times(*self._factors, vector, out)
+            self._loops.factors.transposed_times(*self._factors, vector, out)
         return out[:-1]
 
-    def add_gram(self, weights: Array, half: Array, *, rough: bool = False) -> None:
-        at = self.basis.dense_at
-        half[np.ix_(at, at)] += 0.5 * self._dense_gram(weights, np.float32 if rough else np.float64)
+    def moments(self) -> Array:
+        if self._moments is None:
+            self.transposed_times(np.zeros(len(self.block)))
+        return np.asarray(self._moments)
+
+    def add_gram(self, weights: Array, half: Array, vector: Array, *, rough: bool = False) -> Array:
+        at, dtype = self.basis.dense_at, np.float32 if rough else np.float64
+        summed = self._fused_gram if len(at) <= _MOST_FOR_FUSED_GRAM else self._blas_gram
+        among = np.s_[: len(at), : len(at)] if len(at) == self.basis.width else np.ix_(at, at)
+        # Only half of it need be summed, if the weights enter as square roots: one sign at a time.
+        extremes = [each for each in (max(weights.max(), 0.0), min(weights.min(), 0.0)) if each != 0]
+        for extreme in extremes or [1.0]:
+            roots = np.sqrt(np.maximum(weights / extreme, 0.0))  # keeps tiny weights in the range of float32
+            half[among] += 0.5 * extreme * summed(vector, sums := self._no_sums(), roots, dtype)
         if len(self.block.codes):
-            self._loops.factors_gram(*self._factors, weights, half)
-            crossed = np.zeros((len(half), -(-len(at) // 4) * 4))
-            self._loops.factors_by_dense(*self._dense, *self._factors, weights, crossed)
-            half[:, at] += crossed[:, : len(at)]
+            self._loops.factors.gram(*self._factors, weights, half)
+            crossed = np.zeros((-(-len(at) // 4), len(half), 4))
+            self._loops.factors.by_dense(*self._in_fours(self.basis.scale), *self._factors, weights, crossed)
+            half[:, at] += crossed.transpose(1, 0, 2).reshape(len(half), -1)[:, : len(at)]
+        return self._completed(sums, vector)
 
-    def _dense_gram(self, weights: Array, dtype: type) -> Array:
-        """Only half of it need be summed, if the weights enter as square roots: one sign at a time."""
-        gram = np.zeros((len(self.block.dense),) * 2)
-        summed = self._fused_gram if len(gram) <= _MOST_FOR_FUSED_GRAM else self._blas_gram
-        for extreme in (max(weights.max(), 0.0), min(weights.min(), 0.0)):
-            if extreme != 0:  # dividing by it keeps tiny weights within the range of float32
-                gram += np.float64(extreme) * summed(np.sqrt(np.maximum(weights / extreme, 0.0)), dtype)
-        return gram
-
-    def _fused_gram(self, roots: Array, dtype: type) -> Array:
+    def _fused_gram(self, vector: Array, sums: Array, roots: Array, dtype: type) -> Array:
         columns = len(self.block.dense)
-        tile = allocate((-(-columns // 3) * 3, _FUSED_TILE_BYTES // np.dtype(dtype).itemsize), dtype)
+        tile = allocate((-(-columns // 3) * 3, _FUSED_TILE_ROWS), dtype)
         tile[columns:] = 0.0
-        lower = np.tril(self._loops.dense_gram(*self._dense, roots, tile)[:columns, :columns])
+        lower = np.tril(self._loops.dense.gram(*self._dense, vector, sums, roots, tile)[:columns, :columns])
         return np.asarray(lower + np.tril(lower, -1).T)
 
-    def _blas_gram(self, roots: Array, dtype: type) -> Array:
+    def _blas_gram(self, vector: Array, sums: Array, roots: Array, dtype: type) -> Array:
         columns = len(self.block.dense)
         gram, tile = np.zeros((columns, columns)), allocate((columns, _BLAS_TILE_ROWS), dtype)
         for start in range(0, len(roots), _BLAS_TILE_ROWS):
-            part = roots[start : start + _BLAS_TILE_ROWS]
-            self._loops.fill_tile(*self._dense, part, start, tile)
-            gram += tile[:, : len(part)] @ tile[:, : len(part)].T
+            self._loops.dense.fill_tile(*self._dense, vector, sums, roots, start, tile)
+            filled = tile[:, : len(roots) - start]
+            gram += filled @ filled.T
         return gram
 
     def quadratic(self, matrix: Array) -> Array:
         at, dense = self.basis.dense_at, self.dense()
         out = np.asarray(((matrix[np.ix_(at, at)] @ dense) * dense).sum(axis=0))
         if len(self.block.codes):
-            self._loops.factors_quadratic(dense, at, *self._factors, matrix, out)
+            self._loops.factors.quadratic(dense, at, *self._factors, matrix, out)
         return out
 
-    def moments(self) -> Array:
-        return np.asarray(self._loops.dense_moments(*self._dense, len(self.block)))
+
+def _read_only(array: Array) -> Array:
+    """As Arrow's arrays are. Otherwise a loop would be compiled, and loaded, for each kind."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view

@@ -1,6 +1,6 @@
 """Second derivatives by row, summed into curvature: in a task, and then assembled on the driver."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -15,18 +15,32 @@ _EXPANDED_CELLS = 1 << 21
 
 
 def add_information(
-    predictor: Predictor, x: Design, weights: Weights, sums: Sums, name: str, *, rough: bool = False
-) -> None:
-    """The fixed parameters' part."""
-    own, side = predictor.family.n_parameters, predictor.basis.width + 1
+    predictor: Predictor,
+    x: Design,
+    weights: Weights,
+    sums: Sums,
+    name: str,
+    *,
+    rough: bool = False,
+    gradient: Sequence[Array] = (),
+) -> dict[int, Array]:
+    """The fixed parameters' part.
+
+    Returns the `gradient` pulled back, for the channels that it came across.
+    """
+    own, side, pulled = predictor.family.n_parameters, predictor.basis.width + 1, {}
     for (a, b), values in weights.items():
         weighed = x.block.weigh(values)
         if b < own:
             sums.add((name, a, b), weighed.sum())
         elif a < own:
             sums.add((name, a, b), x.transposed_times(weighed))
+        elif gradient and a == b:
+            half = sums.zeros((name, a, b), side, side)
+            pulled[a] = x.add_gram(weighed, half, x.block.weigh(gradient[a]), rough=rough)
         else:
-            x.add_gram(weighed, sums.zeros((name, a, b), side, side), rough=rough)
+            x.add_gram(weighed, sums.zeros((name, a, b), side, side), weighed, rough=rough)
+    return pulled
 
 
 def information_of(predictor: Predictor, sums: Sums, name: str) -> Array:

@@ -1,6 +1,6 @@
 """From one flat vector of parameters to each row's linear predictors, and back."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -64,12 +64,20 @@ class Predictor:
         return eta
 
     def terms(self, x: Design, vector: Array) -> Terms:
-        return self.family.terms(x.block.y, self.eta(x, vector), self.split(vector).own)
+        return x.terms(self.family, self.eta(x, vector), self.split(vector).own)
 
-    def pull_back(self, x: Design, by_channel: Sequence[Array]) -> Array:
+    def pull_back(self, x: Design, by_channel: Sequence[Array], known: Mapping[int, Array]) -> Array:
         """Weighted sums over rows, from channels to the fixed parameters: the chain rule."""
-        own, weighed = self.family.n_parameters, [x.block.weigh(values) for values in by_channel]
-        return np.concatenate([[v.sum() for v in weighed[:own]], *map(x.transposed_times, weighed[own:])])
+
+        def part(channel: int) -> Array:
+            weighed = x.block.weigh(by_channel[channel])
+            return (
+                weighed.sum(keepdims=True)
+                if channel < self.family.n_parameters
+                else x.transposed_times(weighed)
+            )
+
+        return np.concatenate([known[c] if c in known else part(c) for c in range(len(by_channel))])
 
     def by_row(self, x: Design, by_channel: Sequence[Array]) -> Array:
         """As `pull_back`, but rows by fixed parameters and not summed. Only for small blocks."""

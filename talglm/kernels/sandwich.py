@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from talglm._types import Array
-from talglm.kernels.block import Block
+from talglm.kernels.design import Design
 from talglm.kernels.information import add_information, slices
 from talglm.kernels.predictor import Predictor
 from talglm.kernels.sums import Keyed, Sums
@@ -20,9 +20,8 @@ class ScoreProducts:
     power: int = 0
     inverse_information: Array | None = None
 
-    def __call__(self, block: Block, sums: Sums) -> None:
-        x = self.predictor.basis.design(block)
-        terms = self.predictor.terms(x, self.parameters)
+    def __call__(self, x: Design, sums: Sums) -> None:
+        block, terms = x.block, self.predictor.terms(x, self.parameters)
         # A precision weight scales a row's score, and so enters squared. A frequency repeats the row.
         factor = precision = block.weights if block.frequency is None else block.weights / block.frequency
         if self.inverse_information is not None:
@@ -41,9 +40,9 @@ class ClusterScores:
     predictor: Predictor
     parameters: Array
 
-    def __call__(self, block: Block, sums: Sums) -> None:
-        for rows in slices(len(block), self.predictor.n_fixed):
-            x = replace(self.predictor.basis, compiled=False).design(block.take(rows))
+    def __call__(self, whole: Design, sums: Sums) -> None:
+        for rows in slices(len(whole.block), self.predictor.n_fixed):
+            x = replace(self.predictor.basis, compiled=False).design(whole.block.take(rows))
             scores = self.predictor.by_row(x, self.predictor.terms(x, self.parameters).gradient)
             assert x.block.clusters is not None
             sums.add("clusters", Keyed.of(x.block.clusters, scores))

@@ -109,7 +109,7 @@ def _merged(left: Run, right: Run) -> Run:
         return sum_by_key(np.concatenate([left[0], right[0]]), np.concatenate([left[1], right[1]]))
     from talglm.kernels import loops
 
-    count = loops.count_union(left[0], right[0])  # NumPy allocates in huge pages, and numba does not
+    count = loops.runs.count_union(left[0], right[0])  # NumPy allocates in huge pages, and numba does not
     merged = np.empty(count, np.int64), np.zeros((count, left[1].shape[1]))
-    loops.merge_runs(*left, *right, *merged)
+    loops.runs.merge(*left, *right, *merged)
     return merged

@@ -7,9 +7,9 @@ import numpy as np
 from talglm._types import Array
 from talglm.engine.sample import Sample
 from talglm.errors import FitError, check_choice, check_number
-from talglm.kernels.block import Block, repack
+from talglm.kernels.block import repack
 from talglm.kernels.derivatives import Need
-from talglm.kernels.design import gram_of
+from talglm.kernels.design import Design, gram_of
 from talglm.kernels.information import information_of
 from talglm.kernels.leverage import SCORES, Draw, shrink, whitening_of, working_response
 from talglm.kernels.sandwich import ScoreProducts
@@ -58,14 +58,13 @@ def plan_draw(sketch: Problem, parameters: Array, draw: Draw) -> Draw:
     """The same draw, with scores that come from these rows, weighted to stand for all."""
     predictor, width = sketch.predictor, sketch.predictor.basis.width
 
-    def add_sketch(block: Block, sums: Sums) -> None:
-        x = predictor.basis.design(block)
-        eta = predictor.eta(x, parameters)
-        terms = predictor.family.terms(block.y, eta, parameters[:0])
+    def add_sketch(x: Design, sums: Sums) -> None:
+        block, eta = x.block, predictor.eta(x, parameters)
+        terms = x.terms(predictor.family, eta, parameters[:0])
         weights = block.weigh(terms.expected[0, 0]) if draw.scores == "weighted" else block.weights
         z = working_response(block, eta, terms)
-        x.add_gram(weights, sums.zeros("half", width + 1, width + 1))
-        sums.add("z", np.append(x.transposed_times(weights * z), weights @ z**2))
+        by_column = x.add_gram(weights, sums.zeros("half", width + 1, width + 1), weights * z)
+        sums.add("z", np.append(by_column, weights @ z**2))
         sums.add("rows", np.array([weights.sum(), len(block)]))
 
     sums = sketch.reduce([add_sketch], "sketch")
@@ -75,10 +74,9 @@ def plan_draw(sketch: Problem, parameters: Array, draw: Draw) -> Draw:
     working = np.append(slopes, max(sums["z"][-1] - slopes @ sums["z"][:-1], 1e-12 * sums["z"][-1], 1e-300))
     draw = replace(draw, projection=shrink(whitening, draw.n_rows, sketch.seed), working=working)
 
-    def add_scores(block: Block, sums: Sums) -> None:
-        x = predictor.basis.design(block)
+    def add_scores(x: Design, sums: Sums) -> None:
         eta = predictor.eta(x, parameters)
-        sums.add("total", draw.score(x, eta, predictor.family.terms(block.y, eta, parameters[:0])).sum())
+        sums.add("total", draw.score(x, eta, x.terms(predictor.family, eta, parameters[:0])).sum())
 
     return replace(
         draw,

@@ -8,8 +8,8 @@ import numpy as np
 from talglm._types import Array
 from talglm.engine.sample import Sample
 from talglm.errors import FitError
-from talglm.kernels.block import Block
 from talglm.kernels.derivatives import Need
+from talglm.kernels.design import Design
 from talglm.kernels.sums import Sums
 from talglm.solvers.base import Solver
 from talglm.solvers.curvature import Cholesky
@@ -93,14 +93,12 @@ def _plain_start(pilot: Problem, sample: Sample) -> tuple[Array, Array]:
 
 def _cancelling_offset(pilot: Problem, sample: Sample, channels: Array) -> Array:
     """The coefficients that bring every row's predictor nearest to one value, by least squares."""
-    predictor, own = pilot.predictor, pilot.family.n_parameters
+    own = pilot.family.n_parameters
 
-    def add(block: Block, sums: Sums) -> None:
+    def add(x: Design, sums: Sums) -> None:
+        block = x.block
         targets = channels[own:, None] - (np.zeros(len(block)) if block.offset is None else block.offset)
-        sums.add(
-            "targets",
-            np.array([predictor.basis.design(block).transposed_times(block.weigh(t)) for t in targets]),
-        )
+        sums.add("targets", np.array([x.transposed_times(block.weigh(target)) for target in targets]))
 
     second = sample.moments[1]
     factor = Cholesky.of(second + 1e-6 * np.diag(np.diag(second)), np.diag(second) == 0)

@@ -15,9 +15,10 @@ from talglm.families.exponential import Exponential
 from talglm.kernels.block import Block
 from talglm.kernels.checks import CensusSums
 from talglm.kernels.derivatives import Derivatives, Ladder, Need, vector_of
+from talglm.kernels.design import DesignReducer, OnDesign
 from talglm.kernels.information import information_of
 from talglm.kernels.predictor import Predictor
-from talglm.kernels.sums import Reducer, Sums
+from talglm.kernels.sums import Sums
 from talglm.solvers import null
 from talglm.solvers.census import census_of
 from talglm.solvers.coordinates import Coordinates
@@ -48,8 +49,10 @@ class Problem:
     def n_passes(self) -> int:
         return self.dataset.runner.n_passes
 
-    def reduce(self, reducers: Sequence[Reducer], purpose: str) -> Sums:
-        return self.dataset.reduce(reducers, purpose, sums_bytes=8 * self.predictor.size**2)
+    def reduce(self, reducers: Sequence[DesignReducer], purpose: str) -> Sums:
+        return self.dataset.reduce(
+            [OnDesign(self.predictor.basis, reducers)], purpose, sums_bytes=8 * self.predictor.size**2
+        )
 
     def on(self, blocks: Sequence[Block], share: float | None = None) -> "Problem":
         """The fixed part of the model on some rows: a `share` of all, or weighted to stand for all."""
@@ -73,10 +76,10 @@ class Problem:
         return Point(self, state, need, sums)
 
     def carry(
-        self, state: State, reducers: list[Reducer], purpose: str, *, check: bool = False
+        self, state: State, reducers: list[DesignReducer], purpose: str, *, check: bool = False
     ) -> tuple[State, Sums]:
         """One pass, with the census and the null model riding along for as long as they need to."""
-        census: list[Reducer] = [] if state.census else [CensusSums(self.predictor)]
+        census: list[DesignReducer] = [] if state.census else [CensusSums(self.predictor)]
         rider = None if self.is_sample else null.passenger(self.coordinates, state)
         sums = self.reduce([*reducers, *census, *([rider] if rider else [])], purpose)
         if census:

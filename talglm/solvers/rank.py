@@ -7,8 +7,8 @@ from scipy.linalg import lapack
 from talglm._types import Array
 from talglm.errors import FitError, listing
 from talglm.kernels.checks import Probe, Recession
+from talglm.kernels.design import DesignReducer
 from talglm.kernels.information import information_of
-from talglm.kernels.sums import Reducer
 from talglm.solvers.curvature import Cholesky, Root
 from talglm.solvers.problem import Point
 
@@ -93,7 +93,7 @@ def _probe(point: Point, vectors: Array, allowed: Array) -> tuple[bool, Array]:
     mixes = (
         np.random.default_rng(0).standard_normal((vectors.shape[1], 2)) / (allowed @ np.abs(vectors))[:, None]
     )
-    reducers: list[Reducer] = [
+    reducers: list[DesignReducer] = [
         Probe(predictor, (vectors @ mixes).T / np.sqrt(len(mixes))),
         Recession(predictor, 0 * allowed),
     ]

@@ -1,0 +1,10 @@
+"""The compiled inner loops. Importing them loads the compiler, so small jobs never do.
+
+`PlainDesign` and the families say in NumPy what each one computes. Throughout, `dense` holds the
+addresses of the dense columns, `codes` is factor terms by rows, and `values` has no rows when every
+factor term is a plain indicator.
+"""
+
+from talglm.kernels.loops import dense, factors, logistic, runs
+
+__all__ = ["dense", "factors", "logistic", "runs"]

@@ -1,0 +1,93 @@
+"""Products with the factor terms, whose dummies are never written out."""
+
+import numba
+import numpy as np
+
+from talglm._types import Array
+from talglm.kernels.loops import lanes
+from talglm.kernels.loops.compiling import centred, compiled, four_columns
+
+_STRIP = 512  # rows of four columns that stay in the first-level cache
+
+
+@numba.njit  # type: ignore[untyped-decorator]
+def _value(values: Array, term: int, row: int) -> float:
+    return float(values[term, row]) if len(values) else 1.0
+
+
+@compiled
+def times(codes: Array, values: Array, coefficients: Array, out: Array) -> None:
+    for term in range(len(codes)):
+        for i in range(len(out)):
+            out[i] += coefficients[codes[term, i]] * _value(values, term, i)
+
+
+@compiled
+def transposed_times(codes: Array, values: Array, vector: Array, out: Array) -> None:
+    for i in range(len(vector)):
+        for term in range(len(codes)):
+            out[codes[term, i]] += vector[i] * _value(values, term, i)
+
+
+@compiled
+def gram(codes: Array, values: Array, weights: Array, half: Array) -> None:
+    """One pair of terms at a time, so that its cells stay in the cache."""
+    squares = np.zeros(len(half))
+    for term in range(len(codes)):
+        ours, filled = codes[term], weights * values[term] if len(values) else weights
+        products = filled * values[term] if len(values) else weights
+        for i in range(len(weights)):
+            squares[ours[i]] += products[i]
+        for earlier in range(term):
+            theirs, products = codes[earlier], filled * values[earlier] if len(values) else weights
+            for i in range(len(weights)):
+                half[theirs[i], ours[i]] += products[i]
+    for column in range(len(half)):
+        half[column, column] += 0.5 * squares[column]
+
+
+@compiled
+def by_dense(
+    dense: Array, centre: Array, scale: Array, codes: Array, values: Array, weights: Array, out: Array
+) -> None:
+    """Add each row, weighted, to the sums of the columns that it fills.
+
+    Takes a multiple of four dense columns. `out` is those fours, by columns filled, by four.
+    """
+    rows = np.empty(4 * _STRIP)
+    for j in range(0, len(dense), 4):
+        c0, c1, c2, c3 = centre[j], centre[j + 1], centre[j + 2], centre[j + 3]
+        u0, u1, u2, u3 = scale[j], scale[j + 1], scale[j + 2], scale[j + 3]
+        sums = out[j // 4]
+        for start in range(0, len(weights), _STRIP):
+            strip = weights[start : start + _STRIP]
+            x0, x1, x2, x3 = four_columns(dense, j, start, len(strip))
+            for i in range(len(strip)):
+                rows[4 * i], rows[4 * i + 1], rows[4 * i + 2], rows[4 * i + 3] = (
+                    centred(x0[i], c0) * u0,
+                    centred(x1[i], c1) * u1,
+                    centred(x2[i], c2) * u2,
+                    centred(x3[i], c3) * u3,
+                )
+            for term in range(len(codes)):
+                filled = codes[term, start:]
+                by = strip * values[term, start : start + _STRIP] if len(values) else strip
+                for i in range(len(strip)):
+                    at, row = 4 * filled[i], lanes.load(rows, 4 * i)
+                    lanes.store(sums, at, lanes.fma(lanes.spread(by[i]), row, lanes.load(sums, at)))
+
+
+@compiled
+def quadratic(columns: Array, at: Array, codes: Array, values: Array, matrix: Array, out: Array) -> None:
+    for i in range(len(out)):
+        for term in range(len(codes)):
+            column, value = codes[term, i], _value(values, term, i)
+            if column == len(matrix):
+                continue
+            total = 0.5 * matrix[column, column] * value
+            for j in range(len(columns)):
+                total += matrix[column, at[j]] * columns[j, i]
+            for earlier in range(term):
+                if codes[earlier, i] < len(matrix):
+                    total += matrix[column, codes[earlier, i]] * _value(values, earlier, i)
+            out[i] += 2 * total * value

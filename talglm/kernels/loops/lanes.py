@@ -1,0 +1,115 @@
+"""Vectors of 32 bytes for the compiled loops, where the compiler would not find them by itself.
+
+LLVM maps them to whatever registers the processor has. No index is checked.
+"""
+
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+BYTES = 32
+_INT = ir.IntType(32)
+
+
+class Lanes(numba.types.Type):  # type: ignore[misc]
+    def __init__(self, dtype: Any) -> None:
+        self.dtype, self.count = dtype, 8 * BYTES // dtype.bitwidth
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(Lanes)
+class _Model(models.PrimitiveModel):  # type: ignore[misc]
+    def __init__(self, manager: Any, kind: Lanes) -> None:
+        super().__init__(
+            manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.count)
+        )
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Of the lanes at an index into a contiguous array, which are the first two arguments."""
+    array, index = signature.args[:2]
+    data = context.make_array(array)(context, builder, arguments[0]).data
+    first = builder.gep(data, [context.cast(builder, arguments[1], index, numba.intp)])
+    return builder.bitcast(first, context.get_value_type(Lanes(array.dtype)).as_pointer())
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def load(typing: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        address = _address(context, builder, signature, arguments)
+        return builder.load(address, align=1)
+
+    return Lanes(array.dtype)(array, index), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=1)
+
+    return numba.void(array, index, Lanes(array.dtype)), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def spread(typing: Any, value: Any) -> Any:
+    """The value in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes = context.get_constant_null(signature.return_type)
+        for lane in range(signature.return_type.count):
+            lanes = builder.insert_element(lanes, arguments[0], _INT(lane))
+        return lanes
+
+    return Lanes(value)(value), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def fma(typing: Any, left: Any, right: Any, addend: Any) -> Any:
+    """left * right + addend."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        product = builder.fmul(*arguments[:2], flags=["contract"])
+        return builder.fadd(product, arguments[2], flags=["contract"])
+
+    return addend(addend, addend, addend), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def total(typing: Any, lanes: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (rest,) = arguments
+        while half := rest.type.count // 2:
+            parts = (ir.VectorType(_INT, half)([*range(at, at + half)]) for at in (0, half))
+            rest = builder.fadd(*(builder.shuffle_vector(rest, rest, part) for part in parts))
+        return builder.extract_element(rest, _INT(0))
+
+    return lanes.dtype(lanes), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def power_of_two(typing: Any, exponent: Any) -> Any:
+    """Of one integer within ±1022. Unlike `ldexp`, it lets the compiler vectorise the loop around it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        whole = arguments[0].type
+        return builder.bitcast(
+            builder.shl(builder.add(arguments[0], whole(1023)), whole(52)), ir.DoubleType()
+        )
+
+    return numba.float64(numba.int64), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def prefetch(typing: Any, address: Any) -> Any:
+    """Ask for the cache line at an address, without waiting for it. Any address is harmless."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer = builder.inttoptr(arguments[0], cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, _INT, _INT, _INT])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer.type], kind)
+        builder.call(function, [pointer, _INT(0), _INT(2), _INT(1)])  # to read, into the second-level cache
+
+    return numba.void(address), generate
