@@ -26,7 +26,8 @@ def missing_values(
         column = batch.column(name)
         if pa.types.is_floating(column.type) and name not in swept:
             values = column.to_numpy(zero_copy_only=False)
-            if math.isfinite(values @ values):  # the quickest sweep that no NaN or infinity survives
+            # The quickest sweep that no NaN or infinity survives. Written with @, it would hold the GIL.
+            if math.isfinite(np.dot(values, values)):
                 continue
             if np.isinf(values).any():
                 raise DataError(f"column {name!r} holds infinity. Filter those rows out, or make them null.")

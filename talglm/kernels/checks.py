@@ -29,7 +29,7 @@ class CensusSums:
         precision = weights if block.frequency is None else weights / frequency
         offset = np.zeros(1) if block.offset is None else block.offset
         sums.add("rows", float(len(block) if block.frequency is None else frequency.sum()))
-        sums.add("constant", float(frequency @ family.constant(y, precision)))
+        sums.add("constant", float(np.dot(frequency, family.constant(y, precision))))
         sums.add("response", np.array([weights.sum(), block.total(y), block.total(y * y)]))
         sums.add("offset", block.total(offset) if block.offset is not None else 0.0)
         sums.add("extremes", Largest(np.array([-y.min(), y.max(), -offset.min(), offset.max()])))
@@ -63,7 +63,7 @@ class NullSums:
                 matrix[a, b] = matrix[b, a] = _weighted_sum(weight, values)
         if self.family.has_classes:
             sums.add("null classes", np.bincount(y.astype(np.intp), weight, size + self.family.has_intercept))
-        sums.add("null loss", float(weight @ terms.loss))
+        sums.add("null loss", _weighted_sum(weight, terms.loss))
         sums.add("null gradient", np.array([_weighted_sum(weight, values) for values in terms.gradient]))
         sums.add("null curvature", curvature)
         sums.add("null steepness", Largest(self.family.steepness(eta)))
@@ -81,7 +81,7 @@ def _condensed(block: Block) -> tuple[Array, Array]:
 
 def _weighted_sum(weight: Array, values: Array) -> float:
     """Of a value for each row, or of one for all."""
-    return float(weight @ values if len(values) == len(weight) else weight.sum() * values[0])
+    return float(np.dot(weight, values) if len(values) == len(weight) else weight.sum() * values[0])
 
 
 @dataclass(frozen=True)
