@@ -92,7 +92,7 @@ def score_test(small: Model, formula: str, data: Any) -> Result:
 
 
 def _point_of(record: Record, dataset: Dataset) -> Point:
-    problem = problem_for(dataset, draw_sample(dataset, 0, 2000).basis, None, 0)
+    problem = problem_for(dataset, draw_sample(dataset, 0, 2000, for_start=False).basis, None, 0)
     parameters = from_model(record, problem.coordinates, even_separated=True).parameters
     state = blank_state(problem, parameters, record.null_channels)
     return problem.evaluate(state, Need(frozenset({"expected"})))

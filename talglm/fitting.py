@@ -36,6 +36,7 @@ from talglm.solvers.penalties import ElasticNet
 from talglm.solvers.pilot import first_state
 from talglm.solvers.problem import Problem
 from talglm.solvers.setup import family_for, problem_for, variances_for
+from talglm.solvers.stages import staged_pass, stages_for
 from talglm.solvers.state import State, Variances
 
 
@@ -173,7 +174,7 @@ def _solve(
             basis, history = problem.predictor.basis, tuple(runner.history)
             save(Snapshot(encoding.factors, encoding.group_levels, basis, solver.name, state, history))
 
-    if runner.n_passes and not snapshot:  # the sample took a whole pass
+    if runner.n_passes and not snapshot:  # the start took a whole pass
         keep(state)
     information = "observed" if options.cov == "observed" else "expected"
     state = Loop(problem, solver, Goal(options.tol, options.max_passes, dataset.is_small, information)).run(
@@ -187,10 +188,11 @@ def _solve(
 
 
 def _start(dataset: Dataset, options: Options, variances: Variances | None) -> tuple[Problem, Solver, State]:
-    # An elastic net penalises the levels of `0 + g` one by one, so they cannot absorb the centring.
     rows = options.solver.pilot_rows if options.solver else None
+    # An elastic net penalises the levels of `0 + g` one by one, so they cannot absorb the centring.
     may_mix = not isinstance(options.penalty, ElasticNet)
-    sample = draw_sample(dataset, options.seed, rows, may_mix=may_mix)
+    is_one_step = options.family.is_quadratic and (options.solver is None or options.solver.sums_curvature)
+    sample = draw_sample(dataset, options.seed, rows, may_mix=may_mix, for_start=not is_one_step)
     problem = problem_for(dataset, sample.basis, options.penalty, options.seed)
     solver = options.solver or cheapest(
         problem.family, options.features(problem.coordinates.encoding.spec), sample
@@ -201,4 +203,10 @@ def _start(dataset: Dataset, options: Options, variances: Variances | None) -> t
     elif options.named_start is not None:
         given = warm_start.from_names(options.named_start, problem.coordinates)
     with np.errstate(all="ignore"):
-        return problem, solver, first_state(problem, solver, sample, given, variances)
+        state, share = first_state(problem, solver, sample, given, variances), sample.share
+        del sample  # it is no small part of the peak
+        stages = stages_for(problem, share)
+        has_room = options.max_passes > problem.n_passes + 2
+        if state.is_rough and given is None and len(stages) > 1 and has_room:
+            state = staged_pass(problem, state, solver.need(problem, state), stages, share)
+    return problem, solver, state

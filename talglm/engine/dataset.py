@@ -1,6 +1,6 @@
 """Encoded rows that can be passed over again and again, from the cache as far as it reaches."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
@@ -19,7 +19,7 @@ from talglm.families.base import Family
 from talglm.formula.encoding import Encoding
 from talglm.formula.spec import Spec
 from talglm.kernels.block import Block
-from talglm.kernels.sums import Reducer, Sums
+from talglm.kernels.sums import Reducer, Sums, merge
 
 _SUMS_HELD_BYTES = 64 << 20
 _SMALL_JOB = 2e8  # rows × columns²: at most a few milliseconds for a Gram matrix with dummies written out
@@ -162,15 +162,36 @@ class Dataset:
             fan_in=int(np.clip(_SUMS_HELD_BYTES // (sums_bytes + 1), 2, 8)),
         )
         self._kept |= kept
-        earlier = next((read.rows for read in self.runner.history if read.is_pass), sums[READ])
-        if is_pass and earlier != sums[READ]:
+        if is_pass:
+            self._take_note(sums)
+        if logbook:
+            logbook.record(reducers, self.runner.history[-1], sums)
+        return sums
+
+    def reduce_in_stages(
+        self,
+        reducers: Callable[[Sums, int], Sequence[Reducer]],
+        purpose: str,
+        stages: Sequence[Sequence[int]],
+        sums_bytes: int,
+    ) -> Sums:
+        """One pass. Before each stage, `reducers` is given the sums so far, and their number of chunks."""
+        sums, done = Sums(), 0
+        with self.runner.reading(self.chunks, range(len(self.chunks)), purpose, is_pass=True):
+            for stage in stages:
+                more = self.reduce(reducers(sums, done), purpose, only=stage, sums_bytes=sums_bytes)
+                sums, done = merge(sums, more), done + len(stage)
+        self._take_note(sums)
+        return sums
+
+    def _take_note(self, sums: Sums) -> None:
+        """Of what a whole pass shows about the data."""
+        earlier = next(read.rows for read in self.runner.history if read.is_pass)
+        if earlier != sums[READ]:
             raise DataError(
                 f"The data had {earlier:,} rows in one pass and {sums[READ]:,} in the next. A Dask "
                 "collection must give the same rows each time: persist it, or write it to Parquet."
             )
-        if is_pass and self.encoder and not self.encoder.swept:
+        if self.encoder and not self.encoder.swept:
             swept = frozenset(self.encoder.encoding.spec.required) - missing_counts(sums).keys()
             self.encoder = replace(self.encoder, swept=swept)
-        if logbook:
-            logbook.record(reducers, self.runner.history[-1], sums)
-        return sums

@@ -1,8 +1,9 @@
 """Runs map-reduces on threads or on the active cluster, and keeps the record of what was read."""
 
+import contextlib
 import sys
 import time
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -35,6 +36,7 @@ class Runner:
     history: list[Read] = field(default_factory=list)
     logbook: Logbook | None = None
     n_threads: int = 1  # of the cluster, when the work began
+    _reading: "_Reading | None" = None
 
     @classmethod
     def for_source(cls, source: Source, progress: Progress, outputs: Sequence[Location] = ()) -> "Runner":
@@ -56,6 +58,15 @@ class Runner:
     def n_passes(self) -> int:
         return sum(read.is_pass for read in self.history)
 
+    @property
+    def most_tasks(self) -> int:
+        return max(_MOST_TASKS, _TASKS_PER_THREAD * self.n_threads)
+
+    @property
+    def fewest_tasks(self) -> int:
+        """That are worth a graph of their own. Only a large cluster changes this, or `most_tasks`."""
+        return self.n_threads if self.most_tasks > _MOST_TASKS else 2
+
     def cache_bytes(self) -> int:
         if (chosen := settings.cache_bytes()) is not None:
             return chosen
@@ -64,6 +75,27 @@ class Runner:
     def note(self, **facts: Any) -> None:
         """Add to the record of the last read."""
         self.history[-1] = replace(self.history[-1], **facts)
+
+    @contextlib.contextmanager
+    def reading(
+        self, chunks: Chunks, numbers: Collection[int], purpose: str, *, is_pass: bool
+    ) -> Iterator["_Reading"]:
+        """Show and record one read. Any that are made meanwhile count as parts of it."""
+        if self._reading:
+            yield self._reading
+            return
+        if self.logbook:
+            self.logbook.secure()
+        title = f"pass {self.n_passes + 1} ({purpose})" if is_pass else purpose
+        started, rows = time.perf_counter(), sum(chunks.sizes[n] for n in numbers) if chunks.sizes else 0
+        with self.progress.reading(title) as advance:
+            self._reading = reading = _Reading(advance, rows, len(numbers))
+            try:
+                yield reading
+            finally:
+                self._reading = None
+        self.history.append(Read(purpose, is_pass, reading.rows_read, time.perf_counter() - started))
+        self.progress.finished(title, reading.rows_read, self.history[-1].seconds)
 
     def run(self, work: Work, chunks: Chunks, purpose: str, *, is_pass: bool) -> Sums:
         return self.run_keeping(work, chunks, dict(enumerate(chunks.items)), purpose, is_pass=is_pass)[0]
@@ -83,37 +115,34 @@ class Runner:
         """Reduce these items. Those in `keep` come back encoded, to stand in for them from now on."""
         if not items:
             return Sums({READ: 0}), {}
-        if self.logbook:
-            self.logbook.secure()
-        title = f"pass {self.n_passes + 1} ({purpose})" if is_pass else purpose
-        started = time.perf_counter()
-        with self.progress.reading(title) as advance:
-            rows = chunks.sizes and sum(chunks.sizes[number] for number in items)
-            watch = _watch(advance, rows, len(items))
-            most_tasks = max(_MOST_TASKS, _TASKS_PER_THREAD * self.n_threads)
-            tasks = plan(Job(work, watch, encode), items, keep, fan_in, -(-len(items) // most_tasks))
+        with self.reading(chunks, items, purpose, is_pass=is_pass) as reading:
+            watch = Watch(reading.batch)
+            tasks = plan(Job(work, watch, encode), items, keep, fan_in, -(-len(items) // self.most_tasks))
             tasks.graph.update(chunks.graph)
             if self.cluster:
-                sums, encoded = self.cluster.run(
-                    tasks, lambda share: advance(share, int(share * (rows or 0)))
-                )
+                sums, encoded = self.cluster.run(tasks, lambda share: reading.chunks(share * len(items)))
             else:
                 try:
                     with one_blas_thread:
                         sums, *encoded = self.get(tasks.graph, [tasks.result, *tasks.kept])
                 finally:
                     watch.is_stopped = True  # after an error or Ctrl-C, running tasks end at their next batch
-        self.history.append(Read(purpose, is_pass, sums[READ], time.perf_counter() - started))
-        self.progress.finished(title, sums[READ], self.history[-1].seconds)
+            reading.rows_read += sums[READ]
         pairs = zip(tasks.kept.values(), encoded, strict=True)
         return sums, {number: each for numbers, each in pairs for number in numbers}
 
 
-def _watch(advance: Advance, total_rows: Any, n_chunks: int) -> Watch:
-    begun: set[int] = set()
+@dataclass
+class _Reading:
+    advance: Advance
+    n_rows: int  # zero if unknown
+    n_chunks: int
+    rows_read: int = 0
+    _begun: set[int] = field(default_factory=set)
 
-    def report(number: int, rows: int) -> None:
-        advance(rows / total_rows if total_rows else (number not in begun) / n_chunks, rows)
-        begun.add(number)
+    def batch(self, number: int, rows: int) -> None:
+        self.advance(rows / self.n_rows if self.n_rows else (number not in self._begun) / self.n_chunks, rows)
+        self._begun.add(number)
 
-    return Watch(report)
+    def chunks(self, count: float) -> None:
+        self.advance(count / self.n_chunks, int(self.n_rows * count / self.n_chunks))

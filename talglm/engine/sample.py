@@ -20,7 +20,7 @@ from talglm.kernels.sums import Sums
 
 _SHARE = 1 / 8
 _MOST_BYTES = 160 << 20
-_ENOUGH_CHUNKS = 16  # that many, evenly spaced, represent even sorted data
+ENOUGH_CHUNKS = 16  # that many, evenly spaced, represent even sorted data
 _BLOCK_ROWS = 4096
 
 
@@ -69,18 +69,20 @@ def _basis(dataset: Dataset, blocks: list[Block], *, may_mix: bool) -> Basis:
     return Basis(encoder.width, encoder.dense_at, centre, scale, compiled=not dataset.is_small)
 
 
-def draw_sample(dataset: Dataset, seed: int, wanted: int | None = None, *, may_mix: bool = True) -> Sample:
+def draw_sample(
+    dataset: Dataset, seed: int, wanted: int | None = None, *, may_mix: bool = True, for_start: bool = True
+) -> Sample:
     """The same rows on any scheduler and with any cache.
 
-    Unless `may_mix`, only an intercept absorbs centring.
+    Unless `may_mix`, only an intercept absorbs centring. Unless it is `for_start`, it need only give
+    centres and scales, which a few rows from anywhere do.
     """
     assert dataset.encoder
     width, row_bytes = dataset.encoder.width, dataset.encoder.row_bytes
     total, n_chunks = max(dataset.n_rows, 1), len(dataset.chunks)
     fewest = max(2000, min(20 * width, 2 * _MOST_BYTES // row_bytes))
-    wanted = wanted or max(
-        int(min(total * _SHARE, max(250_000, 1000 * width), _MOST_BYTES / row_bytes)), fewest
-    )
+    usual = int(min(total * _SHARE, max(250_000, 1000 * width), _MOST_BYTES / row_bytes))
+    wanted = wanted or max(usual * for_start, fewest)
 
     def draw(numbers: Sequence[int], chance: float) -> tuple[Sums, list[Block]]:
         sums = dataset.reduce([UniformDraw(chance, seed)], "sample", only=numbers)
@@ -94,7 +96,8 @@ def draw_sample(dataset: Dataset, seed: int, wanted: int | None = None, *, may_m
     sums, blocks = draw(chosen, chance := wanted / max(sum(dataset.sizes[n] for n in chosen), 1))
     used = total * sums.get("rows", 0) / max(sums[READ], 1)  # a filter may leave few of the rows
     is_partial = len(chosen) < n_chunks
-    if sum(map(len, blocks)) < min(fewest, used) / 2 or (is_partial and _is_lopsided(blocks, len(chosen))):
+    is_too_few = sum(map(len, blocks)) < min(fewest, used) / 2 or (is_partial and not blocks)
+    if is_too_few or (is_partial and for_start and _is_lopsided(blocks, len(chosen))):
         # If only some chunks were seen, the rows that pass the filter may all be in the others.
         chance = min(wanted, max(used * _SHARE, fewest)) / max(used, total / 4 * is_partial, 1)
         sums, blocks = draw(range(n_chunks), chance)
@@ -110,10 +113,10 @@ def draw_sample(dataset: Dataset, seed: int, wanted: int | None = None, *, may_m
 
 def _is_lopsided(blocks: list[Block], n_chosen: int) -> bool:
     """Whether the chunks seem sorted, so that a read of them all costs less than a poor start would."""
-    y = np.concatenate([np.zeros(0), *(block.y for block in blocks)])
-    if not len(y) or y.min() == y.max():
+    y = np.concatenate([block.y for block in blocks])
+    if y.min() == y.max():
         return True
-    if n_chosen >= _ENOUGH_CHUNKS:
+    if n_chosen >= ENOUGH_CHUNKS:
         return False
     chunk = np.concatenate([np.full(len(block), block.identity[0]) for block in blocks])
     means = np.bincount(chunk, y) / np.maximum(np.bincount(chunk), 1)

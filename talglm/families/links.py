@@ -99,6 +99,9 @@ class Logit(Distribution):
     def eta(self, mean: Array) -> Array:
         return np.asarray(special.logit(mean))
 
+    def mean(self, eta: Array) -> Array:
+        return np.asarray(special.expit(eta))
+
     def tails(self, eta: Array) -> Tails:
         odds = np.exp(np.clip(eta, -FAR, FAR))
         q = 1 / (1 + odds)

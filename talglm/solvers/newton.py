@@ -61,7 +61,7 @@ def newton_direction(point: Point) -> Array:
     return min(steps, key=lambda step: point.measure(step).drift)
 
 
-def bounded_newton(point: Point, name: str) -> Array:
+def bounded_newton(point: Point, name: str, least: Array | float = 0.0) -> Array:
     """The step, with damping for each coefficient that would otherwise be thrown far past its optimum.
 
     A rare level's curvature can be near zero. Shortening the whole step for its sake would stall the others.
@@ -74,5 +74,6 @@ def bounded_newton(point: Point, name: str) -> Array:
     if not point.state.caution:  # then only where the coefficient's own curvature is too little
         curvature = np.diag(point.curvature(name).fixed) + point.prior.quadratic.diagonal()
         damping = np.maximum(damping - np.abs(curvature), 0.0)
+    damping = np.maximum(damping, least)
     damping[point.state.held] = 0.0
     return point.damped_newton(name, damping) if damping.any() else point.newton(name)

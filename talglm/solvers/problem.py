@@ -13,7 +13,7 @@ from talglm.errors import FitError
 from talglm.families.base import Family
 from talglm.families.exponential import Exponential
 from talglm.kernels.block import Block
-from talglm.kernels.checks import CensusSums
+from talglm.kernels.checks import CensusSums, NullSums
 from talglm.kernels.derivatives import Derivatives, Ladder, Need, vector_of
 from talglm.kernels.design import DesignReducer, OnDesign
 from talglm.kernels.information import information_of
@@ -49,26 +49,43 @@ class Problem:
     def n_passes(self) -> int:
         return self.dataset.runner.n_passes
 
-    def reduce(self, reducers: Sequence[DesignReducer], purpose: str) -> Sums:
-        return self.dataset.reduce(
-            [OnDesign(self.predictor.basis, reducers)], purpose, sums_bytes=8 * self.predictor.size**2
-        )
+    @property
+    def _sums_bytes(self) -> int:
+        return 8 * self.predictor.size**2
 
-    def on(self, blocks: Sequence[Block], share: float | None = None) -> "Problem":
+    def reduce(self, reducers: Sequence[DesignReducer], purpose: str) -> Sums:
+        shared = OnDesign(self.predictor.basis, reducers)
+        return self.dataset.reduce([shared], purpose, sums_bytes=self._sums_bytes)
+
+    def reduce_in_stages(
+        self, reducers: Callable[[Sums, int], Sequence[DesignReducer]], purpose: str, stages: list[list[int]]
+    ) -> Sums:
+        """As `Dataset.reduce_in_stages`."""
+
+        def shared(sums: Sums, n_chunks: int) -> list[OnDesign]:
+            return [OnDesign(self.predictor.basis, reducers(sums, n_chunks))]
+
+        return self.dataset.reduce_in_stages(shared, purpose, stages, self._sums_bytes)
+
+    def for_share(self, share: float) -> "Problem":
+        """With as much of the penalty as belongs to that share of the rows."""
+        return replace(self, penalty=lambda weight: self.penalty(weight / share).scaled(share))
+
+    def on(self, blocks: Sequence[Block], share: float = 1.0) -> "Problem":
         """The fixed part of the model on some rows: a `share` of all, or weighted to stand for all."""
         coordinates = replace(self.coordinates, predictor=replace(self.predictor, groups=()))
+        dataset = Dataset.of_blocks(blocks)
+        return replace(self.for_share(share), dataset=dataset, coordinates=coordinates, is_sample=True)
 
-        def penalty(weight: float) -> Prior:
-            return self.penalty(weight / (share or 1.0)).scaled(share or 1.0)
-
-        return Problem(Dataset.of_blocks(blocks), coordinates, penalty, self.seed, is_sample=True)
+    def summed(self, need: Need, state: State) -> Need:
+        """What must be summed to meet the need: one matrix may serve as two."""
+        if not (self.family.is_canonical or state.by_qr):
+            return need
+        return replace(need, curvatures=frozenset(c.replace("observed", "expected") for c in need.curvatures))
 
     def evaluate(self, state: State, need: Need, ladder: Ladder | None = None) -> "Point":
         """One pass at the state's trial."""
-        if self.family.is_canonical or state.by_qr:  # one matrix serves as both
-            need = replace(
-                need, curvatures=frozenset(c.replace("observed", "expected") for c in need.curvatures)
-            )
+        need = self.summed(need, state)
         variances = state.variances.level_variances if state.variances and need.curvatures else ()
         derivatives = Derivatives(self.predictor, state.trial, need, ladder, state.by_qr, variances)
         purpose = "curvature" if need.curvatures else "draw" if need.draw else "gradient"
@@ -78,15 +95,24 @@ class Problem:
     def carry(
         self, state: State, reducers: list[DesignReducer], purpose: str, *, check: bool = False
     ) -> tuple[State, Sums]:
-        """One pass, with the census and the null model riding along for as long as they need to."""
-        census: list[DesignReducer] = [] if state.census else [CensusSums(self.predictor)]
-        rider = None if self.is_sample else null.passenger(self.coordinates, state)
-        sums = self.reduce([*reducers, *census, *([rider] if rider else [])], purpose)
-        if census:
+        """One pass, with its riders."""
+        sums = self.reduce([*reducers, *self.riders(state)], purpose)
+        return self.with_riders(state, sums, check=check), sums
+
+    def riders(self, state: State) -> list[DesignReducer]:
+        """The census and the null model ride along with any pass, for as long as they need to."""
+        riders = (None if state.census else CensusSums(self.predictor), self._null_rider(state))
+        return [rider for rider in riders if rider]
+
+    def _null_rider(self, state: State) -> NullSums | None:
+        return None if self.is_sample else null.passenger(self.coordinates, state)
+
+    def with_riders(self, state: State, sums: Sums, *, check: bool) -> State:
+        """The state with what they found."""
+        if not state.census:
             state = replace(state, census=census_of(self.coordinates, sums, check=check))
-        return replace(
-            state, null=null.advance(self.coordinates, state, rider, sums)
-        ) if rider else state, sums
+        rider = self._null_rider(state)
+        return replace(state, null=null.advance(self.coordinates, state, rider, sums)) if rider else state
 
     def settle_null(self, state: State, max_passes: int) -> State:
         """The null model is nearly always done before the real one. If not, it gets passes of its own."""
