@@ -201,6 +201,14 @@ def test_sorted_rows_and_a_level_of_three_rows_at_the_end(as_if_beyond_the_cache
     assert model.n_passes <= 6
 
 
+def test_least_squares_takes_one_pass_on_sorted_rows(as_if_large, as_if_beyond_the_cache, tmp_path):
+    rows = make_rows(100_000).sort_values("amount")
+    rows.to_parquet(tmp_path / "rows.parquet", row_group_size=5000)
+    model = talglm.fit("amount ~ x + z + g", talglm.read_parquet(tmp_path / "rows.parquet", chunk_bytes=1))
+    assert_same_fit(model, smf.ols("amount ~ x + z + g", rows).fit())
+    assert model.n_passes == 1
+
+
 def test_yesterdays_model_saves_passes_when_levels_come_and_go():
     yesterday, today = make_rows(6000, 1), make_rows(3000, 2)
     today = today[today.g != "a"].assign(h=lambda rows: rows.h.where(rows.k > 1, "a new base"))

@@ -16,7 +16,7 @@ def test_the_wheel_runs_the_main_job_where_nothing_can_be_cached(tmp_path):
         assert "talglm/py.typed" in archive.namelist()
         archive.extractall(site := tmp_path / "site")
     # Root can write anywhere, so put files where numba would make its folders.
-    (site / "talglm" / "kernels" / "__pycache__").touch()
+    (site / "talglm" / "kernels" / "loops" / "__pycache__").touch()
     (blocked := tmp_path / "blocked").touch()
     make_rows(300_000).to_parquet(tmp_path / "rows.parquet")
     environment = os.environ | {"PYTHONPATH": str(site), "HOME": str(blocked), "XDG_CACHE_HOME": str(blocked)}
