@@ -36,7 +36,7 @@ from talglm.solvers.penalties import ElasticNet
 from talglm.solvers.pilot import first_state
 from talglm.solvers.problem import Problem
 from talglm.solvers.setup import family_for, problem_for, variances_for
-from talglm.solvers.stages import staged_pass, stages_for
+from talglm.solvers.stages import Pilot, staged_pass, stages_for
 from talglm.solvers.state import State, Variances
 
 
@@ -203,10 +203,11 @@ def _start(dataset: Dataset, options: Options, variances: Variances | None) -> t
     elif options.named_start is not None:
         given = warm_start.from_names(options.named_start, problem.coordinates)
     with np.errstate(all="ignore"):
-        state, share = first_state(problem, solver, sample, given, variances), sample.share
+        state = first_state(problem, solver, sample, given, variances)
+        pilot = Pilot(sample.share, sample.n_chunks)
         del sample  # it is no small part of the peak
-        stages = stages_for(problem, share)
+        stages = stages_for(problem, pilot)
         has_room = options.max_passes > problem.n_passes + 2
         if state.is_rough and given is None and len(stages) > 1 and has_room:
-            state = staged_pass(problem, state, solver.need(problem, state), stages, share)
+            state = staged_pass(problem, state, solver.need(problem, state), stages, pilot)
     return problem, solver, state

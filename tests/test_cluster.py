@@ -170,6 +170,14 @@ def test_the_number_of_tasks_is_bounded(cluster, tmp_path, monkeypatch, cache):
     assert_same_fit(model, fit(rows, "yes ~ x + g"))
 
 
+def test_the_driver_samples_a_bounded_number_of_chunks(cluster, tmp_path, monkeypatch):
+    make_rows(40_000).to_parquet(tmp_path / "rows.parquet", row_group_size=200)
+    monkeypatch.setattr("talglm.engine.sample._PLENTY_OF_CHUNKS", 50)
+    with on(cluster):
+        history = fit(talglm.read_parquet(tmp_path, chunk_bytes=1), "yes ~ x").history
+    assert history.rows[history.purpose == "sample"].tolist() == [50 * 200]
+
+
 def test_a_task_that_has_begun_stops_when_it_is_cancelled(cluster, tmp_path):
     def endless(number, chunk, sums):
         (tmp_path / "begun").touch()

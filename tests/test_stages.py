@@ -2,6 +2,7 @@
 
 import dask
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -21,16 +22,16 @@ def staged(monkeypatch, as_if_large):
     monkeypatch.setattr("talglm.engine.sample._SHARE", 1 / 40)
     made, staged_pass = [], fitting.staged_pass
 
-    def spy(problem, state, need, stages, share):
+    def spy(problem, state, need, stages, pilot):
         made.append(stages)
-        return staged_pass(problem, state, need, stages, share)
+        return staged_pass(problem, state, need, stages, pilot)
 
     monkeypatch.setattr(fitting, "staged_pass", spy)
     return made
 
 
-def written(rows, folder):
-    rows.to_parquet(folder / "rows.parquet", row_group_size=len(rows) // 40)
+def written(rows, folder, n_chunks=40):
+    rows.to_parquet(folder / "rows.parquet", row_group_size=len(rows) // n_chunks)
     return talglm.read_parquet(folder / "rows.parquet", chunk_bytes=1)
 
 
@@ -61,6 +62,17 @@ def test_stages_leave_a_far_shorter_step_and_so_save_a_pass(tmp_path, monkeypatc
     plain = unstaged(monkeypatch, *arguments, family="binomial")
     assert model.history.step.dropna().iloc[1] < plain.history.step.dropna().iloc[1] / 3
     assert (model.n_passes, plain.n_passes) == (2, 3)
+
+
+def test_sorted_chunks_do_not_overrule_a_sample_of_them_all(staged, tmp_path, monkeypatch):
+    random = np.random.default_rng(0)
+    yes = np.arange(1_600_000) >= 1_000_000
+    rows = pd.DataFrame({"yes": yes, "x": yes + random.standard_normal(len(yes))})
+    arguments = "yes ~ x", written(rows, tmp_path, n_chunks=32)
+    model = talglm.fit(*arguments, family="binomial")
+    assert staged
+    plain = unstaged(monkeypatch, *arguments, family="binomial")
+    assert model.history.step.dropna().iloc[1] == pytest.approx(plain.history.step.dropna().iloc[1], rel=0.1)
 
 
 @pytest.mark.filterwarnings("ignore::talglm.SeparationWarning", "ignore::talglm.DataWarning")

@@ -21,6 +21,7 @@ from talglm.kernels.sums import Sums
 _SHARE = 1 / 8
 _MOST_BYTES = 160 << 20
 ENOUGH_CHUNKS = 16  # that many, evenly spaced, represent even sorted data
+_PLENTY_OF_CHUNKS = 512  # more would only cost the driver, which holds a block of each
 _BLOCK_ROWS = 4096
 
 
@@ -28,6 +29,7 @@ _BLOCK_ROWS = 4096
 class Sample:
     blocks: list[Block]
     share: float  # of the rows used, about
+    n_chunks: int  # that it was drawn from
     basis: Basis
 
     @property
@@ -91,7 +93,8 @@ def draw_sample(
     # Reading part of a row group costs nearly as much as all of it, so read few chunks, and whole.
     # What the default cache keeps costs nothing, since the first pass would have read it anyway.
     free = LOCAL_CACHE_BYTES // row_bytes
-    rows_read = total if total <= free else max(wanted, free // 3)
+    plenty = total * _PLENTY_OF_CHUNKS // max(n_chunks, 1)
+    rows_read = max(wanted, min(total if total <= free else free // 3, plenty))
     chosen = spread(max(math.ceil(n_chunks * rows_read / total), min(n_chunks // 8, 64), 2), n_chunks)
     sums, blocks = draw(chosen, chance := wanted / max(sum(dataset.sizes[n] for n in chosen), 1))
     used = total * sums.get("rows", 0) / max(sums[READ], 1)  # a filter may leave few of the rows
@@ -100,15 +103,15 @@ def draw_sample(
     if is_too_few or (is_partial and for_start and _is_lopsided(blocks, len(chosen))):
         # If only some chunks were seen, the rows that pass the filter may all be in the others.
         chance = min(wanted, max(used * _SHARE, fewest)) / max(used, total / 4 * is_partial, 1)
-        sums, blocks = draw(range(n_chunks), chance)
+        sums, blocks = draw(chosen := list(range(n_chunks)), chance)
         used = sums.get("rows", 0)
         if used and not blocks:
-            sums, blocks = draw(range(n_chunks), chance := fewest / used)
+            sums, blocks = draw(chosen, chance := fewest / used)
     if not blocks:
         raise no_rows(dataset.encoder.encoding.spec, list(missing_counts(sums)))
     blocks = repack(blocks, _BLOCK_ROWS)
     share = 1.0 if chance >= 1 and sums[READ] >= total else min(sum(map(len, blocks)) / used, 1.0)
-    return Sample(blocks, share, _basis(dataset, blocks, may_mix=may_mix))
+    return Sample(blocks, share, len(chosen), _basis(dataset, blocks, may_mix=may_mix))
 
 
 def _is_lopsided(blocks: list[Block], n_chosen: int) -> bool:

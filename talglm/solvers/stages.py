@@ -6,6 +6,7 @@ Each adds its quadratic model, taken at the best estimate so far, to those of th
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,21 +24,28 @@ _LARGEST_SHARE = 1 / 16  # of the rows, in the pilot sample; from a larger one, 
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-def stages_for(problem: Problem, share: float) -> list[list[int]]:
-    """The chunks of each stage, given the pilot's share of the rows. A single stage is an ordinary pass."""
+class Pilot(NamedTuple):
+    """How much of the data the start rests on."""
+
+    share: float
+    n_chunks: int
+
+
+def stages_for(problem: Problem, pilot: Pilot) -> list[list[int]]:
+    """The chunks of each stage. A single stage is an ordinary pass."""
     family, count = problem.family, len(problem.dataset.chunks)
     cuts = [count]
-    if share <= _LARGEST_SHARE and family.is_eta_unitless and not family.estimates_theta:
-        fewest = max(share * count, problem.dataset.runner.fewest_tasks)
+    if pilot.share <= _LARGEST_SHARE and family.is_eta_unitless and not family.estimates_theta:
+        fewest = max(pilot.share * count, problem.dataset.runner.fewest_tasks)
         while (half := cuts[0] // 4 * 2) >= fewest:
             cuts.insert(0, half)
     order = np.argsort(np.arange(0.5, count) * _GOLDEN % 1)  # any first few are spread evenly, in no period
     return [sorted(stage.tolist()) for stage in np.split(order, cuts[:-1])]
 
 
-def staged_pass(problem: Problem, state: State, need: Need, stages: list[list[int]], share: float) -> State:
+def staged_pass(problem: Problem, state: State, need: Need, stages: list[list[int]], pilot: Pilot) -> State:
     """Its sums are approximate, so like the pilot it gives only a start; and the census, which is exact."""
-    walk = _Walk(problem, state, problem.summed(replace(need, rough=True), state), share)
+    walk = _Walk(problem, state, problem.summed(replace(need, rough=True), state), pilot)
     sums = problem.reduce_in_stages(walk.reducers, "curvature", stages)
     point = Point(problem, problem.with_riders(walk.state, sums, check=True), walk.need, sums)
     if not point.is_valid:  # the loop knows how to retreat
@@ -52,7 +60,7 @@ class _Walk:
     problem: Problem
     state: State
     need: Need
-    pilot_share: float
+    pilot: Pilot
 
     def reducers(self, sums: Sums, n_chunks: int) -> list[DesignReducer]:
         """For the next stage. The sums of the chunks so far are moved to where it will look."""
@@ -70,9 +78,10 @@ class _Walk:
         if not point.is_valid:
             return
         step = _newton(point, point.dispersion())  # as in the pilot: levels with few rows so far move little
-        by_chance = 2 * (len(step) + 10) * (1 + share / self.pilot_share)
-        if n_chunks < ENOUGH_CHUNKS and point.measure(step).size ** 2 > by_chance:
-            return  # these few chunks are unlike the rest
+        by_chance = 2 * (len(step) + 10) * (1 + share / self.pilot.share)
+        is_better_spread = n_chunks >= max(ENOUGH_CHUNKS, 2 * self.pilot.n_chunks)
+        if not is_better_spread and point.measure(step).size ** 2 > by_chance:
+            return  # these chunks are unlike the rest
         change = point.curvature(_curvature(point)).fixed @ step
         sums["loss"] += step @ (sums["gradient"] + change / 2)
         sums["gradient"] = sums["gradient"] + change
