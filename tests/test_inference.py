@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -28,6 +30,50 @@ def test_robust_errors_match_weighted_least_squares(kind, tall, rows, request, t
     model = talglm.fit(formula, data, weights="w", **ours)
     assert_same_fit(model, smf.wls(formula, rows, weights=rows.w).fit(cov_type=kind, cov_kwds=theirs))
     assert model.n_passes == talglm.fit(formula, data, weights="w").n_passes + 1
+
+
+@pytest.mark.parametrize("ways", [["k"], ["site", "k"]])
+def test_clustered_t_tests_have_one_degree_of_freedom_less_than_the_clusters(ways, rows):
+    rows = rows.assign(k=np.arange(len(rows)) % 7)
+    model = talglm.fit("amount ~ x", rows, cluster_by=ways)
+    clusters = {"groups": rows[ways].to_numpy().squeeze()}
+    expected = smf.ols("amount ~ x", rows).fit(cov_type="cluster", cov_kwds=clusters, use_t=True)
+    np.testing.assert_allclose(model.table().p, expected.pvalues, rtol=1e-6)
+    for table in (model.table(), model.effects(), model.marginal_effects(rows)):
+        np.testing.assert_allclose(
+            table[["lower", "upper"]].iloc[-1], expected.conf_int().loc["x"], rtol=1e-6
+        )
+    at_zero = model.predict(pd.DataFrame({"x": [0.0]}), interval=0.95)
+    np.testing.assert_allclose(at_zero[["lower", "upper"]].iloc[0], expected.conf_int().loc["Intercept"])
+    assert "df = 6," in model.summary()
+
+
+def indefinite():
+    """A two-way fit whose coefficients have positive variances, though some of their combinations do not."""
+    for seed in range(100):
+        rows = make_rows(60, seed).assign(site=np.arange(60) // 10, k=np.arange(60) % 5)
+        with warnings.catch_warnings(action="ignore"):
+            model = talglm.fit("amount ~ g", rows, cluster_by=["site", "k"])
+        if model.se.notna().all() and np.linalg.eigvalsh(model.cov.iloc[1:, 1:])[0] < 0:
+            return model
+    raise AssertionError
+
+
+def test_a_wald_test_names_a_negative_two_way_variance():
+    model = indefinite()
+    vectors = np.linalg.eigh(model.cov)[1]
+    for contrasts in ("g", vectors[:, 0], vectors.T):
+        with pytest.raises(talglm.SpecError, match="negative variance"):
+            model.wald_test(contrasts)
+    assert model.wald_test("g[T.b]").statistic == pytest.approx(model.table().t["g[T.b]"] ** 2)
+
+
+def test_an_effect_with_a_negative_two_way_variance_has_no_interval():
+    cells = pd.DataFrame({"a": [0, 0, 1, 1], "b": [0, 1, 0, 1], "x": 1.0, "y": [1.0, -1.0, -1.0, 1.0]})
+    with pytest.warns(talglm.DataWarning, match="negative variance"):
+        model = talglm.fit("y ~ 0 + x", cells, cluster_by=["a", "b"])
+    with pytest.warns(talglm.DataWarning, match="negative variance"):
+        assert model.effects()[["lower", "upper"]].isna().all(axis=None)
 
 
 def test_hc3_of_a_glm_is_that_of_its_working_regression(rows):

@@ -8,6 +8,10 @@ from scipy import special
 from talglm._types import Array
 from talglm.errors import SpecError
 
+# Both are eigenvalues of a correlation matrix.
+_ROUNDING = 1e-12
+_CLEARLY_NEGATIVE = -1e-8
+
 
 @dataclass(frozen=True)
 class Result:
@@ -23,13 +27,25 @@ class Result:
         return cls(statistic, int(df), float(special.chdtrc(df, statistic)))
 
 
-def whitened(contrasts: Array, covariance: Array) -> Array:
-    """Uncorrelated contrasts of unit variance that test the same. Rows that repeat others add none."""
+def _correlations(contrasts: Array, covariance: Array) -> tuple[Array, Array]:
+    """Return the contrasts' covariance with its diagonal scaled to ±1 or 0, and the scale of each."""
     variance = contrasts @ covariance @ contrasts.T
-    scale = np.sqrt(np.diag(variance))
+    scale = np.sqrt(np.abs(np.diag(variance)))
     scale[scale == 0] = 1.0
-    values, vectors = np.linalg.eigh(variance / scale / scale[:, None])
-    kept = values > 1e-12 * len(values)
+    return variance / scale / scale[:, None], scale
+
+
+def is_indefinite(contrasts: Array, covariance: Array) -> bool:
+    """Return whether some combination of the contrasts has a negative variance, beyond rounding."""
+    correlations, _ = _correlations(contrasts, covariance)
+    return bool((np.linalg.eigvalsh(correlations) < _CLEARLY_NEGATIVE).any())
+
+
+def whitened(contrasts: Array, covariance: Array) -> Array:
+    """Return uncorrelated contrasts of unit variance that test the same. Rows that repeat others add none."""
+    correlations, scale = _correlations(contrasts, covariance)
+    values, vectors = np.linalg.eigh(correlations)
+    kept = values > _ROUNDING * len(values)
     if not kept.any():
         raise SpecError(
             "There is nothing to test: the contrasts are zero, or all their coefficients are aliased."

@@ -16,7 +16,7 @@ from talglm.formula.levels import Levels
 from talglm.formula.values import is_text
 from talglm.inference.record import Record
 from talglm.model.doubts import doubts
-from talglm.model.tables import coefficient_table, degrees_of_freedom, smooth_table
+from talglm.model.tables import coefficient_table, degrees_of_freedom, least_degrees, smooth_table, uses_t
 from talglm.optimize.hyperparameters.theta import POISSON_LIMIT
 
 _WIDTH = 80
@@ -219,9 +219,14 @@ def notes(record: Record) -> list[str]:
             f"The covariance of {listing(singular)} is singular: fewer random effects would fit as well.",
         ),
         (record.sensitivities, "The t tests have Satterthwaite's degrees of freedom, shown as df."),
+        (method.n_clusters and uses_t(record), _clustered_degrees(record)),
         (method.is_theta_estimated and getattr(record.family, "theta", 0) >= 0.99 * POISSON_LIMIT, _POISSON),
     ]
     return [*(text for applies, text in said if applies), *doubts(record)]
+
+
+def _clustered_degrees(record: Record) -> str:
+    return f"The t tests have df = {least_degrees(record):,.0f}, one less than the count of clusters."
 
 
 def _is_singular(covariance: Array) -> bool:

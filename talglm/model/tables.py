@@ -9,12 +9,22 @@ import scipy.sparse
 from scipy import special
 
 from talglm._types import Array
-from talglm.errors import SpecError, check_number, listing, suggestion
+from talglm.errors import DataWarning, SpecError, check_number, listing, suggestion, warn
 from talglm.families.base import Family
 from talglm.inference.covariance import is_robust
-from talglm.inference.hypothesis import Result, f_test, whitened
+from talglm.inference.hypothesis import Result, f_test, is_indefinite, whitened
 from talglm.inference.record import Record
 from talglm.inference.smooths import SmoothTest
+
+NEGATIVE_VARIANCE = (
+    "Two-way clustering gives a negative variance for some of these estimates, as it may with few clusters. "
+    "Their standard errors and intervals are NaN. Cluster one way."
+)
+
+
+def is_two_way(record: Record) -> bool:
+    """Return whether the covariance is V_a + V_b − V_ab, the only kind that can have negative variances."""
+    return len(record.encoding.spec.clusterings) > 1
 
 
 def uses_t(record: Record) -> bool:
@@ -28,11 +38,11 @@ def quantile(record: Record, level: float, df: Array | float, option: str = "lev
 
 
 def least_degrees(record: Record) -> float:
-    """Of any coefficient's t test. With absorbed effects and clusters they are fixest's, G − 1."""
+    """Return the fewest degrees of freedom of any coefficient's t test. With G clusters they are G − 1."""
     if record.sensitivities:
         return float(np.nanmin(degrees_of_freedom(record, record.coordinates.to_user), initial=np.inf))
     clusters = record.method.n_clusters
-    return clusters - 1 if clusters and record.encoding.absorption else record.statistics.df_resid
+    return clusters - 1 if clusters else record.statistics.df_resid
 
 
 def degrees_of_freedom(record: Record, contrasts: Any) -> Array:
@@ -77,6 +87,10 @@ def estimates_table(record: Record, estimates: Array, gradients: Any, level: flo
     gradients = scipy.sparse.csr_array(gradients)
     with np.errstate(all="ignore"):
         variances = gradients.multiply(gradients @ record.covariance).sum(axis=1)
+        if not is_two_way(record):
+            variances = np.maximum(variances, 0.0)  # only rounding takes one below zero
+        if (variances < 0).any():
+            warn(NEGATIVE_VARIANCE, DataWarning)
         error = np.where(np.isnan(estimates) | np.isnan(record.covariance).any(), np.nan, np.sqrt(variances))
         df, ratio = degrees_of_freedom(record, gradients), -np.abs(estimates / error)
         margin = quantile(record, level, df) * error
@@ -112,7 +126,14 @@ def wald_test(record: Record, terms: Any) -> Result:
         )
     if (aliased := involved & np.isnan(record.coefficients)).any():
         raise SpecError(f"{listing(names[aliased])}: aliased, and so cannot be tested.")
-    independent = whitened(contrasts @ record.coordinates.to_user, record.covariance)
+    of_parameters = contrasts @ record.coordinates.to_user
+    if is_two_way(record) and is_indefinite(of_parameters, record.covariance):
+        raise SpecError(
+            f"Two-way clustering gives a negative variance for {listing(names[involved])}, or for some "
+            "combination of the tested contrasts, as it may with few clusters. There is then no Wald test. "
+            "Cluster one way."
+        )
+    independent = whitened(of_parameters, record.covariance)
     if is_robust(record.method.covariance):
         _require_rank(record, contrasts, len(independent))
     result = Result.of(((independent @ record.parameters[: len(names)]) ** 2).sum(), len(independent))
