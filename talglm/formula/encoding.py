@@ -20,15 +20,18 @@ from talglm.formula.contrasts import contrast_matrix, contrast_names
 from talglm.formula.levels import Levels, label
 from talglm.formula.marginality import lacking_margins, merge_margins, subsets_of, two_sided_booleans
 from talglm.formula.spec import Spec
-from talglm.formula.terms import Term, term_name
-from talglm.formula.variables import Variable
+from talglm.formula.terms import Term, term_name, with_multipliers
+from talglm.formula.variables import Base, Variable
 
 
 def base_of(variable: Variable, levels: Levels) -> int:
     """The number of the level that was asked for as the base, or else of the first."""
-    if variable.base is None:
-        return 0
-    wanted, place = variable.base
+    return 0 if variable.base is None else _number_of(variable.base, variable, levels)
+
+
+def _number_of(base: Base, variable: Variable, levels: Levels) -> int:
+    """Return the number of the level that `base` asks for."""
+    wanted, place = base
     for labels in (levels.labels, levels.short_labels) if wanted is not None else ():
         if label(wanted) in labels:
             return labels.index(label(wanted))
@@ -63,7 +66,7 @@ class Smooth(NamedTuple):
 
 @dataclass(frozen=True)
 class Coding:
-    """How one factor enters a piece: with a column for every level, or for all but the base."""
+    """How one factor enters a piece: with a column for every level, or for all but its base levels."""
 
     variable: Variable
     levels: Levels
@@ -73,14 +76,28 @@ class Coding:
     def base(self) -> int:
         return base_of(self.variable, self.levels)
 
+    @cached_property
+    def left_out(self) -> tuple[int, ...]:
+        """The numbers of the levels that have no column. Only i() can have more than one."""
+        if not self.has_base:
+            return ()
+        references = {_number_of(each, self.variable, self.levels) for each in self.variable.references}
+        return tuple(sorted(references | {self.base}))
+
+    @cached_property
+    def positions(self) -> Array:
+        """For each level, the place of its column among the coding's own, or -1 if it has none."""
+        has_column = ~np.isin(np.arange(len(self.levels)), self.left_out)
+        return np.where(has_column, np.cumsum(has_column) - 1, -1).astype(np.int32)
+
     @property
     def width(self) -> int:
-        return len(self.levels) - self.has_base
+        return len(self.levels) - len(self.left_out)
 
     def names(self) -> list[str]:
         name, labels = self.variable.name, self.levels.labels
         if self.has_base:
-            return [f"{name}[T.{text}]" for number, text in enumerate(labels) if number != self.base]
+            return [f"{name}[T.{text}]" for number, text in enumerate(labels) if number not in self.left_out]
         return [f"{name}[{text}]" for text in labels]
 
 
@@ -99,7 +116,7 @@ class Piece:
 
     def names(self) -> list[str]:
         parts = {c.variable: [c.name] for c in self.numeric} | {c.variable: c.names() for c in self.codings}
-        variables = [each for variable in self.term for each in (variable, variable.by) if each in parts]
+        variables = [variable for variable in with_multipliers(self.term) if variable in parts]
         ordered = [parts[variable] for variable in reversed(variables)]
         return [":".join(reversed(names)) or "Intercept" for names in itertools.product(*ordered)]
 
@@ -309,6 +326,7 @@ class Encoding:
         spanned: set[tuple[frozenset[Variable], frozenset[Variable]]] = set()
         pieces = []
         levels = {v: found for term in terms for v in term if (found := self.levels_of(v))}
+        levels = {variable: found for variable, found in levels.items() if not variable.codes_itself}
         booleans = {v for v in levels if v.name not in self.factors}
         for term, lacking in zip(terms, lacking_margins(terms, booleans, self.factors), strict=True):
             numeric = frozenset(v for v in term if v not in levels)
@@ -335,9 +353,7 @@ class Encoding:
         self, term: Term, numbers: Term, codings: tuple[Coding, ...], start: int
     ) -> Iterator[Piece]:
         """A piece for each product of the columns of its bases and contrasts, the first varying fastest."""
-        if by := next((variable.by for variable in term), None):
-            levels = self.factors.get(by.name)
-            numbers, codings = (numbers, (Coding(by, levels, False),)) if levels else ((*numbers, by), ())
+        numbers, codings = self._with_own_codings(term, numbers, codings)
         contrasted = {c.variable for c in codings if c.has_base and c.variable.contrasts != "treatment"}
         variables = dict.fromkeys(v for v in (*term, *numbers) if v in numbers or v in contrasted)
         choices = [self._columns(variable) for variable in reversed(variables)]
@@ -349,6 +365,19 @@ class Encoding:
         for columns in itertools.product(*choices):
             yield (piece := Piece(term, columns[::-1], codings, start))
             start += piece.width
+
+    def _with_own_codings(
+        self, term: Term, numbers: Term, codings: tuple[Coding, ...]
+    ) -> tuple[Term, tuple[Coding, ...]]:
+        """Return the numbers and codings with those that no margin decides: of i(), and of each `by`."""
+        multipliers = [variable.by for variable in term if variable.by]
+        own = [v for v in term if v.codes_itself] + [v for v in multipliers if v.name in self.factors]
+        added = [Coding(v, self.factors[v.name], has_base=bool(v.references)) for v in own]
+        order = with_multipliers(term)
+        return (
+            tuple(variable for variable in (*numbers, *multipliers) if variable not in own),
+            tuple(sorted((*codings, *added), key=lambda coding: order.index(coding.variable))),
+        )
 
     def _columns(self, variable: Variable) -> list[Column]:
         if variable.is_basis:

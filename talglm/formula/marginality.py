@@ -17,7 +17,7 @@ def two_sided_booleans(
     as_numbers = {
         frozenset(term).difference(subset)
         for term in terms
-        for subset in subsets_of([v for v in term if v.name in factors])
+        for subset in subsets_of([v for v in term if _follows_margins(v, factors)])
     }
     margins = (
         frozenset(term).difference(subset)
@@ -40,12 +40,17 @@ def lacking_margins(
     for term in terms:
         whole, first = frozenset(term), None
         if first_pending:
-            first = next((v for v in term if v in booleans or v.name in factors), None)
+            first = next((v for v in term if v in booleans or _follows_margins(v, factors)), None)
             first_pending = first is None
         yield [
             v for v in term if v in booleans and (v == first or not any(map((whole - {v}).issubset, earlier)))
         ]
         earlier.append(whole)
+
+
+def _follows_margins(variable: Variable, factors: Collection[str]) -> bool:
+    """Return whether the variable is a factor whose columns depend on the other terms."""
+    return variable.name in factors and not variable.codes_itself
 
 
 def subsets_of(factors: list[Variable]) -> Iterator[tuple[Variable, ...]]:

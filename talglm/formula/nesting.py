@@ -6,31 +6,55 @@ from itertools import combinations
 
 from talglm.formula.encoding import Encoding
 from talglm.formula.expression import Expression
-from talglm.formula.terms import Term
+from talglm.formula.terms import Term, with_multipliers
 from talglm.formula.variables import Variable
 
 
 def spans(outer: Encoding, theirs: Term, inner: Encoding, ours: Term) -> bool:
     """Each of our variables lies within one of theirs. The rest must be factors, which span a constant."""
+    theirs, ours = with_multipliers(theirs), with_multipliers(ours)
     left, shifted = list(theirs), []
     for variable in ours:
         if (match := next((v for v in left if _holds(outer, v, inner, variable)), None)) is None:
             return False
         left.remove(match)
-        shifted += [match] * (match.expression != variable.expression and not outer.levels_of(match))
-    # A basis gives x only up to a constant, which the term's margins must then supply.
+        if _needs_constant(outer, match, variable):
+            shifted.append(match)
+    # A factor with one reference spans a constant too, if its margin is there.
+    if not all(outer.levels_of(variable) and len(variable.references) <= 1 for variable in left):
+        return False
+    shifted += [variable for variable in left if variable.references]
     subsets = (subset for size in range(len(shifted)) for subset in combinations(shifted, size + 1))
     margins = ({*theirs} - {*subset} for subset in subsets)
-    return all(map(outer.levels_of, left)) and all(_has(outer, margin) for margin in margins)
+    return all(_has(outer, margin) for margin in margins)
+
+
+def _needs_constant(outer: Encoding, theirs: Variable, ours: Variable) -> bool:
+    """Return whether theirs gives ours only up to a constant, which the term's margins must then supply."""
+    if theirs.references:
+        return not _leaves_out_as_much(theirs, ours)
+    return theirs.expression != ours.expression and not outer.levels_of(theirs)
+
+
+def _leaves_out_as_much(theirs: Variable, ours: Variable) -> bool:
+    """Return whether ours is an i() of the same factor, without a column for any of their references."""
+    return theirs.expression == ours.expression and set(theirs.references) <= set(ours.references)
 
 
 def _has(encoding: Encoding, term: set[Variable]) -> bool:
-    others = (set(other) for other in encoding.spec.formula.terms)
-    return any(term <= other and all(map(encoding.levels_of, other - term)) for other in others)
+    """Return whether the model has the term, alone or times factors that span a constant."""
+
+    def spans_constant(variable: Variable) -> bool:
+        return bool(encoding.levels_of(variable)) and not variable.references
+
+    others = (set(with_multipliers(other)) for other in encoding.spec.formula.terms)
+    return any(term <= other and all(map(spans_constant, other - term)) for other in others)
 
 
 def _holds(outer: Encoding, theirs: Variable, inner: Encoding, ours: Variable) -> bool:
     large, small = theirs.expression, ours.expression
+    if len(theirs.references) > 1:  # it cannot tell those levels apart
+        return _leaves_out_as_much(theirs, ours)
     if outer.levels_of(theirs):  # a factor spans any function of itself, and finer bands span coarser ones
         is_function = large == small or small.columns == (large.column,)
         return is_function or (large.function == small.function == "cut" and _has_breaks_of(large, small))

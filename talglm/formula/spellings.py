@@ -8,7 +8,7 @@ SYNONYMS = {
 _WHOLE_FACTOR = "It can only be a whole variable of a term. Inside an expression, leave it out."
 _ADVICE = {
     "offset": "It can only be added to the formula, as a term of its own: + offset(log(e)).",
-    "C as.factor relevel": _WHOLE_FACTOR,
+    "C i as.factor relevel": _WHOLE_FACTOR,
     "as.character": "For a factor, write C(x). Inside an expression, leave it out.",
     "ordered as.ordered": "Write factor(x, levels=c(...)), or C(x, contr.poly) for R's contrasts.",
     "Treatment": 'Write C(x, Treatment("level")).',

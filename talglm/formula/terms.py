@@ -21,6 +21,11 @@ def term_name(term: Term) -> str:
     return ":".join(variable.name for variable in term) or "Intercept"
 
 
+def with_multipliers(term: Term) -> Term:
+    """Return the term's variables, each followed by the one that it is `by`."""
+    return tuple(each for variable in term for each in (variable, variable.by) if each)
+
+
 def respelt(typed: str, columns: Collection[str]) -> str:
     """The name of a term that is typed as in a formula. Any other text comes back as it is."""
     try:
@@ -87,11 +92,14 @@ class Formula:
                 v for v in (*self.predictors, *sum(self.groups, ())) if v.expression.function == "cbind"
             ],
             "gives several columns, and so cannot be a group": [
-                v for v in sum(self.groups, ()) if v.is_basis
+                v for v in sum(self.groups, ()) if v.is_basis or v.codes_itself
             ],
             "cannot be a random effect. Write ns(x, df=4)": [v for v in sum(effects, ()) if v.is_smooth],
             "cannot be part of an interaction. For a curve for each level, write g + s(x, by=g)": [
                 v for term in self.terms if len(term) > 1 for v in term if v.is_smooth
+            ],
+            "is in a term twice, once through i(). Write the product inside I(...)": [
+                v for term in (*self.terms, *effects) for v in _repeated(with_multipliers(term))
             ],
         }
         for fault, variable in ((fault, v) for fault, variables in faults.items() for v in variables):
@@ -117,7 +125,7 @@ class Formula:
     def predictors(self) -> tuple[Variable, ...]:
         """The variables of the fixed and random effects, each once."""
         terms = (*self.terms, *(term for random in self.random for term in random.effects))
-        return tuple(dict.fromkeys(each for term in terms for v in term for each in (v, v.by) if each))
+        return tuple(dict.fromkeys(variable for term in terms for variable in with_multipliers(term)))
 
     @property
     def groups(self) -> tuple[Term, ...]:
@@ -125,6 +133,10 @@ class Formula:
 
     def with_intercept(self) -> "Formula":
         return self if () in self.terms else replace(self, terms=((), *self.terms))
+
+
+def _repeated(variables: Term) -> list[Variable]:
+    return [variable for position, variable in enumerate(variables) if variable in variables[:position]]
 
 
 def _depths(items: Sequence[Token]) -> Iterator[int]:
@@ -161,7 +173,8 @@ def _joined(items: list[Token]) -> str:
 
 def _response(typed: str, columns: Collection[str]) -> Variable:
     variable = Variable.of(typed, columns)
-    if variable.is_basis or variable.contrasts != "treatment" or not variable.expression.columns:
+    has_several_columns = variable.is_basis or variable.codes_itself or variable.contrasts != "treatment"
+    if has_several_columns or not variable.expression.columns:
         raise SpecError(f"{shorten(typed)} cannot be a response. Give a column, or a function of columns.")
     return variable
 

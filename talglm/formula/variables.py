@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from talglm.errors import SpecError
-from talglm.formula.constants import ArgumentError, constant, is_number
+from talglm.formula.constants import ArgumentError, constant, is_number, listed
 from talglm.formula.expression import Expression, Learnt, check
 from talglm.formula.parsing import function_of, parse, quote, shorten, unparse
 from talglm.formula.signatures import BASES
@@ -22,6 +22,8 @@ _USAGE = {
     "relevel": 'write relevel(x, ref="level")',
     "as.factor": "write as.factor(x)",
 }
+_I_POSITIONS = ("factor_var", "var", "ref")  # fixest's names for the arguments of i()
+_I_USAGE = "write i(t, ref=2003), i(t, x, ref=2003), or for a second factor i(t, g, ref=2003, ref2='a')"
 
 
 class Base(NamedTuple):
@@ -38,7 +40,8 @@ class Variable:
     as_factor: bool = False
     base: Base | None = None
     contrasts: str = "treatment"
-    by: "Variable | None" = None  # of a smooth
+    by: "Variable | None" = None  # the number or factor that multiplies a smooth, or the columns of i()
+    references: tuple[Base, ...] = ()  # the levels that i() leaves out in any model; `base` is the first
 
     @classmethod
     def of(cls, typed: str, columns: Collection[str] | None = None) -> "Variable":
@@ -64,6 +67,11 @@ class Variable:
     def is_smooth(self) -> bool:
         return self.expression.function == "s"
 
+    @property
+    def codes_itself(self) -> bool:
+        """Whether it is an i() whose arguments fix its columns, so that the rules of margins do not apply."""
+        return self.as_factor and bool(self.references or self.by)
+
     def with_learnt(self, learnt: Learnt) -> "Variable":
         by = self.by and self.by.with_learnt(learnt)
         return replace(self, expression=self.expression.with_learnt(learnt), by=by)
@@ -78,13 +86,15 @@ def _read(tree: ast.expr, typed: str, columns: Collection[str] | None) -> Variab
         return _factor(tree, typed, columns)
     if isinstance(tree, ast.Call) and name == "s":
         return _smooth(tree, typed, columns)
+    if isinstance(tree, ast.Call) and name == "i":
+        return _indicators(tree, typed, columns)
     expression = Expression(check(tree, typed, columns, is_variable=True), typed)
     return Variable(expression.text, expression)
 
 
 def _single(tree: ast.expr, typed: str, columns: Collection[str] | None) -> Variable:
     variable = _read(tree, typed, columns)
-    if variable.is_basis or variable.expression.function == "cbind":
+    if variable.is_basis or variable.codes_itself or variable.expression.function == "cbind":
         raise ArgumentError(f"{variable.text} gives several columns, where one is needed")
     return variable
 
@@ -98,6 +108,72 @@ def _smooth(tree: ast.Call, typed: str, columns: Collection[str] | None) -> Vari
     curve = ast.Call(tree.func, tree.args, [keyword for keyword in tree.keywords if keyword.arg != "by"])
     expression = Expression(check(curve, typed, columns, is_variable=True), typed)
     return Variable(unparse(tree), expression, by=by[0] if by else None)
+
+
+def _indicators(tree: ast.Call, typed: str, columns: Collection[str] | None) -> Variable:
+    """Read fixest's i(): a column for each level but the references, alone or times a second variable."""
+    arguments = _arguments_of_i(tree)
+    if "var" in arguments:
+        _respell_factor_prefix(tree, arguments, columns)
+    factor = _single(arguments["factor_var"], typed, columns)
+    by = _single(arguments["var"], typed, columns) if "var" in arguments else None
+    for operand in filter(None, (factor, by)):
+        if operand.contrasts != "treatment" or not operand.expression.columns:
+            raise ArgumentError(
+                f"{operand.text} must be a column or a function of columns, without contrasts"
+            )
+    if "ref2" in arguments:
+        second = ast.Call(tree.func, [arguments["var"]], [ast.keyword("ref", arguments["ref2"])])
+        by = _indicators(second, typed, columns)
+    references = _references(arguments["ref"]) if "ref" in arguments else ()
+    base = references[0] if references else factor.base
+    return Variable(unparse(tree), factor.expression, as_factor=True, base=base, by=by, references=references)
+
+
+def _arguments_of_i(tree: ast.Call) -> dict[str, ast.expr]:
+    """Return the arguments by their names. As in fixest, a value in the second place is the reference."""
+    has_value_second = len(tree.args) == 2 and _is_constant(tree.args[1])
+    positions = ("factor_var", "ref") if has_value_second else _I_POSITIONS
+    arguments = dict(zip(positions, tree.args, strict=False))
+    arguments |= {str(keyword.arg): keyword.value for keyword in tree.keywords}
+    is_each_used = len(arguments) == len(tree.args) + len(tree.keywords)
+    are_known = arguments.keys() <= {*_I_POSITIONS, *(["ref2"] if "var" in arguments else [])}
+    if not (tree.args and is_each_used and are_known):
+        raise ArgumentError(_I_USAGE)
+    return arguments
+
+
+def _is_constant(node: ast.expr) -> bool:
+    """Return whether the node is a value or a list of values. A bare name, such as T, may be a column."""
+    try:
+        constant(node)
+    except ArgumentError:
+        return False
+    return not isinstance(node, ast.Name)
+
+
+def _respell_factor_prefix(
+    tree: ast.Call, arguments: dict[str, ast.expr], columns: Collection[str] | None
+) -> None:
+    """Rewrite fixest's `i.g` as `C(g)`, in the tree and the arguments, unless a column has that name."""
+    node = arguments["var"]
+    if columns is None or not isinstance(node, ast.Name) or node.id in columns or node.id[:2] != "i.":
+        return
+    arguments["var"] = ast.Call(ast.Name("C"), [ast.Name(quote(node.id[2:]))], [])
+    tree.args = [arguments["var"] if each is node else each for each in tree.args]
+    for keyword in tree.keywords:
+        if keyword.value is node:
+            keyword.value = arguments["var"]
+
+
+def _references(node: ast.expr) -> tuple[Base, ...]:
+    """Return the levels that `ref` names. A number is always a level's name, and never its place."""
+    labels = listed(constant(node))
+    if not labels or None in labels:
+        raise ArgumentError("a reference is a level, such as 2003 or 'a', or a list such as c(-1, -1000)")
+    if len(labels) > 1:
+        raise ArgumentError("it takes one reference")
+    return tuple(Base(label) for label in labels)
 
 
 def _factor(tree: ast.Call, typed: str, columns: Collection[str] | None) -> Variable:
