@@ -6,11 +6,14 @@ from typing import Any
 
 
 class Stored:
-    """A dataclass and its stored keys. A key is its field's name, unless it is given as key="field"."""
+    """A dataclass and its stored keys. A key is its field's name, unless it is given as key="field".
 
-    def __init__(self, kind: type, *keys: str, **renamed: str) -> None:
+    The `cached` fields can be worked out again. They are not written, and are read as their defaults.
+    """
+
+    def __init__(self, kind: type, *keys: str, cached: tuple[str, ...] = (), **renamed: str) -> None:
         self.kind, self.fields = kind, {key: key for key in keys} | renamed
-        if sorted(self.fields.values()) != sorted(field.name for field in dataclasses.fields(kind)):
+        if sorted([*self.fields.values(), *cached]) != sorted(each.name for each in dataclasses.fields(kind)):
             raise TypeError(f"The fields of {kind.__name__} have changed. Say here how they are stored.")
 
     def write(self, record: Any) -> dict[str, Any]:
