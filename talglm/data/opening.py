@@ -3,7 +3,7 @@
 import contextlib
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -28,11 +28,15 @@ _PARQUET_NAME = re.compile(r"\.(parquet|parq|pq)\b", re.IGNORECASE)
 _TEXT_NAME = re.compile(r"\.(csv|tsv|txt)\b", re.IGNORECASE)
 
 
-def open_source(data: Any, condition: object = None) -> Source:
-    """`condition` is the text of a filter. Parts of the data that it rules out may be left unread."""
-    expression = None
-    with contextlib.suppress(SpecError):  # it may be an odd column's name; it is checked later
-        expression = Expression.of(condition) if isinstance(condition, str) else None
+def open_source(
+    data: Any, conditions: Sequence[str] | str | None = (), how_read: Mapping[str, Any] | None = None
+) -> Source:
+    """Return the source for whatever a user has passed as data.
+
+    `conditions` are the filters of the models that share it. A part of the data that all of them rule out may
+    be left unread. `how_read` is from `Source.how_read` of a fit, and gives the defaults for CSV files.
+    """
+    expression = _any_of([conditions] if isinstance(conditions, str) else conditions)
     if isinstance(data, Source):
         return data
     if isinstance(data, str | os.PathLike | list | tuple):
@@ -59,6 +63,18 @@ def open_source(data: Any, condition: object = None) -> Source:
         "Delta or Iceberg table, a DuckDB relation, or an Arrow table or stream. For arrays, use "
         "talglm.fit_arrays."
     )
+
+
+def _any_of(conditions: Any) -> Expression | None:
+    """Return the filter that keeps every row which one of these keeps, or None if there is no such filter."""
+    if not isinstance(conditions, Sequence) or not all(isinstance(each, str) for each in conditions):
+        return None
+    with contextlib.suppress(SpecError):  # a filter may be an odd column's name; it is checked later
+        filters = [Expression.of(text) for text in dict.fromkeys(conditions)]
+        if len(filters) > 1:
+            return Expression.of(" or ".join(f"({each.text})" for each in filters))
+        return next(iter(filters), None)
+    return None
 
 
 def _of_paths(data: ParquetData, condition: Expression | None, *, may_be_text: bool) -> Source:

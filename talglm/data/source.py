@@ -168,6 +168,10 @@ class Source(ABC):
         """The data as it was when a checkpoint took its fingerprint, if it keeps its versions."""
         return self
 
+    def how_read(self, columns: Sequence[str]) -> dict[str, Any]:
+        """Return, as JSON values, what it takes to read these columns alike from another such file."""
+        return {}
+
     def close(self) -> None:
         """Let go of whatever was loaded."""
         return

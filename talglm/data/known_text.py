@@ -1,0 +1,82 @@
+"""What a fitted model knows of its text columns, which a CSV file does not say of itself."""
+
+import ast
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from talglm.data.csv.cells import MISSING
+from talglm.formula.comparison import iso_time
+from talglm.formula.encoding import Encoding
+from talglm.formula.terms import term_name
+from talglm.formula.usage import is_text_in, is_time_in
+from talglm.formula.values import is_text
+
+# The level of a date or a timestamp. Midnight is written as the date alone.
+_TIME_LEVEL = r"^\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d(\.\d{6})?)?(Z|[-+]\d{4})?$"
+_MIDNIGHT = " 00:00:00$"
+_GROUP_PART = r"(?:[^:\\]|\\.)*"  # of the label of an a:b, in which colons are escaped
+
+
+@dataclass(frozen=True)
+class KnownText:
+    """What the labels of one column say about how to read it."""
+
+    marks: frozenset[str]  # labels such as "NA", which would otherwise be missing values
+    may_be_time: bool  # a model keeps the levels of dates as text too
+
+
+def text_columns(encoding: Encoding) -> dict[str, KnownText]:
+    """Return the columns that the model has text levels for, or compares with text."""
+    return {
+        column: _known_text(encoding, column)
+        for column in encoding.spec.columns
+        if is_text_in(encoding, column)
+    }
+
+
+def _known_text(encoding: Encoding, column: str) -> KnownText:
+    levels = pa.chunked_array(_levels_of(encoding, column), pa.string())
+    constants = set(_constants_beside(encoding, column))
+    marks = pc.is_in(pa.array(MISSING), pc.utf8_trim_whitespace(levels).combine_chunks())
+    known = {mark for mark, is_level in zip(MISSING, marks.to_pylist(), strict=True) if is_level}
+    is_time_level = pc.and_not(
+        pc.match_substring_regex(levels, _TIME_LEVEL), pc.match_substring_regex(levels, _MIDNIGHT)
+    )
+    are_times = pc.all(is_time_level, min_count=0).as_py() and all(map(iso_time, constants))
+    return KnownText(frozenset(known - {""}), are_times or is_time_in(encoding, column))
+
+
+def _levels_of(encoding: Encoding, column: str) -> list[pa.Array]:
+    """Return the text levels of each factor and grouping that is this column."""
+    formula = encoding.spec.formula
+    found = [
+        encoding.factors[variable.name].values
+        for variable in (*formula.predictors, *([formula.response] if formula.response else []))
+        if variable.expression.column == column and variable.name in encoding.factors
+    ]
+    for group in formula.groups:
+        labels = encoding.group_levels[term_name(group)].values
+        for position, variable in enumerate(group):
+            if variable.expression.column == column:
+                found.append(labels if len(group) == 1 else _parts_at(position, labels))
+    return [levels.cast(pa.string()) for levels in found if is_text(levels.type)]
+
+
+def _parts_at(position: int, labels: pa.Array) -> pa.Array:
+    """Return one variable's labels from those of a grouping a:b."""
+    pattern = f"^(?:{_GROUP_PART}:){{{position}}}(?P<part>{_GROUP_PART})"
+    parts = pc.extract_regex(labels, pattern).field("part").unique()
+    return pc.replace_substring_regex(parts, r"\\(.)", r"\1")
+
+
+def _constants_beside(encoding: Encoding, column: str) -> Iterator[str]:
+    """Yield the texts in the comparisons that involve the column, if they have a digit."""
+    for expression in (*encoding.spec.expressions(), *encoding.spec.roles.values()):
+        for node in ast.walk(expression.tree):
+            if isinstance(node, ast.Compare) and column in expression.part(node).columns:
+                texts = (each.value for each in ast.walk(node) if isinstance(each, ast.Constant))
+                yield from (text for text in texts if isinstance(text, str) and re.search("[0-9]", text))
