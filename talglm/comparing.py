@@ -4,15 +4,15 @@ import ast
 import sys
 from collections import Counter
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from talglm.data.source import Source
 from talglm.engine.driver import run
-from talglm.engine.progress import progress_for
-from talglm.engine.reader import Reader, open_data, with_levels_used
+from talglm.engine.reader import Reader, with_levels_used
 from talglm.engine.sample import draw_sample
+from talglm.engine.session import Session
 from talglm.errors import SpecError
 from talglm.formula.encoding import Encoding
 from talglm.formula.nesting import spans
@@ -23,8 +23,9 @@ from talglm.formula.terms import RandomTerm, Term, term_name
 from talglm.inference.hypothesis import Result
 from talglm.inference.record import Record
 from talglm.kernels.request import Requests
-from talglm.model.comparable import require_own_rows, require_plain, require_same_rows
+from talglm.model.comparable import require_own_rows, require_same_rows, require_testable
 from talglm.model.model import Model
+from talglm.model.new_data import rows_of_the_fit, session_on
 from talglm.model.warm_start import from_model
 from talglm.optimize.convergence import StoppingRule
 from talglm.optimize.loop import look
@@ -33,6 +34,7 @@ from talglm.optimize.objective.objective import Objective
 from talglm.optimize.review import review_model
 from talglm.optimize.state import Fit, State
 from talglm.solvers.newton import IRLS
+from talglm.supported import Feature, features_of, require_supported
 
 _LAPLACE_SLACK = 0.1  # by which the search for variances may fall short, in twice the log-likelihood
 _SCALING_ROWS = 2000  # enough for centres and scales
@@ -45,7 +47,7 @@ def lr_test(small: Model, large: Model) -> Result:
     Mixed models are compared by maximum likelihood, as lme4's `anova` does.
     The result has `statistic`, `df` and `pvalue`.
     """
-    inner, outer = (_testable(model, may_have_groups=True) for model in (small, large))
+    inner, outer = (_testable(model, Feature.LR_TEST) for model in (small, large))
     families = [_given_part(record) for record in (inner, outer)]
     if families[0] != families[1]:
         raise SpecError(
@@ -91,44 +93,46 @@ def score_test(small: Model, formula: str, data: Any) -> Result:
     `data` holds the rows that `small` was fitted to; its weights, offset and filter apply again.
     The result has `statistic`, `df` and `pvalue`.
     """
-    record = _testable(small)
-    source, spec = _with_roles_of(record, formula, data)
-    reader = Reader.of(source, spec, progress_for(None))
-    encoding = reader.scan_levels(record.family)
-    _require_nested(record.encoding, encoding)
-    # With the small model's terms first, its columns are coded as they were, and its coefficients carry over.
-    ours = record.encoding.spec.formula.terms
-    added = tuple(term for term in encoding.spec.formula.terms if set(term) not in map(set, ours))
-    larger = replace(encoding.spec, formula=replace(encoding.spec.formula, terms=ours + added))
-    encoding = replace(encoding, spec=larger, factors={**record.encoding.factors, **encoding.factors})
-
-    def test(encoding: Encoding) -> Result:
-        family = family_for(record.family, encoding)
-        with reader.dataset(reader.encoder(encoding, family), cache=True) as dataset:
-            scaling = run(draw_sample(dataset, 0, _SCALING_ROWS, for_start=False), dataset).scaling
-            objective = Objective.of(Coordinates.of(encoding, family, scaling))
-            fit = Fit(objective, IRLS(), StoppingRule(0.0, sys.maxsize, dataset.is_small))
-            return run(_score_test(record, fit), dataset)
-
-    return with_levels_used(test, encoding)
+    record = _testable(small, Feature.SCORE_TEST)
+    with session_on(record, data, _filter_of(record)) as session:
+        reader = session.reader(_larger_spec(session, record, formula))
+        encoding = _small_terms_first(record, reader.scan_levels(record.family))
+        return with_levels_used(partial(_test_by_score, session, reader, record), encoding)
 
 
-def _with_roles_of(small: Record, formula: str, data: Any) -> tuple[Source, Spec]:
-    """The small model's roles already hold the offsets and trials that its formula implied."""
+def _filter_of(record: Record) -> str | None:
+    condition = record.encoding.spec.roles.get("filter")
+    return condition.text if condition else None
+
+
+def _larger_spec(session: Session, small: Record, formula: str) -> Spec:
+    """Read the larger formula with the small model's roles, which already hold its offsets and trials."""
     ours = small.encoding.spec
-    source, spec = open_data(
-        formula, data, {role: each.text for role, each in ours.roles.items()}, ours.missing
-    )
-    if spec.formula.groups:
-        raise SpecError("Not supported: a score test of random or absorbed effects. Use lr_test.")
-    if spec.formula.smooths:
-        raise SpecError(
-            "Not supported: a score test of a smooth. Fit the larger model, and see its `smooths`."
-        )
+    spec = session.spec(formula, {role: each.text for role, each in ours.roles.items()}, ours.missing)
+    require_supported({Feature.SCORE_TEST, *features_of(spec, small.family)})
     for offset in spec.formula.offsets:
         if not _addends(offset.tree) <= _offsets(small):
             raise SpecError(f"The models are not nested: only the larger has the offset {offset}.")
-    return source, replace(spec, roles=ours.roles).with_learnt(ours.learnt)
+    roles = rows_of_the_fit(small, session.source.columns).roles
+    return replace(spec, roles=roles).with_learnt(ours.learnt)
+
+
+def _small_terms_first(small: Record, large: Encoding) -> Encoding:
+    """Reorder the larger model, so that the small one's columns and coefficients carry over as they are."""
+    _require_nested(small.encoding, large)
+    ours = small.encoding.spec.formula.terms
+    added = tuple(term for term in large.spec.formula.terms if set(term) not in map(set, ours))
+    spec = replace(large.spec, formula=replace(large.spec.formula, terms=ours + added))
+    return replace(large, spec=spec, factors={**small.encoding.factors, **large.factors})
+
+
+def _test_by_score(session: Session, reader: Reader, small: Record, encoding: Encoding) -> Result:
+    family = family_for(small.family, encoding)
+    with session.dataset(reader, reader.encoder(encoding, family)) as dataset:
+        scaling = run(draw_sample(dataset, 0, _SCALING_ROWS, for_start=False), dataset).scaling
+        objective = Objective.of(Coordinates.of(encoding, family, scaling))
+        fit = Fit(objective, IRLS(), StoppingRule(0.0, sys.maxsize, dataset.is_small))
+        return run(_score_test(small, fit), dataset)
 
 
 def _score_test(small: Record, fit: Fit) -> Requests[Result]:
@@ -143,10 +147,10 @@ def _score_test(small: Record, fit: Fit) -> Requests[Result]:
     return Result.of(statistic, _added(more))
 
 
-def _testable(model: Model, *, may_have_groups: bool = False) -> Record:
+def _testable(model: Model, test: Feature) -> Record:
     if not isinstance(model, Model):
         raise SpecError(f"Expected a fitted talglm model, not a {type(model).__name__}.")
-    require_plain(model._record, may_have_groups=may_have_groups)
+    require_testable(test, model._record)
     return model._record
 
 

@@ -14,13 +14,14 @@ from talglm.data.encoder import Encoder
 from talglm.data.source import Chunk
 from talglm.engine.dataset import Dataset
 from talglm.engine.driver import run
-from talglm.engine.progress import progress_for
-from talglm.engine.reader import Reader, open_data, with_levels_used
+from talglm.engine.reader import Reader, with_levels_used
 from talglm.engine.sample import draw_sample
-from talglm.errors import DataWarning, SpecError, check_number, warn
+from talglm.engine.session import Session
+from talglm.errors import DataWarning, SpecError, check_number
 from talglm.families.binomial import Binomial
 from talglm.families.exponential import Gaussian
 from talglm.formula.encoding import Encoding
+from talglm.formula.spec import Spec
 from talglm.kernels.block import Block
 from talglm.kernels.design import ColumnScaling
 from talglm.kernels.information import add_triangle
@@ -30,6 +31,7 @@ from talglm.kernels.request import Request, Requests
 from talglm.kernels.sums import Sums
 from talglm.kernels.tallies import missing_counts, no_rows, require_levels
 from talglm.model.summary import dropped_rows
+from talglm.supported import Feature, features_of, require_supported
 
 
 def design_arrays(formula: str, data: Any) -> tuple[Any, Any, list[str]]:
@@ -43,11 +45,18 @@ def design_arrays(formula: str, data: Any) -> tuple[Any, Any, list[str]]:
     >>> names, X.compute().tolist()
     (['x', 'g[T.b]'], [[5.0, 0.0], [6.0, 1.0], [7.0, 0.0]])
     """
-    reader, encoding = _reader(formula, data, with_response=True)
-    dataset, sums = with_levels_used(partial(_counted, reader), encoding)
+    with Session(data) as session:
+        spec = _spec(session, formula, Feature.DESIGN_ARRAYS)
+        if not spec.formula.response:
+            raise SpecError(f"Expected a formula like 'y ~ x + g', with a response, not {formula!r}.")
+        if spec.roles:
+            raise SpecError(f"The arrays have no place for trials. Take them out of {formula!r}.")
+        reader = session.reader(spec)
+        dataset, sums = with_levels_used(partial(_counted, session, reader), _encoding(reader))
+        if sums.get(("dropped", "")):
+            session.warn(dropped_rows(sums["dropped", ""], missing_counts(sums)), DataWarning)
+        session.hand_over()
     encoder = dataset.encoder
-    if dropped := sums.get(("dropped", "")):
-        warn(dropped_rows(dropped, missing_counts(sums)), DataWarning)
     sizes = tuple(sums.get(("used", number), 0) for number in range(len(dataset.chunks)))
     skipped = int(() in encoder.encoding.spec.formula.terms)
     scaling = ColumnScaling.raw(encoder.width, encoder.dense_at, compiled=False)
@@ -66,7 +75,15 @@ def leverage_scores(formula: str, data: Any, exact: bool = False, *, seed: int =
     [0.5, 0.5, 1.0]
     """
     check_number("seed", seed, 0, whole=True)
-    dataset = _dataset(*_reader(formula, data, with_response=False))
+    with Session(data) as session:
+        reader = session.reader(_spec(session, formula, Feature.LEVERAGE_SCORES).for_prediction())
+        scores = _leverages(_dataset(session, reader, _encoding(reader)), exact, seed)
+        session.hand_over()
+        return scores
+
+
+def _leverages(dataset: Dataset, exact: bool, seed: int) -> Any:
+    """Return the lazy scores, after one pass that finds the design's triangle or a sketch of it."""
     scaling = run(draw_sample(dataset, seed, 2000), dataset).scaling
     sketch_rows = 4 * max(500, min(5 * scaling.width, scaling.width + 2000))
     is_exact = exact or dataset.n_rows <= sketch_rows
@@ -83,21 +100,21 @@ def leverage_scores(formula: str, data: Any, exact: bool = False, *, seed: int =
     return _lazy(dataset, partial(_scores, dataset.encoder, scaling, projection), tuple(sizes))
 
 
-def _reader(formula: str, data: Any, *, with_response: bool) -> tuple[Reader, Encoding]:
-    source, spec = open_data(formula, data, {})
-    if spec.formula.groups or not spec.formula.terms or (with_response and not spec.formula.response):
-        raise SpecError(f"Expected a formula like 'y ~ x + g', without groups, not {formula!r}.")
-    if with_response and spec.roles:
-        raise SpecError(
-            f"The arrays have no place for an offset or for trials. Take them out of {formula!r}."
-        )
-    reader = Reader.of(source, spec if with_response else spec.for_prediction(), progress_for(None))
-    return reader, reader.scan_levels(Binomial())  # which lets a response be a factor
+def _spec(session: Session, formula: str, task: Feature) -> Spec:
+    spec = session.spec(formula, {})
+    require_supported({task, *features_of(spec, Gaussian())})
+    if not spec.formula.terms:
+        raise SpecError(f"The formula {formula!r} has no terms.")
+    return spec
 
 
-def _dataset(reader: Reader, encoding: Encoding) -> Dataset:
+def _encoding(reader: Reader) -> Encoding:
+    return reader.scan_levels(Binomial())  # which lets a response be a factor
+
+
+def _dataset(session: Session, reader: Reader, encoding: Encoding) -> Dataset:
     encoder = reader.encoder(encoding, Gaussian())  # which lets a response be any number
-    with reader.dataset(encoder, cache=False) as dataset:
+    with session.dataset(reader, encoder, cache=False) as dataset:
         return dataset  # without a cache, it outlasts the block
 
 
@@ -109,8 +126,9 @@ def _blocks(encoder: Encoder, chunk: Chunk) -> Iterator[Block]:
     return (encoder.encode(place, batch)[0] for place, batch in encoder.batches(chunk))
 
 
-def _counted(reader: Reader, encoding: Encoding) -> tuple[Dataset, Sums]:
-    sums = run(_reduce(Request([_count], "count")), dataset := _dataset(reader, encoding))
+def _counted(session: Session, reader: Reader, encoding: Encoding) -> tuple[Dataset, Sums]:
+    dataset = _dataset(session, reader, encoding)
+    sums = run(_reduce(Request([_count], "count")), dataset)
     if not any(key[0] == "used" for key in sums if isinstance(key, tuple)):
         raise no_rows(encoding.spec, list(missing_counts(sums)))
     require_levels(encoding, sums)

@@ -1,10 +1,12 @@
 """Errors and warnings, and the helpers that word them."""
 
+import contextlib
 import difflib
 import importlib
 import numbers
 import os
 import re
+import traceback
 import unicodedata
 import warnings
 from collections.abc import Collection, Iterable, Mapping
@@ -66,6 +68,26 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
         frame, level = frame.f_back, level + 1
     warnings.warn(printable(message), category, stacklevel=level)
+
+
+def clear_frames(error: BaseException) -> None:
+    """Drop the local variables that an error keeps alive. Its traceback still shows every line."""
+    errors, seen = [error], set()
+    while errors:
+        each = errors.pop()
+        seen.add(id(each))
+        errors += [other for other in (each.__cause__, each.__context__) if other and id(other) not in seen]
+        for frame, _ in traceback.walk_tb(each.__traceback__):
+            _clear_with_callers(frame)
+
+
+def _clear_with_callers(frame: FrameType | None) -> None:
+    """Clear a frame that has ended, and its callers, which it keeps alive if it ran on another thread."""
+    with contextlib.suppress(RuntimeError):  # at the first one that is still running
+        while frame is not None:
+            caller = frame.f_back
+            frame.clear()
+            frame = caller
 
 
 def printable(text: str) -> str:

@@ -17,7 +17,7 @@ from talglm.errors import (
     warn,
 )
 from talglm.families.catalogue import family_of
-from talglm.fitting import fit_named_arrays, open_arrays
+from talglm.fitting import fit_named_arrays, open_arrays, session_for
 from talglm.formula.parsing import quote
 from talglm.optimize.objective.penalties import ElasticNet
 from talglm.optimize.path import Grid
@@ -302,7 +302,8 @@ class _CrossValidated(_GLM):
         plan = Plan.of(self.l1_ratio, self.alphas, named, None, self.standardize)
         if isinstance(plan.alphas, Grid):
             plan = replace(plan, alphas=Grid(plan.alphas.size, _GRID_RATIO))
-        self.path_ = fit_spec(source, spec, plan, options)[0]
+        with session_for(source, options) as session:
+            self.path_ = fit_spec(session, spec, plan, options)[0]
         self.model_, self.alpha_, self.n_iter_ = self.path_.best, self.path_.best_alpha, self.path_.n_passes
         self.alphas_ = self.path_.scores.index.to_numpy()
 

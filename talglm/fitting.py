@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, Never
 
 import numpy as np
@@ -10,11 +11,11 @@ from numpy.typing import ArrayLike
 
 from talglm.data.arrays import ArraySource, labels_of
 from talglm.data.opening import collected
-from talglm.data.source import Source
-from talglm.engine.reader import open_data
-from talglm.errors import ConvergenceWarning, DataWarning, SeparationWarning, SpecError, warn
+from talglm.engine.session import Session
+from talglm.errors import ConvergenceWarning, DataWarning, SeparationWarning, SpecError
 from talglm.estimation import estimate
 from talglm.families.base import Family
+from talglm.formats.checkpoint import data_of_unfinished
 from talglm.formula.expression import Expression
 from talglm.formula.spec import Spec
 from talglm.formula.terms import Formula
@@ -83,7 +84,8 @@ def fit(
     {'Intercept': 0.5, 'zone[T.b]': 6.0}
     """
     options = _options(locals(), "formula", "data")
-    return _fit(*open_data(formula, data, options.roles, options.missing), options)
+    with session_for(data, options) as session:
+        return _fit(session, session.spec(formula, options.roles, options.missing), options)
 
 
 def fit_arrays(
@@ -135,7 +137,8 @@ def fit_named_arrays(
 ) -> Model:
     source, spec = open_arrays(x := collected(x), y, features, intercept, options)
     labels = labels_of(x) if features is None else []
-    return _fit(source, spec, options, tuple(labels) if len(set(labels)) == len(labels) else ())
+    with session_for(source, options) as session:
+        return _fit(session, spec, options, tuple(labels) if len(set(labels)) == len(labels) else ())
 
 
 def open_arrays(
@@ -168,23 +171,31 @@ def open_arrays(
     return source, Spec(formula, roles, options.missing)
 
 
-def _fit(source: Source, spec: Spec, options: Options, array_columns: tuple[str, ...] = ()) -> Model:
+def session_for(data: Any, options: Options) -> Session:
+    """Open the data for a fit with these options."""
+    resumed = partial(data_of_unfinished, options.checkpoint)
+    return Session(data, [options.roles.get("filter")], progress=options.progress, resumed=resumed)
+
+
+def _fit(session: Session, spec: Spec, options: Options, array_columns: tuple[str, ...] = ()) -> Model:
     options.check_against(spec)
-    record = replace(estimate(source, spec, options), array_columns=array_columns)
-    warn_of(record)
+    record = replace(estimate(session, spec, options), array_columns=array_columns)
+    warn_of(session, record)
     return Model(record)
 
 
-def warn_of(record: Record, prefix: str = "") -> None:
+def warn_of(session: Session, record: Record, prefix: str = "") -> None:
+    """Give the warnings that a fitted model calls for."""
     for doubt in doubts(record):
-        warn(prefix + doubt, DataWarning)
+        session.warn(prefix + doubt, DataWarning)
     if record.statistics.n_dropped:
-        warn(prefix + summary.dropped_rows(record.statistics.n_dropped, record.missing), DataWarning)
-    if uninformative := summary.uninformative_rows(record):
-        warn(prefix + uninformative, DataWarning)
+        session.warn(prefix + summary.dropped_rows(record.statistics.n_dropped, record.missing), DataWarning)
+    uninformative = summary.uninformative_rows(record)
+    if uninformative:
+        session.warn(prefix + uninformative, DataWarning)
     if record.separated.any():
-        warn(prefix + summary.separated_coefficients(record), SeparationWarning)
+        session.warn(prefix + summary.separated_coefficients(record), SeparationWarning)
     if record.statistics.separated_rows:
-        warn(prefix + summary.separated_rows(record), SeparationWarning)
+        session.warn(prefix + summary.separated_rows(record), SeparationWarning)
     if record.method.trouble:
-        warn(prefix + summary.not_converged(record), ConvergenceWarning)
+        session.warn(prefix + summary.not_converged(record), ConvergenceWarning)

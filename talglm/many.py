@@ -1,7 +1,6 @@
 """`fit_many`: several models, or one for each level of a key, from shared reads."""
 
 import ast
-import contextlib
 import hashlib
 import math
 from collections.abc import Hashable, Iterable, Mapping
@@ -10,14 +9,10 @@ from typing import Any, NamedTuple
 
 from talglm import limits
 from talglm.data.keys import Segment
-from talglm.data.opening import open_source
-from talglm.data.source import Loaded, Source
-from talglm.engine.loading import load
-from talglm.engine.progress import progress_for
 from talglm.engine.reader import Reader
-from talglm.engine.runner import Runner
-from talglm.errors import ConvergenceWarning, DataError, DataWarning, SpecError, TalglmError, warn
-from talglm.estimation import Job, estimate_all
+from talglm.engine.session import Session
+from talglm.errors import ConvergenceWarning, DataError, DataWarning, SpecError, TalglmError
+from talglm.estimation import estimate_all
 from talglm.fitting import warn_of
 from talglm.formats.checkpoint import CheckpointStore, data_of_unfinished
 from talglm.formula.parsing import unparse
@@ -26,6 +21,7 @@ from talglm.inference.record import Record
 from talglm.model.model import Model
 from talglm.model.summary import dropped_rows
 from talglm.options import Options
+from talglm.solving import Job
 from talglm.storage import Location
 
 _MOST_AT_ONCE = 1024  # models whose levels and sums are in one read
@@ -74,12 +70,10 @@ def fit_many(
     """
     given = _given(models, options, by)
     shared = Options.of({name: options[name] for name in _OF_THE_READS if name in options})
-    conditions = {str(each.roles.get("filter")) for _, each in given.values()}
-    source = open_source(
-        data, next(iter(given.values()))[1].roles.get("filter") if len(conditions) == 1 else None
-    )
-    with contextlib.closing(source := source.as_of(partial(_data_of_unfinished, shared))):
-        return _fit_all(source, given, by, shared)
+    filters = [own.roles.get("filter") for _, own in given.values()]
+    resumed = partial(_data_of_unfinished, shared)
+    with Session(data, filters, progress=shared.progress, resumed=resumed) as session:
+        return _fit_all(session, given, by, shared)
 
 
 def _data_of_unfinished(shared: Options) -> Mapping[str, str]:
@@ -91,37 +85,40 @@ def _data_of_unfinished(shared: Options) -> Mapping[str, str]:
 
 
 def _fit_all(
-    source: Source, given: dict[Any, tuple[str, Options]], by: str | None, shared: Options
+    session: Session, given: dict[Any, tuple[str, Options]], by: str | None, shared: Options
 ) -> Models:
-    key = None if by is None else key_of("by", by, source.columns)
-    free = [name for name in source.ordinary_columns if not (key and name in key.columns)]
+    key = None if by is None else key_of("by", by, session.source.columns)
+    of_key = key.columns if key else ()
     result, wanted = Models(), {}
     for name, (formula, own) in given.items():
         try:
-            own.check_against(spec := Spec.of(formula, own.roles, source.columns, free, own.missing))
-            (source.require if isinstance(source, Loaded) else source.types)(spec.columns)
+            spec = session.spec(formula, own.roles, own.missing, reserved=of_key)
+            own.check_against(spec)
+            session.require(spec.columns)
             wanted[name] = _Wanted(spec, own)
         except TalglmError as error:
             result.errors[name] = error
-    _warn_of_errors(result.errors, are_all=not wanted)  # now, and not after the others' reads
-    progress = progress_for(shared.progress)
-    columns = [c for each in wanted.values() for c in each.spec.columns]
-    load(source, [*columns, *(key.columns if key else ())], progress)
-    runner = Runner.for_source(source, progress)
-    if key:
-        ((spec, own, _),) = wanted.values()
-        wanted, result._n_without_key = _segments(Reader(source, spec, runner), by or "", own)
+    _warn_of_errors(session, result.errors, are_all=not wanted)  # now, and not after the others' reads
+    session.load([*(column for each in wanted.values() for column in each.spec.columns), *of_key])
+    if by is not None:
+        (whole,) = wanted.values()
+        wanted, result._n_without_key = _segments(session, whole, by)
     errors = {}
-    for name, outcome in _outcomes(source, runner, wanted, shared).items():
+    for name, outcome in _outcomes(session, wanted, shared).items():
         if isinstance(outcome, TalglmError):
             errors[name] = outcome
         else:
-            warn_of(outcome, f"{name}: ")
+            warn_of(session, outcome, f"{name}: ")
             result[name] = Model(outcome)
-    _warn_of_errors(errors, are_all=not result)
-    result.errors |= errors
-    result._n_passes = runner.n_passes
+    _warn_of_errors(session, errors, are_all=not result)
+    result.errors = {name: _detached(error) for name, error in (result.errors | errors).items()}
+    result._n_passes = session.runner.n_passes
     return result
+
+
+def _detached(error: TalglmError) -> TalglmError:
+    """Return a copy of the error without its traceback, which would keep the session's data alive."""
+    return type(error)(*error.args)
 
 
 def _given(models: Any, options: dict[str, Any], by: str | None) -> dict[Any, tuple[str, Options]]:
@@ -152,14 +149,18 @@ def _given(models: Any, options: dict[str, Any], by: str | None) -> dict[Any, tu
     return given
 
 
-def _segments(reader: Reader, by: str, options: Options) -> tuple[dict[Any, _Wanted], int]:
-    """With the number of rows that have no key. Each keeps its condition in its filter, for `evaluate`."""
-    spec, columns = reader.spec, reader.source.columns
+def _segments(session: Session, whole: _Wanted, by: str) -> tuple[dict[Any, _Wanted], int]:
+    """Return a model for each value of the key, and the number of rows that have no value.
+
+    Each model keeps its condition in its filter, for `evaluate`.
+    """
+    spec, options, columns = whole.spec, whole.options, session.source.columns
+    reader = session.reader(spec)
     key, counts, missing = reader.count_keys("by", key_of("by", by, columns), limits.SEGMENTS)
     if missing and options.missing == "raise":
         raise DataError(f"by={by!r} has missing values. Fill them in, or allow missing='drop'.")
     if missing:
-        warn(dropped_rows(missing, {by: missing}), DataWarning)
+        session.warn(dropped_rows(missing, {by: missing}), DataWarning)
     earlier, wanted = f"({spec.roles['filter'].text}) and " if "filter" in spec.roles else "", {}
     for number, level in enumerate(key.levels.values.to_pylist()):
         value = {math.inf: "np.inf", -math.inf: "-np.inf"}.get(level) or unparse(ast.Constant(level))
@@ -169,28 +170,36 @@ def _segments(reader: Reader, by: str, options: Options) -> tuple[dict[Any, _Wan
 
 
 def _outcomes(
-    source: Source, runner: Runner, wanted: dict[Any, _Wanted], shared: Options
+    session: Session, wanted: dict[Any, _Wanted], shared: Options
 ) -> dict[Any, Record | TalglmError]:
-    folder, fingerprint = shared.checkpoint and Location.of(shared.checkpoint), cache(source.fingerprint)
+    """Return each model's record, or its error."""
+    folder, fingerprint = shared.checkpoint and Location.of(shared.checkpoint), cache(session.fingerprint)
 
-    def job(name: Any) -> Job:
-        spec, options, segment = wanted[name]
+    def job(name: Any, reader: Reader) -> Job:
+        spec, options, _ = wanted[name]
         file = folder / f"{hashlib.sha256(repr(name).encode()).hexdigest()[:20]}.zip" if folder else None
         store = CheckpointStore(
             file, lambda: {"options": options.identity(spec), "data": fingerprint(spec.columns)}
         )
-        return Job(Reader(source, spec, runner, segment), options, store)
+        return Job(reader, options, store)
 
     outcomes: dict[Any, Record | TalglmError] = {}
-    names = list(wanted)
+    readers: dict[Any, Reader] = {}
+    for name, each in wanted.items():
+        try:
+            readers[name] = session.reader(each.spec, segment=each.segment)
+        except TalglmError as error:  # a loaded column may turn out to have no usable type
+            outcomes[name] = error
+    names = list(readers)
     for start in range(0, len(names), _MOST_AT_ONCE):
-        jobs = {name: job(name) for name in names[start : start + _MOST_AT_ONCE]}
-        outcomes |= dict(zip(jobs, estimate_all([*jobs.values()]), strict=True))
+        jobs = {name: job(name, readers[name]) for name in names[start : start + _MOST_AT_ONCE]}
+        outcomes |= dict(zip(jobs, estimate_all(session, [*jobs.values()]), strict=True))
     return outcomes
 
 
-def _warn_of_errors(errors: Mapping[Any, TalglmError], *, are_all: bool) -> None:
+def _warn_of_errors(session: Session, errors: Mapping[Any, TalglmError], *, are_all: bool) -> None:
+    """Warn of each model that has failed, or raise the first error if all have."""
+    if errors and are_all:
+        raise next(iter(errors.values()))
     for name, error in errors.items():
-        if are_all:
-            raise error
-        warn(f"{name}: no model. {error}", ConvergenceWarning)
+        session.warn(f"{name}: no model. {error}", ConvergenceWarning)

@@ -14,12 +14,13 @@ from talglm.families.catalogue import family_of
 from talglm.formats.varcorr import table_of
 from talglm.formula.response import check_response
 from talglm.formula.spec import ROLES, Spec, check_clusterings
-from talglm.inference.covariance import KINDS, is_robust
+from talglm.inference.covariance import KINDS
 from talglm.model.model import Model
 from talglm.optimize.method import Solver
 from talglm.optimize.objective.penalties import ElasticNet, Quadratic, has_lasso
-from talglm.solvers.auto import check_handles, solver_of
+from talglm.solvers.auto import solver_of
 from talglm.storage import PathLike
+from talglm.supported import COVARIANCES, Feature, features_of, require_supported
 
 _FOREIGN_OPTIONS = {
     **dict.fromkeys(("subset", "where", "query"), "Choose rows with filter=, as in filter='x > 0'."),
@@ -84,10 +85,6 @@ class Options:
             )
         if self.progress not in (None, True, False):
             raise SpecError(f"progress must be True, False or None, not {self.progress!r}.")
-        if "cluster_by" in self.roles and self.cov not in ("classical", "HC1"):
-            raise SpecError(
-                f"cluster_by has its own correction, that of HC1, and does not combine with cov={self.cov!r}."
-            )
         if getattr(self.family, "shape", None) is not None or getattr(self.family, "classes", None):
             # Forget what an earlier fit has estimated.
             object.__setattr__(self, "family", type(self.family)(link=self.family.link))
@@ -109,56 +106,29 @@ class Options:
             pass
         raise SpecError("start must be a Model, or a dict or Series of finite coefficients by name.")
 
-    def features(self, spec: Spec) -> set[str]:
-        """What the solver must be able to handle."""
+    def features(self, spec: Spec) -> set[Feature]:
+        """Return the features of the fit that these options and the spec ask for."""
         present = {
-            "L1 penalties": has_lasso(self.penalty),
-            "quadratic penalties": self.penalty is not None,
-            "random effects": bool(spec.formula.random),
-            "absorbed effects": bool(spec.formula.absorbed),
-            "smooths": bool(spec.formula.smooths),
-            "classes": self.family.has_classes,
-            "an estimated theta": self.family.estimates_theta,
+            Feature.PENALTY: self.penalty is not None,
+            Feature.L1: has_lasso(self.penalty),
+            Feature.CLUSTERS: "cluster_by" in self.roles,
+            Feature.NAMED_SOLVER: self.solver is not None,
         }
-        return {feature for feature, is_present in present.items() if is_present}
+        features = {feature for feature, is_present in present.items() if is_present}
+        if self.cov in COVARIANCES:
+            features.add(COVARIANCES[self.cov])
+        return features | features_of(spec, self.family)
 
-    def check_against(self, spec: Spec) -> None:
-        """Refuse the combinations that are not supported. docs/models.md has them as a table."""
-        formula, family, errors = spec.formula, self.family, self.covariance
+    def check_against(self, spec: Spec, *tasks: Feature) -> None:
+        """Refuse a formula that does not suit the options, and any combination that is not supported."""
+        formula = spec.formula
         if formula.response is None:
             raise SpecError(f"The formula {formula.text!r} has no response. Write it as 'response ~ terms'.")
-        check_response(formula.response.expression, family)
+        check_response(formula.response.expression, self.family)
         if self.random_cov is not None and not formula.random:
             raise SpecError("random_cov is given, but the formula has no random effects such as (1 | g).")
         check_clusterings(spec)
-        is_multinomial = family.has_classes and family.has_intercept
-        errors_named = "cluster_by" if errors == "cluster" else f"cov={errors!r}"
-        unsupported = {
-            "random effects with the multinomial family": formula.random and is_multinomial,
-            "random effects with an L1 penalty": formula.random and has_lasso(self.penalty),
-            f"random effects with {errors_named}": formula.random and is_robust(errors),
-            "smooths with random effects; write ns(x, df=4) for the curve": formula.smooths
-            and formula.random,
-            "absorbed effects with the multinomial family": formula.absorbed and is_multinomial,
-            "absorbed effects with an L1 penalty": formula.absorbed and has_lasso(self.penalty),
-            f"absorbed effects with {errors_named}; use HC1": formula.absorbed and errors in ("HC2", "HC3"),
-            "smooths with absorbed effects; write ns(x, df=4) for the curve": formula.smooths
-            and formula.absorbed,
-            "smooths with penalty=; they choose their own": formula.smooths and self.penalty,
-            f"smooths with {errors_named}; write ns(x, df=4) for the curve": formula.smooths
-            and is_robust(errors),
-            "an offset or exposure with the multinomial family": is_multinomial
-            and {"offset", "exposure"} & set(spec.roles),
-            f"{errors_named} with the {family.name} family": family.has_classes and errors in ("HC2", "HC3"),
-            f"{errors_named} with an L1 penalty, which gives no standard errors": has_lasso(self.penalty)
-            and errors != "classical",
-            f"{errors_named} with a penalty": self.penalty is not None and is_robust(errors),
-        }
-        for combination, is_asked in unsupported.items():
-            if is_asked:
-                raise SpecError(f"Not supported: {combination}.")
-        if self.solver:
-            check_handles(self.solver, self.features(spec))
+        require_supported({*self.features(spec), *tasks}, self.solver)
 
     def identity(self, spec: Spec) -> dict[str, str]:
         """What a checkpoint must agree on. The budget of passes and the start may change between runs."""

@@ -1,6 +1,5 @@
 """`fit_path`: a lasso, ridge or elastic net for many strengths, with cross-validation."""
 
-import contextlib
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -14,17 +13,15 @@ from talglm import limits
 from talglm._types import Array
 from talglm.data.arrays import ArraySource
 from talglm.data.keys import Folds
-from talglm.data.opening import open_source
 from talglm.data.source import Source
 from talglm.engine.dataset import Dataset
 from talglm.engine.driver import drive, run
-from talglm.engine.progress import progress_for
 from talglm.engine.reader import Reader, with_levels_used
 from talglm.engine.sample import draw_sample
+from talglm.engine.session import Session
 from talglm.errors import ConvergenceWarning, DataWarning, FitError, SpecError, check_number, listing, warn
-from talglm.estimation import refit
-from talglm.fitting import warn_of
-from talglm.formats.checkpoint import CheckpointStore, data_of_unfinished
+from talglm.fitting import session_for, warn_of
+from talglm.formats.checkpoint import CheckpointStore
 from talglm.formula.encoding import Encoding
 from talglm.formula.expression import Expression
 from talglm.formula.response import family_for
@@ -39,6 +36,8 @@ from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.objective.penalties import ElasticNet
 from talglm.options import Options
+from talglm.solving import refit
+from talglm.supported import Feature
 
 _UNEVEN = 3  # the largest fold's weight over the smallest's
 _NOT_OF_A_PATH = {
@@ -123,15 +122,10 @@ def path_of(formula: str, data: Any, plan: Plan, given: dict[str, Any]) -> tuple
     for name in (name for name in _NOT_OF_A_PATH if given.get(name) is not None):
         raise SpecError(f"fit_path has no option {name!r}. {_NOT_OF_A_PATH[name]}")
     options = Options.of(given)
-    source = open_source(data, options.roles.get("filter")).as_of(
-        partial(data_of_unfinished, options.checkpoint)
-    )
-    key = _key(plan, source)
-    free = [name for name in source.ordinary_columns if not (key and name in key.columns)]
-    with contextlib.closing(source):
-        return fit_spec(
-            source, Spec.of(formula, options.roles, source.columns, free, options.missing), plan, options
-        )
+    with session_for(data, options) as session:
+        key = _key(plan, session.source)
+        spec = session.spec(formula, options.roles, options.missing, reserved=key.columns if key else ())
+        return fit_spec(session, spec, plan, options)
 
 
 def _key(plan: Plan, source: Source) -> Expression | None:
@@ -140,30 +134,22 @@ def _key(plan: Plan, source: Source) -> Expression | None:
     return None if plan.fold_by is None else key_of("fold_by", plan.fold_by, source.columns)
 
 
-def fit_spec(source: Source, spec: Spec, plan: Plan, options: Options) -> tuple[Path, int]:
-    unsupported = {
-        "random or absorbed effects": spec.formula.groups,
-        "smooths; write ns(x, df=4) for the curve": spec.formula.smooths,
-        "an estimated theta, which would change the deviance itself; give NegativeBinomial(theta)": (
-            options.family.estimates_theta
-        ),
-        "a named solver": options.solver,
-    }
-    for feature in (feature for feature, is_asked in unsupported.items() if is_asked):
-        raise SpecError(f"Not supported: a path with {feature}.")
-    (options := replace(options, penalty=plan.net)).check_against(spec)
-    key = _key(plan, source)
+def fit_spec(session: Session, spec: Spec, plan: Plan, options: Options) -> tuple[Path, int]:
+    """Return the path, and how many passes the checkpoint replayed."""
+    options = replace(options, penalty=plan.net)
+    options.check_against(spec, Feature.PATH)
+    key = _key(plan, session.source)
     columns = [*spec.columns, *(key.columns if key else ())]
-    reader = Reader.of(source, spec, progress_for(options.progress), columns)
+    reader = session.reader(spec, columns)
     store = CheckpointStore(
         options.checkpoint,
-        lambda: {"options": options.identity(spec) | plan.identity(), "data": source.fingerprint(columns)},
+        lambda: {"options": options.identity(spec) | plan.identity(), "data": session.fingerprint(columns)},
     )
     reader = replace(reader, folds=_folds(reader, plan, key, options.seed))
     found = with_levels_used(
-        partial(_fitted, reader, plan, options, store), reader.scan_levels(options.family)
+        partial(_fitted, session, reader, plan, options, store), reader.scan_levels(options.family)
     )
-    source.check_unchanged()
+    session.check_unchanged()
     store.flush()
     return found, store.resumed_from_pass
 
@@ -180,9 +166,11 @@ def _folds(reader: Reader, plan: Plan, key: Expression | None, seed: int) -> Fol
     return Folds(len(named.levels), named)
 
 
-def _fitted(reader: Reader, plan: Plan, options: Options, store: CheckpointStore, encoding: Encoding) -> Path:
+def _fitted(
+    session: Session, reader: Reader, plan: Plan, options: Options, store: CheckpointStore, encoding: Encoding
+) -> Path:
     family = family_for(options.family, encoding)
-    with reader.dataset(reader.encoder(encoding, family), cache=True) as dataset:
+    with session.dataset(reader, reader.encoder(encoding, family)) as dataset:
         if not dataset.is_small:
             preload()
         sample = run(draw_sample(dataset, options.seed, may_mix=False), dataset)
@@ -197,9 +185,7 @@ def _fitted(reader: Reader, plan: Plan, options: Options, store: CheckpointStore
         chosen = _chosen(scores) if reader.folds else ()
         if reader.folds and reader.folds.together:
             _check_balance(reader.folds, found.weights)
-        models = _exact(
-            dataset, sample, found, chosen, options, store, isinstance(reader.source, ArraySource)
-        )
+        models = _exact(session, dataset, sample, found, chosen, options, store)
     coef = pd.DataFrame((coordinates.to_user @ found.parameters.T).T, scores.index, coordinates.names)
     for row, model in models.items():
         coef.iloc[row] = model.coef.fillna(0.0)
@@ -257,15 +243,16 @@ def _chosen(scores: pd.DataFrame) -> tuple[int, ...]:
 
 
 def _exact(
+    session: Session,
     dataset: Dataset,
     sample: Sample,
     found: path.PathFit,
     chosen: tuple[int, ...],
     options: Options,
     store: CheckpointStore,
-    is_from_arrays: bool,
 ) -> dict[int, Model]:
     net, fits = options.penalty, {}
+    is_from_arrays = isinstance(session.source, ArraySource)
     assert isinstance(net, ElasticNet)
     for row in dict.fromkeys(chosen):
         alpha = float(found.alphas[row])
@@ -276,6 +263,6 @@ def _exact(
     for row, record in zip(fits, drive([*fits.values()]), strict=True):
         if isinstance(record, Exception):
             raise record
-        warn_of(record)
+        warn_of(session, record)
         models[row] = Model(record)
     return models

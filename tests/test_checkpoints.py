@@ -32,7 +32,7 @@ def interrupted(monkeypatch, after, *arguments, **options):
 
     shown = Progress()  # the passes over the pilot sample have another
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("talglm.estimation.progress_for", lambda wanted: shown)
+        patch.setattr("talglm.engine.session.progress_for", lambda wanted: shown)
         patch.setattr(Progress, "reading", stop)
         talglm.fit(*arguments, **options)
 
@@ -99,7 +99,7 @@ def test_no_finished_pass_is_made_again(formula, options, tmp_path, monkeypatch)
         made = []
         with monkeypatch.context() as patch:
             shown = Progress()
-            patch.setattr("talglm.estimation.progress_for", lambda wanted, shown=shown: shown)
+            patch.setattr("talglm.engine.session.progress_for", lambda wanted, shown=shown: shown)
             patch.setattr(shown, "finished", lambda title, *more, made=made: made.append(title))
             model = talglm.fit(formula, rows, checkpoint=path, **options)
         assert sum(title.startswith("pass") for title in made) == whole.n_passes - after

@@ -20,9 +20,7 @@ from typer.testing import CliRunner
 import talglm
 from talglm.cli.commands import app
 from talglm.data.csv import parsing, source
-from talglm.data.opening import open_source
-from talglm.engine.loading import load
-from talglm.engine.progress import Progress
+from talglm.engine.session import Session
 
 RANDOM = np.random.default_rng(0)
 ROWS = pd.DataFrame(
@@ -56,8 +54,9 @@ def small_parts(monkeypatch):
 
 
 def table_of(data):
-    opened = open_source(data)
-    load(opened, opened.columns, Progress())
+    session = Session(data)
+    opened = session.source
+    session.load(opened.columns)
     types = opened.types(opened.columns)
     batches = (batch for chunk in opened.chunks(opened.columns).items for _, batch in chunk.batches(types))
     return {

@@ -13,8 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import talglm
-from talglm.engine.progress import Progress
-from talglm.engine.reader import Reader, open_data
+from talglm.engine.session import Session
 from talglm.formula.bases import interpolating
 from talglm.kernels.columns import expanded
 
@@ -46,8 +45,9 @@ def test_knots_are_exact_quantiles_however_coarse_the_bins(seed, kind, n_parts):
     rows = dd.from_pandas(pd.DataFrame({"x": np.sort(x) if seed % 2 else x, "y": 1.0}), n_parts)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("talglm.kernels.distributions._MOST_BINS", 16)
-        reader = Reader.of(*open_data("y ~ bs(x, 7, degree=1)", rows, {}), Progress())
-        (found,) = reader.scan_levels(talglm.families.Gaussian()).spec.learnt.values()
+        with Session(rows) as session:
+            reader = session.reader(session.spec("y ~ bs(x, 7, degree=1)", {}))
+            (found,) = reader.scan_levels(talglm.families.Gaussian()).spec.learnt.values()
     assert_allclose(found["knots"], np.quantile(x, np.linspace(0, 1, 8)), rtol=1e-13, atol=1e-13)
 
 

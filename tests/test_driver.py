@@ -10,9 +10,8 @@ from conftest import make_rows
 import talglm
 from talglm import solvers
 from talglm.engine.driver import drive, run
-from talglm.engine.progress import Progress
-from talglm.engine.reader import Reader, open_data
 from talglm.engine.sample import draw_sample
+from talglm.engine.session import Session
 from talglm.optimize.convergence import StoppingRule
 from talglm.optimize.loop import minimise
 from talglm.optimize.objective.coordinates import Coordinates
@@ -36,10 +35,11 @@ def prepared(tmp_path):
 
     def prepare():
         ROWS.to_parquet(tmp_path / "rows.parquet", row_group_size=2500)
-        reader = Reader.of(*open_data(FORMULA, talglm.read_parquet(tmp_path, chunk_bytes=1), {}), Progress())
+        session = stack.enter_context(Session(talglm.read_parquet(tmp_path, chunk_bytes=1)))
+        reader = session.reader(session.spec(FORMULA, {}))
         family = talglm.families.Binomial()
         encoding = reader.scan_levels(family)
-        dataset = stack.enter_context(reader.dataset(reader.encoder(encoding, family), cache=True))
+        dataset = stack.enter_context(session.dataset(reader, reader.encoder(encoding, family)))
         sample = run(draw_sample(dataset, 0), dataset)
 
         def fit(solver, penalty):

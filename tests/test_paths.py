@@ -174,7 +174,7 @@ def test_a_path_resumes_from_its_checkpoint(rows, tmp_path, monkeypatch, after):
                 raise KeyboardInterrupt
             return super().reading(title)
 
-    monkeypatch.setattr("talglm.paths.progress_for", lambda wanted: Stopping())
+    monkeypatch.setattr("talglm.engine.session.progress_for", lambda wanted: Stopping())
     with contextlib.suppress(KeyboardInterrupt):
         talglm.fit_path("yes ~ x + g", rows, **options)
     before = len(titles)

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import re
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
@@ -12,15 +13,14 @@ import dask
 from talglm import fitting, simulating
 from talglm.cli.job import Job
 from talglm.data.csv.options import FOREIGN_OPTIONS, OPTIONS, CsvData, read_csv
-from talglm.data.opening import open_source
 from talglm.engine import settings
-from talglm.engine.progress import progress_for
-from talglm.errors import FitError, SpecError, check_choice, check_number, printable
+from talglm.errors import DataWarning, FitError, SpecError, check_choice, check_number, printable
 from talglm.families.base import Family
 from talglm.families.catalogue import FAMILIES, family_of
 from talglm.model import evaluation, prediction, tables
 from talglm.model.model import Model
 from talglm.model.model import load as load
+from talglm.model.new_data import session_on
 from talglm.model.prediction_files import write_predictions
 from talglm.model.rows import Choice
 from talglm.model.table_files import table_bytes
@@ -31,6 +31,9 @@ from talglm.storage import Location
 
 Machines = AbstractContextManager[None]
 Data = list[str] | CsvData
+_FILE_ENDING = re.compile(
+    r"\.(csv|tsv|txt|jsonl?|xlsx?|feather|arrow)(\.(gz|bz2|xz|zst|zip))?$", re.IGNORECASE
+)
 
 
 def data_from(paths: list[str], options: list[str] | None) -> Data:
@@ -186,13 +189,20 @@ def predict(
 ) -> None:
     record = prediction.with_random_effects(load(model)._record, random_effects)
     record, _ = prediction.with_constants(record, constants)
-    source, folder = open_source(data), Location.of(out)
-    source.require(keep)
-    with on:
-        task = prediction.Predict.of(record, source, *how, keep)
-        rows = write_predictions(task, source, folder, keep, progress_for(progress))
-    job.fields |= {"n_rows": rows, "out": str(folder)}
-    job.output = f"Wrote {rows:,} predictions to {folder}"
+    folder = Location.of(out)
+    if _FILE_ENDING.search(folder.name):
+        raise SpecError(
+            f"--out {folder} is named as one file, but predictions are written as a folder of Parquet files. "
+            "Name a folder."
+        )
+    with on, session_on(record, data, progress=progress) as session:
+        session.source.require(keep)
+        task = prediction.Predict.of(record, session, *how, keep)
+        n_rows, n_missing = write_predictions(task, session, folder, keep)
+        if n_missing:
+            session.warn(f"{n_missing:,} of the {n_rows:,} predictions are missing (NaN).", DataWarning)
+    job.fields |= {"n_rows": n_rows, "n_missing": n_missing, "out": str(folder)}
+    job.output = f"Wrote {n_rows:,} predictions to {folder}"
 
 
 def evaluate(

@@ -143,6 +143,11 @@ class Cluster:
         self._checked: set[str] = set()
         self._check_new_workers()
 
+    def add_landmark(self, location: Location) -> None:
+        """Check that the workers can see this file too, and so can any that join later."""
+        self._landmarks = [*self._landmarks, location]
+        self._check_landmarks(sorted(self._checked & self._running().keys()))
+
     def _wait_until_connected(self) -> None:
         """The tasks on a worker share one client, and may be given it while the first still connects it."""
         deadline = time.monotonic() + self._timeout

@@ -1,7 +1,6 @@
 """Runs fits: it answers their requests, and serves all that wait for a pass from one read."""
 
 import contextlib
-import traceback
 from collections.abc import Sequence
 from itertools import accumulate
 from typing import Generic, TypeVar
@@ -11,7 +10,7 @@ import numpy as np
 from talglm.engine.dataset import Dataset, of_held_rows
 from talglm.engine.graph import one_blas_thread
 from talglm.engine.scanner import Asked, Scanner
-from talglm.errors import TalglmError
+from talglm.errors import TalglmError, clear_frames
 from talglm.kernels.request import Reply, Request, Requests
 from talglm.kernels.sums import Sums
 from talglm.kernels.tallies import LevelsVanishedError, missing_counts
@@ -60,7 +59,7 @@ class _Fit(Generic[T]):
         except StopIteration as stop:
             self.end(stop.value)
         except (TalglmError, LevelsVanishedError) as error:
-            traceback.clear_frames(error.__traceback__)  # or the error would hold the fit's rows and matrices
+            clear_frames(error)  # or the error would hold the fit's rows and matrices
             self.end(error)
 
     def end(self, outcome: T | Exception) -> None:

@@ -4,26 +4,22 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from talglm.data.source import Load, Loaded, Source
+from talglm.data.source import Load, Loaded
 from talglm.engine.graph import Watch, plan_loads
-from talglm.engine.progress import Progress
 from talglm.engine.runner import Reading, Runner
 from talglm.kernels.request import Read
 from talglm.storage.spill import Spill
 
 
 def load(
-    source: Source, columns: Sequence[str], progress: Progress, labelled: Collection[str] = ()
-) -> list[Read]:
-    """Name all the columns that will be wanted, since a stream cannot be asked twice."""
-    source.require(columns)
-    if not isinstance(source, Loaded) or source.is_loaded:
-        return []
-    runner = Runner.for_source(source, progress)
+    source: Loaded, columns: Sequence[str], labelled: Collection[str], runner: Runner, spill: Spill | None
+) -> Read:
+    """Have the source read and hold these columns, and return the record of that read."""
     with runner.reading("load", 0, 1, is_pass=False) as reading:
-        source.load([*dict.fromkeys(columns)], _Loader(runner, reading, runner.new_spill()), labelled)
-        reading.rows_read, source.is_loaded = source.n_rows or 0, True
-    return runner.history
+        source.load([*dict.fromkeys(columns)], _Loader(runner, reading, spill), labelled)
+        reading.rows_read = source.n_rows or 0
+    source.is_loaded = True
+    return runner.history[-1]
 
 
 @dataclass(frozen=True)

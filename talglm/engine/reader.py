@@ -1,9 +1,8 @@
-"""From what a user passed to encoded rows: open the data, scan it for levels, and encode it."""
+"""One model's way to the rows of a session: its surveys, and then its encoder."""
 
-import contextlib
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from talglm._types import Array
 from talglm.data.doubts import alike_labels
@@ -11,14 +10,10 @@ from talglm.data.encoder import Encoder
 from talglm.data.keys import Folds, Key, KeyCount, Segment, check_keys
 from talglm.data.learning import learn
 from talglm.data.level_scan import LevelScan
-from talglm.data.opening import open_source
 from talglm.data.source import Source, Surveys
 from talglm.data.types import empty_batch
-from talglm.engine.dataset import Dataset, is_small
-from talglm.engine.loading import load
-from talglm.engine.progress import Progress
+from talglm.engine.dataset import is_small
 from talglm.engine.runner import Runner
-from talglm.engine.scanner import Scanner
 from talglm.engine.surveys import survey
 from talglm.errors import DataWarning, TalglmError, warn
 from talglm.families.base import Family
@@ -33,17 +28,9 @@ from talglm.kernels.tallies import LevelsVanishedError, no_rows
 T = TypeVar("T")
 
 
-def open_data(
-    formula: str, data: Any, roles: Mapping[str, Any], missing: str = "drop"
-) -> tuple[Source, Spec]:
-    """The data, and the formula and roles as read against its columns. No row is read yet."""
-    source = open_source(data, roles.get("filter"))
-    return source, Spec.of(formula, roles, source.columns, source.ordinary_columns, missing)
-
-
 @dataclass(frozen=True)
 class Reader:
-    """One model's way to the data."""
+    """One model's way to the data. `Session.reader` makes one."""
 
     source: Source
     spec: Spec
@@ -51,12 +38,6 @@ class Reader:
     segment: Segment | None = None
     folds: Folds | None = None
     history: list[Read] = field(default_factory=list)
-
-    @classmethod
-    def of(cls, source: Source, spec: Spec, progress: Progress, also: Sequence[str] = ()) -> "Reader":
-        history = load(source, [*spec.columns, *also], progress)
-        source.types([*spec.columns, *also])  # the quickest errors come first
-        return cls(source, spec, Runner.for_source(source, progress), history=history)
 
     def surveys(self, family: Family) -> Surveys[Encoding]:
         """Find the knots and the levels, and with them the model's columns."""
@@ -104,20 +85,6 @@ class Reader:
         return Encoder(
             encoding, family, types, unseen, compiled=self._is_large, segment=self.segment, folds=self.folds
         )
-
-    @contextlib.contextmanager
-    def dataset(self, encoder: Encoder, *, cache: bool) -> Iterator[Dataset]:
-        with datasets([(self, encoder)], cache=cache) as (dataset,):
-            yield dataset
-
-
-@contextlib.contextmanager
-def datasets(models: Sequence[tuple[Reader, Encoder]], *, cache: bool) -> Iterator[list[Dataset]]:
-    """That share their reads and a cache. The readers have one source and one runner."""
-    first, encoders = models[0][0], [encoder for _, encoder in models]
-    columns = dict.fromkeys(column for encoder in encoders for column in encoder.types)
-    with Scanner(first.source.chunks(list(columns)), encoders, first.runner, cache=cache) as scanner:
-        yield [Dataset(scanner, owner, reader.history) for owner, (reader, _) in enumerate(models)]
 
 
 def with_levels_used(work: Callable[[Encoding], T], encoding: Encoding) -> T:

@@ -48,7 +48,7 @@ class Runner:
     _scattered: WeakSet[Scattered] = field(default_factory=WeakSet)
 
     @classmethod
-    def for_source(cls, source: Source, progress: Progress, outputs: Sequence[Location] = ()) -> "Runner":
+    def for_source(cls, source: Source, progress: Progress) -> "Runner":
         """Use the scheduler that any Dask collection would."""
         # Asking imports distributed, which is slow. If it is not loaded, there is no client.
         is_chosen = "distributed" in sys.modules or dask.config.get("scheduler", None)
@@ -60,8 +60,13 @@ class Runner:
             return cls(progress=progress)
         from talglm.engine.cluster import Cluster
 
-        cluster = Cluster(client, [*source.landmarks(), *outputs])
+        cluster = Cluster(client, source.landmarks())
         return cls(cluster, progress=progress, n_threads=cluster.n_threads())
+
+    def require_visible(self, location: Location) -> None:
+        """Raise an error unless every worker can see this file, as it must to write beside it."""
+        if self.cluster:
+            self.cluster.add_landmark(location)
 
     @property
     def n_passes(self) -> int:

@@ -20,6 +20,7 @@ from talglm.data.source import Chunk, Chunks, Source, Types
 from talglm.data.streams import StreamSource
 from talglm.data.types import empty_batch
 from talglm.engine.graph import one_blas_thread
+from talglm.engine.session import Session
 from talglm.errors import SpecError
 from talglm.formula.values import decoded
 from talglm.kernels.block import Block
@@ -60,12 +61,17 @@ class ByRow(ABC):
     def values(self, block: Block) -> Array:
         """Columns by rows."""
 
+    def warn_of_lost_rows(self, batch: pa.RecordBatch, block: Block, kept: Array) -> None:
+        """Warn if rows that are not `kept` get NaN for a reason that the user would not expect."""
+        return
+
     def batch(self, place: str, batch: pa.RecordBatch) -> Array:
         """With NaN for the rows that lack something."""
         with one_blas_thread, np.errstate(all="ignore"):
             block, kept = self.encoder.encode(place, batch)
             if kept.all() and len(kept):
                 return self.values(block)
+            self.warn_of_lost_rows(batch, block, kept)
             values = np.full((len(self.columns), len(kept)), np.nan)
             values[:, kept] = self.values(block) if len(block) else 0.0
             return values
@@ -125,8 +131,15 @@ def _as_frame(batches: list[pa.RecordBatch]) -> pd.DataFrame:
     return pd.DataFrame({name: series(name) for name in batches[0].schema.names})
 
 
-def rows_of(task: ByRow, source: Source) -> Any:
-    """At once for data that this process holds, and otherwise lazily."""
+def rows_of(task: ByRow, session: Session) -> Any:
+    """Return the task's values: at once for data that this process holds, and otherwise lazily."""
+    values = _values(task, session.source)
+    if dask.is_dask_collection(values):
+        session.hand_over()
+    return values
+
+
+def _values(task: ByRow, source: Source) -> Any:
     columns = [*dict.fromkeys([*task.encoder.types, *task.kept])]
     if isinstance(source, ArraySource):
         return _lazy_array(task, source) if source.is_lazy else task.of_arrays(source.layout, *source.arrays)

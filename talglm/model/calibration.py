@@ -13,18 +13,20 @@ from talglm import limits
 from talglm._types import Array
 from talglm.data.keys import check_keys
 from talglm.data.level_scan import Found
+from talglm.data.source import Source
 from talglm.data.types import empty_batch, is_number
-from talglm.errors import DataError, SpecError, check_number
+from talglm.errors import DataError, check_number
 from talglm.families.exponential import Exponential
 from talglm.formula.evaluation import evaluate
 from talglm.formula.expression import Expression
 from talglm.formula.levels import level_values
-from talglm.formula.spec import key_of
+from talglm.formula.spec import Spec, key_of
 from talglm.formula.values import DAY, as_numbers, decoded, is_time
 from talglm.inference.record import Record
 from talglm.kernels.distributions import Histogram, ordered_bits
 from talglm.kernels.sums import Sums, sum_by_key
-from talglm.model.rows import Choice, Fitted, Rows
+from talglm.model.rows import Choice, Fitted, Rows, open_rows
+from talglm.supported import Feature, require_possible
 
 WEIGHT, OBSERVED, PREDICTED, VARIANCE, PLACE = range(5)
 """The sums of a bin. The last is of the value that the bins are by, times the weight."""
@@ -215,14 +217,19 @@ def adder_for(rows: Rows, expression: Expression, *, as_factor: bool = False) ->
 
 def calibration(record: Record, choice: Choice, by: Any, bins: int) -> list[Calibration]:
     check_number("bins", bins, 1, _COARSE_BINS // 4, whole=True)
-    rows = Rows(record, choice, lambda spec, source: [] if by is None else [_key(by, record, source.columns)])
-    if by is None:
-        return by_prediction(record, rows.reduce([add_ranked], "calibration"), bins)
-    is_factor = any(
-        v.expression == rows.more[0] and record.encoding.levels_of(v) for v in rows.spec.formula.predictors
-    )
-    adder = adder_for(rows, rows.more[0], as_factor=is_factor)
-    return by_value(rows, adder, rows.reduce([adder], "calibration"), bins)
+
+    def keys(spec: Spec, source: Source) -> list[Expression]:
+        return [] if by is None else [_key(by, record, source.columns)]
+
+    with open_rows(record, choice, keys) as rows:
+        if by is None:
+            return by_prediction(record, rows.reduce([add_ranked], "calibration"), bins)
+        is_factor = any(
+            v.expression == rows.more[0] and record.encoding.levels_of(v)
+            for v in rows.spec.formula.predictors
+        )
+        adder = adder_for(rows, rows.more[0], as_factor=is_factor)
+        return by_value(rows, adder, rows.reduce([adder], "calibration"), bins)
 
 
 def _key(by: Any, record: Record, columns: Sequence[str]) -> Expression:
@@ -243,9 +250,9 @@ def as_table(found: list[Calibration]) -> pd.DataFrame:
 
 
 def lorenz(record: Record, choice: Choice) -> pd.DataFrame:
-    if record.family.has_classes:
-        raise SpecError("A Lorenz curve needs a response that is a number, and not classes.")
-    return lorenz_table(Rows(record, choice).reduce([add_ranked], "Lorenz curve"))
+    require_possible(Feature.LORENZ, record)
+    with open_rows(record, choice) as rows:
+        return lorenz_table(rows.reduce([add_ranked], "Lorenz curve"))
 
 
 def has_shares(sums: Sums) -> bool:

@@ -6,26 +6,16 @@ from talglm.errors import SpecError
 from talglm.inference.record import Record
 from talglm.inference.statistics import row_sums
 from talglm.optimize.objective.evaluation import Evaluation
+from talglm.supported import Feature, require_possible
 
 _ACCURACY, _ACCURACY_WITH_THETA = 1e-5, 1e-3  # of a deviance that is summed again at the estimate
 
 
-def require_plain(record: Record, *, may_have_groups: bool = False) -> None:
-    faults = {
-        "has not converged": record.method.trouble,
-        "was fitted to a sample": not record.method.is_exact,
-        "is penalised": record.method.penalty,
-        "has smooths, which are penalised": record.encoding.smooths,
-    }
-    if record.effects and not may_have_groups:
-        raise SpecError(
-            "Not supported: this test with random or absorbed effects. Use wald_test, or fit the smaller "
-            "model and use lr_test."
-        )
-    for fault in (fault for fault, applies in faults.items() if applies):
-        raise SpecError(
-            f"Not supported: this test needs plain maximum likelihood, and the model {fault}. Use wald_test."
-        )
+def require_testable(test: Feature, record: Record) -> None:
+    """Raise a SpecError unless the model is the plain maximum of its likelihood, as the test assumes."""
+    require_possible(test, record)
+    if record.method.trouble:
+        raise SpecError(f"The model has not converged, so {test} would mislead. Fit it with more max_passes.")
 
 
 def require_same_rows(record: Record, n_obs: float, sums: tuple[float, ...]) -> None:

@@ -9,13 +9,11 @@ from scipy import special
 
 from talglm._types import Array
 from talglm.engine.driver import run
-from talglm.engine.progress import Progress
-from talglm.engine.reader import Reader
 from talglm.errors import ConvergenceWarning, listing, warn
 from talglm.formula.terms import Term, term_name
 from talglm.inference.record import Record
 from talglm.kernels.request import Requests
-from talglm.model.comparable import require_own_rows, require_plain
+from talglm.model.comparable import require_own_rows, require_testable
 from talglm.model.new_data import encoder_for, layout_for
 from talglm.model.rows import Choice, opened
 from talglm.model.summary import criteria
@@ -28,6 +26,7 @@ from talglm.optimize.objective.objective import Objective
 from talglm.optimize.review import review_model
 from talglm.optimize.state import Fit, State
 from talglm.solvers.newton import IRLS
+from talglm.supported import Feature
 
 _MOST_PASSES = 100
 
@@ -39,11 +38,11 @@ class _Smaller(NamedTuple):
     fewer_coefficients: Array
 
 
-def drop1(record: Record, data: Any, progress: Progress) -> pd.DataFrame:
+def drop1(record: Record, data: Any) -> pd.DataFrame:
     """As in R, a term is not dropped from under an interaction that has it."""
     terms = [term for term in record.encoding.spec.formula.terms if term]
     terms = [term for term in terms if not any(set(term) < set(other) for other in terms)]
-    more, fewer = _smaller(record, data, [[term] for term in terms], progress, is_sequence=False)
+    more, fewer = _smaller(record, data, [[term] for term in terms], is_sequence=False)
     statistics = record.statistics
     # R's drop1 scales F by the mean deviance, and its anova by Pearson's dispersion.
     dispersion = statistics.deviance / statistics.df_resid if statistics.df_resid > 0 else np.nan
@@ -51,9 +50,9 @@ def drop1(record: Record, data: Any, progress: Progress) -> pd.DataFrame:
     return _table(record, ["<none>", *map(term_name, terms)], smaller, _Smaller(more, fewer), dispersion)
 
 
-def anova(record: Record, data: Any, progress: Progress) -> pd.DataFrame:
+def anova(record: Record, data: Any) -> pd.DataFrame:
     terms = [term for term in record.encoding.spec.formula.terms if term]
-    more, fewer = _smaller(record, data, [terms[k:] for k in range(len(terms))], progress, is_sequence=True)
+    more, fewer = _smaller(record, data, [terms[k:] for k in range(len(terms))], is_sequence=True)
     smaller = _Smaller(np.append(more, 0.0), np.append(fewer, 0))
     tested = _Smaller(*(-np.diff(each) for each in smaller))
     return _table(record, ["NULL", *map(term_name, terms)], smaller, tested, record.statistics.dispersion)
@@ -79,27 +78,18 @@ def _table(
     return pd.DataFrame(columns, pd.Index(names, name="term"))
 
 
-def _smaller(
-    record: Record, data: Any, without: list[list[Term]], progress: Progress, *, is_sequence: bool
-) -> _Smaller:
-    require_plain(record)
-    spec, source = opened(record, Choice(data))
-    encoder = encoder_for(record, replace(record.encoding, spec=spec), source, "raise")
-    layout = layout_for(record, source)
-    if not record.encoding.starts_with_intercept:  # the columns that absorb the centring may be left out
-        layout = replace(layout, scaling=replace(layout.scaling, centre=0 * layout.scaling.centre))
-    coordinates, columns = Coordinates(layout, encoder.encoding), record.encoding.columns_by_term()
-    left_out = [
-        coordinates.by_parameter(
-            np.isin(range(encoder.width), [j for term in terms for j in columns.get(term_name(term), [])]), 0
-        )
-        > 0
-        for terms in without
-    ]
-    with Reader.of(source, spec, progress).dataset(encoder, cache=True) as dataset:
-        fit = Fit(Objective.of(coordinates), IRLS(), StoppingRule(0.0, _MOST_PASSES, dataset.is_small))
-        whole, *models = run(_nested(record, fit, left_out, is_sequence=is_sequence), dataset)
-    source.check_unchanged()
+def _smaller(record: Record, data: Any, without: list[list[Term]], *, is_sequence: bool) -> _Smaller:
+    require_testable(Feature.DEVIANCE_TABLE, record)
+    with opened(record, Choice(data)) as (session, spec):
+        encoder = encoder_for(record, spec, session, "raise")
+        layout = layout_for(record, session.source)
+        if not record.encoding.starts_with_intercept:  # the columns that absorb the centring may be left out
+            layout = replace(layout, scaling=replace(layout.scaling, centre=0 * layout.scaling.centre))
+        coordinates = Coordinates(layout, encoder.encoding)
+        left_out = [_parameters_of(record, coordinates, terms) for terms in without]
+        with session.dataset(session.reader(spec), encoder) as dataset:
+            fit = Fit(Objective.of(coordinates), IRLS(), StoppingRule(0.0, _MOST_PASSES, dataset.is_small))
+            whole, *models = run(_nested(record, fit, left_out, is_sequence=is_sequence), dataset)
     if unsettled := [
         term_name(terms[0]) for terms, each in zip(without, models, strict=True) if not each.has_converged
     ]:
@@ -111,6 +101,14 @@ def _smaller(
         np.array([2 * (each.loss - whole.loss) for each in models]),
         np.array([each.frozen.sum() - whole.frozen.sum() for each in models]),
     )
+
+
+def _parameters_of(record: Record, coordinates: Coordinates, terms: list[Term]) -> Array:
+    """Return, for each parameter, whether it belongs to one of the terms."""
+    columns = record.encoding.columns_by_term()
+    theirs = [column for term in terms for column in columns.get(term_name(term), [])]
+    is_theirs = np.isin(range(coordinates.layout.scaling.width), theirs)
+    return coordinates.by_parameter(is_theirs, 0) > 0
 
 
 def _nested(

@@ -14,7 +14,7 @@ from talglm.kernels.checks import SummarySums
 from talglm.kernels.design import DesignReducer
 from talglm.kernels.sums import Sums
 from talglm.model.calibration import OBSERVED, PREDICTED, WEIGHT, add_ranked, gini_of
-from talglm.model.rows import Adder, Choice, Fitted, Rows
+from talglm.model.rows import Adder, Choice, Fitted, Rows, open_rows
 from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.null import NullModel
 from talglm.optimize.objective.objective import Objective
@@ -24,8 +24,14 @@ _MOST_PASSES = 30
 
 
 def evaluate(record: Record, choice: Choice) -> dict[str, float]:
-    """One pass; and as many more as the null model of these rows needs."""
-    rows, null, parameters = Rows(record, choice), NullModel(record.null_channels), record.parameters
+    """Return the scores, from one pass and as many more as the null model of these rows needs."""
+    with open_rows(record, choice) as rows:
+        return _evaluate(rows)
+
+
+def _evaluate(rows: Rows) -> dict[str, float]:
+    record = rows.record
+    null, parameters = NullModel(record.null_channels), record.parameters
     objective = Objective.of(Coordinates(rows.layout, rows.encoder.encoding))
     reducers: list[DesignReducer] = [SummarySums(rows.layout), *null.reducers(objective, parameters)]
     ranking: list[Adder] = [] if record.family.has_classes else [add_ranked]

@@ -28,7 +28,7 @@ from talglm.formula.values import DAY, as_numbers, decoded, is_time
 from talglm.formula.variables import Variable
 from talglm.inference.record import Record
 from talglm.kernels.sums import Sums
-from talglm.model.rows import Choice, Fitted, Rows
+from talglm.model.rows import Choice, Fitted, Rows, open_rows
 from talglm.model.tables import estimates_table
 from talglm.optimize.checks.rank import UNMOVED
 
@@ -57,7 +57,12 @@ class _Change:
 
 
 def marginal_effects(record: Record, choice: Choice, level: float) -> pd.DataFrame:
-    rows = Rows(record, choice, needs_response=False)
+    with open_rows(record, choice, needs_response=False) as rows:
+        return _marginal_effects(rows, level)
+
+
+def _marginal_effects(rows: Rows, level: float) -> pd.DataFrame:
+    record = rows.record
     encoder, own = _with_own_columns(rows.encoder)
     if not (changes := _changes(encoder, own)):
         raise SpecError("The model has no predictor to change.")

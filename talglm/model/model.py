@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from talglm import limits
-from talglm.engine.progress import progress_for
 from talglm.errors import SpecError
 from talglm.families.base import Family
 from talglm.formats import model_file
@@ -29,6 +28,7 @@ from talglm.model import (
 )
 from talglm.model.rows import Choice
 from talglm.storage import Location, PathLike
+from talglm.supported import Feature, require_possible
 
 
 class Model:
@@ -316,6 +316,7 @@ class Model:
 
         The result has `statistic` (chi-squared), `df` and `pvalue`.
         """
+        require_possible(Feature.WALD_TEST, self._record)
         return tables.wald_test(self._record, terms)
 
     def drop1(self, data: Any) -> pd.DataFrame:
@@ -324,14 +325,14 @@ class Model:
         A row has the `df` of its term, the `deviance` and `aic` without it, a `statistic` and its `p`. That
         is the likelihood ratio, or F where the dispersion is estimated. The first row is the whole model.
         """
-        return deviance_tables.drop1(self._record, data, progress_for(None))
+        return deviance_tables.drop1(self._record, data)
 
     def anova(self, data: Any) -> pd.DataFrame:
         """What each term adds to those before it, as R's table. It has the columns of `drop1`.
 
         `deviance` and `aic` are those with the terms up to that row's. The first row has no term.
         """
-        return deviance_tables.anova(self._record, data, progress_for(None))
+        return deviance_tables.anova(self._record, data)
 
     def plot_coefficients(self, level: float = 0.95, *, exponentiate: bool = False, ax: Any = None) -> Any:
         """The estimates with their intervals, as matplotlib axes; of many, the 40 strongest."""
@@ -354,8 +355,8 @@ class Model:
         ax: Any = None,
     ) -> Any:
         """The table of `calibration`, with error bars, as matplotlib axes."""
-        if by is not None and self.family.has_classes:
-            raise SpecError("For classes, draw each class's part of calibration(data, by=...) by itself.")
+        if by is not None:
+            require_possible(Feature.CALIBRATION_PLOT, self._record)
         axes = ax or plots.new_axes()
         found = calibration.calibration(self._record, Choice(data, filter, unseen), by, bins)
         if by is None:

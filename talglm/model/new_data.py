@@ -1,20 +1,18 @@
 """Other data than the fit's: how it is opened, matched to the model's columns and encoded."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
 from talglm.data.arrays import ArraySource, labels_of, select
 from talglm.data.encoder import Encoder
-from talglm.data.opening import collected, open_source
+from talglm.data.opening import collected
 from talglm.data.source import Source
 from talglm.data.types import empty_batch
 from talglm.engine.dataset import is_small
-from talglm.engine.loading import load
-from talglm.engine.progress import progress_for
+from talglm.engine.session import Session
 from talglm.errors import DataError, DataWarning, SpecError, check_choice, listing, warn
-from talglm.formula.encoding import Encoding
 from talglm.formula.evaluation import evaluate
 from talglm.formula.spec import Spec
 from talglm.formula.usage import is_text_in
@@ -23,17 +21,41 @@ from talglm.inference.record import Record
 from talglm.kernels.layout import ParameterLayout
 
 
-def source_for(record: Record, data: Any, vectors: dict[str, Any], kept: Sequence[str] = ()) -> Source:
-    """`vectors` are arrays by role, for a model that was fitted to arrays."""
+def session_on(
+    record: Record, data: Any, condition: str | None = None, progress: bool | None = None
+) -> Session:
+    """Open data for a fitted model. A part of it that the condition rules out is never read."""
+    return Session(data, [condition], progress=progress)
+
+
+def rows_of_the_fit(record: Record, columns: Collection[str]) -> Spec:
+    """Return the spec that finds the fit's rows again, in data that has these columns.
+
+    The rows of a fit are those that its encoder keeps: they pass the filter, lack no value, have a positive
+    weight, and are in no absorbed level that was dropped. Clusters decide only the standard errors, so other
+    data need not have them. They count here if the data has them and the fit dropped rows for lack of one.
+    """
+    spec = record.encoding.spec
+    names = {name for each in spec.clusterings for name in (each.text, *each.columns)}
+    has_dropped_rows = not names.isdisjoint(record.missing)
+    are_present = all(column in columns for each in spec.clusterings for column in each.columns)
+    return spec if has_dropped_rows and are_present else spec.without("cluster_by")
+
+
+def data_to_predict(record: Record, data: Any, vectors: dict[str, Any], kept: Sequence[str] = ()) -> Any:
+    """Return the data as it is, or as arrays for a model that was fitted to arrays.
+
+    `vectors` are the offset and the exposure, where they are given as arrays.
+    """
     spec, given = record.encoding.spec, {role: v for role, v in vectors.items() if v is not None}
     if not record.method.is_from_arrays:
         for role in given:
             raise SpecError(
                 f"{role}= takes a number here. An array is only for models that were fitted to arrays."
             )
-        return open_source(data)
+        return data
     if kept and not (given or is_array(data)):
-        return open_source(data)
+        return data
     data, features, fitted = collected(data), _features(spec), record.array_columns
     labels = labels_of(data)
     lacks_features = bool(labels) and not set(features) <= set(labels)
@@ -42,7 +64,7 @@ def source_for(record: Record, data: Any, vectors: dict[str, Any], kept: Sequenc
     elif given and labels and not lacks_features:
         data = select(data, features)
     elif not (given or lacks_features or is_array(data)):
-        return open_source(data)
+        return data
     for role in ("offset", "exposure"):
         if bool(role in spec.roles and spec.roles[role].columns) != (role in given):
             raise SpecError(
@@ -96,13 +118,16 @@ def _features(spec: Spec) -> list[str]:
 
 
 def encoder_for(
-    record: Record, encoding: Encoding, source: Source, unseen: str, also: Sequence[str] = ()
+    record: Record, spec: Spec, session: Session, unseen: str, also: Sequence[str] = ()
 ) -> Encoder:
-    """An encoder for new data, whose columns must be of the kinds that the fit saw."""
+    """Return the model's encoder for the session's data, whose columns must be of the kinds that it knows.
+
+    `also` are columns that will be wanted beside the spec's.
+    """
     check_choice("unseen", unseen, ("raise", "nan", "base"))
-    spec = encoding.spec
+    encoding, source = replace(record.encoding, spec=spec), session.source
     labelled = [column for column in spec.columns if is_text_in(encoding, column)]
-    load(source, [*spec.columns, *also], progress_for(None), labelled)
+    session.load([*spec.columns, *also], labelled)
     types = source.types_for(encoding)
     empty = empty_batch(types)
     variables = (*spec.formula.predictors, *([spec.formula.response] if spec.formula.response else []))

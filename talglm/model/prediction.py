@@ -10,15 +10,16 @@ import numpy as np
 
 from talglm import limits
 from talglm._types import Array
-from talglm.data.source import Source
+from talglm.engine.session import Session
 from talglm.errors import DataWarning, SpecError, check_choice, check_number, warn
 from talglm.inference.record import Record
 from talglm.kernels.block import Block
 from talglm.kernels.design import Design
 from talglm.model.by_row import ByRow, kept_types, names_to_keep, rows_of
-from talglm.model.new_data import encoder_for, layout_for, matched_by_name, source_for
+from talglm.model.new_data import data_to_predict, encoder_for, layout_for, matched_by_name, session_on
 from talglm.model.tables import least_degrees, quantile
 from talglm.optimize.checks.rank import UNMOVED
+from talglm.supported import Feature, require_possible
 
 _NOT_ESTIMABLE = (
     "The fit does not determine the prediction for some of these rows, such as a combination of levels that "
@@ -41,8 +42,7 @@ def with_random_effects(record: Record, are_kept: bool) -> Record:
         raise SpecError(f"random_effects must be True or False, not {are_kept!r}.")
     if are_kept:
         return record
-    if formula.absorbed:
-        raise SpecError("Absorbed effects are not random, and have no mean of zero to predict with.")
+    require_possible(Feature.TYPICAL_LEVEL, record)
     spec = replace(record.encoding.spec, formula=replace(formula, random=()))
     return replace(record, encoding=replace(record.encoding, spec=spec), effects=(), effect_covariances=())
 
@@ -58,7 +58,7 @@ class Predict(ByRow):
     def of(
         cls,
         record: Record,
-        source: Source,
+        session: Session,
         kind: str,
         interval: float | None,
         unseen: str,
@@ -68,16 +68,14 @@ class Predict(ByRow):
         check_choice("kind", kind, ("response", "link"))
         covariance = None
         if interval is not None:
-            covariance = (
-                quantile(record, interval, least_degrees(record), "interval") ** 2 * record.covariance
-            )
-            if record.family.has_classes or record.effects or np.isnan(covariance).any():
-                raise SpecError(
-                    "Intervals are not supported for classes, random or absorbed effects, or a model without "
-                    "standard errors. A mixed model has them with random_effects=False."
-                )
+            require_possible(Feature.INTERVALS, record)
+            if np.isnan(record.covariance).any():
+                raise SpecError("The model has no standard errors, so its predictions have no intervals.")
+            multiple = quantile(record, interval, least_degrees(record), "interval")
+            covariance = multiple**2 * record.covariance
+        source = session.source
         spec = matched_by_name(record, record.encoding.spec.for_prediction(), source)
-        encoder = encoder_for(record, replace(record.encoding, spec=spec), source, unseen, also)
+        encoder = encoder_for(record, spec, session, unseen, also)
         return cls(
             encoder,
             layout := layout_for(record, source),
@@ -162,6 +160,6 @@ def predict(
     keep: Any,
 ) -> Any:
     (record, vectors), names = with_constants(record, given), names_to_keep(keep)
-    source = source_for(record, data, vectors, names)
-    task = Predict.of(record, source, kind, interval, unseen, names)
-    return rows_of(replace(task, kept=kept_types(source, names, task.columns)), source)
+    with session_on(record, data_to_predict(record, data, vectors, names)) as session:
+        task = Predict.of(record, session, kind, interval, unseen, names)
+        return rows_of(replace(task, kept=kept_types(session.source, names, task.columns)), session)

@@ -9,10 +9,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from talglm._types import Array
-from talglm.data.source import Chunk, Source, Types
+from talglm.data.source import Chunk, Types
 from talglm.engine.graph import READ
-from talglm.engine.progress import Progress
-from talglm.engine.runner import Runner
+from talglm.engine.session import Session
 from talglm.errors import SpecError
 from talglm.kernels.sums import Sums
 from talglm.model.prediction import Predict
@@ -28,7 +27,9 @@ class _Write:
     def __call__(self, number: int, chunk: Chunk, sums: Sums) -> Iterator[int]:
         tables = []
         for place, batch in self.task.encoder.batches(chunk, self.kept):
-            tables.append(self._table(batch, self.task.batch(place, batch)))
+            values = self.task.batch(place, batch)
+            sums.add("missing", int(np.isnan(values[0]).sum()))
+            tables.append(self._table(batch, values))
             yield batch.num_rows
         self.write(number, pa.concat_tables(tables))
 
@@ -50,13 +51,12 @@ class _Write:
         (self.folder / f"part-{number:06d}.parquet").write(buffer.getvalue())
 
 
-def write_predictions(
-    task: Predict, source: Source, out: Location, keep: Sequence[str], progress: Progress
-) -> int:
-    """One Parquet file for each chunk, whose names are in the order of the rows.
+def write_predictions(task: Predict, session: Session, out: Location, keep: Sequence[str]) -> tuple[int, int]:
+    """Write one Parquet file for each chunk, with names that are in the order of the rows.
 
-    Returns the number of rows.
+    Returns the number of rows, and the number of those whose prediction is missing.
     """
+    source = session.source
     for name in set(keep) & {"prediction", *task.columns}:
         raise SpecError(f"Cannot keep the column {name!r}: the predictions have one of that name.")
     if any(str(location).startswith(f"{out}/") for location in source.landmarks()):
@@ -64,10 +64,11 @@ def write_predictions(
     if not keep:
         source.warn_of_gaps()
     kept = {name: source.stored_type(name) for name in keep}
-    chunks = source.chunks(list({**kept, **task.encoder.types}))
     with out.replacing_folder("predictions") as draft:
         work = _Write(task, kept, draft)
-        if not chunks.items:
+        session.runner.require_visible(draft / "_SUCCESS")
+        sums = session.reduce(work, list({**kept, **task.encoder.types}), "predict", is_pass=False)
+        if "missing" not in sums:  # there was no chunk
             work.write(0, pa.table({name: np.zeros(0) for name in task.columns}))
-        runner = Runner.for_source(source, progress, [draft / "_SUCCESS"])
-        return int(runner.run(work, chunks, "predict", is_pass=False)[READ])
+        session.check_unchanged()  # before earlier predictions are replaced
+        return int(sums[READ]), int(sums.get("missing", 0))

@@ -17,7 +17,7 @@ from talglm.kernels.sums import Sums
 from talglm.model import calibration, plots
 from talglm.model.calibration import Calibration
 from talglm.model.effects import PER_UNIT, Effect, effects_of
-from talglm.model.rows import Adder, Choice, Rows
+from talglm.model.rows import Adder, Choice, Rows, open_rows
 
 MOST_PANELS = 24
 _MOST_CURVES, _BINS = 8, 20
@@ -59,7 +59,12 @@ def with_data(
     record: Record, panels: list[Panel], choice: Choice, more: Sequence[Adder] = ()
 ) -> tuple[list[Panel], Sums]:
     """One pass serves all the panels, and any `more`."""
-    rows = Rows(record, choice)
+    with open_rows(record, choice) as rows:
+        return _with_rows(rows, panels, more)
+
+
+def _with_rows(rows: Rows, panels: list[Panel], more: Sequence[Adder]) -> tuple[list[Panel], Sums]:
+    record = rows.record
     here = dict(zip(record.encoding.spec.formula.predictors, rows.spec.formula.predictors, strict=True))
     variables = dict.fromkeys(panel.variable for panel in panels if panel.variable)
     adders = {

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from talglm.errors import SpecError, check_choice, listing, suggestion
+from talglm.errors import SpecError, check_choice, suggestion
 from talglm.families.base import Family
 from talglm.kernels.sample import Sample
 from talglm.optimize.method import Solver
@@ -34,12 +34,6 @@ def solver_of(solver: str | Solver, /, **arguments: Any) -> Solver | None:
     for name in arguments.keys() - set(known):
         raise SpecError(f"The solver {solver} has no option {name!r}. {suggestion(name, known)}")
     return None if solver == "auto" else SOLVERS[solver](**arguments)
-
-
-def check_handles(solver: Solver, features: set[str]) -> None:
-    for feature in sorted(features - solver.handles):
-        able = ["auto", *(name for name, other in SOLVERS.items() if features <= other.handles)]
-        raise SpecError(f"The solver {solver.name} does not support {feature}. Choose from: {listing(able)}.")
 
 
 def cheapest(family: Family, features: set[str], sample: Sample) -> Solver:

@@ -1,0 +1,166 @@
+"""What combines with what. Every combination that talglm refuses is in the table here.
+
+A task is described by its features, and is refused if the table has a pair of them. docs/models.md shows
+the same table, and a test keeps the two alike.
+"""
+
+from collections.abc import Collection, Mapping
+from enum import StrEnum
+from typing import NamedTuple
+
+from talglm.errors import SpecError, listing
+from talglm.families.base import Family
+from talglm.formula.spec import Spec
+from talglm.inference.record import Record
+from talglm.optimize.method import Solver
+from talglm.solvers.auto import SOLVERS
+
+
+class Feature(StrEnum):
+    """Something that a model has, or that is asked of it. The value is its name in a message."""
+
+    RANDOM = "random effects"
+    ABSORBED = "absorbed effects"
+    SMOOTHS = "smooths"
+    OFFSET = "an offset or exposure"
+    CLASSES = "classes"
+    MULTINOMIAL = "the multinomial family"
+    THETA = "an estimated theta"
+    PENALTY = "a penalty"
+    L1 = "an L1 penalty"
+    OBSERVED = "cov='observed'"
+    HC0 = "cov='HC0'"
+    HC1 = "cov='HC1'"
+    HC2 = "cov='HC2'"
+    HC3 = "cov='HC3'"
+    CLUSTERS = "cluster_by"
+    NAMED_SOLVER = "a named solver"
+    SAMPLED = "a fit to a sample"
+
+    PATH = "a path"
+    LR_TEST = "lr_test"
+    SCORE_TEST = "score_test"
+    DEVIANCE_TABLE = "drop1 or anova"
+    WALD_TEST = "wald_test"
+    INTERVALS = "intervals in predict"
+    TYPICAL_LEVEL = "random_effects=False"
+    RESIDUALS = "residuals"
+    LORENZ = "a Lorenz curve"
+    CALIBRATION_PLOT = "plot_calibration with by="
+    DESIGN_ARRAYS = "design_arrays"
+    LEVERAGE_SCORES = "leverage_scores"
+
+
+class Refusal(NamedTuple):
+    """A row of the table: none of `these` combines with any of `those`."""
+
+    these: tuple[Feature, ...]
+    those: tuple[Feature, ...]
+    advice: str
+
+
+F = Feature
+_GROUPS = (F.RANDOM, F.ABSORBED)
+_BY_LEVERAGE = (F.HC2, F.HC3)
+_ROBUST = (F.HC0, F.HC1, *_BY_LEVERAGE, F.CLUSTERS)
+_LIKELIHOOD_TESTS = (F.LR_TEST, F.SCORE_TEST, F.DEVIANCE_TABLE)
+_FIXED_CURVE = "Write ns(x, df=4) for the curve."
+
+REFUSED = (
+    Refusal((F.RANDOM,), (F.ABSORBED,), "Write C(g) for the absorbed group with fewer levels."),
+    Refusal(_GROUPS, (F.MULTINOMIAL,), "Write C(g) for the group."),
+    Refusal(_GROUPS, (F.L1, F.PATH), "Write C(g) for the group, which is then penalised too."),
+    Refusal((F.RANDOM,), _ROBUST, "The random effects already allow for their groups."),
+    Refusal((F.ABSORBED, F.CLASSES), _BY_LEVERAGE, "Use HC1."),
+    Refusal((F.SMOOTHS,), (*_GROUPS, *_ROBUST, F.PATH), _FIXED_CURVE),
+    Refusal((F.SMOOTHS,), (F.PENALTY,), "Smooths choose their own penalty."),
+    Refusal((F.OFFSET,), (F.MULTINOMIAL,), "Adding the same to every class changes no probability."),
+    Refusal((F.CLUSTERS,), (F.OBSERVED, F.HC0, *_BY_LEVERAGE), "Clusters have their own correction, HC1's."),
+    Refusal(
+        (F.OBSERVED, *_ROBUST, F.WALD_TEST, F.INTERVALS), (F.L1,), "Such a model has no standard errors."
+    ),
+    Refusal(_ROBUST, (F.PENALTY,), "A penalised model's standard errors are posterior ones."),
+    Refusal((F.PATH,), (F.THETA,), "Theta changes the deviance itself. Give NegativeBinomial(theta)."),
+    Refusal((F.PATH,), (F.NAMED_SOLVER,), "A path has a solver of its own."),
+    Refusal(
+        (F.SCORE_TEST, F.DEVIANCE_TABLE), _GROUPS, "Use wald_test, or fit both models and use lr_test."
+    ),
+    Refusal(
+        _LIKELIHOOD_TESTS,
+        (F.PENALTY, F.SMOOTHS),
+        "The test needs plain maximum likelihood, and the model is penalised. Use wald_test.",
+    ),
+    Refusal(_LIKELIHOOD_TESTS, (F.SAMPLED,), "The test needs the exact optimum. Use wald_test."),
+    Refusal((F.INTERVALS,), (F.RANDOM,), "A mixed model has intervals with random_effects=False."),
+    Refusal((F.INTERVALS,), (F.ABSORBED,), "For intervals, write C(g) for the group."),
+    Refusal((F.INTERVALS,), (F.CLASSES,), "For intervals, fit a binomial model of one class."),
+    Refusal((F.TYPICAL_LEVEL,), (F.ABSORBED,), "They are not random, and have no mean of zero."),
+    Refusal((F.RESIDUALS, F.LORENZ), (F.CLASSES,), "Compare the classes' probabilities by calibration."),
+    Refusal((F.CALIBRATION_PLOT,), (F.CLASSES,), "Draw each class's part of calibration(data, by=...)."),
+    Refusal((F.DESIGN_ARRAYS, F.LEVERAGE_SCORES), _GROUPS, "Give a formula without groups."),
+    Refusal((F.DESIGN_ARRAYS,), (F.OFFSET,), "The arrays have no place for an offset."),
+)  # fmt: skip
+
+# A solver may come from outside the package, so it lists for itself which of these it `handles`.
+OF_SOLVERS: Mapping[Feature, str] = {
+    F.THETA: "an estimated theta",
+    F.CLASSES: "classes",
+    F.PENALTY: "quadratic penalties",
+    F.L1: "L1 penalties",
+    F.SMOOTHS: "smooths",
+    F.RANDOM: "random effects",
+    F.ABSORBED: "absorbed effects",
+}
+COVARIANCES: Mapping[str, Feature] = {
+    "observed": F.OBSERVED,
+    "HC0": F.HC0,
+    "HC1": F.HC1,
+    "HC2": F.HC2,
+    "HC3": F.HC3,
+}
+
+
+def require_supported(features: Collection[Feature], solver: Solver | None = None) -> None:
+    """Raise a SpecError if the table refuses a pair of the features, or if the solver cannot handle one."""
+    for refusal in REFUSED:
+        these = [each for each in refusal.these if each in features]
+        those = [each for each in refusal.those if each in features]
+        if these and those:
+            raise SpecError(f"Not supported: {these[0]} with {those[0]}. {refusal.advice}")
+    needs = needs_of(features)
+    if solver is not None and not needs <= solver.handles:
+        able = ["auto", *(name for name, other in SOLVERS.items() if needs <= other.handles)]
+        lacking = min(needs - solver.handles)
+        raise SpecError(f"The solver {solver.name} does not support {lacking}. Choose from: {listing(able)}.")
+
+
+def require_possible(task: Feature, record: Record) -> None:
+    """Raise a SpecError if the table refuses this task for the fitted model."""
+    method = record.method
+    present = {
+        F.PENALTY: bool(method.penalty),
+        F.L1: method.covariance == "none",
+        F.SAMPLED: not method.is_exact,
+    }
+    of_method = {feature for feature, is_present in present.items() if is_present}
+    require_supported({task, *of_method, *features_of(record.encoding.spec, record.family)})
+
+
+def features_of(spec: Spec, family: Family) -> set[Feature]:
+    """Return the features that a model has through its formula, its roles and its family."""
+    formula = spec.formula
+    present = {
+        F.RANDOM: bool(formula.random),
+        F.ABSORBED: bool(formula.absorbed),
+        F.SMOOTHS: bool(formula.smooths),
+        F.OFFSET: "offset" in spec.roles or "exposure" in spec.roles,
+        F.CLASSES: family.has_classes,
+        F.MULTINOMIAL: family.has_classes and family.has_intercept,
+        F.THETA: family.estimates_theta,
+    }
+    return {feature for feature, is_present in present.items() if is_present}
+
+
+def needs_of(features: Collection[Feature]) -> set[str]:
+    """Return what a solver must handle to fit a model with these features."""
+    return {need for feature, need in OF_SOLVERS.items() if feature in features}
