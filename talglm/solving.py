@@ -210,7 +210,13 @@ class _Run:
         solution, cov = replace(solution, null=null), options.covariance
         return (
             yield from record_of(
-                objective, self.solver, solution, cov, options.penalty, is_from_arrays=is_from_arrays
+                objective,
+                self.solver,
+                solution,
+                cov,
+                options.penalty,
+                options.tol,
+                is_from_arrays=is_from_arrays,
             )
         )
 

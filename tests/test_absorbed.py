@@ -113,7 +113,7 @@ def test_the_effects_are_in_the_users_units(method):
 def test_robust_errors_and_dropped_rows_are_pyfixests(formula, errors, monkeypatch):
     import pyfixest
 
-    monkeypatch.setattr("talglm.inference.covariance._GATHERED_BYTES", 5000)
+    monkeypatch.setattr("talglm.inference.sandwich._GATHERED_BYTES", 5000)
     rows, is_count = panel(900, firms=300), formula.startswith("count")
     vcov, options = (
         ("hetero", {"cov": "HC1"}) if errors == "hetero" else ({"CRV1": errors}, {"cluster_by": errors})

@@ -1,116 +1,115 @@
-"""The covariance of the estimates: classical from the last pass, or robust from one more."""
+"""The covariance of the estimates: classical from the last pass, or robust from one more.
 
-from functools import partial
-from itertools import pairwise
+The optimiser ends within `tol` classical standard errors of the optimum. Robust ones can be far smaller, as
+they are for tiny shares or underdispersed counts. So the sandwich's pass also sums the gradient g, and the
+estimate takes one more step, −H⁻¹g, with the H that is already known.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from talglm._types import Array
-from talglm.errors import FitError
-from talglm.kernels.information import take_information
+from talglm.inference.sandwich import Sandwich, sandwich_at
 from talglm.kernels.request import Requests
-from talglm.kernels.sandwich import ClusterScores, ScoreProducts, WithinProducts, add_between
-from talglm.kernels.sums import Pieces, Sums
+from talglm.optimize.linalg import lbfgs
+from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.solution import Solution
 
 KINDS = ("classical", "observed", "HC0", "HC1", "HC2", "HC3")
-_GATHERED_BYTES = 64 << 20  # of the scores of pairs of clusters, at one time
+_MOST_PASSES = 8  # of the sandwich; a second is rare, and each gains digits
+_NEWTON_ERROR = 4.0  # times tol: how far H may be off, since the fit has moved on from where it was summed
+_FISHER_ERROR = 0.5  # how far the expected information is taken to be from the loss's own curvature
+_LEAST_RATIO = 1e-3  # of the largest ratio of a robust error to a classical one; less stands for zero
+_ROUNDING = 1e-10  # a step that moves the linear predictor by this share of its size is rounding error
+
+
+class Estimate(NamedTuple):
+    """A solution with its covariance, which is in the solver's coordinates."""
+
+    solution: Solution
+    covariance: Array
+    n_clusters: int | None = None
 
 
 def is_robust(kind: str) -> bool:
     return kind.startswith("HC") or kind == "cluster"
 
 
-def covariance_of(
-    objective: Objective, solution: Solution, kind: str, dispersion: float
-) -> Requests[tuple[Array, int | None]]:
-    """In the solver's coordinates; and the number of clusters, if any."""
-    bread, n_clusters = solution.inverse, None
+def with_covariance(
+    objective: Objective, solution: Solution, kind: str, dispersion: float, tol: float
+) -> Requests[Estimate]:
+    """Return the estimate, within `tol` of the optimum in the standard errors of that kind."""
+    bread = solution.inverse
     if bread is None or not len(bread):
-        return np.full((objective.layout.n_fixed,) * 2, np.nan), None
-    residual = solution.summary.rows - solution.degrees + objective.family.estimates_theta
-    if not is_robust(kind):
-        covariance = dispersion * bread
-    elif kind == "cluster":
-        meat, n_clusters = yield from _clustered(objective, solution, residual)
-        covariance = bread @ meat @ bread
+        return Estimate(solution, np.full((objective.layout.n_fixed,) * 2, np.nan))
+    if is_robust(kind):
+        estimate = yield from _robust(objective, solution, bread, kind, tol)
     else:
-        correction = 1.0 if kind != "HC1" else solution.summary.rows / residual if residual > 0 else np.nan
-        covariance = correction * bread @ (yield from _by_row(objective, solution, bread, kind)) @ bread
-    if solution.sampling_covariance is not None:
-        covariance += solution.sampling_covariance
-    return covariance, n_clusters
+        estimate = Estimate(solution, dispersion * bread)
+    if solution.sampling_covariance is None:
+        return estimate
+    return estimate._replace(covariance=estimate.covariance + solution.sampling_covariance)
 
 
-def _by_row(objective: Objective, solution: Solution, bread: Array, kind: str) -> Requests[Array]:
-    layout, parameters = objective.layout, solution.point.parameters
-    if layout.is_absorbed:
-        within = WithinProducts(layout, parameters, solution.projections)
-        return np.asarray((yield from objective.reduce([within], "robust errors"))["meat"])
-    power, span = {"HC2": 1, "HC3": 2}.get(kind, 0), layout.span(layout.family.n_parameters)
-    inverse = np.ascontiguousarray(bread[span, span]) if power else None
-    sums = yield from objective.reduce([ScoreProducts(layout, parameters, power, inverse)], "robust errors")
-    if exact := sums.get("fitted exactly"):
-        raise FitError(
-            f"{kind} is not defined, since {exact:,} row(s) have leverage 1, as the only row of a level "
-            "has. Use HC1, or merge such levels."
-        )
-    return take_information(layout, sums, "meat")
+def _robust(
+    objective: Objective, solution: Solution, bread: Array, kind: str, tol: float
+) -> Requests[Estimate]:
+    """Take the step that the sandwich's pass shows, and sum the sandwich again if that step was long."""
+    sandwich = yield from sandwich_at(objective, solution, kind)
+    if solution.trouble or solution.sampling_covariance is not None:  # it does not claim to be the optimum
+        return Estimate(solution, sandwich.covariance, sandwich.n_clusters)
+    secants: tuple[lbfgs.Pair, ...] = ()
+    for passes in range(1, _MOST_PASSES + 1):
+        step = lbfgs.direction(sandwich.gradient, secants, bread.dot)
+        if objective.family.estimates_theta:  # the deviances are those at this theta
+            step[0] = 0.0
+        is_last = _error_after(objective, solution, sandwich, step, tol) <= tol
+        solution = _moved(solution, step)
+        if is_last or passes == _MOST_PASSES:
+            break
+        before, sandwich = sandwich, (yield from sandwich_at(objective, solution, kind))
+        secants = lbfgs.remember(secants, (step, sandwich.gradient - before.gradient))
+    if not is_last:
+        trouble = "the steps do not settle within tol robust standard errors; raise tol"
+        solution = replace(solution, trouble=trouble)
+    return Estimate(solution, sandwich.covariance, sandwich.n_clusters)
 
 
-def _clustered(objective: Objective, solution: Solution, residual: float) -> Requests[tuple[Array, int]]:
-    """Two-way is V_a + V_b − V_ab (Cameron, Gelbach and Miller, 2011).
+def _moved(solution: Solution, step: Array) -> Solution:
+    """Return the solution after a step in the fixed parameters, which any absorbed effects follow."""
+    change = np.concatenate([step, *(projection @ step for projection in solution.projections)])
+    return replace(solution, point=replace(solution.point, parameters=solution.point.parameters + change))
 
-    Each is scaled by its own count of clusters, as in R's vcovCL; or with absorbed effects by the least
-    count, as in fixest.
+
+def _error_after(
+    objective: Objective, solution: Solution, sandwich: Sandwich, step: Array, tol: float
+) -> float:
+    """Return the larger error that the step leaves: the estimate's, or its standard errors' as a share.
+
+    The first is the step's length times the error of H. The second comes from scores that were taken before
+    the step: each moves by that length over the root of their number.
     """
-    layout, encoding = objective.layout, objective.coordinates.encoding
-    absorbed = {tuple(v.expression.text for v in each.variables): g for g, each in enumerate(encoding.groups)}
-    groupings = tuple(absorbed.get((each.text,)) for each in encoding.spec.clusterings)
-    asked = ClusterScores(
-        layout, solution.point.parameters, solution.projections, len(groupings) > 1, groupings
+    family, coordinates = objective.family, objective.coordinates
+    magnitudes = coordinates.by_parameter(solution.summary.magnitudes, 1.0)
+    size = np.abs(solution.point.parameters[: len(step)]) @ magnitudes + family.is_eta_unitless
+    if family.is_quadratic or np.abs(step) @ magnitudes <= _ROUNDING * size:
+        return 0.0
+    of_curvature = min(_NEWTON_ERROR * tol, 1.0) if family.is_canonical else _FISHER_ERROR
+    n_scores = sandwich.n_clusters or max(solution.summary.rows / len(step), 1.0)
+    return _length(coordinates, solution, sandwich, step) * max(of_curvature, float(n_scores**-0.5))
+
+
+def _length(coordinates: Coordinates, solution: Solution, sandwich: Sandwich, step: Array) -> float:
+    """Return the most that the step moves a coefficient, in its robust standard errors."""
+    to_user = coordinates.to_user.multiply(1 / coordinates.scale[:, None]).tocsr()  # a unit could underflow
+    classical, robust = (
+        np.sqrt(np.abs(to_user.multiply(to_user @ covariance).sum(axis=1)))
+        for covariance in (solution.inverse, sandwich.covariance)
     )
-    sums = yield from objective.reduce([asked], "clusters")
-    scores = [
-        sums.pop(("clusters", way)).compact()[1] if g is None else sums.pop(("clusters", way))[:, 0]
-        for way, g in enumerate(groupings)
-    ]
-    if (count := min(map(len, scores))) < 2:
-        raise FitError(
-            "cluster_by has a single value, and clustered standard errors need at least two clusters."
-        )
-    parts = [(each.T @ each, len(each)) for each in scores]
-    if asked.holds:
-        of_pairs, n_pairs = _of_pairs(sums["pairs"], layout.n_fixed)
-        parts.append((-of_pairs, n_pairs))
-    meat = sum(part / (1 - 1 / (count if layout.is_absorbed else own)) for part, own in parts)
-    residual += _nested_degrees(objective, sums, groupings)
-    return np.asarray(meat) * ((solution.summary.rows - 1) / residual if residual > 0 else np.nan), count
-
-
-def _nested_degrees(objective: Objective, sums: Sums, groupings: tuple[int | None, ...]) -> int:
-    """Effects that are nested in the clusters cost nothing, since the count of clusters allows for them."""
-    if not (absorption := objective.coordinates.encoding.absorption):
-        return 0
-
-    def is_within(way: int, g: int) -> bool:
-        greatest, not_least = sums["range", way, g].value
-        return np.array_equal(greatest, ~not_least)
-
-    nested = sum(
-        levels - 1
-        for g, (levels, _) in enumerate(objective.layout.groups)
-        if g in groupings or any(is_within(way, g) for way in range(len(groupings)))
-    )
-    return min(nested, absorption.degrees - objective.family.has_intercept)
-
-
-def _of_pairs(pieces: Pieces, width: int) -> tuple[Array, int]:
-    """With their count. The keys are hashes, so equal spans of them hold about equally many pairs."""
-    turns = 1 + 8 * (width + 1) * pieces.n_rows // _GATHERED_BYTES
-    meat, count = np.zeros((width, width)), 0
-    for low, high in pairwise(2**64 * turn // turns - 2**63 for turn in range(turns + 1)):
-        _, scores = pieces.reduce(partial(add_between, low, high - 1), 0)["between"].compact()
-        meat, count = meat + scores.T @ scores, count + len(scores)
-    return meat, count
+    counts = (classical > 0) & (robust > 0) & ~solution.separated
+    # A coefficient whose rows are fitted exactly has a robust error of zero, which no step can be within.
+    least = _LEAST_RATIO * np.max(robust[counts] / classical[counts], initial=0.0) * classical
+    return float(np.max(np.abs(to_user @ step)[counts] / np.maximum(robust, least)[counts], initial=0.0))

@@ -4,7 +4,7 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.formula.encoding import Absorption
-from talglm.inference.covariance import covariance_of
+from talglm.inference.covariance import with_covariance
 from talglm.inference.record import Method, Record
 from talglm.inference.smooths import SmoothTest
 from talglm.inference.statistics import fitted_family, statistics_of
@@ -22,15 +22,17 @@ def record_of(
     solution: Solution,
     cov: str,
     penalty: ElasticNet | Quadratic | None,
+    tol: float,
     *,
     is_from_arrays: bool,
 ) -> Requests[Record]:
     """Robust standard errors take one more pass here."""
     coordinates, family, rank = objective.coordinates, objective.family, solution.rank
-    parameters = solution.point.parameters
     sets = [group.correlation_sets for group in coordinates.encoding.random_groups]
     statistics = statistics_of(family, solution, sum(int(np.triu(np.equal.outer(s, s)).sum()) for s in sets))
-    covariance, n_clusters = yield from covariance_of(objective, solution, cov, statistics.dispersion)
+    estimate = yield from with_covariance(objective, solution, cov, statistics.dispersion, tol)
+    solution, covariance, n_clusters = estimate
+    parameters = solution.point.parameters
     coefficients = coordinates.to_user @ parameters[: len(rank.aliased)]
     kept = slice(int(family.estimates_theta), None)  # theta is the family's, and no coefficient
     covariances = solution.variances.covariances if solution.variances else ()

@@ -13,12 +13,13 @@ from talglm.kernels.information import add_information, slices
 from talglm.kernels.layout import ParameterLayout
 from talglm.kernels.sums import Held, Keyed, Largest, Sums
 
+_LEAST_ROOM = 1e-8  # of 1 − leverage; a row with less is fitted exactly
 _MIXER = np.int64(-0x61C8864680B583EB)  # odd, so that a pair's key is a hash too
 
 
 @dataclass(frozen=True)
 class ScoreProducts:
-    """The sum of each score's outer product, divided by (1 - leverage) ** power."""
+    """The sum of each score's outer product, divided by (1 - leverage) ** power; and of the scores."""
 
     layout: ParameterLayout
     parameters: Array
@@ -31,12 +32,18 @@ class ScoreProducts:
         factor = precision = block.weights if block.frequency is None else block.weights / block.frequency
         if self.inverse_information is not None:
             eta = self.layout.family.n_parameters  # its channel; an estimated theta comes first
-            room = 1 - precision * derivatives.expected[eta, eta] * x.quadratic(self.inverse_information)
-            sums.add("fitted exactly", int((room < 1e-8).sum()))
-            factor = precision / np.maximum(room, 1e-8) ** self.power
+            leverage = precision * derivatives.expected[eta, eta] * x.quadratic(self.inverse_information)
+            factor = precision / _room(leverage, sums) ** self.power
         score = derivatives.gradient
         weights = {(a, b): factor * score[a] * score[b] for b in range(len(score)) for a in range(b + 1)}
-        add_information(self.layout, x, weights, sums, "meat")
+        pulled = add_information(self.layout, x, weights, sums, "meat", gradient=score)
+        sums.add("total score", self.layout.pull_back(x, score, pulled))
+
+
+def _room(leverage: Array, sums: Sums) -> Array:
+    """Return 1 − leverage, and count the rows for which that is zero."""
+    sums.add("fitted exactly", int((1 - leverage < _LEAST_ROOM).sum()))
+    return np.asarray(np.maximum(1 - leverage, _LEAST_ROOM))
 
 
 @dataclass(frozen=True)
@@ -56,12 +63,31 @@ class Scores:
             yield block, scores
 
 
-class WithinProducts(Scores):
-    """The sum of each score's outer product."""
+@dataclass(frozen=True)
+class InfluenceProducts(Scores):
+    """As `ScoreProducts`, but each score is written out, and multiplied by the inverse information."""
+
+    inverse_information: Array
+    power: int = 0
+    inverse_root: Array | None = None  # a T for which T T' is that inverse, if leverages are needed
 
     def __call__(self, x: Design, sums: Sums) -> None:
         for block, scores in self.by_row(x):
-            sums.add("meat", (scores.T if block.frequency is None else scores.T / block.frequency) @ scores)
+            frequency = 1.0 if block.frequency is None else block.frequency
+            factor: Array | float = 1 / frequency
+            if self.inverse_root is not None:
+                factor = (
+                    factor / _room(self._leverages(block, self.inverse_root) / frequency, sums) ** self.power
+                )
+            influences = scores @ self.inverse_information
+            sums.add("influences", (influences.T * factor) @ influences)
+            sums.add("total score", scores.sum(axis=0))
+
+    def _leverages(self, block: Block, inverse_root: Array) -> Array:
+        """Return the leverage of each row with all its repeats, in a model of one channel."""
+        x = replace(self.layout.scaling, compiled=False).design(block)
+        weight = block.weigh(self.layout.derivatives(x, self.parameters).expected[0, 0])
+        return np.asarray(weight * (x.times(inverse_root.T) ** 2).sum(axis=0))
 
 
 @dataclass(frozen=True)

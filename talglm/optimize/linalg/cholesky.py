@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import cho_solve, lapack
+from scipy.linalg import cho_solve, lapack, solve_triangular
 
 from talglm._types import Array
 from talglm.errors import FitError
@@ -81,6 +81,13 @@ class Cholesky:
         whole = np.zeros((len(self.free),) * 2)
         whole[np.ix_(self.free, self.free)] = inverse
         return whole
+
+    @property
+    def inverse_root(self) -> Array:
+        """Return a T with T T' = `inverse`. It has a column for each free parameter, and is triangular."""
+        root = np.zeros((len(self.free), len(self.upper)))
+        root[self.free] = solve_triangular(self.upper, np.eye(len(self.upper))) / self.scale[:, None]
+        return root
 
     @property
     def log_determinant(self) -> float:
