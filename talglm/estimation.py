@@ -51,7 +51,7 @@ def estimate_all(session: Session, jobs: Sequence[Job]) -> list[Record | TalglmE
         if any(isinstance(outcome, Record) for outcome in found):
             session.check_unchanged()  # before a checkpoint takes the model as finished
         for n, outcome in zip(wave, found, strict=True):
-            outcomes[n] = _settled(jobs[n].store, outcome)
+            outcomes[n] = _settled(jobs[n], outcome)
     return [outcome for outcome in outcomes if not isinstance(outcome, Encoding)]
 
 
@@ -93,11 +93,13 @@ def _next_wave(jobs: Sequence[Job], outcomes: list[Encoding | Record | TalglmErr
     return wave
 
 
-def _settled(store: CheckpointStore, outcome: Record | Exception) -> Encoding | Record | TalglmError:
-    if isinstance(outcome, LevelsVanishedError):  # they were only in dropped rows, so it starts again
+def _settled(job: Job, outcome: Record | Exception) -> Encoding | Record | TalglmError:
+    """Return the job's record or its error, or the encoding with which it is to start again."""
+    if isinstance(outcome, LevelsVanishedError):  # they were only in dropped rows
         return outcome.encoding
     if isinstance(outcome, Record):
-        store.finish(outcome)
-        return replace(outcome, resumed_from_pass=store.resumed_from_pass)
+        record = replace(outcome, how_read=job.reader.source.how_read(job.reader.spec.columns))
+        job.store.finish(record)
+        return replace(record, resumed_from_pass=job.store.resumed_from_pass)
     assert isinstance(outcome, TalglmError)
     return outcome

@@ -48,6 +48,8 @@ def data_from(paths: list[str], options: list[str] | None) -> Data:
             )
         if key == "missing":
             given[key] = [*given.get(key, ()), text]
+        elif key == "names":
+            given[key] = [*given.get(key, ()), *text.split(",")]
         elif key == "types":
             given.setdefault(key, {}).update([text.rsplit(":", 1)])
         else:

@@ -46,6 +46,7 @@ from talglm.cli.flags import (
 )
 from talglm.cli.job import FIT_FIELDS, Job
 from talglm.cli.wording import Command, Group
+from talglm.errors import SpecError
 
 app = typer.Typer(
     cls=Group,
@@ -344,6 +345,8 @@ def summary(
     with Job(as_json).running() as job:
         from talglm.cli import actions
 
+        if csv and not data:
+            raise SpecError("--csv says how to read --data, and none is given.")
         actions.summarise(
             job,
             model,

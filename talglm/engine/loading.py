@@ -1,9 +1,10 @@
 """Runs the one read that CSV and streams need before their types and sizes are known."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from talglm.data.known_text import KnownText
 from talglm.data.source import Load, Loaded
 from talglm.engine.graph import Watch, plan_loads
 from talglm.engine.runner import Reading, Runner
@@ -12,7 +13,11 @@ from talglm.storage.spill import Spill
 
 
 def load(
-    source: Loaded, columns: Sequence[str], labelled: Collection[str], runner: Runner, spill: Spill | None
+    source: Loaded,
+    columns: Sequence[str],
+    labelled: Mapping[str, KnownText],
+    runner: Runner,
+    spill: Spill | None,
 ) -> Read:
     """Have the source read and hold these columns, and return the record of that read."""
     with runner.reading("load", 0, 1, is_pass=False) as reading:

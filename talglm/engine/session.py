@@ -7,6 +7,7 @@ from typing import Any, Self
 
 from talglm.data.encoder import Encoder
 from talglm.data.keys import Segment
+from talglm.data.known_text import KnownText
 from talglm.data.opening import open_source
 from talglm.data.source import Loaded
 from talglm.engine.dataset import Dataset
@@ -40,16 +41,18 @@ class Session:
         *,
         progress: bool | None = None,
         resumed: Callable[[], Mapping[str, str]] = dict,
+        how_read: Mapping[str, Any] | None = None,
     ) -> None:
         """Open the data, without reading a row.
 
         filters: that of each model that will use the data, or None for one that uses all rows. A part of
             the data that all of them rule out is never read.
         resumed: gives the data's fingerprint in an unfinished checkpoint. A table is opened as it was then.
+        how_read: how a fitted model's own data was read, which gives the defaults for CSV files.
         """
-        texts = {each if isinstance(each, str) else None for each in filters}
-        source = open_source(data, texts.pop() if len(texts) == 1 else None)
-        self.source = source.as_of(resumed)
+        texts = [each for each in filters if isinstance(each, str)]
+        conditions = texts if len(texts) == len(filters) else []
+        self.source = open_source(data, conditions, how_read).as_of(resumed)
         self._progress = progress_for(progress)
         self._runner: Runner | None = None
         self._loads: list[Read] = []
@@ -91,7 +94,7 @@ class Session:
         else:
             self.source.types(columns)
 
-    def load(self, columns: Sequence[str], labelled: Collection[str] = ()) -> None:
+    def load(self, columns: Sequence[str], labelled: Mapping[str, KnownText] | None = None) -> None:
         """Make the columns ready to read. CSV and streams are read now, and held until the session ends.
 
         The first call must name all the columns that will be wanted, since a stream cannot be asked twice.
@@ -103,7 +106,7 @@ class Session:
         spill = self.runner.new_spill()
         if spill is not None:
             self._cleanup.callback(spill.close)
-        self._loads.append(load(self.source, columns, labelled, self.runner, spill))
+        self._loads.append(load(self.source, columns, labelled or {}, self.runner, spill))
         self._n_reads_checked = len(self.runner.history)  # a source checks itself after its load
 
     def fingerprint(self, columns: Sequence[str]) -> dict[str, str]:

@@ -29,7 +29,7 @@ from talglm.kernels.design import ColumnScaling
 from talglm.kernels.request import Read
 from talglm.limits import INTERACTION_ORDER
 
-FORMAT = 2
+FORMAT = 3
 _STATISTICS = Stored(
     Statistics, "deviance", "null_deviance", "loglik", "dispersion", "degrees", "df_resid", "n_obs",
     "n_dropped", "row_sums", "ml_loglik", "separated_rows",
@@ -111,6 +111,7 @@ def dumps(record: Record) -> str:
             },
             "array_columns": record.array_columns,
             "compares_exactly": record.compares_exactly,
+            "how_read": record.how_read,
         }
     )
     document["levels"] = {name: levels.values.to_pylist() for name, levels in encoding.factors.items()}
@@ -155,15 +156,8 @@ def loads(content: bytes | str, place: object) -> Record:
         raise DataError(f"{place} is not a talglm model file, or is damaged.") from None
     try:
         _require(version >= 1, "format")
-        if version == 1:
-            document["covariance"] |= {"sensitivities": [], "null_directions": []}
-            document["history"] = [{**read, "sampling_error": None} for read in document["history"]]
-            document |= {"array_columns": [], "compares_exactly": False, "learnt": {}, "smooths": []}
-            document |= {
-                "absorbed": None,
-                "booleans": [],
-                "statistics": {**document["statistics"], "ml_loglik": None, "separated_rows": 0},
-            }
+        for earlier in range(version, FORMAT):
+            _MIGRATIONS[earlier](document)
         with np.errstate(all="ignore"):
             return _record(document)
     except (
@@ -179,6 +173,21 @@ def loads(content: bytes | str, place: object) -> Record:
         raise DataError(
             f"The model file {place} is damaged: {reason}. Restore it, or fit the model again."
         ) from None
+
+
+def _from_format_1(document: dict[str, Any]) -> None:
+    document["covariance"] |= {"sensitivities": [], "null_directions": []}
+    document["history"] = [{**read, "sampling_error": None} for read in document["history"]]
+    document["statistics"] |= {"ml_loglik": None, "separated_rows": 0}
+    document |= {"array_columns": [], "compares_exactly": False, "learnt": {}, "smooths": []}
+    document |= {"absorbed": None, "booleans": []}
+
+
+def _from_format_2(document: dict[str, Any]) -> None:
+    document["how_read"] = {}
+
+
+_MIGRATIONS = {1: _from_format_1, 2: _from_format_2}  # each makes a document one of the next format
 
 
 def _require(holds: object, what: str) -> None:
@@ -350,6 +359,7 @@ def _record(document: dict[str, Any]) -> Record:
         ),
         smooths=tuple(_plain(_SMOOTH, test) for test in document["smooths"]),
         compares_exactly=_typed(document["compares_exactly"], bool),
+        how_read=_typed(document["how_read"], dict),
         array_columns=tuple(_typed(label, str) for label in _typed(document["array_columns"], list)),
     )
     _require(

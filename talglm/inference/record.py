@@ -1,7 +1,9 @@
 """Everything that a fitted model holds. It holds no rows."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -51,6 +53,7 @@ class Record:
     array_columns: tuple[str, ...] = ()  # the labels of a frame that was given to fit_arrays
     compares_exactly: bool = True  # format 1 made float32 and decimals into float64 first
     smooths: tuple[SmoothTest, ...] = ()  # none if the fit stopped without its information
+    how_read: Mapping[str, Any] = field(default_factory=dict)  # what `Source.how_read` said of the data
     resumed_from_pass: int = field(default=0, compare=False)
 
     @cached_property

@@ -7,6 +7,7 @@ from typing import Any
 
 from talglm.data.arrays import ArraySource, labels_of, select
 from talglm.data.encoder import Encoder
+from talglm.data.known_text import text_columns
 from talglm.data.opening import collected
 from talglm.data.source import Source
 from talglm.data.types import empty_batch
@@ -15,7 +16,6 @@ from talglm.engine.session import Session
 from talglm.errors import DataError, DataWarning, SpecError, check_choice, listing, warn
 from talglm.formula.evaluation import evaluate
 from talglm.formula.spec import Spec
-from talglm.formula.usage import is_text_in
 from talglm.formula.values import is_text, is_time
 from talglm.inference.record import Record
 from talglm.kernels.layout import ParameterLayout
@@ -25,7 +25,7 @@ def session_on(
     record: Record, data: Any, condition: str | None = None, progress: bool | None = None
 ) -> Session:
     """Open data for a fitted model. A part of it that the condition rules out is never read."""
-    return Session(data, [condition], progress=progress)
+    return Session(data, [condition], progress=progress, how_read=record.how_read)
 
 
 def rows_of_the_fit(record: Record, columns: Collection[str]) -> Spec:
@@ -126,8 +126,7 @@ def encoder_for(
     """
     check_choice("unseen", unseen, ("raise", "nan", "base"))
     encoding, source = replace(record.encoding, spec=spec), session.source
-    labelled = [column for column in spec.columns if is_text_in(encoding, column)]
-    session.load([*spec.columns, *also], labelled)
+    session.load([*spec.columns, *also], text_columns(encoding))
     types = source.types_for(encoding)
     empty = empty_batch(types)
     variables = (*spec.formula.predictors, *([spec.formula.response] if spec.formula.response else []))

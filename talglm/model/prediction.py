@@ -7,17 +7,21 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from talglm import limits
 from talglm._types import Array
+from talglm.data.rows import missing_values
 from talglm.engine.session import Session
 from talglm.errors import DataWarning, SpecError, check_choice, check_number, warn
+from talglm.families.base import Family
+from talglm.formula.spec import Spec
 from talglm.inference.record import Record
 from talglm.kernels.block import Block
 from talglm.kernels.design import Design
 from talglm.model.by_row import ByRow, kept_types, names_to_keep, rows_of
 from talglm.model.new_data import data_to_predict, encoder_for, layout_for, matched_by_name, session_on
-from talglm.model.tables import least_degrees, quantile
+from talglm.model.tables import NEGATIVE_VARIANCE, is_two_way, least_degrees, quantile
 from talglm.optimize.checks.rank import UNMOVED
 from talglm.supported import Feature, require_possible
 
@@ -26,6 +30,9 @@ _NOT_ESTIMABLE = (
     "it never saw. Those predictions take what is not determined as zero, which is arbitrary."
 )
 _EXTRAPOLATED = "where its last polynomial goes on, and may go far astray. ns() would go on straight."
+_LINKS_WITH_AN_EDGE = ("sqrt", "inverse", "inverse-squared")
+_GET_NAN = "Their predictions are NaN. To confirm that, choose unseen='nan'."
+_WEIGHT_AT_THE_LIMIT = 1e-10  # a separated row's working weight is less; such a row has no interval
 
 
 def _warn_from_anywhere(message: str) -> None:
@@ -52,6 +59,7 @@ class Predict(ByRow):
     on_link_scale: bool
     covariance: Array | None  # times the squared quantile, if an interval is wanted
     is_separated: bool
+    is_two_way: bool
     null_directions: tuple[Array, ...]
 
     @classmethod
@@ -84,6 +92,7 @@ class Predict(ByRow):
             on_link_scale=kind == "link",
             covariance=covariance,
             is_separated=bool(record.separated.any()),
+            is_two_way=is_two_way(record),
             null_directions=tuple(
                 np.pad(each, (0, layout.size - len(each))) for each in record.null_directions
             ),
@@ -116,23 +125,64 @@ class Predict(ByRow):
         for name in (name for (kind, name), rows in block.tally.items() if kind == "beyond" and rows):
             _warn_from_anywhere(f"Some rows are beyond the boundary knots of {name}, {_EXTRAPOLATED}")
         if self.covariance is not None:
-            margin = np.sqrt(np.maximum(x.quadratic(self.covariance), 0.0))
-            if self.is_separated:  # a row at the limit has no interval
-                margin[family.derivatives(block.y, eta, eta[0, :0]).expected[0, 0] < 1e-10] = np.nan
-            eta = eta + np.outer([0, -1, 1], margin)
+            eta = eta + np.outer([0, -1, 1], self._margins(x, eta, self.covariance))
         if self.on_link_scale:
             return eta
-        mean = (
-            np.exp(eta)
-            if family.link == "log"
-            else family.mean(eta, self.layout.split(self.parameters).ancillary)
-        )
-        # An inverse link falls, and has a pole at zero.
-        if self.covariance is not None and family.link.startswith("inverse"):
-            mean[1:] = mean[2], np.where(eta[1] * eta[0] > 0, mean[1], np.inf)
-        elif self.covariance is not None and family.link == "sqrt":
-            mean[1] = np.where(eta[1] <= 0, 0.0, mean[1])
+        ancillary = self.layout.split(self.parameters).ancillary
+        mean = np.exp(eta) if family.link == "log" else family.mean(eta, ancillary)
+        if family.link in _LINKS_WITH_AN_EDGE:
+            return _within_the_domain(family, eta, mean)
         return mean
+
+    def _margins(self, x: Design, eta: Array, covariance: Array) -> Array:
+        """Return half the width of each row's interval on the link's scale, or NaN if it has none."""
+        variances = x.quadratic(covariance)
+        margins = np.sqrt(np.maximum(variances, 0.0))
+        if self.is_two_way and (variances < 0).any():
+            _warn_from_anywhere(NEGATIVE_VARIANCE)
+            margins[variances < 0] = np.nan
+        if self.is_separated:
+            weights = self.layout.family.derivatives(x.block.y, eta, eta[0, :0]).expected[0, 0]
+            margins[weights < _WEIGHT_AT_THE_LIMIT] = np.nan
+        return np.asarray(margins)
+
+    def warn_of_lost_rows(self, batch: pa.RecordBatch, block: Block, kept: Array) -> None:
+        """Warn of rows that have all their values and still get NaN, unless the user has asked for NaN."""
+        if self.encoder.unseen == "nan":
+            return
+        lacks_a_value = np.zeros(len(kept), bool)
+        for rows in missing_values(batch, self.encoder.encoding.spec.columns).values():
+            lacks_a_value |= rows
+        if (kept | lacks_a_value).all():
+            return
+        for (kind, name), count in block.tally.items():
+            if kind == "missing" and name not in self.encoder.types:
+                _warn_from_anywhere(f"{name} has no value for some rows, as for one in no band. {_GET_NAN}")
+            elif kind == "dropped level" and count:
+                _warn_from_anywhere(f"The fit dropped the level of {name} that some rows have. {_GET_NAN}")
+
+
+def _within_the_domain(family: Family, eta: Array, mean: Array) -> Array:
+    """Return the predictions and any intervals under a link whose mean is not monotone at eta = 0.
+
+    Both arrays have a row for the prediction, and for an interval two more: its ends on the link's scale.
+    An interval stops at eta = 0, on the side where its prediction is.
+    """
+    is_impossible = np.isnan(mean[0]) | ~family.accepts(mean[0])
+    if is_impossible.any():
+        _warn_from_anywhere(
+            f"Some rows lie outside the domain of the {family.link} link, where the mean is impossible and "
+            "has no interval. The log link has no such edge."
+        )
+    if len(mean) == 1:
+        return mean
+    has_zero, is_positive = (eta[1] <= 0) & (eta[2] >= 0), eta[0] > 0
+    if family.link == "sqrt":
+        lower, upper = np.where(has_zero, 0.0, mean[1]), mean[2]
+    else:  # the mean falls, and has a pole
+        lower = np.where(has_zero & ~is_positive, -np.inf, mean[2])
+        upper = np.where(has_zero & is_positive, np.inf, mean[1])
+    return np.vstack([mean[0], np.where(is_impossible, np.nan, [lower, upper])])
 
 
 def with_constants(record: Record, given: dict[str, Any]) -> tuple[Record, dict[str, Any]]:
@@ -141,13 +191,23 @@ def with_constants(record: Record, given: dict[str, Any]) -> tuple[Record, dict[
     for role, value in numbers.items():
         check_number(role, value, 0 if role == "exposure" else -limits.LARGEST_NUMBER)
         if role not in spec.roles:
-            other = " For a rate from offset(log(e)), write offset=0." * (
-                role == "exposure" and "offset" in spec.roles
-            )
-            raise SpecError(f"The model has no {role}.{other}")
+            raise SpecError(f"The model has no {role}.{_advice_for_a_rate(spec)}")
         spec = spec.with_role(role, repr(float(value)), ())
     record = replace(record, encoding=replace(record.encoding, spec=spec)) if numbers else record
     return record, {role: value for role, value in given.items() if role not in numbers}
+
+
+def _advice_for_a_rate(spec: Spec) -> str:
+    """Say how to predict a rate from a model that has its exposure in an offset, if it has."""
+    offset = spec.roles.get("offset")
+    if offset is None:
+        return ""
+    if offset.function == "log":
+        return " For a rate from offset(log(e)), write offset=0."
+    return (
+        " For a rate, give the exposure as exposure= in the fit, or set its column to 1 in the data. A "
+        "number for offset= would replace all of the offset."
+    )
 
 
 def predict(
