@@ -19,6 +19,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
+from talglm.formula.levels import ZONED_DAY, ZONED_MIDNIGHT
 from talglm.formula.values import (
     TIME_TEXT,
     MismatchError,
@@ -44,6 +45,7 @@ _ON_VALUES: dict[type, Any] = {
     ast.Gt: operator.gt, ast.GtE: operator.ge,
 }  # fmt: skip
 _NANOSECONDS = {"day": 86_400 * 10**9, "s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
+_OFFSET_PRECISION = pd.Timedelta(minutes=1)  # a level's name drops the seconds of its zone's offset
 _NOT_ISO_DATE = re.compile(r"(?!\d{4}-\d\d-\d\d)\d+[-/.]\d+[-/.]\d+")
 
 
@@ -159,7 +161,8 @@ def _canonical_uuid(text: str) -> str:
 
 @lru_cache(maxsize=1 << 16)  # the keys of a table's partitions
 def iso_time(text: str) -> Any:
-    """The timestamp that the text spells, or None."""
+    """Return the timestamp that the text spells, or None. A date with an offset is midnight there."""
+    text = re.sub(ZONED_DAY, ZONED_MIDNIGHT, text)  # Python would read the offset as a time of day
     with contextlib.suppress(ValueError):
         time = datetime.fromisoformat(text)
         has_nanoseconds = re.search(r"\.\d{6}0{0,2}[1-9]", text)  # which Python would drop
@@ -174,9 +177,18 @@ def _time_in(text: str, zone: Any) -> pd.Timestamp:
     if time.tz is not None and zone is None:
         raise MismatchError(f"{text!r} has a time zone, but the column has none.")
     try:
-        return time if time.tz else time.tz_localize(zone, True, "shift_forward")
+        return _with_exact_offset(time, zone) if time.tz else time.tz_localize(zone, True, "shift_forward")
     except (ValueError, OverflowError, NotImplementedError):
         raise MismatchError(f"{text!r} is too far off to be read in a time zone. End it with Z.") from None
+
+
+def _with_exact_offset(time: pd.Timestamp, zone: Any) -> pd.Timestamp:
+    """Return the time, with the seconds restored to an offset such as Monrovia's -0:44:30 before 1972."""
+    with contextlib.suppress(ValueError, OverflowError, NotImplementedError):  # too far off for a zone
+        local = time.tz_localize(None).tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+        if local is not pd.NaT and abs(local - time) < _OFFSET_PRECISION:
+            return local
+    return time
 
 
 def _in_ticks(text: str, kind: pa.DataType) -> Fraction:

@@ -16,6 +16,7 @@ from talglm._types import Array
 from talglm.errors import SpecError, suggestion
 from talglm.families.base import Family
 from talglm.formula.bases import Basis, basis_of
+from talglm.formula.comparison import iso_time
 from talglm.formula.contrasts import contrast_matrix, contrast_names
 from talglm.formula.levels import Levels, label
 from talglm.formula.marginality import lacking_margins, merge_margins, subsets_of, two_sided_booleans
@@ -35,6 +36,8 @@ def _number_of(base: Base, variable: Variable, levels: Levels) -> int:
     for labels in (levels.labels, levels.short_labels) if wanted is not None else ():
         if label(wanted) in labels:
             return labels.index(label(wanted))
+    if isinstance(wanted, str) and len(same := _levels_at(wanted, levels)) == 1:
+        return same[0]
     if place is not None and -len(levels) <= place < len(levels):
         return place % len(levels)
     if wanted is None:
@@ -46,6 +49,17 @@ def _number_of(base: Base, variable: Variable, levels: Levels) -> int:
         f"The base level {wanted!r} of {variable.name} is not in the rows used. "
         + suggestion(wanted, levels.labels)
     )
+
+
+def _levels_at(text: str, levels: Levels) -> list[int]:
+    """Return the levels that name the time that the text spells. Without a zone, it is on their own clock."""
+    wanted = iso_time(text)
+    if wanted is None:
+        return []
+    times = {number: iso_time(name) for number, name in enumerate(levels.labels) if iso_time(name)}
+    if wanted.tz is None:
+        times = {number: time.tz_localize(None) for number, time in times.items()}
+    return [number for number, time in times.items() if time == wanted]
 
 
 class Column(NamedTuple):
@@ -194,6 +208,14 @@ class Encoding:
         }
         has_intercept, names = family.has_intercept and not formula.absorbed, tuple(v.name for v in booleans)
         return cls(spec, {**factors, **two_sided}, groups, has_intercept, booleans=names)
+
+    def with_r_booleans(self) -> "Encoding":
+        """Return the encoding in which each boolean that lacks its margin has two columns, as in R."""
+        formula = self.spec.formula
+        booleans = {variable for variable in formula.predictors if variable.name in self.booleans}
+        lacking = itertools.chain(*lacking_margins(formula.terms, booleans, self.factors))
+        two_sided = {_boolean_key(variable): Levels(pa.array([False, True])) for variable in lacking}
+        return replace(self, factors={**self.factors, **two_sided})
 
     def levels_of(self, variable: Variable) -> Levels | None:
         """None for a number, and for a boolean that is a 0/1 number in every term."""

@@ -1,5 +1,7 @@
 """The levels of a factor, and the lookup from values to level numbers."""
 
+import contextlib
+import itertools
 import re
 import sys
 from dataclasses import dataclass
@@ -13,11 +15,14 @@ import pyarrow.compute as pc
 
 from talglm._types import Array
 from talglm.errors import DataError
-from talglm.formula.values import is_text, is_time, nearest_floats
+from talglm.formula.values import is_text, is_time, nearest_floats, ticks
 
 UNSEEN = -1
 _CELLS_PER_LEVEL = 8  # a table so sparse is still no larger than a hash table, and five times as quick
 _LONG_FRACTION = r"[0-9]+\.[0-9]{6,}(e-[0-9]+)?"
+
+ZONED_DAY, ZONED_MIDNIGHT = r"^(\d{4}-\d\d-\d\d)(Z|[-+]\d\d:?\d\d)$", r"\1 00:00:00\2"
+"""The name of a level at midnight in a zone, and its replacement, which ISO parsers read as that time."""
 
 
 def level_values(values: pa.Array) -> pa.Array:
@@ -98,10 +103,28 @@ class Levels:
 
     def _find(self, values: pa.Array) -> Array:
         numbers = self._find_labels(values)
-        if getattr(values.type, "tz", None) and (numbers == UNSEEN).any():  # many files keep only UTC
-            in_utc = self._find_labels(values.cast(pa.timestamp(values.type.unit, "UTC")))
-            return np.where(numbers == UNSEEN, in_utc, numbers)
+        if pa.types.is_timestamp(values.type) and (numbers == UNSEEN).any():
+            return np.where(numbers == UNSEEN, self._find_instants(values), numbers)
         return numbers
+
+    def _find_instants(self, values: pa.Array) -> Array:
+        """Return each timestamp's level by its instant, which has another name in another zone or unit."""
+        if self._instants is not None:
+            kind, instants = self._instants
+            if bool(kind.tz) == bool(values.type.tz):
+                return instants.numbers(ticks(values.cast(kind, safe=False)))
+        return np.full(len(values), UNSEEN, np.int32)
+
+    @cached_property
+    def _instants(self) -> "tuple[pa.DataType, Levels] | None":
+        """A type that holds all the levels as distinct timestamps, and their ticks in it, if there is one."""
+        texts = pc.replace_substring_regex(self.values, ZONED_DAY, ZONED_MIDNIGHT)
+        for unit, zone in itertools.product(("ns", "us"), ("UTC", None)):
+            with contextlib.suppress(pa.ArrowInvalid):
+                instants = texts.cast(pa.timestamp(unit, zone))
+                if len(instants.unique()) == len(instants):
+                    return instants.type, Levels(ticks(instants))
+        return None
 
     def _find_labels(self, values: pa.Array) -> Array:
         values = level_values(values)
