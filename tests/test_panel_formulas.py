@@ -131,3 +131,144 @@ def test_nesting_allows_for_the_reference_and_the_multiplier(small, large, is_ne
 def test_misuses_of_i_are_refused(formula, message):
     with pytest.raises(talglm.SpecError, match=message):
         talglm.fit(formula, ROWS)
+
+
+def test_i_with_several_references(tmp_path):
+    columns = {f"d{k}": (ROWS.t == t) * ROWS.treated for k, t in enumerate([-1, 1, 2])}
+    expected = talglm.fit("count ~ d0 + d1 + d2 | unit + t", ROWS.assign(**columns), family="poisson")
+    formula = "count ~ i(t, treated, ref=c(0, -2)) | unit + t"
+    talglm.fit(formula, ROWS, family="poisson").save(tmp_path / "model.json")
+    model = talglm.load(tmp_path / "model.json")
+    assert_allclose(model.coef, expected.coef, rtol=1e-6)
+    assert_allclose(model.predict(ROWS), expected.predict(ROWS.assign(**columns)), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "C(t, base=-1):treated | unit + t",
+        "is_treated:relevel(name, ref='p1') | unit + t",
+        "arm:C(t, Treatment(-1)) | unit + t",
+        "C(unit) + C(t) + C(t, base=-1):treated",
+        "0 + C(unit) + C(t) + treated:C(day, base='2024-03-02')",
+    ],
+)
+@pytest.mark.parametrize(("response", "family"), [("y", "gaussian"), ("count", "poisson")])
+def test_a_named_base_is_the_column_that_is_aliased(terms, response, family):
+    expected = talglm.fit(f"{response} ~ i(t, treated, ref=-1) | unit + t", ROWS, family=family)
+    model = talglm.fit(f"{response} ~ {terms}", ROWS, family=family)
+    assert np.isnan(model.coef.iloc[-4])
+    assert_allclose(model.coef.iloc[[-5, -3, -2, -1]], expected.coef, rtol=1e-5)
+    assert_allclose(model.se.iloc[[-5, -3, -2, -1]], expected.se, rtol=1e-5)
+    assert_allclose(model.predict(ROWS), expected.predict(ROWS), atol=1e-5)
+
+
+def test_a_named_base_keeps_its_column_where_nothing_is_aliased():
+    model = talglm.fit("y ~ C(t, base=-1):x", ROWS)
+    assert_allclose(model.coef, talglm.fit("y ~ C(t):x", ROWS).coef)
+
+
+@pytest.mark.parametrize(
+    ("terms", "condition"),
+    [
+        ("C(t, base=-1):treated | unit + t", "treated == 0 or t != -1"),
+        ("i(t, treated, ref=-1) | unit + t", "treated == 0 or t != -1"),
+        ("treated:t + i(t, ref=-1):treated | unit + t", None),
+        ("C(t, base=-1):treated + C(unit):I(0 * x + 1)", None),
+    ],
+)
+def test_a_base_that_cannot_be_the_reference_is_said(terms, condition):
+    with pytest.warns(talglm.DataWarning, match=r"not measured against the base -1 .* i\(\)"):
+        talglm.fit(f"y ~ {terms}", ROWS, filter=condition)
+
+
+def test_a_period_without_treated_rows_leaves_the_base_alone():
+    for term in ("C(t, base=-1):treated", "i(t, treated, ref=-1)"):  # a warning would raise
+        model = talglm.fit(f"y ~ {term} | unit + t", ROWS, filter="treated == 0 or t != 2")
+        assert model.coef.notna().sum() == 3
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ x + x^2 | unit", r"write I\(x\^2\)"),
+        ("y ~ treated:exp(x) ** 2 | unit", r"write I\(exp\(x\) \*\* 2\)"),
+        ("y + count ~ x | unit", r"write I\(y \+ count\)"),
+        ("c(y, count) ~ x", "Multiple responses"),
+        ("y ~ 1 | x ~ k", "Instruments"),
+        ("y ~ 1 | unit | x ~ k", "Instruments"),
+        ("y ~ 1 | unit | (x ~ k) | unit", "Instruments"),
+        ("y ~ t + [x ~ k]", "Instruments"),
+        ("y ~ t | x | k", "Instruments"),
+        ("y ~ x | unit | 0 | unit", "cluster_by"),
+        ("y ~ x + 1 | unit + 1 | t", "own brackets"),
+        ("y ~ csw0(x, k)", "Stepwise"),
+        ("y ~ x | sw(unit, t)", "Stepwise"),
+        ("d(y) ~ l(x, -1:1) | unit", "Lags"),
+        ("y ~ sunab(k, t) | unit", "Sun and Abraham"),
+        ("y ~ x | unit[t]", "Varying slopes"),
+        ("y ~ x | t + unit^k[[x]]", "Varying slopes"),
+        ("y ~ .[controls] | unit", "macros"),
+        ("y ~ ..controls", "macros"),
+        ("y ~ i(t, keep=0:1)", "keep"),
+        ("y ~ i(t, bin={'late': [1, 2]})", "bin and bin2"),
+        ("y ~ I(is_treated and ~is_treated) + I(t in [1]) + lgo(x)", "Unknown function"),
+    ],
+)
+def test_other_notation_is_refused_by_its_name(formula, message):
+    with pytest.raises(talglm.SpecError, match=message):
+        talglm.fit(formula, ROWS)
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ("y ~ x | 0", "y ~ x"),
+        ("y ~ x | unit | 0 | 0", "y ~ x | unit"),
+        ("y + count ~ x", "I(y + count) ~ x"),
+        ("y + 1 ~ (x + t)^2 | unit", "y ~ x * t | unit"),
+    ],
+)
+def test_notation_that_has_one_meaning_is_fitted(written, meant):
+    assert_allclose(talglm.fit(written, ROWS).coef, talglm.fit(meant, ROWS).coef, rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ x + x^2", r"write I\(x\^2\)"),
+        ("y ~ k * ((x - 1)^2 + t)", r"write I\(\(x - 1\)\^2\)"),
+        ("y ~ 1 | unit", r"\(1 \| unit\)"),
+        ("y ~ x + 1 | unit", r"\(1 \| unit\)"),
+        ("y ~ x + t | k + t", "instruments"),
+    ],
+)
+def test_notation_that_may_mean_something_else_warns(formula, message):
+    with pytest.warns(talglm.DataWarning, match=message):
+        talglm.fit(formula, ROWS)
+
+
+@pytest.mark.parametrize("terms", ["0 | unit", "1 | unit + t", "1 | k^t"])
+def test_absorbed_effects_alone_need_not_warn(terms):
+    assert talglm.fit(f"y ~ {terms}", ROWS).deviance < talglm.fit("y ~ 1", ROWS).deviance
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ x", {"weights": "~count"}),
+        ("y ~ x", {"offset": "~log(count + 1) + k"}),
+        ("y ~ x + offset(k)", {"offset": "~t"}),
+        ("y ~ x", {"cluster_by": ["~arm"]}),
+    ],
+)
+def test_a_tilde_before_an_option_is_refused(formula, options):
+    with pytest.raises(talglm.SpecError, match=r"no boolean\. For R's ~"):
+        talglm.fit(formula, ROWS, **options)
+
+
+def test_a_tilde_before_a_boolean_negates_it():
+    expected = talglm.fit("y ~ x", ROWS[~ROWS.is_treated]).coef
+    assert_allclose(talglm.fit("y ~ x", ROWS, filter="~is_treated").coef, expected)
+    with pytest.warns(talglm.DataWarning, match="write !is_treated"):
+        assert_allclose(talglm.fit("y ~ x", ROWS, weights="~is_treated").coef, expected)

@@ -289,8 +289,7 @@ class _Columns:
         """The column that each row fills, or `spare` if one of its levels is a base."""
         parts, start, stride = [], piece.start, 1
         for coding in piece.codings:
-            columns = start + np.arange(coding.width, dtype=np.int32) * stride
-            table = np.insert(columns, coding.base, spare) if coding.has_base else columns
+            table = np.where(coding.positions < 0, spare, start + coding.positions * stride)
             numbers, entries = self._levels(coding.variable, coding.base)
             parts.append(table[numbers].take(entries))
             start, stride = 0, stride * coding.width

@@ -1,6 +1,5 @@
 """Finds the levels of factors and groups, reading only their columns."""
 
-import ast
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -23,7 +22,7 @@ from talglm.formula.encoding import Encoding, base_of
 from talglm.formula.evaluation import evaluate
 from talglm.formula.expression import Expression
 from talglm.formula.levels import Levels, level_values
-from talglm.formula.parsing import unparse
+from talglm.formula.one_sided import negated_boolean, refuse_negated_values
 from talglm.formula.spec import Spec
 from talglm.formula.terms import Term, term_name
 from talglm.formula.values import TIME_TEXT, is_text, is_time
@@ -141,14 +140,9 @@ class LevelScan:
     def factors(self) -> dict[Variable, int]:
         """The variables that have levels, and how many each may have. Also checks every variable's type."""
         formula, factors = self.spec.formula, {}
-        filtered(self.spec, self._empty)
-        clusterings = [("cluster_by", each) for each in self.spec.clusterings]
-        for role, expression in (*self.spec.without("cluster_by").roles.items(), *clusterings):
-            if role != "filter":
-                self._refuse_one_sided_formula(role, expression)
-            kind = evaluate(expression, self._empty).type
-            if role not in ("filter", "cluster_by") and not is_number(value_type(kind)):
-                raise DataError(f"{role} must be numbers, but {expression} has type {kind}.")
+        if formula.ambiguities:
+            raise SpecError(formula.ambiguities[0])
+        self._check_roles()
         for variable in (*formula.predictors, *([formula.response] if formula.response else [])):
             is_response, kind = variable == formula.response, self._type(variable)
             if is_response and not isinstance(self.family, Binomial | Classes):
@@ -175,16 +169,17 @@ class LevelScan:
             )
         return factors
 
-    def _refuse_one_sided_formula(self, role: str, expression: Expression) -> None:
-        """R writes `cluster = ~firm`, which here would be whether `firm` is zero."""
-        match expression.tree:
-            case ast.UnaryOp(op=ast.Not(), operand=operand):
-                meant = Expression(unparse(operand))
-                if not pa.types.is_boolean(evaluate(meant, self._empty).type):
-                    raise SpecError(
-                        f"{role} negates {meant}, which is no boolean. For R's ~{meant}, write "
-                        f"{role}={str(meant)!r}. To test for zero, write == 0."
-                    )
+    def _check_roles(self) -> None:
+        """Refuse a filter, weights, an offset or clusters that cannot be evaluated, or have a wrong type."""
+        filtered(self.spec, self._empty)
+        for role, expression in self.spec.without("filter").roles.items():
+            refuse_negated_values(role, expression, self._empty)
+        for clustering in self.spec.clusterings:
+            evaluate(clustering, self._empty)
+        for role, expression in self.spec.without("filter", "cluster_by").roles.items():
+            kind = evaluate(expression, self._empty).type
+            if not is_number(value_type(kind)):
+                raise DataError(f"{role} must be numbers, but {expression} has type {kind}.")
 
     @cached_property
     def _plain_text(self) -> dict[str, Variable]:
@@ -253,6 +248,8 @@ class LevelScan:
         return Encoding.of(self.spec, factors, groups, self.family, booleans)
 
     def _doubts(self, factors: Mapping[str, Levels], sums: Sums) -> Iterator[str]:
+        for role, expression in self.spec.without("filter").roles.items():
+            yield negated_boolean(role, expression)
         for name, variable in self._plain_text.items():
             yield doubts.stray_cells(variable, factors[name], sums["rows"], sums["numbers", name])
         for variable in self.factors:

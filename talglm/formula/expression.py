@@ -142,6 +142,11 @@ class Expression:
     def as_typed(self) -> str:
         return self.column or self.typed or self.text
 
+    @property
+    def starts_with_tilde(self) -> bool:
+        """Whether it was typed as R's one-sided formulas are."""
+        return self.typed.lstrip().startswith("~")
+
     def __reduce__(self) -> tuple[type, tuple[str, str, Learnt]]:
         return Expression, (self.text, self.typed, self.learnt)
 

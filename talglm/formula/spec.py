@@ -16,8 +16,8 @@ from talglm.formula.variables import Variable
 
 ROLES = ("weights", "freq_weights", "offset", "exposure", "cluster_by", "filter")
 _CLUSTERING = (
-    "For two-way clustering write 'a + b', or a list of the two. For a cluster for each pair of ids, write "
-    "hash(a, b)."
+    "For two-way clustering write 'a + b', without R's ~, or a list of the two. For a cluster for each pair "
+    "of ids, write hash(a, b)."
 )
 
 
@@ -105,8 +105,11 @@ def _with_implied(formula: Formula, roles: Mapping[str, Expression]) -> dict[str
     roles, response = dict(roles), formula.response and formula.response.expression
 
     def join(role: str, operator: str, texts: list[str]) -> None:
-        texts += [roles[role].text] if role in roles else []
+        given = roles.get(role)
+        texts += [given.text] if given else []
         roles[role] = Expression.of(operator.join(f"({text})" for text in texts))
+        if given and given.starts_with_tilde:  # which is checked once the columns' types are known
+            roles[role] = replace(roles[role], typed=given.typed)
 
     if formula.offsets:
         join("offset", " + ", [offset.text for offset in formula.offsets])
@@ -152,8 +155,15 @@ def _role(role: str, text: object, columns: Sequence[str]) -> Expression:
         if len(text) not in (1, 2):
             raise SpecError(f"cluster_by takes one clustering or two, not {len(text)}.")
         parts = [_role(role, each, columns) for each in text]
-        for part in (part for part in parts if len(parts) > 1 and not (part.column or part.call)):
-            raise SpecError(f"In a list for cluster_by, write I({part}), or name a column.")
+        if len(parts) == 1:
+            return parts[0]
+        for part in parts:
+            if part.starts_with_tilde:
+                raise SpecError(
+                    f"In a list for cluster_by, name each column without R's ~, not {part.typed}."
+                )
+            if not (part.column or part.call):
+                raise SpecError(f"In a list for cluster_by, write I({part}), or name a column.")
         text = " + ".join(part.text for part in parts)
     advice = f" {_CLUSTERING}" if role == "cluster_by" and re.search("[:,]", str(text)) else ""
     if not isinstance(text, str):

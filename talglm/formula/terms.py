@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from talglm import limits
 from talglm.errors import DataError, DataWarning, SpecError, listing, suggestion, warn
 from talglm.formula.algebra import expand
+from talglm.formula.brackets import closing, joined, operands, split
 from talglm.formula.expression import Expression
+from talglm.formula.panel_syntax import further_parts, idle_power, lacking_syntax, several_responses
 from talglm.formula.parsing import Token, shorten, tokens
 from talglm.formula.variables import Variable
 
@@ -29,8 +31,8 @@ def with_multipliers(term: Term) -> Term:
 def respelt(typed: str, columns: Collection[str]) -> str:
     """The name of a term that is typed as in a formula. Any other text comes back as it is."""
     try:
-        parts = _split(list(tokens(typed)), ":")
-        return term_name(tuple(Variable.of(_joined(part), columns) for part in parts))
+        parts = split(list(tokens(typed)), ":")
+        return term_name(tuple(Variable.of(joined(part), columns) for part in parts))
     except SpecError:
         return typed
 
@@ -51,18 +53,28 @@ class Formula:
     random: tuple[RandomTerm, ...] = ()
     offsets: tuple[Expression, ...] = ()  # as written in it; a `Spec` has them among its roles
     absorbed: tuple[Term, ...] = ()  # the groupings after a `|`
+    # Messages about what other tools read otherwise. They refuse a new fit, but not a checkpoint's.
+    ambiguities: tuple[str, ...] = field(default=(), compare=False)
 
     @classmethod
     def of(cls, text: str, columns: Collection[str], free: Sequence[str]) -> "Formula":
         """Parse a formula. `.` stands for the `free` columns that the response and the groups do not use."""
         if not isinstance(text, str):
             raise SpecError(f"The formula must be text, such as 'y ~ x + g', not a {type(text).__name__}.")
-        *left, right = _split(list(tokens(text)), "~")
+        items = list(tokens(text))
+        try:
+            return cls._read(items, text, columns, free)
+        except SpecError as error:
+            raise SpecError(next(lacking_syntax(text), str(error))) from None
+
+    @classmethod
+    def _read(cls, items: list[Token], text: str, columns: Collection[str], free: Sequence[str]) -> "Formula":
+        *left, right = split(items, "~")
         if len(left) > 1 or not right:
             raise SpecError(f"Cannot read the formula {shorten(text)}. Write it as 'response ~ terms'.")
-        response = _response(_joined(left[0]), columns) if left and left[0] else None
+        response = _response(joined(left[0]), columns) if left and left[0] else None
         right, absorbed = _absorbed(right, text, columns)
-        fixed, bars = _take(right, text, "", lambda inside: len(_split(inside, "|", "||")) > 1)
+        fixed, bars = _take(right, text, "", lambda inside: len(split(inside, "|", "||")) > 1)
         fixed, offsets = _take(fixed, text, "offset", bool)
         random = tuple(dict.fromkeys(term for bar in bars for term in _random_terms(bar, text, columns)))
         taken = [
@@ -74,15 +86,26 @@ class Formula:
         terms = _expand(fixed, text, columns, [name for name in free if name not in used])
         if response and (response,) in terms:
             raise SpecError(f"{response.name} is both the response and a predictor, in {shorten(text)}.")
-        added = tuple(dict.fromkeys(Expression.of(_joined(offset), columns) for offset in offsets))
+        added = tuple(dict.fromkeys(Expression.of(joined(offset), columns) for offset in offsets))
         if response and (response,) in absorbed:
             raise SpecError(
                 f"{response.name} is both the response and an absorbed group, in {shorten(text)}."
             )
-        if random and absorbed:
-            raise SpecError(f"Not supported: random effects together with absorbed ones, in {shorten(text)}.")
-        (formula := cls(text, response, terms, random, added, absorbed))._check_places()
-        return formula.with_intercept() if absorbed else formula  # which the groups then take over
+        formula = cls(text, response, terms, random, added, absorbed)
+        formula._check_places()
+        if absorbed:
+            formula = formula.with_intercept()  # which the groups then take over
+        powers = [power for part in (fixed, *bars) for power in _idle_powers(part, text, columns)]
+        return formula._questioned(powers, left[0] if left else [])
+
+    def _questioned(self, idle_powers: list[str], response: list[Token]) -> "Formula":
+        """Return the formula with its ambiguities. Without absorbed groups it is R's, and only warns."""
+        messages = [idle_power(power, self.text) for power in idle_powers]
+        if self.absorbed:
+            return replace(self, ambiguities=(*messages, *several_responses(response, self.text)))
+        for message in messages:
+            warn(message, DataWarning)
+        return self
 
     def _check_places(self) -> None:
         """Of the variables that have several columns."""
@@ -139,38 +162,6 @@ def _repeated(variables: Term) -> list[Variable]:
     return [variable for position, variable in enumerate(variables) if variable in variables[:position]]
 
 
-def _depths(items: Sequence[Token]) -> Iterator[int]:
-    """How many brackets enclose each token. A bracket is outside its own pair."""
-    depth = 0
-    for _, token, _ in items:
-        depth -= token in (")", "]")
-        yield depth
-        depth += token in ("(", "[")
-
-
-def _split(items: list[Token], *separators: str) -> list[list[Token]]:
-    parts: list[list[Token]] = [[]]
-    for item, depth in zip(items, _depths(items), strict=True):
-        if depth == 0 and item.text in separators:
-            parts.append([])
-        else:
-            parts[-1].append(item)
-    return parts
-
-
-def _closing(items: list[Token], opening: int, text: str) -> int:
-    depth = 0
-    for position in range(opening, len(items)):
-        depth += (items[position].text == "(") - (items[position].text == ")")
-        if depth == 0:
-            return position
-    raise SpecError(f"A bracket is not closed in {shorten(text)}.")
-
-
-def _joined(items: list[Token]) -> str:
-    return "".join(item.typed for item in items).strip()
-
-
 def _response(typed: str, columns: Collection[str]) -> Variable:
     variable = Variable.of(typed, columns)
     has_several_columns = variable.is_basis or variable.codes_itself or variable.contrasts != "treatment"
@@ -188,7 +179,7 @@ def _take(
     position = 0
     while position < len(items):
         opening = position + bool(name and items[position].text == name and position + 1 < len(items))
-        end = _closing(items, opening, text) if items[opening].text == "(" else position
+        end = closing(items, opening, text) if items[opening].text == "(" else position
         inside = items[opening + 1 : end]
         is_added = not rest or rest[-1].text == "+"
         is_alone = end + 1 == len(items) or items[end + 1].text in ("+", "-")
@@ -205,18 +196,22 @@ def _absorbed(
     items: list[Token], text: str, columns: Collection[str]
 ) -> tuple[list[Token], tuple[Term, ...]]:
     """What is before a `|` outside all brackets, and the groups after it."""
-    before, *after = _split(items, "|")
+    before, *after = split(items, "|")
+    while before and after and joined(after[-1]) in ("0", "1"):  # fixest's and lfe's way to write nothing
+        after.pop()
     if not after:
-        return items, ()
+        return before, ()
+    if len(after) > 1:
+        raise SpecError(further_parts(text, len(after)))
     groups: dict[frozenset[Variable], Term] = {}
-    for group in _split(after[0], "+"):
-        parts = _split(group, "^", ":")
-        if not before or len(after) > 1 or not all(_is_one_variable(part, text) for part in parts):
+    for group in split(after[0], "+"):
+        parts = split(group, "^", ":")
+        if not before or not all(_is_one_variable(part, text) for part in parts):
             raise SpecError(
                 f"Cannot read the absorbed groups in {shorten(text)}. Write y ~ x | firm + year, and "
-                "firm^year for combinations. Instruments, and slopes that vary by group, are not supported."
+                "firm^year for combinations. Instruments are not supported. Random effects are + (1 | g)."
             )
-        term = tuple(dict.fromkeys(Variable.of(_joined(part), columns) for part in parts))
+        term = tuple(dict.fromkeys(Variable.of(joined(part), columns) for part in parts))
         for variable in (v for v in term if v.base or v.contrasts != "treatment" or not v.expression.columns):
             raise SpecError(
                 f"{variable.text} cannot be absorbed. Give a column, without a base or contrasts."
@@ -230,17 +225,17 @@ def _is_one_variable(items: list[Token], text: str) -> bool:
     if not items or items[0].kind not in ("name", "quoted"):
         return False
     is_call = len(items) > 1 and items[1].text == "(" and items[0].text != "offset"
-    return len(items) == 1 or (is_call and _closing(items, 1, text) == len(items) - 1)
+    return len(items) == 1 or (is_call and closing(items, 1, text) == len(items) - 1)
 
 
 def _random_terms(bar: list[Token], text: str, columns: Collection[str]) -> Iterator[RandomTerm]:
-    left, *right = _split(bar, "|", "||")
+    left, *right = split(bar, "|", "||")
     if len(right) != 1 or not left or not right[0]:
-        raise SpecError(f"Cannot read ({_joined(bar)}). Write random effects as (1 + x | group).")
+        raise SpecError(f"Cannot read ({joined(bar)}). Write random effects as (1 + x | group).")
     effects, groups = _expand(left, text, columns), [t for t in _expand(right[0], text, columns) if t]
     if not effects or not groups:
-        raise SpecError(f"({_joined(bar)}) has no effects or no group.")
-    is_nested, is_correlated = len(_split(right[0], "/")) > 1, len(_split(bar, "||")) == 1
+        raise SpecError(f"({joined(bar)}) has no effects or no group.")
+    is_nested, is_correlated = len(split(right[0], "/")) > 1, len(split(bar, "||")) == 1
     for group in groups:
         for together in [effects] if is_correlated else [(effect,) for effect in effects]:
             yield RandomTerm(together, group[::-1] if is_nested else group)  # lme4 names a/b as b:a
@@ -260,10 +255,10 @@ def _expand(
         kind, token, _ = items[position]
         if kind in ("name", "quoted"):
             is_call = position + 1 < len(items) and items[position + 1].text == "("
-            end = _closing(items, position + 1, text) if is_call else position
-            token, position = stand_in(Variable.of(_joined(items[position : end + 1]), columns)), end
-        elif token == "(" and _is_condition(inside := items[position + 1 : _closing(items, position, text)]):
-            token, position = stand_in(Variable.of(_joined(inside), columns)), position + len(inside) + 1
+            end = closing(items, position + 1, text) if is_call else position
+            token, position = stand_in(Variable.of(joined(items[position : end + 1]), columns)), end
+        elif token == "(" and _is_condition(inside := items[position + 1 : closing(items, position, text)]):
+            token, position = stand_in(Variable.of(joined(inside), columns)), position + len(inside) + 1
         elif token == "|":
             raise SpecError(f"Add random effects in their own brackets, as + (1 | g), in {shorten(text)}.")
         elif token != "." and token not in _OPERATORS and not re.fullmatch("[0-9]{1,2}", token):
@@ -285,9 +280,28 @@ def _expand(
     return tuple(sorted(dict.fromkeys(terms), key=len))
 
 
+def _idle_powers(items: list[Token], text: str, columns: Collection[str]) -> Iterator[str]:
+    """Yield each power of a single term, such as x^2. It crosses the term with itself, which adds nothing."""
+    parts = list(operands(items, text))
+    for base, operator, exponent in zip(parts, parts[1:], parts[2:], strict=False):
+        is_power = operator[0].text in ("^", "**") and joined(exponent) != "1"
+        if is_power and _is_one_term(base, text, columns):
+            yield joined([*base, *operator, *exponent])
+    for part in parts:
+        if part[0].text == "(" and not _is_condition(part[1:-1]):
+            yield from _idle_powers(part[1:-1], text, columns)
+
+
+def _is_one_term(items: list[Token], text: str, columns: Collection[str]) -> bool:
+    """Return whether the tokens give one term, apart from any intercept, whatever the data's columns."""
+    if items[0].kind == "number" or any(item.text == "." for item in items):
+        return False
+    return len([term for term in _expand(items, text, columns) if term]) == 1
+
+
 def _is_condition(items: list[Token]) -> bool:
     """Brackets round a comparison make it a variable, in R. Round other operators they only group terms."""
-    return len(_split(items, "<", "<=", ">", ">=", "==", "!=")) > 1
+    return len(split(items, "<", "<=", ">", ">=", "==", "!=")) > 1
 
 
 def _check_removed(absent: list[Term], columns: Collection[str], text: str, *, has_dot: bool) -> None:

@@ -171,8 +171,6 @@ def _references(node: ast.expr) -> tuple[Base, ...]:
     labels = listed(constant(node))
     if not labels or None in labels:
         raise ArgumentError("a reference is a level, such as 2003 or 'a', or a list such as c(-1, -1000)")
-    if len(labels) > 1:
-        raise ArgumentError("it takes one reference")
     return tuple(Base(label) for label in labels)
 
 

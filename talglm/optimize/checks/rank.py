@@ -14,6 +14,7 @@ from talglm.errors import FitError, listing
 from talglm.kernels.checks import Probe, Recession
 from talglm.kernels.information import take_information
 from talglm.kernels.request import Requests
+from talglm.optimize.checks.named_bases import with_bases_aliased
 from talglm.optimize.linalg.cholesky import Cholesky, damped_cholesky
 from talglm.optimize.objective.curvature import Root
 from talglm.optimize.objective.quadratic import QuadraticModel
@@ -153,6 +154,7 @@ def _dependencies_by_qr(model: QuadraticModel, rank: Rank, root: Root, origins: 
 
 
 def _checked(model: QuadraticModel, rank: Rank, dependent: Array, vectors: Array) -> Found:
+    dependent, vectors = with_bases_aliased(model.objective.coordinates, dependent, vectors)
     sizes, origin = model.evaluation.positive_magnitudes, np.abs(model.objective.coordinates.origin)
     sizes = sizes + 10 * _STORED_DIGITS * origin / UNMOVED
     directions = _mixtures(vectors, sizes) if dependent.any() else None
