@@ -1,14 +1,11 @@
-"""Average marginal effects: how the mean prediction changes when one thing changes in every row.
+"""Average marginal effects: how the mean prediction changes when one quantity changes in every row.
 
-A column is changed in all the terms that use it. Each change is made on the rows and encoded again, so
-interactions and splines need no rule of their own. The gradients give standard errors by the delta method.
+A quantity with levels is set to each of them, and the rows are encoded again. Any other is differentiated
+exactly. The gradients with respect to the parameters give standard errors by the delta method.
 """
 
-import ast
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -16,78 +13,81 @@ import pyarrow as pa
 
 from talglm._types import Array
 from talglm.data.encoder import Encoder
-from talglm.data.types import empty_batch, is_number, value_type
+from talglm.data.types import empty_batch
 from talglm.errors import DataError, DataWarning, SpecError, listing, warn
-from talglm.formula.encoding import base_of
-from talglm.formula.evaluation import evaluate
-from talglm.formula.expression import Expression
-from talglm.formula.levels import Levels
-from talglm.formula.parsing import quote
-from talglm.formula.signatures import DATE_PARTS
-from talglm.formula.values import DAY, as_numbers, decoded, is_time
-from talglm.formula.variables import Variable
+from talglm.families.base import Family
+from talglm.formula.spec import Spec
 from talglm.inference.record import Record
+from talglm.kernels.design import Design
 from talglm.kernels.sums import Sums
-from talglm.model.rows import Choice, Fitted, Rows, open_rows
+from talglm.model.marginal.quantities import Quantity, quantities_of, reading_column
+from talglm.model.marginal.rates import Rates, Slopes, variable_slopes
+from talglm.model.marginal.slopes import Side, times
+from talglm.model.marginal.trees import with_column
+from talglm.model.rows import Choice, Fitted, open_rows
 from talglm.model.tables import estimates_table
 from talglm.optimize.checks.rank import UNMOVED
 
-_STEPWISE = {"floor", "ceiling", "round", "trunc", "sign", "cut", "hash", *DATE_PARTS}
-_STEP = 1e-6  # of a value, or of its column's spread
-_CHANNEL_STEP = 1e-4
-_MICROSECONDS = 10**6  # the step of a time, whose unit is a day
-_JUMP = 10  # a difference on one side that is so many times the other's has crossed a jump
-
-
-@dataclass(frozen=True)
-class _Change:
-    name: str
-    column: str
-    levels: Levels | None = None  # or else it is a derivative
-    base: int = 0
-    is_boolean: bool = False
-
-    @property
-    def labels(self) -> list[str]:
-        if not self.levels or self.is_boolean:
-            return [self.name]
-        return [
-            f"{self.name}[T.{text}]" for number, text in enumerate(self.levels.labels) if number != self.base
-        ]
+_CHANNEL_STEP = 1e-4  # of a linear predictor or a threshold, for the derivatives of the classes' means
+_FLATTER = 10  # a corner whose one side is so many times flatter than the other takes that side
 
 
 def marginal_effects(record: Record, choice: Choice, level: float) -> pd.DataFrame:
+    """Return the table of average marginal effects over the chosen rows, from one pass."""
     with open_rows(record, choice, needs_response=False) as rows:
-        return _marginal_effects(rows, level)
+        quantities = quantities_of(rows.encoder.encoding, rows.encoder.types)
+        if not quantities:
+            raise SpecError("The model has no predictor to change, other than its groupings.")
+        sums = rows.reduce([_Margins.of(rows.encoder, quantities)], "marginal effects")
+    _warn_of_offsets(rows.spec, quantities)
+
+    prefixes = [f"{name}~" for name in getattr(record.family, "classes", ())] or [""]
+    names = pd.Index([prefix + label for prefix in prefixes for each in quantities for label in each.labels])
+    is_fixed = np.array([each.is_fixed for _ in prefixes for each in quantities for _ in each.labels])
+    by_class = np.concatenate([sums[each.column] for each in quantities]).swapaxes(0, 1)
+    means = by_class.reshape(len(names), -1) / sums["weight"]
+    estimates, gradients = _checked(record, names, means), means[:, 1:]
+
+    # The effects of groups have no covariance here. Only a linear model's fixed part does without it.
+    needs_groups = ~is_fixed | bool(record.encoding.absorption and record.family.link != "identity")
+    has_no_error = needs_groups | ~gradients.any(axis=1)
+    gradients = np.where(has_no_error[:, None], np.nan, gradients)
+    return estimates_table(record, estimates, gradients, level).set_axis(names)
 
 
-def _marginal_effects(rows: Rows, level: float) -> pd.DataFrame:
-    record = rows.record
-    encoder, own = _with_own_columns(rows.encoder)
-    if not (changes := _changes(encoder, own)):
-        raise SpecError("The model has no predictor to change.")
-    sums = rows.reduce([_Margins(encoder, own, changes)], "marginal effects")
-    classes = [f"{name}~" for name in getattr(record.family, "classes", ())] or [""]
-    table = np.concatenate([sums[change.name] for change in changes]).swapaxes(0, 1) / sums["weight"]
-    names = [prefix + label for prefix in classes for change in changes for label in change.labels]
-    estimates, gradients = np.split(table.reshape(len(names), -1), [1], axis=1)
-    estimates = np.where(_are_open(record, gradients), np.nan, estimates[:, 0])
-    if undefined := [*compress(names, np.isnan(estimates))]:
+def _checked(record: Record, names: pd.Index, means: Array) -> Array:
+    """Return the estimates, and warn of those that the fit or the rows leave open.
+
+    Each row of `means` is an estimate and then its gradient.
+    """
+    estimates = np.where(_are_open(record, means[:, 1:]), np.nan, means[:, 0])
+    if np.isnan(estimates).any():
         warn(
-            f"The marginal effect of {listing(undefined)} is NaN. Some row has no derivative, or it rests on "
-            "an aliased column: fit the model without those.",
+            f"The marginal effect of {listing(names[np.isnan(estimates)])} is NaN. Some row has no "
+            "derivative or no changed value, or it rests on an aliased column: fit the model without those.",
             DataWarning,
         )
-    in_offset = {
-        c for role in ("offset", "exposure") if role in rows.spec.roles for c in rows.spec.roles[role].columns
-    }
-    if both := [change.name for change in changes if change.column in in_offset]:
+    is_flat = ~means.any(axis=1)
+    if is_flat.any():
+        warn(
+            f"The marginal effect of {listing(names[is_flat])} is 0 and has no standard error, since it "
+            "changes the model's columns in none of these rows.",
+            DataWarning,
+        )
+    return estimates
+
+
+def _warn_of_offsets(spec: Spec, quantities: Sequence[Quantity]) -> None:
+    """Warn of the columns that are also in the offset or the exposure."""
+    roles = [spec.roles[role] for role in ("offset", "exposure") if role in spec.roles]
+    in_offset = {column for role in roles for column in role.columns}
+    both = [each.name for each in quantities if each.column in in_offset or each.name in in_offset]
+    if both:
         warn(f"The marginal effect of {listing(both)} holds the offset and the exposure fixed.", DataWarning)
-    return estimates_table(record, estimates, _usable(record, gradients), level).set_axis(names)
 
 
 def _are_open(record: Record, gradients: Array) -> Array:
-    """Whether the fit leaves an effect undetermined, as that of a column whose copy is held fixed."""
+    """Return whether the fit leaves each effect open, as that of a column whose copy is held fixed."""
     is_aliased = np.isnan(record.coefficients)
     sizes = np.abs(gradients).max(axis=1, initial=0.0)
     directions = [each[: len(is_aliased)] for each in record.null_directions]
@@ -95,167 +95,124 @@ def _are_open(record: Record, gradients: Array) -> Array:
     return np.asarray(np.abs(moves).max(axis=1, initial=0.0) > UNMOVED * sizes)
 
 
-def _usable(record: Record, gradients: Array) -> Array:
-    """Under any link but the identity they would also need the absorbed effects' covariance."""
-    return (
-        gradients * np.nan if record.encoding.absorption and record.family.link != "identity" else gradients
-    )
-
-
-def _with_own_columns(encoder: Encoder) -> tuple[Encoder, dict[str, Expression]]:
-    """A variable that moves in steps, such as a band, has no derivative, so it is changed as a column."""
-    empty, own = empty_batch(encoder.types), dict[str, Expression]()
-
-    factors = {
-        v.expression.column for v in encoder.encoding.spec.formula.predictors if encoder.encoding.levels_of(v)
-    }
-
-    def changed(variable: Variable) -> Variable:
-        expression, kind = variable.expression, evaluate(variable.expression, empty).type
-        is_smooth = is_number(kind) and not (
-            pa.types.is_boolean(kind) or encoder.encoding.levels_of(variable)
-        )
-        has_steps = any(call.name in _STEPWISE for _, call in expression.calls) or any(
-            isinstance(n, ast.FloorDiv) for n in ast.walk(expression.tree)
-        )
-        if (
-            variable in encoder.encoding.spec.formula.predictors
-            and not expression.column
-            and not factors.issuperset(expression.columns)  # I(g == "b") follows the factor g
-            and (has_steps or not is_smooth)
-        ):
-            name = expression.text if variable.is_basis else variable.text
-            own[name] = expression
-            variable = replace(
-                variable,
-                expression=_of_column(expression, name) if variable.is_basis else Expression(quote(name)),
-            )
-        return replace(variable, by=variable.by and changed(variable.by))
-
-    spec = replace(encoder.encoding.spec, formula=encoder.encoding.spec.formula.mapped(changed))
-    types = {**encoder.types, **{name: evaluate(expression, empty).type for name, expression in own.items()}}
-    return replace(encoder, encoding=replace(encoder.encoding, spec=spec), types=types), own
-
-
-def _of_column(basis: Expression, name: str) -> Expression:
-    """The same basis, of that column."""
-    assert basis.call
-    text = basis.text.replace(basis.part(basis.call.operands[0]).text, quote(name), 1)
-    return Expression(text, learnt={text: basis.learnt.get(basis.text, {})})
-
-
-def _changes(encoder: Encoder, own: dict[str, Expression]) -> list[_Change]:
-    changes: dict[str, _Change] = {}
-    for variable in encoder.encoding.spec.formula.predictors:
-        for column in variable.expression.columns:
-            kind, levels = encoder.types[column], encoder.encoding.factors.get(variable.name)
-            if levels and variable.expression.column:
-                changes[column] = _Change(variable.name, column, levels, base_of(variable, levels))
-            elif pa.types.is_boolean(kind):
-                changes.setdefault(
-                    column, _Change(column, column, Levels(pa.array([False, True])), is_boolean=True)
-                )
-            elif is_number(value_type(kind)) or is_time(kind):
-                call = own[column].call if column in own and variable.is_basis else None
-                name = own[column].part(call.operands[0]).text if call else column
-                changes.setdefault(column, _Change(name, column))
-    return list(changes.values())
-
-
 @dataclass(frozen=True)
 class _Margins:
+    """Adds each quantity's weighted sums: its rows of the table, by classes, by estimate and gradient."""
+
     encoder: Encoder
-    own: dict[str, Expression]
-    changes: Sequence[_Change]
+    differentiated: Sequence[Quantity]
+    switched: Sequence[tuple[Quantity, Encoder]]  # each with an encoder that reads it from its column
+
+    @classmethod
+    def of(cls, encoder: Encoder, quantities: Sequence[Quantity]) -> "_Margins":
+        switched = [(each, _reading_column(encoder, each)) for each in quantities if each.levels]
+        return cls(encoder, [each for each in quantities if not each.levels], switched)
 
     def __call__(self, rows: Fitted, sums: Sums) -> None:
-        batch, weights = rows.batch, rows.x.block.weights
-        for name, expression in self.own.items():
-            batch = batch.append_column(name, evaluate(expression, rows.batch))
-        here = _Scenario(self.encoder, replace(rows, batch=batch))
-        sums.add("weight", weights.sum())
-        for change in self.changes:
-            found = (
-                _differences(here, change, self.own) if change.levels else [_derivative(here, change.column)]
-            )
-            sums.add(change.name, np.array([*found]))
+        sums.add("weight", rows.x.block.weights.sum())
+        rates = Rates(self.encoder, rows)
+        for quantity in self.differentiated:
+            sums.add(quantity.column, _derivative(rates, quantity)[None])
+        for quantity, encoder in self.switched:
+            totals = _totals_by_level(rows, quantity, encoder)
+            sums.add(quantity.column, np.delete(totals - totals[quantity.base], quantity.base, axis=0))
 
 
-@dataclass(frozen=True)
-class _Scenario:
-    encoder: Encoder
-    rows: Fitted
-
-    def with_column(
-        self, column: str, values: pa.Array, own: dict[str, Expression] | None = None
-    ) -> "_Scenario":
-        """Those of `own` that use the column follow it."""
-        batch = self.rows.batch.set_column(self.rows.batch.schema.get_field_index(column), column, values)
-        for name, expression in (own or {}).items():
-            if column in expression.columns:
-                batch = batch.set_column(
-                    batch.schema.get_field_index(name), name, evaluate(expression, batch)
-                )
-        block = self.encoder.with_predictors(self.rows.x.block, batch)
-        return _Scenario(
-            self.encoder, replace(self.rows, batch=batch, x=self.rows.layout.scaling.design(block))
-        )
-
-    @cached_property
-    def _slopes(self) -> Array:
-        """Of the means: classes by channels by rows."""
-        family, eta, ancillary = self.rows.layout.family, self.rows.eta, self.rows.ancillary
-        if not family.has_classes:
-            return family.link_function.slopes(eta, self.rows.mean)[0][None]
-
-        def moved(step: Array) -> Array:
-            return family.mean(eta + step[len(ancillary) :, None], ancillary + step[: len(ancillary)])
-
-        steps = _CHANNEL_STEP * np.eye(len(ancillary) + len(eta))
-        return np.stack([(moved(step) - moved(-step)) / (2 * _CHANNEL_STEP) for step in steps], axis=1)
-
-    def total(self, shares: Array | float) -> Array:
-        """For each class, the weighted sum of these shares of the means, and then its gradient."""
-        rows = self.rows
-        gradients = [rows.layout.pull_back(rows.x, [*(each * shares)], {}) for each in self._slopes]
-        return np.column_stack([(rows.mean * shares) @ rows.x.block.weights, gradients])
+def _reading_column(encoder: Encoder, quantity: Quantity) -> Encoder:
+    """Return an encoder whose variables take the quantity from its column."""
+    if quantity.expression.column:
+        return encoder
+    empty, spec = empty_batch(encoder.types), encoder.encoding.spec
+    formula = spec.formula.mapped(lambda variable: reading_column(variable, quantity, empty))
+    return replace(encoder, encoding=replace(encoder.encoding, spec=replace(spec, formula=formula)))
 
 
-def _differences(here: _Scenario, change: _Change, own: dict[str, Expression]) -> Iterator[Array]:
-    assert change.levels
-    values, first = change.levels.values, np.zeros(here.rows.batch.num_rows, np.int32)
-
-    def total(level: int) -> Array:
-        column = pa.DictionaryArray.from_arrays(first, values[level : level + 1])
-        return here.with_column(change.column, decoded(column), own).total(1.0)
-
-    base = total(change.base)
-    return (total(level) - base for level in range(len(values)) if level != change.base)
-
-
-def _derivative(here: _Scenario, column: str) -> Array:
-    """By central differences. A row that sits on a jump, as in ifelse(x > 2, ...), takes its other side."""
-    for step, moved in _steps(decoded(here.rows.batch[column])):
+def _totals_by_level(rows: Fitted, quantity: Quantity, encoder: Encoder) -> Array:
+    """Return the sums of the means and their gradients, with every row at each level in turn."""
+    assert quantity.levels
+    totals = []
+    for value in quantity.levels.values:
+        batch = with_column(rows.batch, quantity.column, pa.repeat(value, rows.batch.num_rows))
         try:
-            above, below = (here.with_column(column, each) for each in moved)
-        except DataError:  # outside the domain of a log or a root
+            block = encoder.with_predictors(rows.x.block, batch)
+        except DataError:  # some variable has no value at this level
+            totals.append(_undefined(rows))
             continue
-        rise, fall = (np.abs(each.rows.eta - here.rows.eta).max(axis=0) for each in (above, below))
-        ahead = np.where(rise > _JUMP * fall, 0.0, np.where(fall > _JUMP * rise, 1.0, 0.5))
-        return (
-            above.total(ahead / step) + here.total((1 - 2 * ahead) / step) - below.total((1 - ahead) / step)
+        there = replace(rows, batch=batch, x=rows.layout.scaling.design(block))
+        gradients = _pulled_back(there, there.x, _mean_slopes(rows.layout.family, there.eta, there.ancillary))
+        totals.append(np.column_stack([there.mean @ block.weights, gradients]))
+    return np.array(totals)
+
+
+def _derivative(rates: Rates, quantity: Quantity) -> Array:
+    """Return for each class the sum of the means' derivatives, and then its gradient.
+
+    With X' the derivative of the design and η' = X'β, these are Σ μ'(η) η' and Σ μ'(η) X' + μ''(η) η' X.
+    """
+    rows, family = rates.rows, rates.rows.layout.family
+    slopes = _slopes_at_corners(rates, quantity)
+    with np.errstate(invalid="ignore"):
+        x_rate = rates.design(slopes)
+        eta_rate = rows.layout.change(x_rate, rows.parameters)
+    if not np.isfinite(eta_rate).all():
+        return _undefined(rows)
+    first = _mean_slopes(family, rows.eta, rows.ancillary)
+    first[:, : family.n_parameters] = 0.0  # the thresholds do not move with the quantity
+    mean_rates = (first[:, family.n_parameters :] * eta_rate).sum(axis=1)
+    gradients = _pulled_back(rows, x_rate, first) + _pulled_back(rows, rows.x, _slope_rates(rows, eta_rate))
+    return np.column_stack([mean_rates @ rows.x.block.weights, gradients])
+
+
+def _slopes_at_corners(rates: Rates, quantity: Quantity) -> Slopes:
+    """Return the variables' derivatives. A corner takes the mean of its sides, or a far flatter one."""
+    rows = rates.rows
+    above, below = (
+        variable_slopes(rates.encoder, quantity.moving, Side(quantity, rows.batch, direction))
+        for direction in (1, -1)
+    )
+    if all(np.array_equal(above[variable], below[variable]) for variable in above):
+        return above
+    with np.errstate(invalid="ignore"):
+        rise, fall = (
+            np.abs(rows.layout.change(rates.design(side), rows.parameters)).max(axis=0)
+            for side in (above, below)
         )
-    return here.total(np.nan)
+        share = np.select([rise > _FLATTER * fall, fall > _FLATTER * rise], [0.0, 1.0], 0.5)
+        return {each: times(share, above[each]) + times(1 - share, below[each]) for each in above}
 
 
-def _steps(values: pa.Array) -> Iterator[tuple[Array | float, list[pa.Array]]]:
-    if is_time(values.type):
-        times = values.cast(kind := pa.timestamp("us", getattr(values.type, "tz", None)), safe=False)
-        ticks = times.cast(pa.int64()).to_numpy()
-        yield _MICROSECONDS / DAY, [pa.array(ticks + sign * _MICROSECONDS, kind) for sign in (1, -1)]
-        return
-    x = as_numbers(values)
-    size = np.nan_to_num(np.abs(x))
-    for step in (_STEP * np.maximum(size, np.nanstd(x) or size.max() or 1.0), _STEP * size):
-        if step.all():
-            yield step, [pa.array(x + sign * step, from_pandas=True) for sign in (1, -1)]
+def _mean_slopes(family: Family, eta: Array, ancillary: Array) -> Array:
+    """Return the derivatives of the means: classes by channels by rows."""
+    if not family.has_classes:
+        slopes = np.zeros((1, len(ancillary) + 1, eta.shape[1]))
+        slopes[:, -1] = family.link_function.slopes(eta, family.mean(eta, ancillary))[0]
+        return slopes
+
+    def moved(step: Array) -> Array:
+        return family.mean(eta + step[len(ancillary) :, None], ancillary + step[: len(ancillary)])
+
+    steps = _CHANNEL_STEP * np.eye(len(ancillary) + len(eta))
+    return np.stack([(moved(step) - moved(-step)) / (2 * _CHANNEL_STEP) for step in steps], axis=1)
+
+
+def _slope_rates(rows: Fitted, eta_rate: Array) -> Array:
+    """Return how fast `_mean_slopes` changes when the linear predictors change at that rate."""
+    family = rows.layout.family
+    if not family.has_classes:
+        rates = np.zeros((1, len(rows.ancillary) + 1, eta_rate.shape[1]))
+        rates[:, -1] = family.link_function.slopes(rows.eta, rows.mean)[1] * eta_rate
+        return rates
+    speed = np.abs(eta_rate).max(axis=0)
+    step = _CHANNEL_STEP * eta_rate / np.where(speed > 0, speed, 1.0)
+    above, below = (_mean_slopes(family, rows.eta + sign * step, rows.ancillary) for sign in (1, -1))
+    return np.asarray((above - below) / (2 * _CHANNEL_STEP) * speed)
+
+
+def _pulled_back(rows: Fitted, x: Design, by_channel: Array) -> Array:
+    """Return each class's weighted sums over the rows, carried from the channels to the fixed parameters."""
+    return np.array([rows.layout.pull_back(x, list(of_class), {}) for of_class in by_channel])
+
+
+def _undefined(rows: Fitted) -> Array:
+    """Return NaN for each class's estimate and gradient."""
+    return np.full((len(rows.mean), 1 + rows.layout.n_fixed), np.nan)

@@ -1,0 +1,1 @@
+"""The parts of marginal effects: what is changed, and the exact derivatives with respect to it."""
