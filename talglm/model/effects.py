@@ -16,6 +16,7 @@ from talglm.formula.levels import label
 from talglm.formula.terms import Term, term_name
 from talglm.formula.variables import Variable
 from talglm.inference.record import Record
+from talglm.model.table_notes import exact_labels, model_notes, term_notes
 from talglm.model.tables import check_ratios, estimates_table
 
 PER_UNIT = "per unit"
@@ -24,17 +25,18 @@ _GRID_DIGITS = 6  # of a curve's range, so that its points are short to write
 
 
 class Axis(NamedTuple):
-    """The values that one variable of a term runs through."""
+    """The values that one variable of a term runs through, in their own order."""
 
     variable: Variable
     labels: list[Any]
     levels: Array | None  # their numbers, for a factor
     columns: Array  # its numeric columns by its values
     is_curve: bool = False
+    base: int = 0  # the place of the base level
 
 
 class Effect(NamedTuple):
-    """Of one term, on one linear predictor."""
+    """The effect of one term on one linear predictor."""
 
     name: str
     axes: list[Axis]  # in the table, the last varies fastest
@@ -42,11 +44,12 @@ class Effect(NamedTuple):
 
 
 def _axis(encoding: Encoding, variable: Variable, n_points: int) -> Axis:
+    """Return the values of a variable: its levels, one unit of it, or a grid along its curve."""
     if levels := encoding.levels_of(variable):
-        base = base_of(variable, levels)
-        order = np.array([base, *range(base), *range(base + 1, len(levels))])
-        columns = encoding.contrasts.get(variable, np.arange(len(levels))[None])  # a boolean may be 0 and 1
-        return Axis(variable, [levels.labels[n] for n in order], order, columns[:, order])
+        numbers = np.arange(len(levels))
+        columns = encoding.contrasts.get(variable, numbers[None])  # a boolean may be 0 and 1
+        labels = exact_labels(variable.expression, levels.labels)
+        return Axis(variable, labels, numbers, columns, base=base_of(variable, levels))
     if variable.name in encoding.booleans:
         return Axis(variable, [*map(label, (False, True))], np.arange(2), np.array([[0.0, 1.0]]))
     if not variable.is_basis:
@@ -73,9 +76,9 @@ def _rows_of(pieces: list[Piece], axes: list[Axis], width: int) -> Any:
         for coding in piece.codings:
             axis, own = at[coding.variable]
             assert axis.levels is not None
-            level = axis.levels[own]
-            values = values * ((level != coding.base) | (not coding.has_base))
-            columns = columns + stride * (level - (level > coding.base) * coding.has_base)
+            position = coding.positions[axis.levels[own]]
+            values = values * (position >= 0)
+            columns = columns + stride * position
             stride *= coding.width
         rows = np.flatnonzero(values)
         entries.append((values[rows], rows, columns[rows]))
@@ -97,6 +100,14 @@ def _terms(encoding: Encoding) -> Iterator[tuple[Term, list[Axis], Any]]:
         variables = [each for variable in term for each in (variable.by, variable) if each]
         n_points = _POINTS if sum(variable.is_basis for variable in variables) == 1 else _POINTS_CROSSED
         axes = sorted((_axis(encoding, v, n_points) for v in variables), key=lambda axis: axis.is_curve)
+        # A boolean that multiplies an i() has no columns for False.
+        flags = [v.by for v in term if v.codes_itself and v.by and v.by.name in encoding.booleans]
+        axes = [
+            Axis(axis.variable, [label(True)], np.array([1]), np.ones((1, 1)))
+            if axis.variable in flags
+            else axis
+            for axis in axes
+        ]
         yield term, axes, _rows_of([*pieces], axes, len(encoding.names))
 
 
@@ -138,10 +149,31 @@ def _estimates(record: Record, contrasts: Any, level: float) -> pd.DataFrame:
     return table
 
 
-def rating_table(record: Record, level: float, *, exponentiate: bool) -> pd.DataFrame:
-    columns = ["term", "level", "estimate", "lower", "upper"]
-    tables = [
-        each.table.assign(term=each.name)[columns]
-        for each in effects_of(record, level, exponentiate=exponentiate)
+def _bases_first(effect: Effect) -> pd.DataFrame:
+    """Return the effect's table with the base level of each factor before its other levels."""
+    if not effect.axes:
+        return effect.table
+    sizes = [len(axis.labels) for axis in effect.axes]
+    orders = [
+        np.append(axis.base, np.delete(np.arange(size), axis.base))
+        for axis, size in zip(effect.axes, sizes, strict=True)
     ]
-    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame(columns=columns)
+    return effect.table.iloc[np.ravel_multi_index(np.ix_(*orders), sizes).ravel()]
+
+
+def rating_table(record: Record, level: float, *, exponentiate: bool) -> pd.DataFrame:
+    """Return the rows of all the terms. If the prediction needs more than they hold, a `note` says what."""
+    columns = ["term", "level", "estimate", "lower", "upper"]
+    effects = effects_of(record, level, exponentiate=exponentiate)
+    if not effects:
+        return pd.DataFrame(columns=columns)
+    parts = [_bases_first(each).assign(term=each.name)[columns] for each in effects]
+    table = pd.concat(parts, ignore_index=True)
+
+    notes = [term_notes([axis.variable for axis in each.axes]) for each in effects]
+    notes[0] += model_notes(record)
+    if any(notes):
+        first_rows = np.cumsum([0, *map(len, parts[:-1])])
+        table["note"] = ""
+        table.loc[first_rows, "note"] = ["; ".join(each) for each in notes]
+    return table

@@ -1,5 +1,6 @@
 """Pictures of a model, with matplotlib (the extra `plot`)."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -15,6 +16,8 @@ from talglm.model.tables import coefficient_table
 
 INK, FAINT, _OBSERVED, _BEHIND = "#1f5fa8", "#999999", "#c2571a", "#e3e3e3"
 MOST_LABELS = 40
+_FEW_LABELS, _TICK_LENGTH = 10, 20
+_LONG_FRACTION = re.compile(r"[0-9]+\.[0-9]{7,}")
 _MOST_NAMED = 8
 _SIZE = (7.5, 3.6)
 _TICK_CHARACTERS = 44  # that fit side by side under a panel
@@ -83,22 +86,35 @@ def intervals(axes: Any, x: Array, table: pd.DataFrame) -> None:
         axes.set_title("▲▼ no finite estimate", loc="right", fontsize="small", color=INK)
 
 
-def level_ticks(axes: Any, levels: Sequence[Any], order: str = "") -> None:
+def no_ticks(axes: Any, count: int) -> None:
+    """Label an axis of many levels that are sorted by their estimates."""
+    axes.set(xlim=(-0.6, count - 0.4), xticks=[], xlabel=f"{count:,} levels, in the order of their estimates")
+
+
+def level_ticks(axes: Any, levels: Sequence[Any]) -> None:
+    """Name the levels along the axis; of too many, a few at even steps."""
     axes.set_xlim(-0.6, len(levels) - 0.4)
-    if len(levels) > MOST_LABELS:
-        axes.set(xticks=[], xlabel=f"{len(levels):,} levels, {order}".rstrip(", "))
-        return
-    names = [shortened("missing" if pd.isna(level) else str(level), 18) for level in levels]
+    stride = 1 if len(levels) <= MOST_LABELS else -(-len(levels) // _FEW_LABELS)
+    places = range(0, len(levels), stride)
+    names = [_tick_name(levels[place]) for place in places]
     is_tight = len(names) * max(map(len, names)) > _TICK_CHARACTERS
     slant = (
         {"rotation": 90} if len(names) > 12 else {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
     )
     axes.set_xticks(
-        range(len(names)),
+        places,
         names,
         fontsize="x-small" if len(names) > 20 else "small",
         **(slant if is_tight else {}),
     )
+
+
+def _tick_name(level: Any) -> str:
+    """Return a level's name, short enough for a tick. Long fractions are rounded first."""
+    text = "missing" if pd.isna(level) else str(level)
+    if len(text) > _TICK_LENGTH:
+        text = _LONG_FRACTION.sub(lambda number: f"{float(number[0]):.6g}", text)
+    return shortened(text, _TICK_LENGTH)
 
 
 def number_axis(axes: Any, found: Calibration) -> None:

@@ -16,8 +16,9 @@ from talglm.inference.record import Record
 from talglm.kernels.sums import Sums
 from talglm.model import calibration, plots
 from talglm.model.calibration import Calibration
-from talglm.model.effects import PER_UNIT, Effect, effects_of
+from talglm.model.effects import PER_UNIT, Axis, Effect, effects_of
 from talglm.model.rows import Adder, Choice, Rows, open_rows
+from talglm.model.table_notes import exact_labels
 
 MOST_PANELS = 24
 _MOST_CURVES, _BINS = 8, 20
@@ -106,18 +107,7 @@ def _draw(record: Record, panel: Panel, axes: Any, *, exponentiate: bool) -> Non
     elif against and against.places is not None and last.labels == [PER_UNIT]:
         _line(left, table.iloc[0], against, exponentiate=exponentiate)
     else:
-        if against and last.levels is not None:  # in the same order, and with the levels that these rows lack
-            own = against.table.set_axis([label(level) for level in against.table.index])
-            against = against._replace(table=own.reindex(table["level"]))
-        if is_crowded := len(table) > plots.MOST_LABELS and not last.is_curve:
-            order = np.argsort(table["estimate"].to_numpy(), kind="stable")
-            table, against = table.iloc[order], against and against._replace(table=against.table.iloc[order])
-        plots.intervals(left, np.arange(len(table)), table)
-        plots.level_ticks(
-            left,
-            table["level"],
-            "in the order of their estimates" if is_crowded else "in the order of effects()",
-        )
+        against = _levels(record, left, panel)
     left.set_title(plots.shortened(effect.name, 60), loc="left", fontweight="bold", fontsize="medium")
     is_slope = len(effect.axes) > 1 and any(axis.labels == [PER_UNIT] for axis in effect.axes)
     left.set_ylabel(("Ratio" if exponentiate else "Effect") + f" {PER_UNIT}" * is_slope)
@@ -133,10 +123,45 @@ def _draw(record: Record, panel: Panel, axes: Any, *, exponentiate: bool) -> Non
         plots.actual_against_expected(record, against, axes[1])
         if against.places is None:
             axes[1].set_xlabel(left.get_xlabel())
+            if not len(left.get_xticks()):
+                axes[1].set_xticks([])
         elif not last.is_curve:  # whose grid is even, and would be coarse on a logarithmic axis
             plots.number_axis(left, against)
         if against.places is not None or len(against.table) == len(table):
             plots.weight_behind(left, against)
+
+
+def _levels(record: Record, axes: Any, panel: Panel) -> Calibration | None:
+    """Draw each level's estimate and interval. Return any actual against expected, in the same order."""
+    effect, against = panel.effect, panel.against
+    table, last = effect.table, effect.axes[-1]
+    if against and last.levels is not None:  # with the levels that these rows lack
+        labels = exact_labels(last.variable.expression, [label(level) for level in against.table.index])
+        against = against._replace(table=against.table.set_axis(labels).reindex(table["level"]))
+
+    has_order = any(_has_order(record, axis) for axis in effect.axes)
+    if len(table) > plots.MOST_LABELS and not has_order:
+        order = np.argsort(table["estimate"].to_numpy(), kind="stable")
+        table, against = table.iloc[order], against and against._replace(table=against.table.iloc[order])
+        plots.intervals(axes, np.arange(len(table)), table)
+        plots.no_ticks(axes, len(table))
+        return against
+    plots.intervals(axes, np.arange(len(table)), table)
+    plots.level_ticks(axes, [str(level).removesuffix(f" {PER_UNIT}") for level in table["level"]])
+    return against
+
+
+def _has_order(record: Record, axis: Axis) -> bool:
+    """Return whether the order of a variable's values means something.
+
+    A model does not know which categoricals were ordered. So only names in alphabetical order count as
+    unordered, unless all have digits, as dates, bands and 2020Q1 do.
+    """
+    levels = record.encoding.factors.get(axis.variable.name)
+    if levels is None:
+        return axis.is_curve
+    have_digits = all(any(map(str.isdigit, text)) for text in levels.labels)
+    return have_digits or levels.labels != sorted(levels.labels)
 
 
 def _argument(expression: Expression) -> str:
