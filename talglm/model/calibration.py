@@ -19,12 +19,13 @@ from talglm.errors import DataError, check_number
 from talglm.families.exponential import Exponential
 from talglm.formula.evaluation import evaluate
 from talglm.formula.expression import Expression
-from talglm.formula.levels import level_values
+from talglm.formula.levels import UNSEEN, Levels, level_values
 from talglm.formula.spec import Spec, key_of
-from talglm.formula.values import DAY, as_numbers, decoded, is_time
+from talglm.formula.values import decoded, is_time
 from talglm.inference.record import Record
-from talglm.kernels.distributions import Histogram, ordered_bits
-from talglm.kernels.sums import Sums, sum_by_key
+from talglm.kernels.distributions import Histogram
+from talglm.kernels.sums import Largest, Sums, sum_by_key
+from talglm.model.binning import EXACT_INTEGER, ByValue, equal_starts, histogram_of, places_of
 from talglm.model.rows import Choice, Fitted, Rows, open_rows
 from talglm.supported import Feature, require_possible
 
@@ -32,6 +33,7 @@ WEIGHT, OBSERVED, PREDICTED, VARIANCE, PLACE = range(5)
 """The sums of a bin. The last is of the value that the bins are by, times the weight."""
 _FINE_BINS, _COARSE_BINS = 1 << 15, 1 << 12  # for the scores, which depend on the order; and for pictures
 _LORENZ_POINTS = 200
+_LEAST_SPREAD = 1e-11  # of values on an axis, relative to their size
 
 
 def _amounts(rows: Fitted) -> Array:
@@ -44,27 +46,26 @@ def _amounts(rows: Fitted) -> Array:
     return np.asarray(block.weigh(np.array(np.broadcast_arrays(rows.size, observed, mean, variance))).T)
 
 
-def _histogram(values: Array, amounts: Array, most: int) -> Histogram:
-    places = amounts[..., WEIGHT] * values.reshape(-1, *[1] * (amounts.ndim - 2))
-    table = np.concatenate([amounts, places[..., None]], axis=-1).reshape(len(values), -1)
-    return Histogram.of(*sum_by_key(ordered_bits((values + 0.0).view(np.int64)), table), 0, most)
+def _with_places(amounts: Array, places: Array) -> Array:
+    """Return a row of all the sums for each row of the data, class after class."""
+    weighted = amounts[..., WEIGHT] * places.reshape(-1, *[1] * (amounts.ndim - 2))
+    return np.concatenate([amounts, weighted[..., None]], axis=-1).reshape(len(places), -1)
 
 
 def add_ranked(rows: Fitted, sums: Sums, name: str = "ranked") -> None:
+    """Add the sums in fine bins of each class's prediction, or of the predicted rate."""
+    sums.add("most negative", Largest(-rows.x.block.y.min()))
     amounts, most = _amounts(rows), _FINE_BINS if len(rows.mean) == 1 else _COARSE_BINS
     for k, mean in enumerate(rows.mean):
         rate = mean / rows.size
         rate = rate.astype(np.float32).astype(float) if rows.exposure else rate  # so that equal rates tie
-        sums.add((name, k), _histogram(rate, amounts[:, k], most))
+        sums.add((name, k), histogram_of(rate, _with_places(amounts[:, k], rate), most))
 
 
 def lorenz_of(ranked: Array) -> Array:
     """The shares of the weight and of the response, from the least prediction up."""
-    with np.errstate(invalid="ignore", divide="ignore"):
-        return np.asarray(
-            np.pad(ranked[:, [WEIGHT, OBSERVED]].cumsum(0), ((1, 0), (0, 0)))
-            / ranked[:, [WEIGHT, OBSERVED]].sum(0)
-        )
+    totals = np.pad(ranked[:, [WEIGHT, OBSERVED]].cumsum(axis=0), ((1, 0), (0, 0)))
+    return np.asarray(totals / totals[-1])
 
 
 def gini_of(ranked: Array) -> float:
@@ -97,12 +98,8 @@ class By:
             sums.add((self, "missing"), np.pad(amounts[is_missing].sum(axis=0), ((0, 0), (0, 1))).ravel())
             values, amounts = values.filter(~is_missing), amounts[~is_missing]
         if len(values) and not self.has_levels:
-            sums.add(
-                self,
-                _histogram(
-                    _as_days(values) if is_time(values.type) else as_numbers(values), amounts, _COARSE_BINS
-                ),
-            )
+            values = decoded(values)
+            sums.add(self, ByValue.of(values, _with_places(amounts, places_of(values))))
         elif len(values):
             encoded = values.dictionary_encode()
             flat = np.pad(amounts, ((0, 0), (0, 0), (0, 1))).reshape(len(values), -1)
@@ -110,17 +107,6 @@ class By:
             found = Found.of(str(self.expression), limits.GROUP_LEVELS, values)
             sums.add(self, _ByLevel(found, level_values(encoded.dictionary).take(seen), table))
             check_keys("by", self.expression, limits.SEGMENTS, len(sums[self].values))
-
-
-def _as_days(times: pa.Array) -> Array:
-    """Since 1970, as matplotlib counts them."""
-    kind = pa.timestamp("us", getattr(times.type, "tz", None))
-    return np.asarray(decoded(times).cast(kind, safe=False).cast(pa.int64()).to_numpy() / DAY)
-
-
-def _as_times(days: Array, kind: pa.DataType) -> pd.Index:
-    times = pd.to_datetime(np.round(days * 86_400), unit="s", utc=True)
-    return times.tz_convert(getattr(kind, "tz", None))
 
 
 class Calibration(NamedTuple):
@@ -147,18 +133,15 @@ def _calibrations(
     return found
 
 
-def _starts(histogram: Histogram, bins: int) -> Array:
-    """Of bins of about equal weight. Equal values stay together."""
-    weight = histogram.weights[:, WEIGHT]
-    return np.asarray(
-        np.unique(np.floor(bins * (weight.cumsum() - weight / 2) / weight.sum()), return_index=True)[1]
-    )
+def _in_equal_bins(histogram: Histogram, bins: int) -> Array:
+    """Return the sums of bins of about equal weight. Equal values stay together."""
+    return np.add.reduceat(histogram.weights, equal_starts(histogram.weights[:, WEIGHT], bins))
 
 
 def by_prediction(record: Record, sums: Sums, bins: int) -> list[Calibration]:
     found = []
     for k in range(len(getattr(record.family, "classes", "."))):
-        table = np.add.reduceat(sums["ranked", k].weights, _starts(sums["ranked", k], bins))
+        table = _in_equal_bins(sums["ranked", k], bins)
         found += _calibrations(
             record, table, pd.RangeIndex(1, len(table) + 1, name="bin"), has_places=True, first=k
         )
@@ -166,48 +149,53 @@ def by_prediction(record: Record, sums: Sums, bins: int) -> list[Calibration]:
 
 
 def by_value(rows: Rows, by: By, sums: Sums, bins: int) -> list[Calibration]:
-    """Rows without a value come last."""
+    """Return actual against expected for each level or bin. Rows without a value come last."""
     kind, summed = evaluate(by.expression, empty_batch(rows.types)).type, sums.get(by)
-    borders = np.zeros(0)
+    borders, has_places = np.zeros(0), False
     if summed is None:
         index, table = pd.Index([]), np.zeros((0, len(sums[by, "missing"])))
     elif by.has_levels:
-        levels = summed.found.levels(kind).values
+        levels = _in_order(summed.found.levels(kind).values, _levels_in_model(rows, by.expression))
         index = pd.Index(levels.to_pylist())
         table = summed.table[pc.index_in(levels, summed.values).to_numpy()]
     else:
-        least, greatest, table = _binned(
-            summed, bins, is_whole=pa.types.is_integer(kind) or pa.types.is_date(kind)
-        )
+        binned = summed.binned(bins)
+        index, table = binned.labels(), binned.table
+        least, greatest = places_of(binned.least), places_of(binned.greatest)
         borders = greatest[:-1] / 2 + least[1:] / 2
-        ends = [_as_times(each, kind) if is_time(kind) else each for each in (least, greatest)]
-        index = (
-            pd.Index(ends[0]) if (least == greatest).all() else pd.IntervalIndex.from_arrays(*ends, "both")
-        )
+        has_places = _fit_on_an_axis(least, greatest)
     if (by, "missing") in sums:
-        index, table = index.insert(len(index), np.nan), np.vstack([table, sums[by, "missing"]])
-    has_places = summed is not None and not by.has_levels
+        index, table = _with_missing(index), np.vstack([table, sums[by, "missing"]])
     found = _calibrations(rows.record, table, index.rename(str(by.expression)), has_places=has_places)
     is_dated = is_time(kind) or by.expression.function == "days"
     return [each._replace(borders=borders, is_dated=is_dated) for each in found]
 
 
-def _binned(histogram: Histogram, bins: int, *, is_whole: bool) -> tuple[Array, Array, Array]:
-    """Each bin's least and greatest value, and its sums. Each of a few values has a bin."""
-    keys = histogram.bins << histogram.shift
-    least, greatest = (
-        ordered_bits(each).view(np.float64) for each in (keys, keys + (1 << histogram.shift) - 1)
-    )
-    if is_whole and np.abs([least[0], greatest[-1]]).max() < 2**53:
-        least, greatest = np.ceil(least).astype(int), np.floor(greatest).astype(int)
-    if len(keys) <= bins and not histogram.shift:
-        return least, least, histogram.weights
-    starts = _starts(histogram, bins)
-    return (
-        least[starts],
-        greatest[np.append(starts[1:], len(keys)) - 1],
-        np.add.reduceat(histogram.weights, starts),
-    )
+def _fit_on_an_axis(least: Array, greatest: Array) -> bool:
+    """Return whether an axis of numbers can show the bins apart. It cannot for long, close ids."""
+    size, spread = max(abs(least[0]), abs(greatest[-1])), greatest[-1] - least[0]
+    return bool(np.isfinite(size) and (len(least) == 1 or spread > _LEAST_SPREAD * size))
+
+
+def _levels_in_model(rows: Rows, expression: Expression) -> Levels | None:
+    """Return the levels that the model has for the expression, if it is one of its factors."""
+    variables = (each for each in rows.spec.formula.predictors if each.expression == expression)
+    return next(filter(None, map(rows.encoder.encoding.levels_of, variables)), None)
+
+
+def _in_order(values: pa.Array, known: Levels | None) -> pa.Array:
+    """Return the levels in the model's order if it has them all. These rows may have lost that order."""
+    if known is None or (known.numbers(values) == UNSEEN).any():
+        return values
+    return values.take(np.argsort(known.numbers(values), kind="stable"))
+
+
+def _with_missing(index: pd.Index) -> pd.Index:
+    """Return the index with NaN at its end. Long integers become objects, since floats would merge them."""
+    ends = index.right if isinstance(index, pd.IntervalIndex) else index
+    if ends.dtype.kind in "iu" and np.abs(ends.to_numpy(float)).max() >= EXACT_INTEGER:
+        return pd.Index([*index, np.nan], dtype=object)
+    return index.insert(len(index), np.nan)
 
 
 def adder_for(rows: Rows, expression: Expression, *, as_factor: bool = False) -> By:
@@ -224,10 +212,7 @@ def calibration(record: Record, choice: Choice, by: Any, bins: int) -> list[Cali
     with open_rows(record, choice, keys) as rows:
         if by is None:
             return by_prediction(record, rows.reduce([add_ranked], "calibration"), bins)
-        is_factor = any(
-            v.expression == rows.more[0] and record.encoding.levels_of(v)
-            for v in rows.spec.formula.predictors
-        )
+        is_factor = _levels_in_model(rows, rows.more[0]) is not None
         adder = adder_for(rows, rows.more[0], as_factor=is_factor)
         return by_value(rows, adder, rows.reduce([adder], "calibration"), bins)
 
@@ -256,13 +241,14 @@ def lorenz(record: Record, choice: Choice) -> pd.DataFrame:
 
 
 def has_shares(sums: Sums) -> bool:
-    return bool((observed := sums["ranked", 0].weights[:, OBSERVED]).min() >= 0 and observed.any())
+    """Return whether the ranked rows have a Lorenz curve: no response is negative, and not all are zero."""
+    return bool(sums["most negative"].value <= 0 and sums["ranked", 0].weights[:, OBSERVED].any())
 
 
 def lorenz_table(sums: Sums) -> pd.DataFrame:
     if not has_shares(sums):
         raise DataError("A Lorenz curve needs a response that is not negative, and not all zero.")
     ranked = sums["ranked", 0]
-    points = lorenz_of(np.add.reduceat(ranked.weights, _starts(ranked, _LORENZ_POINTS)))
+    points = lorenz_of(_in_equal_bins(ranked, _LORENZ_POINTS))
     (table := pd.DataFrame(points, columns=["weight", "observed"])).attrs["gini"] = gini_of(ranked.weights)
     return table

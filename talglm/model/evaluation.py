@@ -12,8 +12,8 @@ from talglm.inference.record import Record
 from talglm.inference.statistics import whole
 from talglm.kernels.checks import SummarySums
 from talglm.kernels.design import DesignReducer
-from talglm.kernels.sums import Sums
-from talglm.model.calibration import OBSERVED, PREDICTED, WEIGHT, add_ranked, gini_of
+from talglm.kernels.sums import Largest, Sums
+from talglm.model.calibration import OBSERVED, PREDICTED, WEIGHT, add_ranked, gini_of, has_shares
 from talglm.model.rows import Adder, Choice, Fitted, Rows, open_rows
 from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.null import NullModel
@@ -21,6 +21,8 @@ from talglm.optimize.objective.objective import Objective
 from talglm.optimize.objective.summary import DataSummary
 
 _MOST_PASSES = 30
+_ROUNDING = 1e-15  # values that differ by less than this share of their size are equal
+_CANCELLED = 1e-7  # a difference below this share of its parts has lost half its digits
 
 
 def evaluate(record: Record, choice: Choice) -> dict[str, float]:
@@ -31,19 +33,54 @@ def evaluate(record: Record, choice: Choice) -> dict[str, float]:
 
 def _evaluate(rows: Rows) -> dict[str, float]:
     record = rows.record
-    null, parameters = NullModel(record.null_channels), record.parameters
     objective = Objective.of(Coordinates(rows.layout, rows.encoder.encoding))
-    reducers: list[DesignReducer] = [SummarySums(rows.layout), *null.reducers(objective, parameters)]
+    of_null = NullModel(record.null_channels).reducers(objective, record.parameters)
+    reducers: list[DesignReducer] = [SummarySums(rows.layout), *of_null]
     ranking: list[Adder] = [] if record.family.has_classes else [add_ranked]
-    first = sums = rows.reduce([_add_scores, *ranking, partial(_on_design, reducers)], "evaluate")
+    sums = rows.reduce([_add_scores, _add_range, *ranking, partial(_on_design, reducers)], "evaluate")
     summary = DataSummary.of(objective.coordinates, sums)
-    varies = summary.extremes[:2].any()  # zeros alone leave nothing to explain, and no finite intercept
-    for _ in range(_MOST_PASSES if varies else 0):
-        if (null := null.updated(objective, parameters, summary, sums)).is_settled:
-            break
-        sums = rows.reduce([partial(_on_design, null.reducers(objective, parameters))], "null model")
-    scores = _scores(record.family, summary, first, null.loss if null.is_settled else np.nan)
+    null_loss = _null_loss(rows, objective, summary, sums) if _varies(objective, sums) else np.nan
+    scores = _scores(record.family, summary, sums, null_loss)
     return {name: whole(value) if name == "n_obs" else float(value) for name, value in scores.items()}
+
+
+def _null_loss(rows: Rows, objective: Objective, summary: DataSummary, sums: Sums) -> float:
+    """Return the least loss of the model without predictors, from the first pass and any further ones."""
+    null, parameters = NullModel(rows.record.null_channels), rows.record.parameters
+    for _ in range(_MOST_PASSES):
+        null = null.updated(objective, parameters, summary, sums)
+        # The loss is that of the pass less an excess. If little is left, it is mostly rounding.
+        if null.is_settled and not null.loss < _CANCELLED * sums["null loss"]:
+            return null.loss
+        null = NullModel(null.channels)
+        sums = rows.reduce([partial(_on_design, null.reducers(objective, parameters))], "null model")
+    return np.nan
+
+
+def _add_range(rows: Fitted, sums: Sums) -> None:
+    """Add the range of the intercepts that would each fit one row exactly, and the size of their rounding."""
+    family, block = rows.layout.family, rows.x.block
+    if family.has_classes:
+        sums.add("intercepts", Largest(np.array([-block.y.min(), block.y.max(), 0.0])))
+        return
+    offset = 0.0 if block.offset is None else block.offset
+    with np.errstate(all="ignore"):  # a response on the edge of its range needs an infinite intercept
+        eta = family.link_function.eta(block.y)
+    intercepts = eta - offset
+    size = np.max(np.abs(eta) + np.abs(offset), initial=0.0, where=np.isfinite(eta))
+    size += family.link == "log"  # the logarithm makes a relative error into an absolute one
+    sums.add("intercepts", Largest(np.array([-intercepts.min(), intercepts.max(), size])))
+
+
+def _varies(objective: Objective, sums: Sums) -> bool:
+    """Return whether the model without predictors leaves anything to explain, apart from rounding."""
+    negated, greatest, size = sums["intercepts"].value.tolist()
+    least = -negated
+    if least == greatest and (np.isinf(least) or objective.family.has_classes):
+        return False
+    if not (objective.coordinates.has_constant or objective.family.has_classes):
+        least, greatest = min(least, 0.0), max(greatest, 0.0)  # its intercept is zero
+    return not greatest - least <= _ROUNDING * size
 
 
 def _on_design(reducers: Sequence[DesignReducer], rows: Fitted, sums: Sums) -> None:
@@ -77,7 +114,7 @@ def _scores(family: Family, summary: DataSummary, sums: Sums, null_loss: float) 
     if family.has_classes:
         return scores | {"log_loss": loss / weight, "accuracy": sums["correct"] / weight}
     ranked = sums["ranked", 0].weights
-    if summary.extremes[0] >= 0 and ranked[:, OBSERVED].any():  # a Lorenz curve is of shares
+    if has_shares(sums):
         scores["gini"] = gini_of(ranked)
     scores |= {
         "mean_observed": ranked[:, OBSERVED].sum() / weight,
