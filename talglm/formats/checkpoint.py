@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 from talglm.errors import DataError, listing
-from talglm.formats import archive, checkpoint_v1, checkpoint_v2, model_file
+from talglm.formats import archive, checkpoint_v1, checkpoint_v2, checkpoint_v3, model_file
 from talglm.formats.checkpoint_v2 import SavedFit, SavedPass
 from talglm.inference.record import Record
 from talglm.kernels.importance import Kept
@@ -19,8 +19,8 @@ T = TypeVar("T")
 Identity = Mapping[str, Mapping[str, str]]
 """A fit's "options" and "data", each as texts by name."""
 
-FORMAT = 2
-_FORMATS = {1: checkpoint_v1, 2: checkpoint_v2}
+FORMAT = 3
+_FORMATS = {1: checkpoint_v1, 2: checkpoint_v2, 3: checkpoint_v3}
 _DAMAGE = (
     zipfile.BadZipFile, zlib.error, AttributeError, EOFError, LookupError, RuntimeError, TypeError, ValueError
 )  # fmt: skip
@@ -90,7 +90,7 @@ class CheckpointStore:
         has_rows = any(isinstance(value, list | Kept | Pieces) for _, value in reply.sums.flat())
         if reply.read and not (request.stages or has_rows):
             self._passes.append(
-                SavedPass(checkpoint_v2.digest(request.reducers), reply.read, tuple(reply.sums.flat()))
+                SavedPass(checkpoint_v3.digest(request.reducers), reply.read, tuple(reply.sums.flat()))
             )
             self._is_written = False
         return reply
@@ -99,7 +99,7 @@ class CheckpointStore:
         assert self._location
         header = {"format": FORMAT, "identity": self._identity}
         values = {"state": state, "passes": self._passes}
-        self._location.write(archive.write(header, values, checkpoint_v2.describe))
+        self._location.write(archive.write(header, values, checkpoint_v3.describe))
         self._is_written = True
 
     def _load(self, location: Location) -> tuple[int, Any, tuple[SavedPass, ...]]:

@@ -1,6 +1,5 @@
 """Reads checkpoints of format 1, whose state was one flat record."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from talglm.formats import archive
-from talglm.formats.checkpoint_v2 import RECORDS, SavedFit, SavedPass
+from talglm.formats.checkpoint_v2 import RECORDS, SavedFit, SavedPass, fields_of, leverages_in
 from talglm.kernels.sums import Reducer
 from talglm.optimize.checks.rank import Rank
 from talglm.optimize.checks.separation import Separation
@@ -80,7 +79,7 @@ def _variances(old: Old) -> Variances:
         is_dispersion_estimated=old["is_dispersion_estimated"],
         is_settled=old["is_settled"],
         roots=tuple(np.linalg.cholesky(each / old["dispersion"]) for each, _ in begun),
-        level_variances=old["level_variances"],
+        leverages=leverages_in(old),
         logdet_slope=old["tilt"],
         degrees=old["degrees"],
     )
@@ -135,7 +134,9 @@ def digest(reducers: Sequence[Reducer]) -> str:
 
     def as_it_was(record: Any) -> tuple[str, Mapping[str, Any]]:
         name = type(record).__name__
-        fields = [field.name for field in dataclasses.fields(record) if field.name != "is_absorbed"]
-        return _NAMES_THEN.get(name, name), {_NAMES_THEN.get(f, f): getattr(record, f) for f in fields}
+        fields = {key: value for key, value in fields_of(record).items() if key != "is_absorbed"}
+        return _NAMES_THEN.get(name, name), {
+            _NAMES_THEN.get(key, key): value for key, value in fields.items()
+        }
 
     return archive.digest("0.1.0", reducers, as_it_was)

@@ -5,12 +5,13 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from talglm._version import __version__
 from talglm.formats import archive
 from talglm.formats.records import Stored
 from talglm.formula.encoding import Absorption, Overlap
 from talglm.formula.levels import Levels
+from talglm.kernels.derivatives import Derivatives
 from talglm.kernels.design import ColumnScaling
+from talglm.kernels.group_leverages import GroupLeverages
 from talglm.kernels.importance import ImportanceDraw, Leverages
 from talglm.kernels.leverage import Draw
 from talglm.kernels.request import Read
@@ -74,10 +75,6 @@ RECORDS = {
     "separation": Stored(Separation, "frozen", "separated", "recession", "distance", "next_search", "n_rows"),
     "null model": Stored(NullModel, "channels", "loss", "is_settled"),
     "convergence": Stored(Convergence, "phase", "gradient_variance"),
-    "variances": Stored(
-        Variances, "covariances", "dispersion", "is_estimated", "is_dispersion_estimated", "is_settled",
-        "roots", "level_variances", "logdet_slope", "degrees", "diverging",
-    ),
     "summary": Stored(
         DataSummary, "rows", "weight", "response_sum", "response_squares", "offset_sum", "constant",
         "extremes", "magnitudes", "effect_magnitudes", "precisions", "n_dropped", "missing", "spreads",
@@ -98,25 +95,37 @@ RECORDS = {
     "largest": Stored(Largest, "value"),
     "triangle": Stored(Triangle, "r"),
 }  # fmt: skip
-READERS: archive.Readers = {**RECORDS, "phase": lambda stored: Phase(stored["value"])}
-_NAMES = {stored.kind: name for name, stored in RECORDS.items()}
 
 
-def describe(record: Any) -> tuple[str, Mapping[str, Any]]:
-    if isinstance(record, State):  # a factor whose pairs are in pieces must be summed again
-        memory = {
-            k: v for k, v in record.memory.items() if not (isinstance(v, MixedFactor) and v.coupling.pairs)
-        }
-        record = dataclasses.replace(record, memory=memory)
-    if isinstance(record, Phase):
-        return "phase", {"value": record.value}
-    return _NAMES[type(record)], RECORDS[_NAMES[type(record)]].write(record)
+def leverages_in(old: Mapping[str, Any]) -> GroupLeverages | None:
+    """Return the leverages of stored variances. They lack what is between groupings, until the next pass."""
+    return GroupLeverages(old["level_variances"]) if old["level_variances"] else None
+
+
+def _variances(old: Mapping[str, Any]) -> Variances:
+    others = {key: value for key, value in old.items() if key != "level_variances"}
+    return Variances(**others, leverages=leverages_in(old))
+
+
+READERS: archive.Readers = {
+    **RECORDS,
+    "phase": lambda stored: Phase(stored["value"]),
+    "variances": _variances,
+}
+
+
+def fields_of(record: Any) -> dict[str, Any]:
+    """Return the fields of a part of a request, as the release that wrote this format had them."""
+    fields = {}
+    for field in dataclasses.fields(record):
+        value = getattr(record, field.name)
+        if isinstance(record, Derivatives) and field.name == "leverages":
+            fields["level_variances"] = value.level_blocks if value else ()
+        else:
+            fields[field.name] = value
+    return fields
 
 
 def digest(reducers: Sequence[Reducer]) -> str:
-    """A saved pass only spares a read, and only for the very same request. So this may follow the code."""
-
-    def as_it_is(record: Any) -> tuple[str, Mapping[str, Any]]:
-        return type(record).__name__, {f.name: getattr(record, f.name) for f in dataclasses.fields(record)}
-
-    return archive.digest(__version__, reducers, as_it_is)
+    """Return the digest of a request, in the words of the release that saved the passes."""
+    return archive.digest("0.1.0", reducers, lambda record: (type(record).__name__, fields_of(record)))

@@ -10,6 +10,7 @@ import numpy as np
 from talglm._types import TINY, Array
 from talglm.families.base import RowDerivatives, RowHessian
 from talglm.kernels.design import Design
+from talglm.kernels.group_leverages import GroupLeverages
 from talglm.kernels.groups import add_by_level, add_group_information
 from talglm.kernels.information import add_information, add_triangle
 from talglm.kernels.layout import ParameterLayout
@@ -55,7 +56,7 @@ class Derivatives:
     request: DerivativeRequest = DerivativeRequest()
     trial_steps: TrialSteps | None = None
     by_qr: bool = False
-    level_variances: tuple[Array, ...] = ()  # asks for the sums that Laplace's approximation needs
+    leverages: GroupLeverages | None = None  # asks for the sums that Laplace's approximation needs
 
     @property
     def holds(self) -> bool:
@@ -108,8 +109,8 @@ class Derivatives:
         if self.request.stein_means:
             slopes = self._weight_slopes(x, eta, ancillary, derivatives)
             sums.add("stein", np.array([block.total(slope) for slope in slopes]))
-        if self.level_variances:
-            self._add_laplace(x, eta, ancillary, derivatives, sums)
+        if self.leverages:
+            self._add_laplace(x, eta, ancillary, derivatives, self.leverages.of(block.groups), sums)
         if self.request.draw:
             self.request.draw.add(self, x, eta, derivatives, sums)
 
@@ -161,20 +162,21 @@ class Derivatives:
         ) / h**2
 
     def _add_laplace(
-        self, x: Design, eta: Array, ancillary: Array, derivatives: RowDerivatives, sums: Sums
+        self,
+        x: Design,
+        eta: Array,
+        ancillary: Array,
+        derivatives: RowDerivatives,
+        leverage: Array,
+        sums: Sums,
     ) -> None:
-        """The gradient of log|Z'WZ + P| through W: each row's weight moves, times its variance."""
-        block = x.block
-        variance = sum(
-            np.einsum("ai,iab,bi->i", group.filled, by_level.take(group.levels, axis=0), group.filled)
-            for by_level, group in zip(self.level_variances, block.groups, strict=True)
-        )
+        """Add the gradient of log|Z'WZ + P| through W: the slope of each row's weight, times its leverage."""
         weight = derivatives.expected[len(ancillary), len(ancillary)]
         by_own = [
             (self._weight(x, eta, ancillary + 1e-5 * unit) - weight) / 1e-5 for unit in np.eye(len(ancillary))
         ]
         by_eta, _ = self._weight_slopes(x, eta, ancillary, derivatives)
-        self._add_pulled_back("laplace", x, [variance * slope for slope in (*by_own, by_eta)], {}, sums)
+        self._add_pulled_back("laplace", x, [leverage * slope for slope in (*by_own, by_eta)], {}, sums)
 
 
 @dataclass(frozen=True)

@@ -162,10 +162,10 @@ def _bases(record: Record) -> dict[str, str]:
     encoding = record.encoding
     pieces = (*encoding.pieces, *(piece for group in encoding.groups for piece in group.pieces))
     bases = dict.fromkeys(
-        f"{coding.variable.expression} = {_level(coding.levels, coding.base)}"
+        f"{coding.variable.expression} = {_level(coding.levels, number)}"
         for piece in pieces
         for coding in piece.codings
-        if coding.has_base
+        for number in coding.left_out
     )
     return {"Base levels": ", ".join(bases)} if bases else {}
 

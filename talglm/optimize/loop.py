@@ -45,8 +45,8 @@ def look(fit: Fit, state: State) -> Requests[Iterate]:
         request = replace(request, curvatures=request.curvatures | EXACT)
     elif state.convergence.phase is Phase.FLOAT32:
         request = replace(request, in_float32=True)
-    variances = state.variances.level_variances if state.variances and request.curvatures else ()
-    asked = Derivatives(objective.layout, trial, request, search.trial_steps(), state.rank.by_qr, variances)
+    leverages = state.variances.leverages if state.variances and request.curvatures else None
+    asked = Derivatives(objective.layout, trial, request, search.trial_steps(), state.rank.by_qr, leverages)
     if fit.estimate:
         here = yield from fit.estimate.evaluate(objective, asked)
     else:

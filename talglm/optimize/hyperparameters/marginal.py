@@ -21,7 +21,6 @@ from scipy import special
 from scipy.linalg import block_diag
 
 from talglm._types import Array
-from talglm.kernels.derivatives import vector_of
 from talglm.optimize.linalg.schur import MixedFactor, blocks_times
 from talglm.optimize.objective.curvature import MixedCurvature
 from talglm.optimize.objective.quadratic import QuadraticModel
@@ -99,23 +98,28 @@ class Units:
 
 
 class Marginal:
-    """The model's penalty must be that of the fixed parameters alone."""
+    """The model's penalty must be that of the fixed parameters alone.
+
+    `by_weights` is the gradient of log|M| in the parameters, through the working weights.
+    """
 
     def __init__(
-        self, model: QuadraticModel, dispersion: Callable[["Mode"], float], is_restricted: bool
+        self,
+        model: QuadraticModel,
+        by_weights: Array,
+        dispersion: Callable[["Mode"], float],
+        is_restricted: bool,
     ) -> None:
         curvature, encoding = model.evaluation.curvature("expected"), model.objective.coordinates.encoding
-        sums, layout = model.evaluation.sums, model.objective.layout
         assert isinstance(curvature, MixedCurvature)
-        self._model, self._curvature, self.dispersion = model, curvature, dispersion
+        self._model, self.curvature, self.dispersion = model, curvature, dispersion
         self.units = Units.of(curvature, [group.correlation_sets for group in encoding.groups])
         self.is_restricted = is_restricted  # REML
-        # The gradient of log|M| in the parameters, through the working weights.
-        self._by_weights = vector_of(layout, sums, "laplace") if "laplace" in sums else 0 * model.gradient
+        self._by_weights = by_weights
 
     def factor(self, covariance: Array) -> MixedFactor:
         penalty = replace(self._model.penalty, roots=self.units.invertible_roots(covariance))
-        return self._curvature.factor(penalty, self._model.frozen)
+        return self.curvature.factor(penalty, self._model.frozen)
 
     def at(self, covariance: Array) -> "Mode":
         model, factor = self._model, self.factor(covariance)
@@ -124,11 +128,11 @@ class Marginal:
         # the loss would be the difference of two large numbers.
         start = np.zeros(layout.size)
         for g, effects in enumerate(layout.split(model.parameters).effects):
-            pushed = blocks_times(self._curvature.blocks[g], effects) @ roots[g]
+            pushed = blocks_times(self.curvature.blocks[g], effects) @ roots[g]
             layout.split(start).effects[g][:] = blocks_times(factor.block_inverses[g], pushed)
         away = factor.from_spherical(start) - model.parameters
         away[: layout.n_fixed] = 0.0
-        bend = self._curvature.times(away)
+        bend = self.curvature.times(away)
         gradient = factor.to_spherical(model.gradient + bend) + start
         wanted = np.column_stack([-gradient, factor.to_spherical(self._by_weights)])
         step, response = factor.solve_spherical(wanted, _SOLVE_ACCURACY).T

@@ -6,9 +6,12 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.errors import FitError
+from talglm.kernels.group_leverages import GroupLeverages
 from talglm.optimize.hyperparameters import scoring
+from talglm.optimize.hyperparameters.laplace import effective_gradient, logdet_gradient
 from talglm.optimize.hyperparameters.marginal import Marginal, Mode
 from talglm.optimize.hyperparameters.satterthwaite import sensitivities
+from talglm.optimize.linalg.leverages import leverages_of
 from talglm.optimize.linalg.schur import MixedFactor
 from talglm.optimize.objective.curvature import MixedCurvature
 from talglm.optimize.objective.penalties import Penalty
@@ -34,7 +37,7 @@ class Variances:
     is_dispersion_estimated: bool
     is_settled: bool = False
     roots: tuple[Array, ...] = ()  # invertible square roots of the covariances over the dispersion
-    level_variances: tuple[Array, ...] = ()  # for the next pass, to sum the gradient of Laplace's determinant
+    leverages: GroupLeverages | None = None  # for the next pass, to sum the gradient of Laplace's determinant
     logdet_slope: float = 0.0  # half of that gradient in a negative binomial's log(theta)
     degrees: float = 0.0  # of freedom that the random effects take
     diverging: str = ""  # the grouping whose variance was running off to infinity, and is now frozen
@@ -47,10 +50,11 @@ class Variances:
         if self.diverging or (self.is_settled and last < _UNCHANGED):
             return self
         new, change = self if self.roots else self._begun(model), 0.0
+        by_weights = effective_gradient(model)
         if family.estimates_theta and "laplace" in here.sums:
-            new = replace(new, logdet_slope=float(here.sums["laplace"][0] / 2))
+            new = replace(new, logdet_slope=float(by_weights[0] / 2))
             change = abs(new.logdet_slope - self.logdet_slope) / here.curvature("expected").fixed[0, 0] ** 0.5
-        marginal = new._marginal(model)
+        marginal = new._marginal(model, by_weights)
         start = marginal.units.standard(new.covariances, new.dispersion)
         follows_weights = (self.is_estimated or family.estimates_theta) and not family.is_quadratic
         if not (self.is_estimated or self.is_dispersion_estimated or follows_weights):
@@ -76,7 +80,8 @@ class Variances:
             while (steps := steps - 1) >= 0 and _dispersion_change(mode, new.dispersion) > tol:
                 new = replace(new, dispersion=mode.dispersion)
                 mode = marginal.at(marginal.units.standard(new.covariances, new.dispersion))
-        is_settled = bool(change <= _SETTLED * tol) and ("laplace" in here.sums or not follows_weights)
+        has_whole_gradient = not follows_weights or ("laplace" in here.sums and here.has("observed"))
+        is_settled = bool(change <= _SETTLED * tol) and has_whole_gradient
         return new._at(mode, mode.factor, is_settled=is_settled, follows_weights=follows_weights)
 
     def _at(self, mode: Mode, factor: MixedFactor, *, is_settled: bool, follows_weights: bool) -> "Variances":
@@ -85,7 +90,7 @@ class Variances:
             dispersion=mode.dispersion,
             is_settled=is_settled,
             roots=factor.roots,
-            level_variances=factor.level_variances if follows_weights else (),
+            leverages=leverages_of(factor, mode.marginal.curvature.pair_keys) if follows_weights else None,
             degrees=mode.degrees,
         )
 
@@ -100,7 +105,7 @@ class Variances:
                 )
         return replace(self, dispersion=model.evaluation.dispersion())
 
-    def _marginal(self, model: QuadraticModel, *, may_restrict: bool = True) -> Marginal:
+    def _marginal(self, model: QuadraticModel, by_weights: Array, *, may_restrict: bool = True) -> Marginal:
         here, family = model.evaluation, model.objective.family
         residual = here.summary.rows - may_restrict * (~model.frozen).sum()
 
@@ -113,7 +118,7 @@ class Variances:
             return float(pearson / max(residual - mode.degrees, 1.0))
 
         unpenalised = replace(model, penalty=replace(self.added_to(model.penalty), roots=()))
-        return Marginal(unpenalised, dispersion, family.is_quadratic and may_restrict)
+        return Marginal(unpenalised, by_weights, dispersion, family.is_quadratic and may_restrict)
 
     @staticmethod
     def _diverging(model: QuadraticModel, *both: "Variances") -> str:
@@ -129,7 +134,7 @@ class Variances:
         """For Satterthwaite's degrees of freedom, in the models whose tests are t tests."""
         if not (self.is_estimated and model.objective.family.has_dispersion):
             return None
-        marginal = self._marginal(model)
+        marginal = self._marginal(model, effective_gradient(model))
         return sensitivities(marginal.at(marginal.units.standard(self.covariances, self.dispersion)))
 
     def ml_loglik(self, model: QuadraticModel) -> float:
@@ -138,7 +143,7 @@ class Variances:
         assert isinstance(factor, MixedFactor)
         if not (self.is_estimated and model.objective.family.is_quadratic and factor.is_direct):
             return float("nan")
-        marginal = self._marginal(model, may_restrict=False)
+        marginal = self._marginal(model, logdet_gradient(model), may_restrict=False)
         start = marginal.at(marginal.units.standard(self.covariances, self.dispersion))
         mode = scoring.maximise(start, _ML_TOL, _MOST_STEPS)
         return float(
@@ -150,6 +155,7 @@ class Variances:
         factor, coordinates, free = model.factor("expected"), model.objective.coordinates, ~model.frozen
         assert isinstance(factor, MixedFactor)
         term = factor.log_determinant(is_reml := model.objective.family.is_quadratic)
+        term += logdet_gradient(model) @ (parameters - model.parameters)  # the weights move in the last step
         for effects, root in zip(coordinates.layout.split(parameters).effects, self.roots, strict=True):
             term += ((effects @ np.linalg.inv(root).T) ** 2).sum() / self.dispersion
         if is_reml:  # which integrates out the fixed parameters too, in the user's units

@@ -12,7 +12,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -27,6 +27,7 @@ _MOST_FACTORED = 3000  # effects outside the lead; factoring that many takes a f
 _MOST_SCHUR_PRODUCTS = 3e8  # multiplications to form the complement; about a second
 _FEW_PAIRS, _PAIRS_PER_EFFECT = 1 << 21, 8
 _PROBES = 4  # their noise in a trace is then about half of the variance's own standard error, or less
+_REST_SEED, _LEAD_SEED = 0, 1
 _FEW_BLOCKS = 300  # so few are multiplied before a sparse matrix of them is built
 _PROBE_ACCURACY = 1e-3  # far below that noise
 _ROUNDING, _ITERATED_ROUNDING = 1e-7, 1e-5  # Newton's next step makes up for the second
@@ -63,7 +64,8 @@ def _each_times(block: Array, matrix: Array) -> Array:
     return np.tensordot(by_level, block, (1, 1)).transpose(0, 2, 1).reshape(matrix.shape)
 
 
-def _dense(matrix: Any) -> Array:
+def as_dense(matrix: Any) -> Array:
+    """Return a dense copy of a dense or sparse matrix."""
     return np.array(matrix) if isinstance(matrix, np.ndarray) else np.asarray(matrix.toarray())
 
 
@@ -89,10 +91,17 @@ def _cross_product(left: Any, right: Any) -> Array:
     if isinstance(left, np.ndarray):
         return np.asarray(left.T @ right)
     if left.nnz < _SPARSE_SHARE * rows * columns:
-        return _dense(left.T @ right)
+        return as_dense(left.T @ right)
     step = max(_SLAB_CELLS // max(columns, 1), 1)
     slabs = (left[i : i + step].toarray().T @ right[i : i + step].toarray() for i in range(0, rows, step))
     return np.asarray(sum(slabs, np.zeros((columns, right.shape[1]))))
+
+
+class _Probed(NamedTuple):
+    """Hutchinson's probes r of the rest. With P its own blocks, E[r r'] = P, so E[(S⁻¹r)(P⁻¹r)'] = S⁻¹."""
+
+    solved: Array  # S⁻¹r
+    partners: Array  # P⁻¹r
 
 
 @dataclass(frozen=True)
@@ -160,10 +169,9 @@ class MixedFactor:
         schur[:n_fixed, :n_fixed] += self.fixed
         if len(schur) == n_fixed:
             return schur
-        schur += _dense(self.coupling.others)
+        schur += as_dense(self.coupling.others)
         schur = self._scaled(self._scaled(schur, transposed=True).T, transposed=True)
-        for g, span in self._spans.items():
-            at = np.arange(span.start, span.stop).reshape(len(self.blocks[g]), -1)
+        for g, at in self.places_in_rest().items():
             schur[at[:, :, None], at[:, None, :]] += self.blocks[g]
         return schur
 
@@ -293,24 +301,54 @@ class MixedFactor:
             parts = [response[a::each] for a in range(each)]
             totals[lead] += [[np.vdot(inverse, _cross_product(a, b)) for b in parts] for a in parts]
             return totals
-        # Hutchinson's estimator. With P those blocks and E[r r'] = P, E[(S⁻¹ r)(P⁻¹ r)'] is S⁻¹.
         # With N = P − S, S⁻¹ = P⁻¹ + P⁻¹NP⁻¹ + P⁻¹N S⁻¹ NP⁻¹, and N's own blocks come from the lead. Only
         # the last two terms are estimated, so that the noise vanishes with a variance as the signal does.
-        random, n_fixed = np.random.default_rng(0), len(self.fixed)
-        probes = np.zeros((self.coupling.n_rest, _PROBES))
-        signs = random.choice([-1.0, 1.0], (cholesky.free.sum(), _PROBES))
-        probes[:n_fixed][cholesky.free] = cholesky.scale[:, None] * (cholesky.upper.T @ signs)
-        for g, span in self._spans.items():
-            probes[span] = self._probes(g, random)
-        partners = self._by_blocks(probes, cholesky)
-        solved = self._rest_solver(cholesky, _PROBE_ACCURACY)(probes)
+        solved, partners = self._probed(cholesky) if restricted else self._probed_effects
         remainders = partners - self._by_blocks(self._schur_times(partners), cholesky)
-        from_lead = self._by_blocks(self._rest_by(self._probes(lead, random)), cholesky)
+        of_lead = self._probes(lead, np.random.default_rng(_LEAD_SEED))
+        from_lead = self._by_blocks(self._rest_by(of_lead), cholesky)
         for g, span in self._spans.items():
             totals[g] += _summed_products(from_lead[span], from_lead[span], len(totals[g]))
             totals[g] += _summed_products((solved - partners)[span], remainders[span], len(totals[g]))
         totals[lead] += _summed_products(self._lead_by(solved), self._lead_by(partners), len(totals[lead]))
         return totals
+
+    def places_in_rest(self) -> dict[int, Array]:
+        """Return, for each grouping but the lead, its effects' places among the rest: levels by effects."""
+        return {
+            g: np.arange(span.start, span.stop).reshape(len(self.blocks[g]), -1)
+            for g, span in self._spans.items()
+        }
+
+    def rest_variances(self) -> Array:
+        """Return the covariance of the rest's effects u, with the fixed parameters known. Only if direct."""
+        return self._scaled(self._scaled(self._cholesky_of_effects.inverse).T)
+
+    def effect_probes(self) -> Array:
+        """Return vectors f and g over all parameters, as parameters by 2 by probes.
+
+        Σ f g' is an unbiased estimate of the covariance of the effects u, with the fixed parameters known,
+        less the lead's `level_variances`.
+        """
+        rest = np.hstack(self._probed_effects) / np.sqrt(_PROBES)
+        vectors = self.from_spherical(self.coupling.together(-self._lead_by(rest), rest))
+        return vectors.reshape(len(vectors), 2, _PROBES)
+
+    @cached_property
+    def _probed_effects(self) -> _Probed:
+        return self._probed(self._cholesky_of_effects)
+
+    def _probed(self, cholesky: Cholesky) -> _Probed:
+        """Return seeded probes of the effects, and of the fixed parameters that `cholesky` leaves free."""
+        random, n_fixed = np.random.default_rng(_REST_SEED), len(self.fixed)
+        of_fixed = Cholesky.of(self._schur[:n_fixed, :n_fixed], ~cholesky.free[:n_fixed])
+        probes = np.zeros((self.coupling.n_rest, _PROBES))
+        signs = random.choice([-1.0, 1.0], (of_fixed.free.sum(), _PROBES))
+        probes[:n_fixed][of_fixed.free] = of_fixed.scale[:, None] * (of_fixed.upper.T @ signs)
+        for g, span in self._spans.items():
+            probes[span] = self._probes(g, random)
+        solved = self._rest_solver(cholesky, _PROBE_ACCURACY)(probes)
+        return _Probed(solved, self._by_blocks(probes, of_fixed))
 
     def _probes(self, g: int, random: np.random.Generator) -> Array:
         """Random vectors whose covariance is a grouping's own blocks."""

@@ -15,6 +15,7 @@ from talglm.kernels.sums import Keyed, Sums, Triangle
 from talglm.optimize.linalg.absorbed import AbsorbedFactor
 from talglm.optimize.linalg.cholesky import ROUNDING, Cholesky
 from talglm.optimize.linalg.coupling import Coupling
+from talglm.optimize.linalg.leverages import MOST_EXACT_CELLS
 from talglm.optimize.linalg.schur import MixedFactor, blocks_times, cells_worth_gathering, congruent
 from talglm.optimize.objective.penalties import Penalty
 
@@ -71,6 +72,7 @@ class MixedCurvature:
     fixed: Array
     blocks: tuple[Array, ...]  # for each grouping, each level's own matrix
     coupling: Coupling
+    pair_keys: tuple[Array, ...]  # the pairs of levels, as `GroupLeverages` has them; none if they are many
 
     @classmethod
     def of(cls, layout: ParameterLayout, fixed: Array, sums: Sums, name: str) -> "MixedCurvature":
@@ -81,11 +83,12 @@ class MixedCurvature:
         lead = int(np.argmax(sizes))
         rest = [g for g in range(len(shapes)) if g != lead]
         pairs = Pairs(sums.pop((name, "pairs")), shapes) if rest else None
-        between = {}
+        between, pair_keys = {}, []
         crossing = to_fixed[lead]
         if pairs and pairs.are_within(cells_worth_gathering(sizes)):
             keyed, pairs = pairs.gathered(), None
             for g, h in combinations(range(len(shapes)), 2):
+                pair_keys.append(keyed[g, h].compact()[0])
                 between[g, h] = _block_matrix(keyed.pop((g, h)), shapes[g], shapes[h])
                 between[h, g] = between[g, h].T
             parts = (crossing, *(between[lead, g] for g in rest))
@@ -95,7 +98,8 @@ class MixedCurvature:
         grid += [[borders[g], *(between.get((g, h)) for h in rest)] for g in rest]
         others = _compact(sparse.block_array(grid, format="csr"))
         coupling = Coupling(lead, len(fixed) + sum(sizes[:lead]), _compact(crossing), others, pairs)
-        return cls(layout, fixed, blocks, coupling)
+        are_few = sum(block.nnz for block in between.values()) <= 2 * MOST_EXACT_CELLS  # each is there twice
+        return cls(layout, fixed, blocks, coupling, tuple(pair_keys) if are_few else ())
 
     def times(self, vector: Array) -> Array:
         sizes = [len(self.fixed), *(blocks[:, 0].size for blocks in self.blocks)]
