@@ -20,6 +20,7 @@ from talglm.families.base import Family
 from talglm.formula.encoding import Encoding
 from talglm.formula.evaluation import evaluate
 from talglm.formula.expression import Expression
+from talglm.formula.one_sided import check_key
 from talglm.formula.spec import Spec
 from talglm.kernels.request import Read
 from talglm.kernels.sums import Sums
@@ -63,6 +64,7 @@ class Reader:
         """The key with its levels, the rows of each, and the rows that have none. The filter applies."""
         condition = self.spec.roles.get("filter")
         types = self.source.types([*key.columns, *(condition.columns if condition else ())])
+        check_key(option, key, empty_batch(types))
         kind = evaluate(key, empty_batch(types)).type
 
         def surveys() -> Surveys[Sums]:

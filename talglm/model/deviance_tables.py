@@ -17,6 +17,7 @@ from talglm.model.comparable import require_own_rows, require_testable
 from talglm.model.new_data import encoder_for, layout_for
 from talglm.model.rows import Choice, opened
 from talglm.model.summary import criteria
+from talglm.model.term_columns import in_r_coding
 from talglm.optimize import nested
 from talglm.optimize.convergence import StoppingRule
 from talglm.optimize.loop import look
@@ -80,6 +81,7 @@ def _table(
 
 def _smaller(record: Record, data: Any, without: list[list[Term]], *, is_sequence: bool) -> _Smaller:
     require_testable(Feature.DEVIANCE_TABLE, record)
+    record = in_r_coding(record)
     with opened(record, Choice(data)) as (session, spec):
         encoder = encoder_for(record, spec, session, "raise")
         layout = layout_for(record, session.source)
