@@ -1,0 +1,94 @@
+"""The checks that a draw chooses from, after those of its estimates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from twin.checks import after_fit, hypotheses, invariances, mixed, paths, smooths
+from twin.drawing.entries import ENTRIES, suits_path
+
+
+@dataclass(frozen=True)
+class Check:
+    """A check may be made where talglm refuses it, if the table of combinations does the refusing."""
+
+    weight: float
+    run: Callable  # takes a Pair
+    suits: Callable = lambda pair: True
+
+
+def has_errors(pair):
+    return not pair.spec.has_lasso
+
+
+def has_one_predictor(pair):
+    return not pair.spec.family.has_classes
+
+
+def is_plain(pair):
+    return not (pair.spec.is_penalised or pair.spec.absorbed)
+
+
+def has_intervals(pair):
+    return has_errors(pair) and has_one_predictor(pair) and not (pair.spec.absorbed or pair.spec.random)
+
+
+def has_margins(pair):
+    return has_errors(pair) and pair.twin.problem.coordinates.any(axis=1).all()
+
+
+def has_free_units(pair):
+    """Return whether the units of the columns do not matter, as they do to most penalties."""
+    penalty = pair.spec.penalty
+    return invariances.rescalable_columns(pair.spec) and (not penalty or getattr(penalty, "standardize", 0))
+
+
+def has_response_units(pair):
+    family = pair.spec.family
+    is_amount = family.has_dispersion and family.name != "quasibinomial"
+    return is_amount and family.link in ("identity", "log") and not pair.spec.penalty
+
+
+def suits_csv(pair):
+    """Return whether a CSV file can hold the data, which it cannot do for a time zone."""
+    return "t" not in pair.case.data or str(pair.case.data["t"].dt.tz) == "UTC"
+
+
+CHECKS = {
+    "predictions": Check(3, after_fit.check_predictions),
+    "intervals": Check(2, after_fit.check_intervals, has_intervals),
+    "residuals": Check(2, after_fit.check_residuals, has_one_predictor),
+    "scores": Check(2, after_fit.check_scores),
+    "marginal effects": Check(3, after_fit.check_marginal_effects, has_margins),
+    "wald_test": Check(2, hypotheses.check_wald_test, has_errors),
+    "lr_test": Check(1, hypotheses.check_lr_test, lambda pair: not pair.spec.is_penalised),
+    "score_test": Check(1, hypotheses.check_score_test, is_plain),
+    "drop1 and anova": Check(2, hypotheses.check_deviance_table, is_plain),
+    "path": Check(3, paths.check_path, lambda pair: suits_path(pair.case)),
+    "variances": Check(15, mixed.check_variances, lambda pair: mixed.has_criterion(pair.spec)),
+    "smoothness": Check(
+        15, smooths.check_smoothness, lambda pair: pair.spec.has_smooth and has_one_predictor(pair)
+    ),
+    "row order": Check(0.5, invariances.check_row_order),
+    "repeated rows": Check(3, invariances.check_repeated_rows, lambda pair: pair.spec.freq_weights),
+    "csv against parquet": Check(0.3, invariances.check_csv_against_parquet, suits_csv),
+    "fit_many against fit": Check(0.5, invariances.check_fit_many),
+    "absorbed against dummies": Check(
+        2,
+        invariances.check_dummies,
+        lambda pair: pair.spec.absorbed and not pair.spec.penalty and has_one_predictor(pair),
+    ),
+    "units of a column": Check(2, invariances.check_column_units, has_free_units),
+    "units of the response": Check(1.5, invariances.check_response_units, has_response_units),
+}
+
+
+def draw_checks(pair, count):
+    """Return the names of up to `count` checks that suit the pair."""
+    if not ENTRIES[pair.case.entry].has_formula:
+        return []
+    weights = {name: check.weight for name, check in CHECKS.items() if check.suits(pair)}
+    chosen = []
+    while weights and len(chosen) < count:
+        chosen.append(pair.dice.weighted(weights))
+        del weights[chosen[-1]]
+    return chosen

@@ -1,0 +1,76 @@
+"""Checks of the Wald, likelihood-ratio and score tests, and of the tables of deviances."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import stats
+
+import talglm
+from twin.checks.pair import assert_close, require, store
+from twin.drawing import calls
+from twin.reference import covariances, hypotheses
+from twin.reference.errors import NoAnswerError
+from twin.reference.fit import fit
+from twin.reference.spec import term_text
+
+TABLE_ERROR = 0.003  # the manual's bound for a statistic of `drop1` or `anova`
+
+
+def assert_same_test(what, found, expected, within):
+    statistic, df = expected
+    assert_close(f"df of {what}", found.df, df, 0)
+    assert_close(what, found.statistic, statistic, 4 * within * (1 + statistic))
+
+
+def check_wald_test(pair):
+    twin, term = pair.twin, pair.dice.pick(*pair.spec.terms)
+    contrasts = hypotheses.wald_restrictions(twin, [term])
+    model_based = twin.dispersion * np.linalg.inv(twin.information())
+    reported, usual = (contrasts @ each @ contrasts.T for each in (covariances.covariance(twin), model_based))
+    if len(contrasts) == 0 or np.linalg.eigvals(np.linalg.solve(usual, reported)).real.min() < 1e-3:
+        raise NoAnswerError("the term's covariance is singular")
+    if pair.spec.cluster_by and len(contrasts) >= covariances.fewest_clusters(twin):
+        raise NoAnswerError("there are too few clusters")
+    found = pair.model.wald_test(term_text(term))
+    assert_same_test("wald_test", found, hypotheses.wald_test(twin, [term]), pair.se_within)
+    if not (pair.spec.random or pair.spec.cluster_by):
+        assert_close("p of wald_test", found.pvalue, stats.chi2.sf(found.statistic, found.df), 1e-9)
+
+
+def smaller_pair(pair):
+    """Return talglm's and the twin's fits without one term, to the same rows; and those rows' data."""
+    spec, dropped = pair.spec, pair.dice.pick(*hypotheses.droppable(pair.spec.terms))
+    small = replace(spec, terms=tuple(term for term in spec.terms if term != dropped))
+    twin = fit(small, pair.case.data)
+    if len(twin.rows.y) != len(pair.twin.rows.y) or not 0 < twin.edf < pair.twin.edf:
+        raise NoAnswerError("the smaller model has other rows, or is no smaller")
+    return calls.fit(small, pair.data), twin
+
+
+def check_lr_test(pair):
+    model, twin = smaller_pair(pair)
+    found = talglm.lr_test(model, pair.model)
+    assert_same_test("lr_test", found, hypotheses.lr_test(twin, pair.twin), pair.within)
+    assert_close("p of lr_test", found.pvalue, stats.chi2.sf(found.statistic, found.df), 1e-9)
+
+
+def check_score_test(pair):
+    model, twin = smaller_pair(pair)
+    found = talglm.score_test(model, pair.spec.formula, store(pair.case.source, pair.case.data, pair.folder))
+    assert_same_test("score_test", found, hypotheses.score_test(twin, pair.twin), pair.jointly_within)
+
+
+def check_deviance_table(pair):
+    name, twin = pair.dice.pick("drop1", "anova"), pair.twin
+    expected = getattr(hypotheses, name)(twin)
+    found = getattr(pair.model, name)(pair.data).iloc[1:]
+    require(list(found.index) == list(expected.index), f"terms of {name}", f"{found}\n{expected}")
+    assert_close(f"df of {name}", found["df"], expected["df"], 0)
+    error = 2 * TABLE_ERROR + 2 * pair.within * expected["statistic"].fillna(0)
+    is_tested = expected["df"] > 0
+    assert_close(name, found["statistic"][is_tested], expected["statistic"][is_tested], error[is_tested])
+    assert_close(
+        f"p of {name}", found["p"][is_tested], expected["p"][is_tested], np.sqrt(error[is_tested]) / 4
+    )
+    slack = 2 * TABLE_ERROR * twin.dispersion + pair.within * expected["deviance"]
+    assert_close(f"deviance of {name}", found["deviance"], expected["deviance"], slack)

@@ -1,0 +1,49 @@
+"""Random effects: the twin takes talglm's variances, and then checks that they are the best."""
+
+import numpy as np
+import pandas as pd
+
+from twin.checks.pair import assert_close, require
+from twin.reference import mixed
+
+GAIN = 0.005  # of log-likelihood, which other variances may not exceed: a tenth of a standard error
+
+
+def covariance_of(model, term):
+    names = ["Intercept", *(slope.text for slope in term.slopes)]
+    matrix = np.zeros((len(names), len(names)))
+    for row in model.random_cov[model.random_cov["grp"] == term.group.text].itertuples():
+        first, second = names.index(row.var1), names.index(row.var1 if pd.isna(row.var2) else row.var2)
+        matrix[first, second] = matrix[second, first] = row.vcov
+    return matrix
+
+
+def twin_at_variances(case, model):
+    roots = [mixed.root_of(covariance_of(model, term) / model.dispersion) for term in case.spec.random]
+    return mixed.fit_at(case.spec, case.data, roots, model.dispersion, getattr(model.family, "theta", None))
+
+
+def check_random_effects(pair):
+    twin = pair.twin
+    for term, expected in zip(pair.spec.random, mixed.random_effects(twin), strict=True):
+        found = pair.model.random_effects[term.group.text].rename(index=str)
+        found = found.loc[[str(level) for level in twin.design.levels[term.group]]]
+        spread = np.sqrt(np.diag(covariance_of(pair.model, term)))
+        assert_close("random effects", found, expected, pair.jointly_within * spread + 1e-9 * spread.max())
+
+
+def has_criterion(spec):
+    """Return whether the manual names the criterion: `lmer`'s, or that of `glmer` with nAGQ=0."""
+    canonical = {("gaussian", "identity"), ("binomial", "logit"), ("poisson", "log")}
+    return spec.random and not spec.penalty and (spec.family.name, spec.family.link) in canonical
+
+
+def check_variances(pair):
+    twin, best = pair.twin, mixed.loglik(pair.twin)
+    assert_close("mixed loglik", pair.model.loglik, best, GAIN + 1e-9 * abs(best))
+    if twin.family.has_dispersion:
+        expected = mixed.reml_dispersion(twin)
+        assert_close("REML dispersion", pair.model.dispersion, expected, 1e-3 * expected)
+    for roots in pair.dice.some(list(mixed.neighbours(twin.design.roots)), 4):
+        gain = mixed.loglik(mixed.fit_at(pair.spec, pair.case.data, roots)) - best
+        require(gain <= GAIN, "variances", f"{roots} gain {gain:.3g} over {twin.design.roots}")

@@ -1,0 +1,50 @@
+"""Says a model in talglm's terms: as the options of `fit`, and as the flags of the command."""
+
+import talglm
+from twin.reference.spec import ElasticNet, Quadratic
+
+EXPRESSIONS = ("weights", "freq_weights", "offset", "exposure", "filter")
+
+
+def family_of(family):
+    if family.name == "tweedie":
+        return talglm.families.Tweedie(family.power)
+    if family.name == "negative-binomial" and not family.estimates_theta:
+        return talglm.families.NegativeBinomial(family.theta)
+    return family.name
+
+
+def options_of(spec):
+    options = {"family": family_of(spec.family), "link": spec.family.link}
+    options |= {name: getattr(spec, name).text for name in EXPRESSIONS if getattr(spec, name)}
+    if spec.cov != "classical":
+        options["cov"] = spec.cov
+    if spec.cluster_by:
+        options["cluster_by"] = [each.text for each in spec.cluster_by]
+    if isinstance(spec.penalty, ElasticNet):
+        options["penalty"] = talglm.ElasticNet(**vars(spec.penalty))
+    if isinstance(spec.penalty, Quadratic):
+        options["penalty"] = talglm.Quadratic(spec.penalty.matrix)
+    return options
+
+
+def fit(spec, data):
+    return talglm.fit(spec.formula, data, **options_of(spec))
+
+
+def flags_of(spec):
+    family = spec.family
+    flags = ["--formula", spec.formula, "--family", family.name, "--link", family.link]
+    if family.name == "tweedie":
+        flags += ["--power", family.power]
+    if family.name == "negative-binomial" and not family.estimates_theta:
+        flags += ["--theta", family.theta]
+    for name, value in options_of(spec).items():
+        if name in (*EXPRESSIONS, "cov"):
+            flags += ["--" + name.replace("_", "-"), value]
+    for cluster in spec.cluster_by:
+        flags += ["--cluster-by", cluster.text]
+    if spec.penalty:
+        flags += ["--alpha", spec.penalty.alpha, "--l1-ratio", spec.penalty.l1_ratio]
+        flags += ["--standardize"] * spec.penalty.standardize
+    return [str(flag) for flag in flags]

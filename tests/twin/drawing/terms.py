@@ -1,0 +1,130 @@
+"""The terms, filters and groups that a model is drawn from."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from twin.reference import bases
+from twin.reference.spec import RandomTerm
+from twin.reference.variables import Basis, Factor, Flag, Indicators, Number, Smooth, cut, factor, number
+
+
+def power(name, degree):
+    return Number(f"I({name} ** {degree})", (name,), lambda x: x**degree)
+
+
+def log(name):
+    return Number(f"log({name})", (name,), np.log)
+
+
+def spline(kind, name, df):
+    return Basis(f"{kind}({name}, df={df})", (name,), learn=partial(getattr(bases, kind), df=df))
+
+
+def poly(name, degree):
+    return Basis(f"poly({name}, {degree})", (name,), learn=partial(bases.poly, degree=degree))
+
+
+def smooth(name, k):
+    return Smooth(f"s({name}, k={k})", (name,), learn=partial(bases.smooth, k=k))
+
+
+def date_part(part, name):
+    return Factor(f"C({part}({name}))", (name,), lambda times: getattr(times.dt, part).astype("Int64"))
+
+
+def days(name):
+    def since_1970(times):
+        return (times - pd.Timestamp(0, tz=times.dt.tz)) / pd.Timedelta(days=1)
+
+    return Number(f"days({name})", (name,), since_1970, is_smooth=False)
+
+
+def added(*variables):
+    return [(each,) for each in variables]
+
+
+def crossed(first, second):
+    return [(first,), (second,), (first, second)]
+
+
+x, z, year, dollars, rate = map(number, ["x", "z", "year", "dollars", "rate"])
+g, h, k, flag = factor("g"), factor("h"), Factor("C(k)", ("k",)), Flag("flag", ("flag",))
+firm, period, site = map(factor, ["firm", "period", "site"])
+
+# Each entry is some terms that go together. A model takes a few entries that share no column.
+TERMS = {
+    "number": added(x),
+    "two numbers": crossed(x, z),
+    "aliased sum": added(x, z, Number("I(x + 2 * z)", ("x", "z"), lambda x, z: x + 2 * z)),
+    "year": added(year),
+    "year squared": added(year, power("year", 2)),
+    "year cubed": added(year, power("year", 2), power("year", 3)),
+    "year by factor": crossed(year, h),
+    "dollars": added(dollars),
+    "log dollars": added(log("dollars")),
+    "dollars by flag": crossed(dollars, flag),
+    "tiny rate": added(rate),
+    "factor": added(g),
+    "other base": added(Factor("C(h, base='v')", ("h",), base="v")),
+    "number as factor": added(k),
+    "two factors": crossed(g, h),
+    "slopes by factor": crossed(x, g),
+    "slopes without margin": [(z, h)],
+    "boolean": added(flag),
+    "nested in boolean": [(flag,), (flag, z)],
+    "comparison": added(Flag("I(age > 60)", ("age",), lambda age: age > 60)),
+    "cut": added(cut("age", [17, 30, 55, np.inf])),
+    "scale": added(Basis("scale(dollars)", ("dollars",), learn=bases.scale)),
+    "poly": added(poly("year", 3)),
+    "ns": added(spline("ns", "age", 3)),
+    "ns of dollars": added(spline("ns", "dollars", 2)),
+    "ns by factor": crossed(spline("ns", "z", 2), h),
+    "bs": added(spline("bs", "x", 4)),
+    "zoned month": added(date_part("month", "t")),
+    "zoned hour": added(Number("hour(t)", ("t",), lambda times: times.dt.hour, is_smooth=False)),
+    "zoned days": added(days("t")),
+    "days": added(days("day")),
+    "year of a date": added(date_part("year", "day")),
+    "i()": added(Indicators("i(k, ref=10)", ("k",), base=10)),
+    "event study": [(Indicators("i(period, z, ref=2020)", ("period",), base=2020), z)],
+}
+
+SMOOTHS = {name: smooth(name, k) for name, k in (("z", 6), ("age", 10), ("year", 5), ("dollars", 6))}
+
+
+def after_new_year(times):
+    return times >= pd.Timestamp("2024-01-01", tz=times.dt.tz)
+
+
+FILTERS = {
+    "number": Flag("z < 2.6", ("z",), lambda z: z < 2.6),
+    "level": Flag("g != 'a'", ("g",), lambda g: g != "a"),
+    "list": Flag("k in [2, 10]", ("k",), lambda k: k.isin([2, 10])),
+    "years": Flag("year >= 2008", ("year",), lambda year: year >= 2008),
+    "date": Flag("day < '2021-06-01'", ("day",), lambda day: day < "2021-06-01"),
+    "zoned date": Flag("t >= '2024-01-01'", ("t",), after_new_year),
+    "partition": Flag("segment == 'new'", ("segment",), lambda segment: segment == "new"),
+    "two columns": Flag("x > -1 and age < 85", ("x", "age"), lambda x, age: (x > -1) & (age < 85)),
+}
+
+
+def pairs(first, second):
+    return (first.astype(str) + " " + second.astype(str)).mask(first.isna() | second.isna())
+
+
+ABSORBED = {
+    "one": (firm,),
+    "two": (firm, period),
+    "a term's factor": (firm, h),
+    "combined": (Factor("period^h", ("period", "h"), pairs),),
+}
+
+RANDOM = {
+    "intercept": (RandomTerm(firm),),
+    "crossed": (RandomTerm(firm), RandomTerm(site)),
+    "slope": (RandomTerm(firm, (x,)),),
+}
+
+CLUSTERS = {"firm": (firm,), "site": (site,), "two ways": (firm, site)}

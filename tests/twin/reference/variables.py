@@ -1,0 +1,96 @@
+"""The variables of a formula. Each pairs the text that talglm reads with a function that the twin runs.
+
+So the twin needs no parser. `compute` takes the `columns`, in order, and returns a value for each row.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+
+def unchanged(values):
+    return values
+
+
+def numbers(column):
+    """Return a column as floats with NaN for a missing value. Dates and complex numbers stay as they are."""
+    if column.dtype.kind == "M":
+        return column
+    if column.dtype.kind == "c":
+        return column.to_numpy()
+    return column.to_numpy(float, na_value=np.nan)
+
+
+@dataclass(frozen=True)
+class Variable:
+    text: str
+    columns: tuple[str, ...]
+    compute: Callable = field(default=unchanged, compare=False, repr=False)
+
+    def values(self, frame):
+        return np.asarray(self.compute(*(numbers(frame[name]) for name in self.columns)))
+
+    def is_missing(self, frame):
+        return pd.isna(self.values(frame))
+
+
+@dataclass(frozen=True)
+class Number(Variable):
+    is_smooth: bool = True  # whether it has a derivative by its columns
+
+
+@dataclass(frozen=True)
+class Basis(Variable):
+    """Columns that are learnt from the data. `learn` is a function of the module `bases`."""
+
+    learn: Callable = field(default=unchanged, compare=False, repr=False)
+
+
+class Smooth(Basis):
+    """A basis whose first column is a straight line, and whose others are penalised."""
+
+
+@dataclass(frozen=True)
+class Flag(Variable):
+    """A boolean, as 1 or 0. It is missing wherever one of its columns is."""
+
+    def values(self, frame):
+        is_missing = np.any([frame[name].isna() for name in self.columns], axis=0)
+        truth = numbers(self.compute(*(frame[name] for name in self.columns)))
+        return np.where(is_missing, np.nan, truth)
+
+
+@dataclass(frozen=True)
+class Factor(Variable):
+    base: object = None  # by default, the first level
+    order: tuple = ()  # by default, the levels are sorted
+
+    def values(self, frame):
+        labels = pd.Series(self.compute(*(frame[name] for name in self.columns)))
+        return labels.to_numpy(object, na_value=None)
+
+    def levels(self, frame):
+        present = set(self.values(frame)) - {None}
+        return [level for level in self.order or sorted(present) if level in present]
+
+
+class Indicators(Factor):
+    """fixest's i(), which never has a column for its reference. Its text includes any variable after it."""
+
+
+def number(name):
+    return Number(name, (name,))
+
+
+def factor(name):
+    return Factor(name, (name,))
+
+
+def cut(name, breaks):
+    """Return R's bands, which are closed on the right. The breaks must print in three digits."""
+    texts = [f"{each:g}".replace("inf", "Inf") for each in breaks]
+    labels = tuple(f"({texts[i]},{texts[i + 1]}]" for i in range(len(breaks) - 1))
+    text = f"cut({name}, c({', '.join(texts)}))"
+    return Factor(text, (name,), lambda x: pd.cut(numbers(x), breaks, labels=labels), order=labels)

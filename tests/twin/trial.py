@@ -1,0 +1,161 @@
+"""Runs one draw, and says how it ended."""
+
+import re
+import tempfile
+import traceback
+import warnings
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from unittest import mock
+
+import numpy as np
+
+import talglm
+from twin.checks import estimates, mixed, smooths
+from twin.checks.catalogue import CHECKS, draw_checks
+from twin.checks.pair import MismatchError, Pair, require, store
+from twin.checks.separation import check_separation
+from twin.drawing.cases import draw
+from twin.drawing.dice import Dice
+from twin.drawing.entries import ENTRIES
+from twin.reference import covariances
+from twin.reference.errors import NoAnswerError
+from twin.reference.fit import set_up, solve
+from twin.reference.separation import separated
+
+CHECKS_PER_DRAW = 2
+REFUSAL = "Not supported: "  # how an error from the table of combinations begins
+NEARLY_COLLINEAR = 1e5  # a column's length, over what the others leave of it
+ALARMS = (talglm.ConvergenceWarning, talglm.SeparationWarning)
+
+
+@dataclass
+class Outcome:
+    seed: int
+    status: str = "equal"  # or "refused", "separated", "skipped" or "failed"
+    kind: str = ""  # of the refusal, the reason to skip, or the failure
+    detail: str = ""
+    call: str = ""
+    features: dict = field(default_factory=dict)
+
+    def __str__(self):
+        again = f"To run it alone: make twin FIRST={self.seed} DRAWS=1"
+        return f"Seed {self.seed} {self.status}: {self.kind}\n{self.call}\n{self.detail}\n{again}"
+
+
+def run(seed):
+    outcome = Outcome(seed)
+    try:
+        with ExitStack() as stack:
+            warned = stack.enter_context(warnings.catch_warnings(record=True))
+            warnings.simplefilter("always")
+            warnings.filterwarnings("error", category=RuntimeWarning, module="talglm")
+            case = draw(seed)
+            outcome.call, outcome.features = str(case), case.features
+            if case.size != "small":
+                stack.enter_context(mock.patch("talglm.engine.dataset._SMALL_JOB", 0))
+            folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            outcome.status = compare(case, folder, warned)
+    except NoAnswerError as reason:
+        outcome.status, outcome.kind = "skipped", str(reason)
+    except MismatchError as mismatch:
+        outcome.status, outcome.kind, outcome.detail = (
+            "failed",
+            mismatch.what,
+            str(mismatch).partition("\n")[2],
+        )
+    except Exception as error:
+        outcome.status = "refused" if is_refusal(error) else "failed"
+        outcome.kind = f"{type(error).__name__}: {gist(error)}"
+        outcome.detail = traceback.format_exc(limit=-4)
+    return outcome
+
+
+def gist(error):
+    """Return the start of an error's message, without the places and values that differ between draws."""
+    message = re.sub(r"^(/|the |partition )[^:]*: ", "", str(error))
+    return re.sub(r"'[^']*'|\b\d[\d,.]*", "_", message)[:70]
+
+
+def is_refusal(error):
+    return isinstance(error, talglm.SpecError) and str(error).startswith(REFUSAL)
+
+
+def compare(case, folder, warned):
+    """Return "equal" or "separated", or raise what keeps the draw from being either."""
+    data, entry = store(case.source, case.data, folder), ENTRIES[case.entry]
+    try:
+        model = entry.run(case, data, folder)
+    except (talglm.FitError, talglm.DataError) as error:
+        return explain(case, error)
+    setup = set_up(case.spec, case.data)
+    estimates.check_rows(model, setup, case.data)
+    if separated(setup.problem).any():
+        check_separation(setup, model, warned)
+        return "separated"
+    twin = twin_of(case, setup, model)
+    alarms = [str(each.message) for each in warned if issubclass(each.category, ALARMS)]
+    require(not model.separated, "false separation", str(alarms))
+    require(model.converged, "not converged", str(alarms))
+    require(not (alarms and entry.is_alone), "false alarm", str(alarms))
+    pair = Pair(case, data, folder, model, twin, Dice(case.seed, "checks"))
+    estimates.check_estimates(pair)
+    if case.spec.random:
+        mixed.check_random_effects(pair)
+    for name in draw_checks(pair, CHECKS_PER_DRAW):
+        make_check(name, pair)
+    return "equal"
+
+
+def twin_of(case, setup, model):
+    """Return the twin's fit, at the model's own variances or smoothness, which other checks then judge."""
+    if case.spec.random:
+        return mixed.twin_at_variances(case, model)
+    if case.spec.has_smooth:
+        return smooths.twin_at_smoothness(setup, model)
+    return answer(setup)
+
+
+def answer(setup):
+    """Return the twin's fit, if the model has estimates and standard errors."""
+    twin = solve(setup)
+    if not setup.spec.has_lasso:
+        if twin.df_resid < 0.5:
+            raise NoAnswerError("no residual degrees of freedom")
+        covariances.covariance(twin)
+    return twin
+
+
+def explain(case, error):
+    """Return the status that excuses talglm's error, or raise NoAnswerError; or else raise the error."""
+    setup = set_up(case.spec, case.data)
+    if "no QR path" in str(error) and lacks_qr(setup):
+        raise NoAnswerError("nearly collinear columns, in a model that the manual says cannot use QR")
+    if isinstance(error, talglm.FitError) and separated(setup.problem).any():
+        return "separated"
+    answer(setup)
+    raise error
+
+
+def lacks_qr(setup):
+    """Return whether the model has calendar years' powers, and classes, random effects or a free theta."""
+    family = setup.problem.family
+    lengths = np.linalg.norm(
+        np.sqrt(setup.problem.weights)[:, None, None] * setup.problem.predictors, axis=(0, 1)
+    )
+    is_collinear = np.abs(lengths[:, None] * setup.problem.coordinates).max() > NEARLY_COLLINEAR
+    return is_collinear and (family.has_classes or family.estimates_theta or setup.spec.random)
+
+
+def make_check(name, pair):
+    """Make one of the drawn checks, and note it among the features if it had an answer to compare."""
+    try:
+        CHECKS[name].run(pair)
+    except NoAnswerError:
+        return
+    except talglm.SpecError as error:
+        if not is_refusal(error):
+            raise
+        return
+    pair.case.features["check"].append(name)
