@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from talglm.data.arrays import ArraySource, labels_of
-from talglm.data.opening import collected
+from talglm.data.streams import collected
 from talglm.engine.session import Session
 from talglm.errors import ConvergenceWarning, DataWarning, SeparationWarning, SpecError
 from talglm.estimation import estimate

@@ -19,7 +19,7 @@ from typer.testing import CliRunner
 
 import talglm
 from talglm.cli.commands import app
-from talglm.data.csv import parsing, source
+from talglm.data.csv import blocks, parsing, quotes, source
 from talglm.engine.session import Session
 
 RANDOM = np.random.default_rng(0)
@@ -48,9 +48,10 @@ def saved(tmp_path):
 
 @pytest.fixture
 def small_parts(monkeypatch):
-    for module, name in ((source, "_SMALLEST_PART"), (source, "BLOCK_BYTES"), (parsing, "BLOCK_BYTES")):
+    for module, name in ((source, "_SMALLEST_PART"), (source, "BLOCK_BYTES"), (blocks, "BLOCK_BYTES")):
         monkeypatch.setattr(module, name, 2000)
-    monkeypatch.setattr(parsing, "_PROBE_BYTES", 150)
+    for module in (blocks, parsing):
+        monkeypatch.setattr(module, "PROBE_BYTES", 150)
 
 
 def table_of(data):
@@ -135,7 +136,8 @@ def test_parts_may_begin_anywhere(tmp_path_factory, labels, size):
     pd.DataFrame({"n": range(len(labels)), "label": labels}).to_csv(path, index=False)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(source, "BLOCK_BYTES", size)
-        patch.setattr(parsing, "_PROBE_BYTES", 5)
+        patch.setattr(blocks, "PROBE_BYTES", 5)
+        patch.setattr(quotes, "_WINDOW_BYTES", 7)
         assert table_of(talglm.read_csv(path, sep=",")) == {"n": [*range(len(labels))], "label": labels}
 
 

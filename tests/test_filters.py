@@ -172,7 +172,7 @@ def reference(kinds, texts):
 
 def kept(data, text, is_pruned):
     try:
-        source = open_source(data, text if is_pruned else None)
+        source = open_source(data, [text] if is_pruned else [])
     except talglm.DataError as error:
         assert "rules out every partition" in str(error)
         return []

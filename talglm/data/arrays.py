@@ -13,8 +13,8 @@ from dask.task_spec import Task, TaskRef
 from talglm._types import Array
 from talglm.data.categoricals import Categorical
 from talglm.data.level_order import in_orders
-from talglm.data.opening import collected
 from talglm.data.source import Chunks, Source, Types, batch_rows, chunk_rows
+from talglm.data.streams import collected
 from talglm.data.types import common_type, conform, conformed
 from talglm.errors import DataError, SpecError
 

@@ -1,7 +1,6 @@
 """What a fitted model knows of its text columns, which a CSV file does not say of itself."""
 
 import ast
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -11,6 +10,7 @@ import pyarrow.compute as pc
 from talglm.data.csv.cells import MISSING
 from talglm.formula.comparison import iso_time
 from talglm.formula.encoding import Encoding
+from talglm.formula.parsing import column_of
 from talglm.formula.terms import term_name
 from talglm.formula.usage import is_text_in, is_time_in
 from talglm.formula.values import is_text
@@ -47,6 +47,7 @@ def _known_text(encoding: Encoding, column: str) -> KnownText:
         pc.match_substring_regex(levels, _TIME_LEVEL), pc.match_substring_regex(levels, _MIDNIGHT)
     )
     are_times = pc.all(is_time_level, min_count=0).as_py() and all(map(iso_time, constants))
+    known |= constants.intersection(MISSING)
     return KnownText(frozenset(known - {""}), are_times or is_time_in(encoding, column))
 
 
@@ -74,9 +75,10 @@ def _parts_at(position: int, labels: pa.Array) -> pa.Array:
 
 
 def _constants_beside(encoding: Encoding, column: str) -> Iterator[str]:
-    """Yield the texts in the comparisons that involve the column, if they have a digit."""
+    """Yield the texts that the column is compared with."""
     for expression in (*encoding.spec.expressions(), *encoding.spec.roles.values()):
         for node in ast.walk(expression.tree):
-            if isinstance(node, ast.Compare) and column in expression.part(node).columns:
-                texts = (each.value for each in ast.walk(node) if isinstance(each, ast.Constant))
-                yield from (text for text in texts if isinstance(text, str) and re.search("[0-9]", text))
+            sides = (node.left, *node.comparators) if isinstance(node, ast.Compare) else ()
+            if any(isinstance(side, ast.Name) and column_of(side) == column for side in sides):
+                values = (each.value for each in ast.walk(node) if isinstance(each, ast.Constant))
+                yield from (value for value in values if isinstance(value, str))

@@ -13,6 +13,7 @@ from talglm.storage import Location, PathLike, web
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+_HASHED_FOLDERS = re.compile(r"/data(/[01]{4}/[01]{4}/[01]{4}(/[01]{8})?|/[\w-]{6,8})$")
 # The first that a store gives is kept in checkpoints, so a new one goes last.
 _VERSION_FIELDS = (
     "ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created",
@@ -58,6 +59,11 @@ def check_all_unchanged(files: Sequence[File]) -> None:
 def paths_in(given: PathLike | Sequence[PathLike], kind: str) -> tuple[str, ...]:
     """What a user has named, as one path or a list."""
     paths: list[Any] = list(given) if isinstance(given, list | tuple) else [given]
+    if paths and not isinstance(paths[0], str | os.PathLike | int | None):
+        raise SpecError(
+            f"A list is read as paths, and this one holds a {type(paths[0]).__name__}. If it holds rows, "
+            "make a frame of them first: pandas.DataFrame(rows)."
+        )
     if not paths or not all(isinstance(each, str | os.PathLike) for each in paths):
         raise SpecError(f"Give a {kind} file, folder, glob or URL, or a list of them that is not empty.")
     return tuple(map(os.fspath, paths))
@@ -177,7 +183,7 @@ def _refuse_managed_tables(roots: Sequence[Location], files: list[File]) -> None
         if re.search(r"/metadata/[^/]*\.metadata\.json$", location.path):
             folders[Location(location.fs, location.path.rpartition("/metadata/")[0])] = False
         if table := _above_partitions(location):  # Delta may add a random prefix; Iceberg adds data/
-            for folder in filter(None, (table, table.parent)):
+            for folder in filter(None, (table, table.parent, _above_hashes(table))):
                 folders[folder] = folders.get(folder, True) and location.path in named
     for folder, is_listed in folders.items():
         if kind := table_format_of(folder):
@@ -197,6 +203,12 @@ def _above_partitions(file: Location) -> Location | None:
     while folder and "=" in folder.name[1:] and folder.parent:
         folder = folder.parent
     return folder
+
+
+def _above_hashes(folder: Location) -> Location | None:
+    """Return the table's folder, if this one is in Iceberg's layout for object stores."""
+    found = _HASHED_FOLDERS.search(folder.path)
+    return Location(folder.fs, folder.path[: found.start()]) if found else None
 
 
 def _has_iceberg_metadata(folder: Location) -> bool:

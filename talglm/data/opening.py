@@ -10,6 +10,8 @@ import pandas as pd
 import pyarrow as pa
 from dask.base import is_dask_collection
 
+from talglm.data.csv.dialect import is_binary
+from talglm.data.csv.habits import Habits
 from talglm.data.csv.options import CsvData
 from talglm.data.csv.source import CsvSource
 from talglm.data.csv.streams import raw
@@ -17,35 +19,36 @@ from talglm.data.frames import DaskFrameSource, MemorySource, PolarsSource
 from talglm.data.listing import File, find_files, table_format_of
 from talglm.data.parquet import ParquetData, ParquetSource, read_parquet
 from talglm.data.source import Source
-from talglm.data.streams import is_a, reader_of, stream_source
+from talglm.data.streams import is_a, stream_source
 from talglm.data.tables import delta, iceberg
 from talglm.data.tables.snapshot import TableSource
 from talglm.errors import SpecError
 from talglm.formula.expression import Expression
 from talglm.storage import Location
 
+_HEAD_BYTES = 1 << 16
 _PARQUET_NAME = re.compile(r"\.(parquet|parq|pq)\b", re.IGNORECASE)
 _TEXT_NAME = re.compile(r"\.(csv|tsv|txt)\b", re.IGNORECASE)
 
 
 def open_source(
-    data: Any, conditions: Sequence[str] | str | None = (), how_read: Mapping[str, Any] | None = None
+    data: Any, conditions: Sequence[str] = (), how_read: Mapping[str, Any] | None = None
 ) -> Source:
     """Return the source for whatever a user has passed as data.
 
     `conditions` are the filters of the models that share it. A part of the data that all of them rule out may
     be left unread. `how_read` is from `Source.how_read` of a fit, and gives the defaults for CSV files.
     """
-    expression = _any_of([conditions] if isinstance(conditions, str) else conditions)
+    expression = _any_of(conditions)
     if isinstance(data, Source):
         return data
     if isinstance(data, str | os.PathLike | list | tuple):
-        return _of_paths(read_parquet(data), expression, may_be_text=True)
+        return _of_paths(read_parquet(data), expression, how_read, may_be_text=True)
     if isinstance(data, ParquetData):
-        return _of_paths(data, expression, may_be_text=False)
+        return _of_paths(data, expression, how_read, may_be_text=False)
     if isinstance(data, CsvData):
         roots = [Location.of(path, data.storage_options) for path in data.paths]
-        return CsvSource(data, roots, find_files(roots))
+        return CsvSource(data, roots, find_files(roots), expression, Habits.of(how_read))
     if isinstance(data, pd.DataFrame | pa.Table):
         return MemorySource(data)
     if is_a(data, "polars", "DataFrame"):
@@ -58,6 +61,11 @@ def open_source(
         return TableSource(iceberg.of_scan(data.scan() if is_table else data), ParquetData(()), expression)
     if source := stream_source(data):
         return source
+    if isinstance(data, Mapping):
+        raise SpecError(
+            "Cannot read data from a dict. Make a frame of it first: pandas.DataFrame(columns), or for one "
+            "row pandas.DataFrame([row])."
+        )
     raise SpecError(
         f"Cannot read data from a {type(data).__name__}. Give a path, a pandas, Dask or Polars frame, a "
         "Delta or Iceberg table, a DuckDB relation, or an Arrow table or stream. For arrays, use "
@@ -65,10 +73,8 @@ def open_source(
     )
 
 
-def _any_of(conditions: Any) -> Expression | None:
+def _any_of(conditions: Sequence[str]) -> Expression | None:
     """Return the filter that keeps every row which one of these keeps, or None if there is no such filter."""
-    if not isinstance(conditions, Sequence) or not all(isinstance(each, str) for each in conditions):
-        return None
     with contextlib.suppress(SpecError):  # a filter may be an odd column's name; it is checked later
         filters = [Expression.of(text) for text in dict.fromkeys(conditions)]
         if len(filters) > 1:
@@ -77,14 +83,16 @@ def _any_of(conditions: Any) -> Expression | None:
     return None
 
 
-def _of_paths(data: ParquetData, condition: Expression | None, *, may_be_text: bool) -> Source:
+def _of_paths(data: ParquetData, condition: Expression | None, how_read: Any, *, may_be_text: bool) -> Source:
     roots = [Location.of(path, data.storage_options) for path in data.paths]
     if len(roots) == 1 and (kind := table_format_of(roots[0])) in ("Delta", "Iceberg"):
         snapshot = (delta if kind == "Delta" else iceberg).at_path(roots[0], data.storage_options)
         return TableSource(snapshot, data, condition)
     files = find_files(roots)
     if may_be_text and _are_text(files):
-        return CsvSource(CsvData(data.paths, data.storage_options), roots, files)
+        return CsvSource(
+            CsvData(data.paths, data.storage_options), roots, files, condition, Habits.of(how_read)
+        )
     return ParquetSource(data, roots, files, condition)
 
 
@@ -95,17 +103,5 @@ def _are_text(files: Sequence[File]) -> bool:
     if (first := next((file for file in files if file.size), None)) is None:
         return bool(_TEXT_NAME.search(files[0].location.name))
     with raw(first) as handle:
-        return not b"PAR1".startswith(handle.read(4))
-
-
-def collected(data: Any) -> Any:
-    """For use as an array: a stream is read into a table, and a query that has yet to run is refused."""
-    if hasattr(data, "__array__"):
-        return data
-    if (reader := reader_of(data)) is not None:
-        return reader.read_all()
-    if hasattr(data, "collect"):
-        raise SpecError(
-            f"Cannot use a {type(data).__name__} as an array. Call .collect() on it first, or use a formula."
-        )
-    return data
+        head = handle.read(_HEAD_BYTES)
+    return not b"PAR1".startswith(head[:4]) or (b"\n" in head and not is_binary(head))  # a column may be PAR1

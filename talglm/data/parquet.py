@@ -1,7 +1,7 @@
 """A set of Parquet files as one table, from their footers alone."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -14,11 +14,18 @@ from talglm.data.level_order import Declaration, declaration_in, declared_order,
 from talglm.data.listing import File, check_all_unchanged, for_each, keys_in_paths, paths_in
 from talglm.data.parquet_chunk import ParquetChunk, Span, footer_of, reading
 from talglm.data.partitions import partition_of, partition_table
-from talglm.data.pruning import Bounds, bounds_of, joined, may_match, may_match_rows, statistics_of
+from talglm.data.pruning import (
+    Bounds,
+    bounds_of,
+    joined,
+    may_match_rows,
+    read_unless_ruled_out,
+    statistics_of,
+)
 from talglm.data.source import Chunks, Source, chunk_rows
 from talglm.data.types import common_type
 from talglm.data.writers import categorical_keys, declared_schema
-from talglm.errors import DataError, NoRowsError, check_number, listing
+from talglm.errors import DataError, check_number, listing
 from talglm.formula.encoding import Encoding
 from talglm.formula.expression import Expression
 from talglm.formula.usage import is_text_in
@@ -26,7 +33,6 @@ from talglm.formula.values import TIME_TEXT, is_text
 from talglm.storage import Location, PathLike, redact
 
 _FILES_PER_CHUNK = 128
-_MOST_PROBES = 3  # files to try, for one whose columns can be read
 
 
 @dataclass(frozen=True)
@@ -104,31 +110,16 @@ class ParquetSource(Source):
 
     def _prune_partitions(self, files: Sequence[File]) -> list[Footer]:
         """The footers of the files that the filter does not rule out by their paths."""
-        keys, condition = partition_table(files), self._condition
-        partitions = [partition_of(file).keys() for file in files]
-        footers: dict[int, Footer] = {}
+        keys = partition_table(files)
 
         def read(number: int) -> Footer:
-            return self._read_footer(files[number], {key: keys[key][number] for key in partitions[number]})
+            file = files[number]
+            return self._read_footer(file, {key: keys[key][number] for key in partition_of(file)})
 
-        trusted = {key for key in keys if condition and key in condition.columns}
-        while True:
-            wanted = np.array([not trusted or not trusted <= partition for partition in partitions])
-            if condition and trusted:
-                wanted |= may_match(condition, {key: keys[key] for key in trusted}, {}, len(files))
-            unread = [number for number in np.flatnonzero(wanted).tolist() if number not in footers]
-            footers.update(zip(unread, for_each(read, unread, self._roots[0]), strict=True))
-            # A file's own column overrules its path, so such a key can rule out no file unopened.
-            seen = footers.values() or _first_readable(read, range(len(files))[:_MOST_PROBES])
-            stored = {key for footer in seen for key in trusted if key in footer.schema.types}
-            if not stored:
-                break
-            trusted -= stored
-        if not footers:
-            raise NoRowsError(
-                f"No rows are left: the filter {condition} rules out every partition of {self}."
-            )
-        return [footers[number] for number in sorted(footers)]
+        footers = read_unless_ruled_out(
+            files, self._condition, read, lambda footer: footer.schema.types, keys, str(self)
+        )
+        return list(footers.values())
 
     def _read_footer(self, file: File, partition: dict[str, pa.Scalar]) -> Footer:
         with reading(file) as handle:
@@ -255,13 +246,6 @@ class ParquetSource(Source):
 
     def check_unchanged(self) -> None:
         check_all_unchanged([footer.file for footer in self._footers])
-
-
-def _first_readable(read: Callable[[int], Footer], numbers: Iterable[int]) -> list[Footer]:
-    for number in numbers:
-        with contextlib.suppress(DataError):
-            return [read(number)]
-    return []
 
 
 def _variants_of(footers: list[Footer]) -> list[list[Footer]]:

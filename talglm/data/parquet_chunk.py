@@ -166,7 +166,7 @@ def _dictionary_encoded(
     metadata, doubtful = footer_of(file), {}
     for i in range(metadata.num_columns if texts else 0):
         column = metadata.schema.column(i)
-        if column.path in texts and column.physical_type == "BYTE_ARRAY":
+        if column.name == column.path in texts and column.physical_type == "BYTE_ARRAY":
             chunks = [metadata.row_group(g).column(i) for g in row_groups]
             if not any(encoding.startswith("DELTA") for chunk in chunks for encoding in chunk.encodings):
                 doubtful[column.path] = [

@@ -2,18 +2,20 @@
 
 import ast
 import contextlib
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from talglm._types import Array
+from talglm.data.listing import File, for_each
+from talglm.data.partitions import partition_of
 from talglm.data.types import conform, plain_type, value_type
-from talglm.data.writers import is_by
-from talglm.errors import DataError, TalglmError
+from talglm.data.writers import is_by, leaf_of
+from talglm.errors import DataError, NoRowsError, TalglmError
 from talglm.formula.comparison import MIRRORED, compare
 from talglm.formula.evaluation import truth
 from talglm.formula.expression import Expression
@@ -22,6 +24,8 @@ from talglm.formula.parsing import column_of, literal, unparse
 Bounds = Mapping[str, tuple[pa.Array, pa.Array]]
 """Each column's least and greatest value in each part of the data. Null is unknown."""
 
+_Head = TypeVar("_Head")
+_MOST_PROBES = 3  # files to try, for one whose columns can be read
 _OPPOSITE: dict[type, type] = {
     ast.Lt: ast.GtE, ast.LtE: ast.Gt, ast.Gt: ast.LtE, ast.GtE: ast.Lt, ast.Eq: ast.NotEq, ast.NotEq: ast.Eq,
     ast.In: ast.NotIn, ast.NotIn: ast.In,
@@ -75,11 +79,50 @@ def may_match(condition: Expression, constants: Mapping[str, pa.Array], bounds: 
     return may_be(True, condition.tree)
 
 
+def read_unless_ruled_out(
+    files: Sequence[File],
+    condition: Expression | None,
+    read: Callable[[int], _Head],
+    columns_in: Callable[[_Head], Collection[str]],
+    keys: Mapping[str, pa.Array],
+    name: str,
+) -> dict[int, _Head]:
+    """Return the footer or header of each file that the filter does not rule out by its path, by its number.
+
+    `read` takes a file's number, and `columns_in` gives the columns that the file itself stores.
+    """
+    partitions = [partition_of(file).keys() for file in files]
+    heads: dict[int, _Head] = {}
+    trusted = {key for key in keys if condition and key in condition.columns}
+    while True:
+        wanted = np.array([not trusted or not trusted <= partition for partition in partitions])
+        if condition and trusted:
+            wanted |= may_match(condition, {key: keys[key] for key in trusted}, {}, len(files))
+        unread = [number for number in np.flatnonzero(wanted).tolist() if number not in heads]
+        heads.update(zip(unread, for_each(read, unread, files[0].location), strict=True))
+        # A file's own column overrules its path, so such a key can rule out no file unopened.
+        seen = heads.values() or _first_readable(read, range(len(files))[:_MOST_PROBES])
+        stored = {key for head in seen for key in trusted if key in columns_in(head)}
+        if not stored:
+            break
+        trusted -= stored
+    if not heads:
+        raise NoRowsError(f"No rows are left: the filter {condition} rules out every partition of {name}.")
+    return dict(sorted(heads.items()))
+
+
+def _first_readable(read: Callable[[int], _Head], numbers: Iterable[int]) -> list[_Head]:
+    for number in numbers:
+        with contextlib.suppress(DataError):
+            return [read(number)]
+    return []
+
+
 def statistics_of(metadata: Any, column: str) -> list[Any]:
     """The column's statistics in each row group of a file, or None where there are none."""
-    paths = [metadata.schema.column(i).path for i in range(metadata.num_columns)]
+    place = leaf_of(metadata, column)
     groups = map(metadata.row_group, range(metadata.num_row_groups))
-    return [group.column(paths.index(column)).statistics if column in paths else None for group in groups]
+    return [None if place is None else group.column(place).statistics for group in groups]
 
 
 def bounds_of(metadata: Any, schema: pa.Schema, columns: tuple[str, ...]) -> Bounds:

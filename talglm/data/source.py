@@ -1,7 +1,7 @@
 """What the engine asks of any kind of data."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Generator, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeVar
 
@@ -9,6 +9,7 @@ import pyarrow as pa
 from dask.delayed import Delayed
 from dask.task_spec import TaskRef
 
+from talglm.data.known_text import KnownText
 from talglm.errors import DataError, suggestion
 from talglm.formula.encoding import Encoding
 from talglm.formula.parsing import TOKEN, quote
@@ -198,5 +199,5 @@ class Loaded(Source):
     is_loaded = False
 
     @abstractmethod
-    def load(self, columns: Sequence[str], loader: Loader, labelled: Collection[str]) -> None:
+    def load(self, columns: Sequence[str], loader: Loader, labelled: Mapping[str, KnownText]) -> None:
         """`labelled` are the columns that a fitted model knows as text."""

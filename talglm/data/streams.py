@@ -2,7 +2,7 @@
 
 import contextlib
 import sys
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from talglm.data.frames import MemorySource, TableChunk
+from talglm.data.frames import MemorySource, PolarsSource, TableChunk
+from talglm.data.known_text import KnownText
 from talglm.data.source import MOST_BATCH_ROWS, Chunks, Loaded, Loader, Types, batch_rows, without_indexes
 from talglm.data.types import common_type
 from talglm.data.writers import declared_type
-from talglm.errors import DataError, TalglmError
+from talglm.errors import DataError, SpecError, TalglmError
 from talglm.memory import is_out_of_memory
 from talglm.storage import redact
 from talglm.storage.spill import Stored, store
@@ -56,18 +57,19 @@ class StreamSource(Loaded):
     def n_rows(self) -> int:
         return sum(chunk.n_rows for chunk in self._chunks)
 
-    def load(self, columns: Sequence[str], loader: Loader, labelled: Collection[str]) -> None:
+    def load(self, columns: Sequence[str], loader: Loader, labelled: Mapping[str, KnownText]) -> None:
         for column in (column for column in columns if self._columns.count(column) > 1):
             raise DataError(f"There is more than one column named {column!r} in {self}.")
         self._types = {column: {} for column in columns}
-        for table in self._tables(list(columns) or [self._columns[0]]):
-            for column in columns:
-                self._types[column][declared_type(table.field(column))] = str(self)
-                self.type_of(column)  # an unusable type is said at once
-            self._chunks.append(StoredChunk(store(table, loader.spill), table.num_rows, str(self)))
-            loader.tick(table.num_rows)
+        with contextlib.closing(self._tables(list(columns) or [self._columns[0]])) as tables:
+            for table in tables:
+                for column in columns:
+                    self._types[column][declared_type(table.field(column))] = str(self)
+                    self.type_of(column)  # an unusable type is said at once
+                self._chunks.append(StoredChunk(store(table, loader.spill), table.num_rows, str(self)))
+                loader.tick(table.num_rows)
 
-    def _tables(self, columns: list[str]) -> Iterator[pa.Table]:
+    def _tables(self, columns: list[str]) -> Generator[pa.Table]:
         """Of about one size, whatever the batches' is. Each owns its memory, and no other column's."""
         size, held = 4 * batch_rows(4 * len(columns)), list[pa.RecordBatch]()
         with _running(self._name):
@@ -99,7 +101,7 @@ class StreamSource(Loaded):
         return {str(self): f"{self.n_rows} {sum(hashes, np.zeros(1, np.uint64))[0]}"}
 
     def close(self) -> None:
-        self._chunks = []
+        self._chunks.clear()  # the passes' chunks are this list, and a traceback may hold on to them
 
 
 def _joined(held: list[pa.RecordBatch]) -> pa.Table:
@@ -171,7 +173,11 @@ def _unspent(reader: pa.RecordBatchReader) -> Iterator[pa.RecordBatch]:
 
 
 def _of_polars(query: Any, places: list[int]) -> Iterator[pa.RecordBatch]:
-    query = query.select(sys.modules["polars"].nth(places))
+    polars = sys.modules["polars"]
+    query = query.select(polars.nth(places))
+    for name, kind in query.collect_schema().items():
+        empty = PolarsSource(polars.DataFrame(schema={name: kind}))
+        empty.type_of(name)  # names a column whose type Arrow cannot hold
     frames = (
         query.collect_batches(chunk_size=MOST_BATCH_ROWS)
         if hasattr(query, "collect_batches")
@@ -186,3 +192,16 @@ def _of_duckdb(relation: Any, columns: list[str]) -> Iterator[pa.RecordBatch]:
     relation = relation.project(", ".join(f"#{relation.columns.index(name) + 1}" for name in columns))
     batches = (getattr(relation, "to_arrow_reader", None) or relation.fetch_arrow_reader)(MOST_BATCH_ROWS)
     return (batch.rename_columns(columns) for batch in batches)
+
+
+def collected(data: Any) -> Any:
+    """For use as an array: a stream is read into a table, and a query that has yet to run is refused."""
+    if hasattr(data, "__array__"):
+        return data
+    if (reader := reader_of(data)) is not None:
+        return reader.read_all()
+    if hasattr(data, "collect"):
+        raise SpecError(
+            f"Cannot use a {type(data).__name__} as an array. Call .collect() on it first, or use a formula."
+        )
+    return data

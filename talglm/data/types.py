@@ -124,6 +124,8 @@ def _cast(column: pa.Array, wanted: pa.DataType) -> pa.Array:
     stored = plain_type(column.type)
     if column.type == wanted or (stored == pa.string() and (is_text(wanted) or types.is_boolean(wanted))):
         return column.cast(wanted)
+    if is_uuid(wanted) and column.type == wanted.storage_type:  # some writers leave out the annotation
+        return pa.ExtensionArray.from_storage(wanted, column)
     if stored is not None and is_time(stored) and is_time(wanted):
         return cast_times(column, wanted)
     if stored is None or not (is_number(stored) and is_number(wanted)) or types.is_boolean(wanted):

@@ -105,3 +105,9 @@ def _enums(metadata: Any) -> list[str]:
         for chunk in chunks
         if chunk.physical_type == "BYTE_ARRAY" and "RLE_DICTIONARY" in chunk.encodings
     ]
+
+
+def leaf_of(metadata: Any, column: str) -> int | None:
+    """Return the place of a plain column among a file's. A struct's field may have the same path, a.b."""
+    leaves = map(metadata.schema.column, range(metadata.num_columns))
+    return next((at for at, leaf in enumerate(leaves) if leaf.path == leaf.name == column), None)

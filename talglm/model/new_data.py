@@ -8,8 +8,8 @@ from typing import Any
 from talglm.data.arrays import ArraySource, labels_of, select
 from talglm.data.encoder import Encoder
 from talglm.data.known_text import text_columns
-from talglm.data.opening import collected
 from talglm.data.source import Source
+from talglm.data.streams import collected
 from talglm.data.types import empty_batch
 from talglm.engine.dataset import is_small
 from talglm.engine.session import Session

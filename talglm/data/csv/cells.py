@@ -1,6 +1,7 @@
 """From the text of cells to values: what each could be, and its value once that is settled."""
 
 import contextlib
+import re
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -11,10 +12,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from talglm._types import Array
+from talglm.data.csv.quotes import unmasked
 
 MISSING = ("", "NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NULL", "null", "NaN", "nan", "NaT", "\\N")
-_BLANK = (
-    r"None|NONE|none|na|Na|n\.a\.|N\.A\.|Null|NAN|-nan|-NaN|\.|\?|-|--|–|—"  # missing, except among labels
+_BLANK = "|".join(  # missing, except among labels
+    [r"None|NONE|none|na|Na|n\.a\.|N\.A\.|Null|NAN|-nan|-NaN|\.|\?|-|--|–|—", *map(re.escape, MISSING[1:])]
 )
 _EXPONENT = "([eE][-+]?[0-9]+)?"
 _CLOCK = r"([ T]|, )[0-9]{1,2}:[0-9]{2}(:[0-9]{2}(\.[0-9]+)?)?"
@@ -25,6 +27,10 @@ _MONTH = (
     r"|nov(ember)?|dec(ember)?)\.?"
 )
 _LOW, _HIGH, _YEAR = "(0?[1-9]|1[0-2])", "(1[3-9]|2[0-9]|3[01])", "([0-9]{4}|[0-9]{2})"
+_SAS_DATE = f"^([0-9]{{1,2}})([A-Za-z]{{3}}){_YEAR}"  # and Stata's: 01JAN2020, or 01JAN20:08:30:00
+_SHORT_DATE = "^(?P<first>[0-9]{1,2})[/.][0-9]{1,2}[/.](?P<last>[0-9]{2})(?:$|[ ,T])"
+_CENTURIES = {19: "69|[7-9][0-9]", 20: "[0-9]{2}"}  # of a year of two digits, as in R and POSIX
+_LONGEST_VALUE = 400  # bytes; a longer cell is not worth normalising, which can multiply its size
 
 
 def _decimal(mark: str, other: str) -> str:
@@ -57,7 +63,7 @@ _FORMS = {
         "time",
         "",
     ): f"[0-9]{{4}}[-/.]{_LOW}[-/.]({_LOW}|{_HIGH})({_CLOCK}( ?([AaPp][Mm]|{_ZONE}))?)?"
-    f"|([0-9]{{1,2}}[- ]{_MONTH}[- ]{_YEAR}|{_MONTH} [0-9]{{1,2}},? [0-9]{{4}}){_LOOSE_CLOCK}",
+    f"|([0-9]{{1,2}}[-/ ]{_MONTH}[-/ ]{_YEAR}|{_MONTH} [0-9]{{1,2}},? [0-9]{{4}}){_LOOSE_CLOCK}",
     ("time", "?"): _date(_LOW, _LOW),
     ("time", "day"): _date(_HIGH, _LOW),
     ("time", "month"): _date(_LOW, _HIGH),
@@ -98,21 +104,28 @@ class Evidence:
     examples: dict[Form, str] = field(default_factory=dict)  # the first cell of each form, as it is written
     words: frozenset[str] = frozenset()  # the first few
     n_distinct: int = 0  # at least, among the numbers
+    short_dates: frozenset[tuple[int, int]] = frozenset()  # the first and last fields of such as 24/01/13
 
     @classmethod
     def total(cls, parts: Iterable["Evidence"]) -> "Evidence":
         counts: dict[Form, int] = {}
         examples: dict[Form, str] = {}
         words: set[str] = set()
-        n_distinct = 0
+        n_distinct, short_dates = 0, frozenset[tuple[int, int]]()
         for part in parts:
             counts |= {form: counts.get(form, 0) + count for form, count in part.counts.items()}
             examples, n_distinct = part.examples | examples, max(n_distinct, part.n_distinct)
             words |= part.words if len(words) < _WORDS_KEPT else set()
-        return cls(counts, examples, frozenset(words), n_distinct)
+            short_dates |= part.short_dates
+        return cls(counts, examples, frozenset(words), n_distinct, short_dates)
 
     def count(self, kind: str) -> int:
         return sum(count for form, count in self.counts.items() if form[0] == kind)
+
+    @property
+    def has_unsure_point(self) -> bool:
+        """Whether the column has such as 1.234, and no cell that shows its decimal mark."""
+        return ("number", ".?") in self.counts and not self.counts.keys() & {("number", "."), ("number", ",")}
 
 
 @dataclass(frozen=True)
@@ -125,24 +138,16 @@ class Cells:
     indices: pa.Array
 
     @classmethod
-    def of(cls, column: pa.Array, marks: Collection[str] | None) -> "Cells":
-        """`marks` are those for a missing value, if they are given."""
+    def of(cls, column: pa.Array, marks: Collection[str], *, has_blanks: bool, year_first: bool) -> "Cells":
+        """`marks` stand for a missing value. If it `has_blanks`, so do such as "-", except among labels."""
         encoded = column.dictionary_encode()
         clean = pc.utf8_trim_whitespace(encoded.dictionary)
         forms = np.full(len(clean), _ALL.index(WORD))
-        is_missing = np.asarray(pc.is_in(clean, pa.array(marks or MISSING)))
-        plain = pc.utf8_normalize(clean, "NFKC") if pc.string_is_ascii(clean).false_count else clean
-        signed = pc.replace_substring_regex(plain, r"^[−–]([0-9.,])", r"-\1")
-        is_spaced = pc.match_substring_regex(
-            signed, r"^[-+]?[0-9]{1,3}([\p{Zs}'\x{2019}][0-9]{3})+([.,][0-9]+)?$"
-        )
-        if is_spaced.true_count:
-            signed = pc.if_else(
-                is_spaced, pc.replace_substring_regex(signed, r"[\p{Zs}'\x{2019}]", ""), signed
-            )
+        is_missing = np.asarray(pc.is_in(clean, pa.array(marks)))
+        signed = _with_plain_dates(_with_plain_numbers(clean), year_first=year_first)
         left = np.flatnonzero(np.asarray(pc.match_substring_regex(signed, _ANY)) & ~is_missing)
         for form, pattern in _FORMS.items():
-            if len(left) and not (form == BLANK and marks):
+            if len(left) and (has_blanks or form != BLANK):
                 matches = np.asarray(pc.match_substring_regex(signed.take(left), f"^({pattern})$"))
                 forms[left[matches]], left = _ALL.index(form), left[~matches]
         whole = np.flatnonzero(forms == _ALL.index(WHOLE))
@@ -166,7 +171,13 @@ class Cells:
             {form: self.written[at].as_py() for form, at in present},
             frozenset(self.clean.filter(self._are(WORD))[:_WORDS_KEPT].to_pylist()),
             int(self._are(*(form for form in _ALL if form[0] == "number")).sum()),
+            self._short_dates(),
         )
+
+    def _short_dates(self) -> frozenset[tuple[int, int]]:
+        dates = self.clean.filter(self._are(("time", "?"), ("time", "day")))
+        fields = pc.extract_regex(dates, _SHORT_DATE).drop_null().flatten()
+        return frozenset(zip(*(each.cast(pa.int8()).to_pylist() for each in fields), strict=True))
 
     def _are(self, *forms: Form) -> Array:
         return np.isin(self.forms, [*map(_ALL.index, forms)])
@@ -174,11 +185,13 @@ class Cells:
     def _only(self, texts: pa.Array, kept: Array) -> pa.Array:
         return pc.if_else(kept, texts, None)
 
-    def labels(self, *, is_padded: bool) -> pa.Array:
+    def labels(self, *, is_padded: bool, is_masked: bool) -> pa.Array:
         written = pc.utf8_trim_whitespace(self.written) if is_padded else self.written
         if is_padded:  # Arrow sees no quotes that follow a space
             written = pc.replace_substring_regex(written, '^"(.*)"$', r"\1")
-        if not is_padded and not self._are(_NOTHING).any():
+        if is_masked:
+            written = unmasked(written)
+        if not (is_padded or is_masked or self._are(_NOTHING).any()):
             return pa.DictionaryArray.from_arrays(self.indices, written)
         return self._only(written, ~self._are(_NOTHING)).take(self.indices).dictionary_encode()
 
@@ -199,9 +212,13 @@ class Cells:
     def _times(self, texts: pa.Array, is_day_first: Array) -> pa.Array:
         if (times := iso_times(texts)) is not None:
             return times
+        # Nanoseconds end in 2262, and SQL Server's last instant is in 9999.
+        texts = pc.replace_substring_regex(texts, r"(:[0-9]{2}\.[0-9]{6})[0-9]+", r"\1")
+        if (times := iso_times(texts)) is not None:
+            return times
         swapped = pc.replace_substring_regex(texts, r"^([0-9]+)[-/.] ?([0-9]+)[-/.] ?", r"\2/\1/")
         ordered = pc.if_else(is_day_first, swapped, texts)
-        for century, years in ((19, "69|[7-9][0-9]"), (20, "[0-9]{2}")):  # as in R and POSIX
+        for century, years in _CENTURIES.items():
             short = f"{_BEFORE_SHORT_YEAR}({years})($|[ ,T])"
             ordered = pc.replace_substring_regex(ordered, short, rf"\1{century}\2\3")
         series = ordered.to_pandas()
@@ -214,6 +231,30 @@ class Cells:
         return times.cast(pa.timestamp("us")).cast(
             pa.timestamp("us") if series.str.contains(":").any() else pa.date32()
         )
+
+
+def _with_plain_numbers(texts: pa.Array) -> pa.Array:
+    """Return the cells with ASCII digits and signs, and without the spaces that group thousands."""
+    if pc.string_is_ascii(texts).false_count:
+        is_raised = pc.match_substring_regex(texts, r"\p{No}")  # normalising would make 103 of 10³
+        is_kept = pc.or_(is_raised, pc.greater(pc.binary_length(texts), _LONGEST_VALUE))
+        texts = pc.coalesce(pc.utf8_normalize(pc.if_else(is_kept, None, texts), "NFKC"), texts)
+    texts = pc.replace_substring_regex(texts, r"^[−–]([0-9.,])", r"-\1")
+    is_spaced = pc.match_substring_regex(texts, r"^[-+]?[0-9]{1,3}([\p{Zs}'\x{2019}][0-9]{3})+([.,][0-9]+)?$")
+    if not is_spaced.true_count:
+        return texts
+    return pc.if_else(is_spaced, pc.replace_substring_regex(texts, r"[\p{Zs}'\x{2019}]", ""), texts)
+
+
+def _with_plain_dates(texts: pa.Array, *, year_first: bool) -> pa.Array:
+    """Return the cells with separators in such as 01JAN2020, and with the century of a year that is first."""
+    if pc.match_substring_regex(texts, _SAS_DATE).true_count:
+        texts = pc.replace_substring_regex(texts, f"{_SAS_DATE}[: ]", r"\1-\2-\3 ")
+        texts = pc.replace_substring_regex(texts, f"{_SAS_DATE}$", r"\1-\2-\3")
+    for century, years in _CENTURIES.items() if year_first else ():
+        short = f"^({years})([-/.][0-9]{{1,2}}[-/.][0-9]{{1,2}}($|[ ,T]))"
+        texts = pc.replace_substring_regex(texts, short, rf"{century}\1\2")
+    return texts
 
 
 class ImpossibleError(ValueError):

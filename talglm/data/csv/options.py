@@ -3,7 +3,7 @@
 import codecs
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Never
+from typing import Any, Literal, Never
 
 from talglm.data.listing import paths_in
 from talglm.errors import SpecError, check_choice, check_number, listing
@@ -11,13 +11,19 @@ from talglm.storage import PathLike, redact
 
 KINDS = ("number", "text", "boolean", "time")
 _PYTHON_TYPES: dict[object, str] = {float: "number", int: "number", str: "text", bool: "boolean"}
-OPTIONS = ("sep", "decimal", "encoding", "missing", "types", "day_first", "header_line")
+OPTIONS = (
+    "sep", "decimal", "encoding", "missing", "types", "day_first", "header_line", "header", "names", "escape",
+    "year_first",
+)  # fmt: skip
 FOREIGN_OPTIONS = {
     **dict.fromkeys(("delimiter", "separator"), "Write sep=."),
     **dict.fromkeys(("dec", "thousands"), "Write decimal=. The other mark then groups thousands."),
     **dict.fromkeys(("na_values", "null_values", "na.strings", "na"), "Write missing=."),
     **dict.fromkeys(("dtype", "dtypes", "colClasses", "column_types"), "Write types=."),
-    **dict.fromkeys(("header", "skiprows", "skip"), "Write header_line=, which counts from 1."),
+    **dict.fromkeys(("skiprows", "skip"), "Write header_line=, which counts from 1."),
+    **dict.fromkeys(("col_names", "col.names", "column_names", "new_columns"), "Write names=."),
+    **dict.fromkeys(("escapechar", "escape_char", "escape_backslash"), "Write escape=."),
+    "has_header": "Write header=.",
 }
 
 
@@ -34,6 +40,16 @@ class CsvData:
     types: Mapping[str, str] = field(default_factory=dict)
     day_first: bool | None = None
     header_line: int | None = None
+    header: bool | None = None  # None if it is to be found
+    names: tuple[str, ...] | None = None
+    escape: str | None = None
+    year_first: bool | None = None
+
+    @property
+    def given(self) -> dict[str, Any]:
+        """The options that are not None, as JSON values."""
+        options = {name: getattr(self, name) for name in OPTIONS if getattr(self, name) is not None}
+        return {name: list(value) if isinstance(value, tuple) else value for name, value in options.items()}
 
     def __repr__(self) -> str:
         return f"read_csv({listing(repr(redact(path)) for path in self.paths)})"
@@ -48,7 +64,11 @@ def read_csv(
     missing: str | Sequence[str] | None = None,
     types: Mapping[str, str | type] | None = None,
     day_first: bool | None = None,
+    year_first: bool | None = None,
     header_line: int | None = None,
+    header: bool | Literal["infer"] | None = "infer",
+    names: Sequence[str] | None = None,
+    escape: str | None = None,
     storage_options: Mapping[str, Any] | None = None,
     **unknown: Never,
 ) -> CsvData:
@@ -61,7 +81,11 @@ def read_csv(
     missing: the marks for a missing value, in place of the usual ones. An empty cell is always missing.
     types: for some columns, "number", "text", "boolean" or "time".
     day_first: whether 03/04/2024 is the third of April.
+    year_first: whether 24/01/13 is in 2024.
     header_line: the line that has the columns' names, from 1.
+    header: False or None if the first line is a row. Without `names`, the columns are _c0, _c1 and so on.
+    names: of all the columns, for files without a header. With `header=True` they replace the header's.
+    escape: a backslash, if one stands before each quote inside a cell; or '"' if those quotes are doubled.
     storage_options: for fsspec.
 
     >>> read_csv("claims.csv", decimal=",", types={"postcode": "text"})
@@ -74,8 +98,11 @@ def read_csv(
         raise SpecError(f"sep must be one ASCII character, such as ';' or '\\t', not {sep!r}.")
     if decimal not in (None, ".", ","):
         raise SpecError(f"decimal must be '.' or ',', not {decimal!r}.")
-    if day_first not in (None, True, False):
-        raise SpecError(f"day_first must be True or False, not {day_first!r}.")
+    for name, value in {"day_first": day_first, "year_first": year_first}.items():
+        if value not in (None, True, False):
+            raise SpecError(f"{name} must be True or False, not {value!r}.")
+    if escape not in (None, "\\", '"'):
+        raise SpecError(f"escape must be a backslash or a double quote, not {escape!r}.")
     if header_line is not None:
         check_number("header_line", header_line, 1, whole=True)
     return CsvData(
@@ -86,9 +113,37 @@ def read_csv(
         _encoding(encoding),
         _marks(missing),
         _kinds(types),
-        day_first,
-        header_line,
+        None if day_first is None else bool(day_first),
+        None if header_line is None else int(header_line),
+        _has_header(header, header_line, names),
+        _names(names),
+        escape,
+        None if year_first is None else bool(year_first),
     )
+
+
+def _has_header(header: Any, header_line: int | None, names: Any) -> bool | None:
+    """Return whether the files have a header, or None if the options do not say."""
+    if isinstance(header, str) and header == "infer":
+        if header_line:
+            return True
+        return None if names is None else False
+    if not isinstance(header, bool | None):  # to pandas, 0 means that there is one
+        raise SpecError(
+            f"header must be True or False, not {header!r}. For the line of the names, write header_line=, "
+            "which counts from 1."
+        )
+    if header_line and not header:
+        raise SpecError("header_line= is for files with a header. Leave it out, or leave out header=.")
+    return bool(header)
+
+
+def _names(names: Any) -> tuple[str, ...] | None:
+    if names is None:
+        return None
+    if not (isinstance(names, list | tuple) and names and all(isinstance(name, str) for name in names)):
+        raise SpecError(f"names must be a list of texts, such as ['y', 'x'], not {names!r}.")
+    return tuple(names)
 
 
 def _encoding(name: Any) -> str | None:

@@ -5,9 +5,6 @@ the likeliest, and reports what it has assumed. The source has it parse again if
 """
 
 import contextlib
-import csv
-import io
-import math
 import re
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -18,58 +15,32 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from talglm.data.csv import cells, streams
-from talglm.data.csv.cells import MISSING, WHOLE, Cells, Evidence, ImpossibleError, Reading
+from talglm._types import Array
+from talglm.data.csv import cells, quotes, signs
+from talglm.data.csv.blocks import ARROW_BYTES, PROBE_BYTES, Parsed, Stretch, odd_row_error
+from talglm.data.csv.cells import WHOLE, Cells, Evidence, ImpossibleError, Reading
 from talglm.data.csv.dialect import Dialect
 from talglm.data.csv.options import CsvData
-from talglm.data.csv.settling import DoubtError, kind_of, reading_of
+from talglm.data.csv.settling import Context, DoubtError, kind_of, reading_of
 from talglm.data.csv.streams import MalformedError
-from talglm.data.listing import File
+from talglm.data.types import value_type
+from talglm.formula.values import is_text
 from talglm.storage.spill import Spill, Stored, store
 
-BLOCK_BYTES = 16 << 20
-_PROBE_BYTES, _ARROW_BYTES = 1 << 16, 1 << 20  # the second stays in the processor's cache
-_LONGEST_RECORD = 64 << 20
 _MOST_HELD_BYTES = 256 << 20  # by one task on a worker. A file that gives more is parsed in every pass
-_TAIL_BYTES, _TOTAL = 4096, re.compile(r'(?i)[,;|\t "]*(grand )?(totals?|sum|summe|gesamt)\b')
-_FOOTER_LINES = 3
+_TAIL_BYTES = 4096
+_AROUND_NAME = '\ufeff"# '
 UNREAD = Reading("unread")
 
 
-@dataclass
-class Parsed:
-    """What a task reports."""
-
-    start: int
-    end: int
-    lines: int = 0
-    sizes: list[int] = field(default_factory=list)  # of its tables
-    is_held: bool = True
-    readings: dict[str, set[Reading]] = field(default_factory=dict)
-    types: dict[str, set[pa.DataType]] = field(default_factory=dict)
-    evidence: dict[str, Evidence] = field(default_factory=dict)
-    remarks: dict[tuple[str, str], str] = field(default_factory=dict)  # by column and kind
-    impossible: dict[str, str] = field(default_factory=dict)  # by column, a date that is none
-    total: str = ""  # the last row, if it looks like a sum of the others
-    has_gaps: bool = False  # rows of empty cells were skipped before the last row
-    has_joined_rows: bool = False  # quoted cells hold what look like rows
-    foreign: str = ""  # a label that is not ASCII
-    fault: tuple[str, int] | None = None  # and how many lines come before it
-    undecoded: bytes = b""  # that are not in the encoding
-
-
 @dataclass(frozen=True)
-class Part:
-    """The records that begin from `start` to before `end`."""
+class Part(Stretch):
+    """A stretch of a file, and which of its columns to read."""
 
-    file: File
-    dialect: Dialect
     data: CsvData
-    columns: tuple[str, ...]
-    start: int
-    end: float
-    is_aligned: bool  # a record is known to begin at `start`
+    columns: Mapping[str, tuple[str, ...]]  # each with its marks for a missing value
     readings: Mapping[str, Reading] = field(default_factory=dict)  # if they are settled
+    seeks_commas: bool = False  # in all columns, even if those in use leave no doubt in this part
 
     def __call__(self, spill: Spill | None, tick: Callable[[int], None]) -> tuple[Parsed, list[Stored]]:
         parsed, stored = Parsed(self.start, self.start), []
@@ -87,89 +58,12 @@ class Part:
             try:
                 table = parser.table(block, has_breaks=has_breaks)
             except MalformedError as error:
-                parsed.fault = error.problem, parsed.lines + block.count(self.dialect.newline, 0, error.at)
+                parsed.fault = self._fault(error, block, parsed)
                 return
             if table.num_rows:
-                parsed.total = _total_in(block[-_TAIL_BYTES:].decode(self.stored_encoding, "replace"))
+                tail = block[-_TAIL_BYTES:].decode(self.dialect.stored_encoding, "replace")
+                parsed.total = signs.total_in(tail, self.dialect.sep)
                 yield table
-
-    @contextlib.contextmanager
-    def _stream(self, parsed: Parsed) -> Iterator[Any]:
-        """At the first record."""
-        with streams.raw(self.file) as handle:
-            if self.dialect.is_splittable:
-                handle.seek(self.start - (not self.is_aligned))
-                while not self.is_aligned and (head := handle.read(_PROBE_BYTES)):
-                    if (at := head.find(self.dialect.newline)) >= 0:
-                        handle.seek(at + 1 - len(head), io.SEEK_CUR)
-                        break
-                parsed.start = parsed.end = handle.tell()
-                yield handle
-                return
-            stream = streams.decompressed(handle, self.file)
-            if streams.is_wide(self.dialect.encoding):
-                stream = streams.as_utf8(stream, self.dialect.encoding)
-            stream.read(self.start)
-            yield stream
-
-    def _blocks(self, parsed: Parsed) -> Iterator[tuple[bytes, bool]]:
-        """Whole records, and whether any has a line break in it."""
-        dialect, rest, is_over = self.dialect, b"", False
-        with self._stream(parsed) as stream:
-            while (left := self.end - parsed.end) > 0 and not is_over:
-                try:
-                    wanted = max(int(min(left + _PROBE_BYTES, BLOCK_BYTES + _PROBE_BYTES)), len(rest))
-                    content = rest + (more := bytes(stream.read(wanted)))
-                    is_over = not more
-                    ends, inside = streams.record_ends(
-                        content, dialect.sep, dialect.newline, is_whole=is_over
-                    )
-                    if not len(ends) and len(content) > _LONGEST_RECORD:
-                        raise MalformedError("a quote is never closed, or the line is over 64 MB long", 0)
-                except MalformedError as error:
-                    if error.at < left:
-                        parsed.fault = (
-                            error.problem,
-                            parsed.lines + content.count(dialect.newline, 0, error.at),
-                        )
-                        return
-                    content, is_over = content[: error.at], False  # it is the next task's to report
-                    ends, inside = streams.record_ends(content, dialect.sep, dialect.newline, is_whole=False)
-                except UnicodeError as error:
-                    parsed.fault = (
-                        f"from about here the text is not {dialect.encoding} ({error})",
-                        parsed.lines,
-                    )
-                    return
-                ends = np.append(ends, len(content)) if is_over else ends
-                count = min(int(np.searchsorted(ends, left)) + 1, len(ends))
-                block, rest = (
-                    (content[: ends[count - 1]], content[ends[count - 1] :]) if count else (b"", content)
-                )
-                if block:
-                    parsed.has_joined_rows |= bool(inside) and _are_all_rows(block, dialect)
-                    yield block, bool(inside)
-                    parsed.lines += block.count(dialect.newline) if inside else count
-                    parsed.end += len(block)
-
-    def line_of(self, column: str, cell: str) -> int:
-        """Of the first such cell, from zero. It is slow, and only for an error's message."""
-        parsed, at = Parsed(self.start, self.start), self.dialect.names.index(column)
-        for block, _ in self._blocks(parsed):
-            reader = csv.reader(
-                io.StringIO(block.decode(self.stored_encoding, "replace"), newline=""),
-                delimiter=self.dialect.sep,
-            )
-            before = 0
-            for record in streams.readable(reader):
-                if record[at : at + 1] == [cell]:
-                    return parsed.lines + before
-                before = reader.line_num
-        return 0
-
-    @property
-    def stored_encoding(self) -> str:
-        return "utf-8" if streams.is_wide(self.dialect.encoding) else self.dialect.encoding
 
 
 class _Parser:
@@ -178,33 +72,87 @@ class _Parser:
     def __init__(self, part: Part, parsed: Parsed) -> None:
         self._part, self._dialect, self._parsed = part, part.dialect, parsed
         self._readings, self._types = dict(part.readings), dict[str, pa.DataType]()
-        self._places = {name: str(part.dialect.names.index(name)) for name in part.columns}
+        places = {name: str(at) for at, name in enumerate(part.dialect.names)}
+        self._places = {name: places[name] for name in part.columns}
+        self._common_marks = [*set.intersection(*map(set, part.columns.values() or [()]))]
         self._is_probed = False
-        sep = re.escape(part.dialect.sep.encode())
-        self._empty_rows = re.compile(rb'(?m)(?:^|(?<=\r))[ "]*(?:' + sep + rb'[ "]*)+(?=[\r\n]|\Z)')
+        empty_cells = rb'(?:[ %b]|" *+"(?!"))++' % re.escape(part.dialect.sep.encode())
+        self._empty_rows = re.compile(rb"(?<![^\r\n])" + empty_cells + rb"(?![^\r\n])")
 
     def table(self, block: bytes, *, has_breaks: bool) -> pa.Table:
-        text = self._in_utf8(block).rstrip(b"\x1a\0")
-        if not self._is_probed and len(text) > 4 * _PROBE_BYTES:
-            ends, _ = streams.record_ends(
-                text[:_PROBE_BYTES], self._dialect.sep, self._dialect.newline, is_whole=False
-            )
-            self._converted(
-                self._parse(text[: ends.max(initial=0)], block, has_breaks),
-                Parsed(0, 0, remarks=self._parsed.remarks),
-            )
+        dialect, text = self._dialect, self._in_utf8(block).rstrip(b"\x1a\0")
+        if not self._is_probed and len(text) > 4 * PROBE_BYTES:
+            ends, _ = quotes.record_ends(text[:PROBE_BYTES], dialect.sep, dialect.newline, is_whole=False)
+            first_rows = self._rows(text[: ends.max(initial=0)], block, has_breaks)
+            self._converted(first_rows, Parsed(0, 0, remarks=self._parsed.remarks))
         self._is_probed = True
         if pa.int64() in self._types.values() and _may_have_hexadecimal(text):  # Arrow would convert it
             self._types = {name: kind for name, kind in self._types.items() if kind != pa.int64()}
+        table = pa.table(self._converted(self._rows(text, block, has_breaks), self._parsed))
+        self._refuse_escapes(table, block)
+        self._seek_commas(text)
+        return table
+
+    def _rows(self, text: bytes, block: bytes, has_breaks: bool) -> dict[str, pa.Array]:
+        """Return the columns in use, without empty rows and repeats of the header."""
         columns = self._parse(text, block, has_breaks)
-        if all(each.null_count for each in columns.values()) and (gap := self._empty_rows.search(text)):
-            is_last = self._part.end == math.inf and not text[gap.end() :].strip(b',;|\t "\r\n')
-            self._parsed.has_gaps |= not is_last
-            columns = self._parse(self._empty_rows.sub(b"", text), block, has_breaks)
-        return pa.table(self._converted(columns, self._parsed))
+        may_have_empty_rows = len(self._dialect.names) > 1 and all(c.null_count for c in columns.values())
+        if may_have_empty_rows and self._empty_rows.search(text):
+            text = self._empty_rows.sub(b"", text)
+            columns = self._parse(text, block, has_breaks)
+        is_header = self._are_headers(columns, text, has_breaks)
+        if not is_header.any():
+            return columns
+        self._parsed.has_headers = True
+        return {name: column.filter(~is_header) for name, column in columns.items()}
+
+    def _are_headers(self, columns: dict[str, pa.Array], text: bytes, has_breaks: bool) -> Array:
+        """Return which rows repeat the header, as they do in files that were joined."""
+        header, none = self._dialect.header, np.zeros(0, bool)
+        if not header or not all(is_text(value_type(column.type)) for column in columns.values()):
+            return none
+        suspects = [_places_in(header, column) >= 0 for column in columns.values() if len(column)]
+        is_suspect = np.any(suspects, axis=0)
+        if not is_suspect.any():
+            return none
+        named = {name: str(at) for at, name in enumerate(header) if name}
+        rows = self._read(text, has_breaks, [], len(text) + 1, named)
+        places = np.array([_places_in(header, column.filter(is_suspect)) for column in rows.values()]).T
+        expected = [header.index(name) for name in named]
+        if not (np.sort(places) == np.sort(expected)).all():  # some labels are also the names of columns
+            return none
+        if not (places == expected).all():
+            raise MalformedError(
+                "here or below, the header comes again in another order. Put each table in a file of its own",
+                0,
+            )
+        return np.asarray(is_suspect)
+
+    def _refuse_escapes(self, table: pa.Table, block: bytes) -> None:
+        """Raise if a label in use has been garbled by a backslash that nobody has said is an escape."""
+        if self._dialect.escape or not quotes.shows_escapes(block, self._dialect.sep.strip(" ")):
+            return
+        for name, column in zip(table.column_names, table.combine_chunks().columns, strict=True):
+            labels = column.chunk(0).dictionary if pa.types.is_dictionary(column.type) else pa.array([""])
+            if pc.match_substring_regex(labels, r'(?s)\\.*"').true_count:
+                raise MalformedError(
+                    f"column {name!r} has a backslash before a quote. {quotes.ESCAPE_ADVICE}. If it is "
+                    "only a letter, use escape='\"'",
+                    block.find(b'\\"'),
+                )
+
+    def _seek_commas(self, text: bytes) -> None:
+        """Search every column for decimal commas, if they would put such as 1.234 in doubt."""
+        parsed, sep = self._parsed, self._dialect.sep
+        if parsed.has_commas or (b'"' if sep == "," else b",") not in text:
+            return
+        if self._part.seeks_commas or any(each.has_unsure_point for each in parsed.evidence.values()):
+            parsed.has_commas = signs.has_decimal_commas(text, sep)
+        else:
+            parsed.is_searched = False
 
     def _in_utf8(self, block: bytes) -> bytes:
-        if (encoding := self._part.stored_encoding) == "utf-8" or block.isascii():
+        if (encoding := self._dialect.stored_encoding) == "utf-8" or block.isascii():
             return block
         try:
             return block.decode(encoding).encode()
@@ -212,7 +160,7 @@ class _Parser:
             raise self._undecodable(block, error.start) from None
 
     def _undecodable(self, block: bytes, at: int) -> MalformedError:
-        self._parsed.undecoded = block[max(at - _PROBE_BYTES, 0) : at + _ARROW_BYTES]
+        self._parsed.undecoded = block[max(at - PROBE_BYTES, 0) : at + ARROW_BYTES]
         return MalformedError(
             f"the text is not {self._dialect.encoding}. Name its encoding: talglm.read_csv(path, "
             "encoding=...)",
@@ -225,18 +173,15 @@ class _Parser:
             return {name: pa.array([], pa.string()) for name in self._places or [""]}
         with contextlib.suppress(pa.ArrowInvalid):
             if self._types:
-                return self._read(text, has_breaks, [], _ARROW_BYTES)
+                return self._read(text, has_breaks, [], ARROW_BYTES, self._places)
         self._types, refused = {}, list[Any]()
         try:
-            return self._read(text, has_breaks, refused, len(text) + 1)
+            return self._read(text, has_breaks, refused, len(text) + 1, self._places)
         except pa.ArrowInvalid as error:
-            for row in refused:
-                raise MalformedError(
-                    f"there are {row.actual_columns} cells where the header has {row.expected_columns}, in "
-                    f"{row.text[:80]!r}. Mend or remove that line. If cells are not divided by "
-                    f"{self._dialect.sep!r}, use talglm.read_csv(path, sep=...)",
-                    _whole_line(block, row.text.encode(self._part.stored_encoding, "replace")),
-                ) from None
+            if refused:
+                row = refused[0]
+                at = _whole_line(block, row.text.encode(self._dialect.stored_encoding, "replace"))
+                raise odd_row_error(self._dialect, row.actual_columns, row.text, at) from None
             try:
                 text.decode()
             except UnicodeDecodeError as cause:
@@ -244,7 +189,7 @@ class _Parser:
             raise MalformedError(f"from about here it cannot be read as CSV ({error})", 0) from None
 
     def _read(
-        self, text: bytes, has_breaks: bool, refused: list[Any], block_size: int
+        self, text: bytes, has_breaks: bool, refused: list[Any], block_size: int, places: Mapping[str, str]
     ) -> dict[str, pa.Array]:
         def odd_row(row: Any) -> str:
             if not row.text.strip(f'{self._dialect.sep} \t"\u00a0') or row.text.startswith("#"):
@@ -252,7 +197,7 @@ class _Parser:
             refused.append(row)
             return "error"
 
-        places = self._places or {"": "0"}  # Arrow counts rows only as the length of a column
+        places = places or {"": "0"}  # Arrow counts rows only as the length of a column
         has_commas = any(self._readings[name].style == "," for name in self._types)
         table = pyarrow.csv.read_csv(
             pa.BufferReader(text),
@@ -270,7 +215,7 @@ class _Parser:
             pyarrow.csv.ConvertOptions(
                 column_types={at: self._types.get(name, pa.string()) for name, at in places.items()},
                 include_columns=list(places.values()),
-                null_values=self._part.data.missing or MISSING,
+                null_values=self._common_marks or [""],
                 strings_can_be_null=True,
                 decimal_point="," if has_commas else ".",
             ),
@@ -318,16 +263,22 @@ class _Parser:
         if kind == "time" and (times := cells.iso_times(column)) is not None:
             _remark(parsed, name, kind, column)
             return times, Reading("time"), Evidence({("time", ""): count})
-        evidence = (found := Cells.of(column, data.missing)).evidence
+        marks = self._part.columns[name]
+        found = Cells.of(column, marks, has_blanks=not data.missing, year_first=bool(data.year_first))
+        evidence = found.evidence
         try:
             kind = "text" if kind == "text" else kind_of(name, evidence, given)
             if kind == "text":
-                labels = found.labels(is_padded=self._dialect.is_padded)
+                labels = found.labels(
+                    is_padded=self._dialect.is_padded, is_masked=self._dialect.escape == "\\"
+                )
                 foreign = labels.dictionary.filter(pc.invert(pc.string_is_ascii(labels.dictionary)))
                 parsed.foreign = parsed.foreign or "".join(foreign[:1].to_pylist())
                 return labels, Reading("text"), evidence
             before = Evidence({(kind, known.style): 1}) if known and known.kind == kind else Evidence()
-            reading = reading_of(kind, Evidence.total([evidence, before]), [], self._dialect, data)
+            reading = reading_of(
+                kind, Evidence.total([evidence, before]), data, _usual(evidence, self._dialect)
+            )
             _remark(parsed, name, kind, found.clean)
             return found.values(reading), reading, evidence
         except ImpossibleError as error:
@@ -361,20 +312,20 @@ def _remark(parsed: Parsed, name: str, kind: str, column: pa.Array) -> None:
         parsed.remarks[name, kind] = remark
 
 
-def _are_all_rows(block: bytes, dialect: Dialect) -> bool:
-    """Whether every line has a row's separators, although quotes join some. They may be stray ones."""
-    lines, n_seps = block.strip(b"\r\n").split(dialect.newline), len(dialect.names) - 1
-    is_joined = any(line.count(b'"') % 2 for line in lines)
-    return n_seps > 0 and all(line.count(dialect.sep.encode()) == n_seps for line in lines) and is_joined
+def _usual(evidence: Evidence, dialect: Dialect) -> Context:
+    """Return the context that a task assumes, before the other parts are known."""
+    return Context(dialect.sep, evidence, Evidence(), "", dialect.marks, has_commas="," in dialect.marks)
 
 
-def _total_in(tail: str) -> str:
-    lines = [line for line in tail.splitlines() if line.strip(',;|\t "\x1a')]
-    totals = [line for line in lines if _TOTAL.match(line)]
-    return totals[0] if len(totals) == 1 and totals[0] in lines[-_FOOTER_LINES:] else ""
+def _places_in(header: tuple[str, ...], column: pa.Array) -> Array:
+    """Return the place of each cell among the header's names, or -1. The first may have a byte-order mark."""
+    encoded = column.dictionary_encode()
+    names = pa.array([name.strip(_AROUND_NAME) or None for name in header], pa.string())
+    places = pc.index_in(pc.utf8_trim(encoded.dictionary, _AROUND_NAME), names)
+    return np.asarray(places.take(encoded.indices).fill_null(-1))
 
 
 def _whole_line(block: bytes, text: bytes) -> int:
-    """Where the text stands as a record of its own."""
-    found = re.search(rb"(?:^|(?<=[\r\n]))" + re.escape(text) + rb"(?=[\r\n]|\Z)", block)
-    return found.start() if found else 0
+    """Return where the text stands as a record of its own, or else zero."""
+    lines, wanted = ((b"\n%b\n" % each).replace(b"\r", b"\n") for each in (block, text))
+    return max(lines.find(wanted), 0)

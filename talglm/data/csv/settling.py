@@ -1,14 +1,15 @@
 """Decides how a column is read, from its cells. Where they leave a doubt, it does not guess."""
 
-from collections.abc import Iterable
+from dataclasses import dataclass
 
 from talglm.data.csv.cells import BLANK, LONG, WHOLE, Evidence, Form, Reading
-from talglm.data.csv.dialect import Dialect
 from talglm.data.csv.options import CsvData
+from talglm.data.known_text import KnownText
 
 _RARE_SHARE = 0.05  # of the cells; a true label such as "3+" is usually commoner
 _MANY_NUMBERS, _FEW_WORDS = 20, 3  # distinct ones: more than a scale of grades has, and as few as marks are
 _STYLES = {"number": (".", ","), "time": ("day", "month")}
+_MONTHS, _DAYS = 12, 31
 _NAMES = {"number": "a number", "time": "a date", "boolean": "true or false"}
 
 
@@ -19,12 +20,24 @@ class DoubtError(Exception):
         self.form, self.problem = form, problem
 
 
-def kind_of(column: str, evidence: Evidence, given: str | None, *, has_text_levels: bool = False) -> str:
-    """`has_text_levels` says that a fitted model knows the column as text, whatever these cells look like."""
+@dataclass(frozen=True)
+class Context:
+    """What may settle the style of a column in a file whose own cells leave it open."""
+
+    sep: str
+    elsewhere: Evidence  # the column, in all the files that have this separator
+    nearby: Evidence  # the file's columns of numbers and dates that are in use
+    fitted: str  # the column's style in the fit, if this file may be read as the fit's were
+    marks: str  # the decimal marks that the first rows show, in any column
+    has_commas: bool  # some cell of the file has a decimal comma
+
+
+def kind_of(column: str, evidence: Evidence, given: str | None, known: KnownText | None = None) -> str:
+    """Return what the column holds. `known` is there if a fitted model knows it as text."""
     kind = given or max(_NAMES, key=evidence.count)
     others = [form for form in evidence.counts if form[0] != kind and form != BLANK]
     n_own, n_others = evidence.count(kind), sum(evidence.counts[form] for form in others)
-    if kind == "text" or (has_text_levels and not given and (kind != "time" or others)):
+    if kind == "text" or (known and not given and (kind != "time" or others or not known.may_be_time)):
         return "text"
     as_text = f"types={{{column!r}: 'text'}}"
     if others:
@@ -55,10 +68,8 @@ def kind_of(column: str, evidence: Evidence, given: str | None, *, has_text_leve
     return "text" if not given and (are_ids or evidence.counts.keys() == {BLANK}) else kind
 
 
-def reading_of(
-    kind: str, evidence: Evidence, beside: Iterable[Evidence], dialect: Dialect, data: CsvData
-) -> Reading:
-    """For one file. `beside` are that column in all files like it, and then the file's other columns."""
+def reading_of(kind: str, evidence: Evidence, data: CsvData, context: Context | None = None) -> Reading:
+    """Return how a column of this kind is read in one file. Without a context, only its own cells count."""
     if kind not in _STYLES:
         return Reading(kind)
     given = data.decimal if kind == "number" else {True: "day", False: "month", None: None}[data.day_first]
@@ -76,25 +87,56 @@ def reading_of(
     unsure = [form for form in evidence.counts if form[0] == kind and form[1].endswith("?")]
     if given or shown or not unsure:
         return Reading(kind, given or "".join(shown))
-    whole, *others = [*beside] or [evidence]
-    elsewhere, nearby = _shown(kind, whole), _shown(kind, Evidence.total(others))
-    if kind == "time" and len(order := elsewhere or nearby) == 1:
-        return Reading(kind, *order)
+    if context and (style := _borrowed_style(kind, evidence, context)):
+        return Reading(kind, style)
     if kind == "time":
         raise DoubtError(
             unsure[0],
             "could have the day or the month first. Say which with talglm.read_csv(path, day_first=True), or "
-            "False",
+            "False; or else year_first=True",
         )
-    # A mark is never taken to group thousands unless the column itself shows that, in this file.
-    marks = elsewhere or nearby or [*dialect.marks] or ([] if dialect.sep == ";" else ["."])
-    if [form[1][0] for form in unsure] == marks and len(marks) == 1:
-        return Reading(kind, *marks)
     raise DoubtError(
         unsure[0],
         "could be a fraction or have thousands. Give the decimal mark: talglm.read_csv(path, decimal='.'), "
         "or ','",
     )
+
+
+def _borrowed_style(kind: str, evidence: Evidence, context: Context) -> str:
+    """Return the style that the context settles for a column which shows none, if it settles one."""
+    elsewhere, nearby = _shown(kind, context.elsewhere), _shown(kind, context.nearby)
+    if context.fitted in _STYLES[kind] and not elsewhere:
+        return context.fitted
+    if kind == "time":
+        orders = elsewhere or nearby
+        return orders[0] if len(orders) == 1 else ""
+    # From here on a mark is only ever taken for the decimal one, and never to group thousands.
+    marks = [mark for mark in _STYLES[kind] if (kind, f"{mark}?") in evidence.counts]
+    if elsewhere or len(marks) > 1:
+        is_decimal = elsewhere == marks and len(marks) == 1
+    elif marks == [","]:
+        is_usual = context.sep == ";" and context.marks == "," and WHOLE not in evidence.counts
+        is_decimal = nearby == marks if nearby else is_usual
+    else:  # a point in another column proves little: 01.2024 is a month, and 1.2 a version
+        is_usual = context.sep != ";" and not context.has_commas
+        is_decimal = "," not in nearby and (is_usual or (context.sep == "," and nearby == marks))
+    return marks[0] if is_decimal else ""
+
+
+def check_day_is_not_year(evidence: Evidence) -> None:
+    """Raise if dates such as 24/01/13 make more sense with the year first than with the day first."""
+    if ("time", "day") not in evidence.examples or not evidence.short_dates:
+        return
+    firsts, lasts = (set(fields) for fields in zip(*evidence.short_dates, strict=True))
+    may_be_days = min(lasts) > 0 and max(lasts) <= _DAYS
+    vary_more = max(lasts) - min(lasts) > max(firsts) - min(firsts)
+    are_first_days = lasts == {1} and min(firsts) > _MONTHS
+    if may_be_days and (vary_more or are_first_days):
+        raise DoubtError(
+            ("time", "day"),
+            "could have the day or the year first. Say which with talglm.read_csv(path, day_first=True), or "
+            "year_first=True",
+        )
 
 
 def _shown(kind: str, evidence: Evidence) -> list[str]:

@@ -2,43 +2,41 @@
 
 import math
 import uuid
-from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import chain, compress, groupby, pairwise
+from itertools import compress, groupby, pairwise
 from typing import Any
 
 import pyarrow as pa
 from dask.task_spec import Task, TaskRef
 
-from talglm.data.csv.cells import Evidence, Reading
-from talglm.data.csv.dialect import Dialect, dialect_of, guessed_encoding
-from talglm.data.csv.options import OPTIONS, CsvData
-from talglm.data.csv.parsing import BLOCK_BYTES, Parsed, Part
-from talglm.data.csv.settling import DoubtError, kind_of, reading_of
-from talglm.data.listing import File, check_all_unchanged, for_each, keys_in_paths
+from talglm.data.csv.blocks import BLOCK_BYTES, Parsed
+from talglm.data.csv.cells import BLANK, MISSING, Evidence, Reading
+from talglm.data.csv.dialect import dialect_of
+from talglm.data.csv.habits import Habits
+from talglm.data.csv.header import HEADERLESS_ADVICE
+from talglm.data.csv.options import CsvData
+from talglm.data.csv.parsing import Part
+from talglm.data.csv.settling import Context, DoubtError, check_day_is_not_year, kind_of, reading_of
+from talglm.data.csv.shares import Share, Sheet, cell_error, conform, evidence_of, has_gaps, is_sound
+from talglm.data.known_text import KnownText
+from talglm.data.listing import File, check_all_unchanged, keys_in_paths
 from talglm.data.partitions import key_as, partition_of, partition_table
+from talglm.data.pruning import read_unless_ruled_out
 from talglm.data.source import MOST_BATCH_ROWS, Chunks, Loaded, Loader, Types
 from talglm.data.types import common_type, conformed, value_type
 from talglm.errors import DataError, DataWarning, listing, warn
+from talglm.formula.expression import Expression
 from talglm.formula.values import is_text
 from talglm.storage import Location
 from talglm.storage.spill import Stored
 
 _FEWEST_PARTS, _SMALLEST_PART = 16, 1 << 20  # so that every core has work
-
-
-@dataclass
-class _Share:
-    """A part, with what parsing it has given."""
-
-    part: Part
-    parsed: Parsed
-    held: Any = None  # its tables, or on a cluster their future
-    is_due: bool = True
-
-    def again(self, **changes: Any) -> None:
-        self.part, self.is_due = replace(self.part, **changes), True
+_OTHER_MARK = {".": ",", ",": "."}
+# A checkpoint records these options even where they are not given, and any other only where it is.
+_ALWAYS_RECORDED = ("sep", "decimal", "encoding", "missing", "types", "day_first", "header_line")
 
 
 @dataclass(frozen=True)
@@ -61,14 +59,34 @@ class CsvChunk:
 class CsvSource(Loaded):
     has_typed_labels = True
 
-    def __init__(self, data: CsvData, roots: Sequence[Location], files: Sequence[File]) -> None:
-        self._data, self._roots = data, roots
-        dialects = for_each(partial(dialect_of, data=data), files, roots[0])
-        self._dialects = {file: dialect for file, dialect in zip(files, dialects, strict=True) if dialect}
+    def __init__(
+        self,
+        data: CsvData,
+        roots: Sequence[Location],
+        files: Sequence[File],
+        condition: Expression | None,
+        habits: Habits,
+    ) -> None:
+        self._data, self._roots, self._habits = data, roots, habits
+        keys = partition_table(files)
+        dialects = read_unless_ruled_out(
+            files,
+            condition,
+            lambda number: dialect_of(files[number], data, habits),
+            lambda dialect: dialect.names if dialect else (),
+            keys,
+            str(self),
+        )
+        self._dialects = {files[number]: dialect for number, dialect in dialects.items() if dialect}
         if not self._dialects:
             raise DataError(f"There are no rows in {self}: it is empty.")
-        self._keys = partition_table([*self._dialects])
-        self._shares: list[_Share] = []
+        numbers = [number for number, dialect in dialects.items() if dialect]
+        self._keys = {key: values.take(numbers) for key, values in keys.items()}
+        self._ruled_out = [file for number, file in enumerate(files) if number not in dialects and file.size]
+        self._shares: list[Share] = []
+        self._known: Mapping[str, KnownText] = {}
+        self._styles: dict[str, set[str]] = {}  # that each column has in its files
+        self._grouped: set[str] = set()
         self.require([*data.types])
 
     def __str__(self) -> str:
@@ -92,66 +110,146 @@ class CsvSource(Loaded):
     def n_rows(self) -> int:
         return sum(sum(share.parsed.sizes) for share in self._shares)
 
-    def load(self, columns: Sequence[str], loader: Loader, labelled: Collection[str]) -> None:
+    def _hint(self, column: str) -> str:
+        hint = super()._hint(column)
+        is_unexplained = hint.startswith("Choose") and self._data.header is None
+        return f"{hint} {HEADERLESS_ADVICE}" if is_unexplained else hint
+
+    def load(self, columns: Sequence[str], loader: Loader, labelled: Mapping[str, KnownText]) -> None:
+        self._known = labelled
+        marks = {column: self._marks(column) for column in columns}
         self._shares = [
-            _Share(part, Parsed(0, 0)) for file in self._dialects for part in self._parts(file, columns)
+            Share(part, Parsed(0, 0)) for file in self._dialects for part in self._parts(file, marks)
         ]
-        self._texts = {*labelled, *(name for name, kind in self._data.types.items() if kind == "text")}
         while due := [share for share in self._shares if share.is_due]:
             for share, (parsed, held) in zip(due, loader.map([share.part for share in due]), strict=True):
                 share.parsed, share.held, share.is_due = parsed, held, False
-            files = [list(shares) for _, shares in groupby(self._shares, lambda share: share.part.file)]
-            if all([*map(_is_sound, files)]):
+            files = self._by_file()
+            sheets = [Sheet(shares) for shares in files if is_sound(shares, self._habits)]
+            sheets = [sheet for sheet in sheets if self._is_searched(sheet)]
+            if len(sheets) == len(files):
                 for column in columns:
-                    self._settle(column, files, column in labelled)
+                    self._settle(column, [sheet for sheet in sheets if column in sheet.evidence])
+        self._dialects = {share.part.file: share.part.dialect for share in self._shares}
         self.check_unchanged()
         for doubt in self._doubts():
             warn(doubt, DataWarning)
 
-    def _parts(self, file: File, columns: Sequence[str]) -> Iterator[Part]:
-        dialect = self._dialects[file]
+    def _by_file(self) -> list[list[Share]]:
+        return [list(shares) for _, shares in groupby(self._shares, lambda share: share.part.file)]
+
+    def _marks(self, column: str) -> tuple[str, ...]:
+        """Return the marks for a missing value in the column. A label that the model knows is none."""
+        labels = self._known[column].marks if column in self._known else ()
+        return self._data.missing or tuple(
+            mark for mark in self._habits.data.missing or MISSING if mark not in labels
+        )
+
+    def _parts(self, file: File, columns: Mapping[str, tuple[str, ...]]) -> Iterator[Part]:
+        dialect, data = self._dialects[file], self._data
+        if data.year_first is None and data.day_first is None and dialect.sep == self._habits.sep:
+            data = replace(data, year_first=self._habits.data.year_first)
+        counts = Counter(dialect.names)
         for column in columns:
-            if (count := dialect.names.count(column)) > 1:
+            if counts[column] > 1:
                 raise DataError(f"{file.location} has more than one column named {column!r}.")
-            if not count and column not in partition_of(file):
+            if not counts[column] and column not in partition_of(file):
                 raise DataError(
                     f"{file.location} has no column {column!r}, which other files have. Add it, or leave it "
                     "out."
                 )
-        own = tuple(column for column in columns if column in dialect.names)
+        own = {column: marks for column, marks in columns.items() if counts[column]}
         step = min(max(self._n_bytes // _FEWEST_PARTS, _SMALLEST_PART), BLOCK_BYTES)
         starts = range(dialect.start, file.size if dialect.is_splittable else 0, step) or [dialect.start]
         for start, end in pairwise([*starts, math.inf]):
-            yield Part(file, dialect, self._data, own, int(start), end, start == dialect.start)
+            yield Part(file, dialect, int(start), end, start == dialect.start, data, own)
 
     @cached_property
     def _n_bytes(self) -> int:
         return sum(file.size for file in self._dialects)
 
-    def _settle(self, column: str, files: list[list[_Share]], is_labelled: bool) -> None:
+    def _is_searched(self, sheet: Sheet) -> bool:
+        """Return whether the file has had any search for decimal commas that it needs. If not, mark it."""
+        has_doubt = any(each.has_unsure_point for each in sheet.evidence.values())
+        if self._data.decimal or not has_doubt or any(share.parsed.has_commas for share in sheet.shares):
+            return True
+        unsearched = [share for share in sheet.shares if not share.parsed.is_searched]
+        for share in unsearched:
+            share.again(seeks_commas=True)
+        return not unsearched
+
+    def _settle(self, column: str, sheets: list[Sheet]) -> None:
         """Marks the parts that have read the column otherwise than all its cells together say."""
-        files = [shares for shares in files if column in shares[0].part.columns]
-        by_file = [_evidence(shares, column) for shares in files]
-        whole, suspects = Evidence.total(by_file), [share for shares in files for share in shares]
-        seps = [shares[0].part.dialect.sep for shares in files]
+        by_file = [sheet.evidence[column] for sheet in sheets]
+        whole, suspects = Evidence.total(by_file), [share for sheet in sheets for share in sheet.shares]
+        seps = [sheet.dialect.sep for sheet in sheets]
         alike = {sep: Evidence.total(compress(by_file, map(sep.__eq__, seps))) for sep in set(seps)}
+        self._styles[column] = set()
         try:
-            kind = kind_of(column, whole, self._data.types.get(column), has_text_levels=is_labelled)
-            for suspects, evidence in zip(files, by_file, strict=True):
-                part = suspects[0].part
-                others = (_evidence(suspects, other) for other in part.columns if other != column)
-                reading = reading_of(
-                    kind, evidence, chain([alike[part.dialect.sep]], others), part.dialect, self._data
-                )
+            kind = kind_of(column, whole, self._given_kind(column, whole), self._known.get(column))
+            for sheet, evidence in zip(sheets, by_file, strict=True):
+                suspects, sep = sheet.shares, sheet.dialect.sep
+                has_commas = any(share.parsed.has_commas for share in suspects)
+                fitted = self._fitted_style(column, sheet)
+                context = Context(sep, alike[sep], sheet.nearby, fitted, sheet.dialect.marks, has_commas)
+                reading = reading_of(kind, evidence, self._data, context)
+                is_said = self._data.day_first or self._data.year_first is not None or fitted == "day"
+                if reading.style == "day" and not is_said:
+                    check_day_is_not_year(alike[sep] if evidence.short_dates else evidence)
+                self._note(column, reading, evidence)
                 for share in suspects:
-                    _conform(suspects, share, column, reading)
+                    conform(suspects, share, column, reading)
         except DoubtError as doubt:
-            share = next(each for each in suspects if doubt.form in _evidence([each], column).counts)
+            candidates = (*suspects, *self._shares)
+            share = next(each for each in candidates if doubt.form in evidence_of([each], column).counts)
             cell = share.parsed.evidence[column].examples.get(doubt.form)
-            raise _cell_error(self._shares, share, column, cell, doubt.problem) from None
+            raise cell_error(self._shares, share, column, cell, doubt.problem) from None
+
+    def _given_kind(self, column: str, evidence: Evidence) -> str | None:
+        """Return the type that the user gives the column; or else gave it in the fit, if it fits."""
+        fitted = self._habits.data.types.get(column)
+        is_plausible = fitted == "text" or evidence.count(fitted or "") or evidence.counts.keys() <= {BLANK}
+        return self._data.types.get(column, fitted if is_plausible else None)
+
+    def _fitted_style(self, column: str, sheet: Sheet) -> str:
+        """Return the column's style in the fit, unless this file shows that it is written in another way."""
+        habits, dialect = self._habits, sheet.dialect
+        style = habits.styles.get(column, "")
+        if not style or (dialect.sep != habits.sep and len(dialect.names) > 1):
+            return ""
+        if habits.are_belied_by(dialect.marks, sheet.evidence):
+            return ""
+        if style in _OTHER_MARK and ("number", _OTHER_MARK[style] + "?") in sheet.evidence[column].counts:
+            return style if column in habits.grouped and dialect.sep == habits.sep else ""
+        return style
+
+    def _note(self, column: str, reading: Reading, evidence: Evidence) -> None:
+        """Remember a column's reading in one file, for `how_read`."""
+        if reading.style:
+            self._styles[column].add(reading.style)
+        if reading.style in _OTHER_MARK:
+            examples = (cell for form, cell in evidence.examples.items() if form[0] == "number")
+            if self._data.decimal or any(_OTHER_MARK[reading.style] in cell for cell in examples):
+                self._grouped.add(column)
+
+    def how_read(self, columns: Sequence[str]) -> dict[str, Any]:
+        dialects = self._dialects.values()
+        options = self._data.given
+        code_pages = {each.encoding for each in dialects if not each.encoding.startswith("utf")}
+        options["encoding"] = _only(code_pages)
+        habits = Habits(
+            options={name: value for name, value in options.items() if value not in ("", {})},
+            names=list(columns),
+            sep=_only({each.sep for each in dialects}),
+            marks="".join(sorted({mark for each in dialects for mark in each.marks})),
+            styles={name: style for name in columns if (style := _only(self._styles.get(name, set())))},
+            grouped=[name for name in columns if name in self._grouped],
+        )
+        return habits.to_json()
 
     def _doubts(self) -> Iterator[str]:
         said: dict[Hashable, str] = {}  # each kind is said once, of the first file
+        lasts = {share.part.file: share for share in self._shares if share.parsed.sizes}
         for share in reversed(self._shares):
             part, parsed, place = share.part, share.parsed, share.part.file.location
             if part.dialect.is_guessed and parsed.foreign:
@@ -170,13 +268,17 @@ class CsvSource(Loaded):
                     f"{place} has quotes that join several lines into one cell, although each looks like a "
                     "row. If they are rows, remove the stray quotes."
                 )
-            if parsed.total and part.end == math.inf:
+            if parsed.has_headers:
+                said["headers"] = f"{place} repeats its header. Those lines are skipped."
+            if parsed.total and share is lasts[part.file]:
                 said["total"] = (
                     f"{place} ends with a row that is used, although it looks like a total: "
                     f"{parsed.total[:80]!r}."
                 )
             for (column, kind), remark in parsed.remarks.items():
-                if column not in self._data.types and not is_text(self.type_of(column)):
+                if column not in {**self._habits.data.types, **self._data.types} and not is_text(
+                    self.type_of(column)
+                ):
                     said[column, kind] = (
                         f"{column} {remark}. To confirm that, use talglm.read_csv(path, "
                         f"types={{{column!r}: {kind!r}}}); or else give it the type 'text'."
@@ -184,23 +286,26 @@ class CsvSource(Loaded):
         yield from said.values()
 
     def warn_of_gaps(self) -> None:
-        for share in [each for each in self._shares if each.parsed.has_gaps][:1]:
+        shares = next(filter(has_gaps, self._by_file()), None)
+        if shares:
             warn(
-                f"The empty rows of {share.part.file.location} are skipped, and have no row in the result. "
-                "Match the result to the data by a key: pass keep= (--keep on the command line).",
+                f"The empty rows and comments of {shares[0].part.file.location} are skipped, and have no "
+                "row in the result. Match the result to the data by a key: pass keep= (--keep on the command "
+                "line).",
                 DataWarning,
             )
 
     def type_of(self, column: str) -> pa.DataType:
+        is_labels = column in self._known or self._given_kind(column, Evidence()) == "text"
         found = {
             value_type(kind): str(share.part.file.location)
             for share in self._shares
             for kind in share.parsed.types.get(column, ())
         }
         if any(column not in share.part.columns for share in self._shares):
-            key = pa.string() if column in self._texts else self._keys[column].type
+            key = pa.string() if is_labels else self._keys[column].type
             return common_type(column, found | {key: "the paths"}) if found else key
-        return pa.string() if not found and column in self._texts else common_type(column, found)
+        return pa.string() if not found and is_labels else common_type(column, found)
 
     def chunks(self, columns: Sequence[str]) -> Chunks:
         items: list[Any] = []
@@ -224,8 +329,11 @@ class CsvSource(Loaded):
         return Chunks(items, sizes, graph)
 
     def fingerprint(self, columns: Sequence[str]) -> dict[str, str]:
-        files = {str(file.location): f"{file.size} {file.version}" for file in self._dialects}
-        return files | {f"read_csv's {name}": str(getattr(self._data, name)) for name in OPTIONS}
+        files = {str(f.location): f"{f.size} {f.version}" for f in (*self._dialects, *self._ruled_out)}
+        options = self._data.given | {name: getattr(self._data, name) for name in _ALWAYS_RECORDED}
+        if self._data.header_line:  # which implies a header
+            del options["header"]
+        return files | {f"read_csv's {name}": str(value) for name, value in options.items()}
 
     def landmarks(self) -> list[Location]:
         first, *_, last = [*self._dialects] * 2
@@ -235,60 +343,10 @@ class CsvSource(Loaded):
         check_all_unchanged([*self._dialects])
 
     def close(self) -> None:
+        for share in self._shares:  # a traceback may hold on to them
+            share.release()
         self._shares = []
 
 
-def _evidence(shares: Sequence[_Share], column: str) -> Evidence:
-    return Evidence.total(share.parsed.evidence.get(column, Evidence()) for share in shares)
-
-
-def _is_sound(shares: list[_Share]) -> bool:
-    """Whether each part of a file began where the one before it ended, and could be read. Marks any other."""
-    is_sure = True
-    for before, share in zip([None, *shares], shares, strict=False):
-        if before and share.parsed.start != before.parsed.end:
-            if not before.parsed.fault:
-                share.again(start=before.parsed.end, is_aligned=True)
-            is_sure = False
-        elif (
-            is_sure
-            and share.parsed.undecoded
-            and share.part.dialect.is_plain
-            and not any(each.parsed.foreign for each in shares)
-        ):
-            encoding = guessed_encoding(share.part.file, share.parsed.undecoded)
-            dialect: Dialect = replace(share.part.dialect, encoding=encoding, is_guessed=True, is_plain=False)
-            for each in shares:
-                each.again(dialect=dialect)
-            return False
-        elif is_sure and (fault := share.parsed.fault):
-            raise DataError(f"{_place(shares, share, fault[1])}: {fault[0]}.")
-    return is_sure
-
-
-def _conform(shares: list[_Share], share: _Share, column: str, reading: Reading) -> None:
-    if (cell := share.parsed.impossible.get(column)) and reading.kind == "time":
-        raise _cell_error(shares, share, column, cell, "is no date that exists. Mend it, or leave it empty")
-    is_right = all(each.serves_as(reading) for each in share.parsed.readings.get(column, ()))
-    if not is_right and not share.is_due and share.part.readings.get(column) == reading:
-        raise DataError(f"{share.part.file.location}: the cells of {column!r} are not all written alike.")
-    share.part = replace(share.part, readings={**share.part.readings, column: reading})
-    share.is_due |= not is_right
-
-
-def _place(shares: list[_Share], share: _Share, lines: int) -> str:
-    part = share.part
-    earlier = (each for each in shares if each.part.file == part.file and each.part.end < part.end)
-    before = part.dialect.lines_before + sum(each.parsed.lines for each in earlier) + lines
-    return f"{part.file.location}, line {before + 1:,}"
-
-
-def _cell_error(
-    shares: list[_Share], share: _Share, column: str, cell: str | None, problem: str
-) -> DataError:
-    if cell is None:
-        return DataError(f"{_place(shares, share, 0)} or later, column {column!r}: a cell {problem}.")
-    return DataError(
-        f"{_place(shares, share, share.part.line_of(column, cell))}, column {column!r}: {cell[:80]!r} "
-        f"{problem}."
-    )
+def _only(values: set[str]) -> str:
+    return next(iter(values)) if len(values) == 1 else ""

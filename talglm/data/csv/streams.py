@@ -1,4 +1,4 @@
-"""The bytes of a text file: decompressed, in an encoding that is found, and cut between records."""
+"""The bytes of a text file: decompressed, and in an encoding that is found."""
 
 import bz2
 import codecs
@@ -12,10 +12,8 @@ import zlib
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
 
-from talglm._types import Array
 from talglm.data.listing import File
 from talglm.errors import DataError, UnavailableError
 from talglm.memory import is_out_of_memory
@@ -32,7 +30,6 @@ _MARKS = {
 _WESTERN, _MARGIN = "cp1252", 0.1  # the commonest code page wins unless another reads this much less oddly
 _CODE_PAGES = [*(f"cp{n}" for n in (1252, 1250, 1251, 1253, 1255, 1256, 932, 949, 850)), "gb18030", "big5"]
 _BUFFER = 1 << 18
-_QUOTE = ord('"')
 
 
 class MalformedError(Exception):
@@ -167,36 +164,3 @@ def readable(reader: Iterator[list[str]]) -> Iterator[list[str]]:
             yield []
         else:
             return
-
-
-def record_ends(content: bytes, sep: str, newline: bytes, *, is_whole: bool) -> tuple[Array, int]:
-    """The places after those line breaks that are outside quotes; and how many there are inside."""
-    text = np.frombuffer(content, np.uint8)
-    breaks = np.flatnonzero(text == ord(newline))
-    if b'"' not in content:
-        return breaks + 1, 0
-    borders = np.isin(np.arange(256), [ord(sep), *b"\r\n"])
-    quotes = _working_quotes(text, borders)
-    passed = np.searchsorted(quotes, breaks)
-    is_inside = passed % 2 == 1
-    if is_whole and len(quotes) % 2:
-        raise MalformedError("a quote is opened and never closed", int(quotes[-1]))
-    closing = passed[is_inside & (passed < len(quotes))]
-    borders[[_QUOTE, ord(" ")]] = True
-    # Two quotes that were never meant as a pair would swallow the rows between them.
-    for number in closing[~borders[text.take(quotes[closing] + 1, mode="clip")]][:1]:
-        raise MalformedError("a quote is opened and not closed at the end of a cell", int(quotes[number - 1]))
-    return breaks[~is_inside] + 1, int(is_inside.sum())
-
-
-def _working_quotes(text: Array, borders: Array) -> Array:
-    """Those that open and close by turns. To Arrow, one inside a plain cell is only a letter."""
-    quotes = np.flatnonzero(text == _QUOTE)
-    may_open = borders[text[quotes - 1]] | (quotes == 0)
-    if (may_open[2::2] | (np.diff(quotes)[1::2] == 1)).all() and may_open[0]:
-        return quotes
-    working: list[int] = []
-    for at, opens in zip(quotes.tolist(), may_open.tolist(), strict=True):
-        if opens or len(working) % 2 or working[-1:] == [at - 1]:
-            working.append(at)
-    return np.array(working, np.intp)
