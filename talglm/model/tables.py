@@ -15,6 +15,7 @@ from talglm.inference.covariance import is_robust
 from talglm.inference.hypothesis import Result, f_test, is_indefinite, whitened
 from talglm.inference.record import Record
 from talglm.inference.smooths import SmoothTest
+from talglm.model.term_columns import contrasts_of
 
 NEGATIVE_VARIANCE = (
     "Two-way clustering gives a negative variance for some of these estimates, as it may with few clusters. "
@@ -156,13 +157,14 @@ def _contrasts(record: Record, terms: Any) -> Array:
     names = record.coordinates.names
     terms = [terms] if isinstance(terms, str) else terms
     if isinstance(terms, list | tuple) and all(isinstance(term, str) for term in terms):
-        columns: list[int] = []
+        rows = [np.zeros((0, len(names)))]
         for term in terms:
-            if (found := record.columns_of(term)) is None:
+            found = contrasts_of(record, term)
+            if found is None:
                 known = dict.fromkeys([*record.encoding.columns_by_term(), *names])
                 raise SpecError(f"The model has no term or coefficient {term!r}. {suggestion(term, known)}")
-            columns += [j for j in found if not np.isnan(record.coefficients[j])]
-        return 1.0 * np.equal.outer(columns, np.arange(len(names)))
+            rows.append(found)
+        return np.vstack(rows)
     if isinstance(terms, dict | pd.Series):
         terms = pd.DataFrame([terms])
     if isinstance(terms, pd.DataFrame):
