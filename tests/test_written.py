@@ -180,7 +180,8 @@ def test_fillna_keeps_rows_and_the_order_of_levels():
 def test_rows_in_no_band_are_dropped_aloud():
     with pytest.warns(talglm.DataWarning, match=r"cut\(k, c\(1, 2, 3\)\): 1\d\d"):
         model = talglm.fit("amount ~ cut(k, c(1, 2, 3))", ROWS)
-    assert model.predict(ROWS).isna().equals(ROWS.k == 1)
+    with pytest.warns(talglm.DataWarning, match="in no band"):
+        assert model.predict(ROWS).isna().equals(ROWS.k == 1)
     with pytest.raises(talglm.DataError, match=r"cut\(k, c\(1, 2, 3\)\) has missing values"):
         talglm.fit("amount ~ cut(k, c(1, 2, 3))", ROWS, missing="raise")
 
@@ -326,7 +327,7 @@ def test_a_bad_term_is_quoted_as_it_was_typed(term, says):
         ("count ~ s(x) + (1 | g)", {}, "smooths with random effects"),
         ("count ~ s(x)", {"cov": "HC1"}, "smooths with cov"),
         ("count ~ s(x)", {"solver": "lbfgs"}, "does not support smooths"),
-        ("count ~ s(x)", {"penalty": talglm.ElasticNet(1)}, "smooths with penalty"),
+        ("count ~ s(x)", {"penalty": talglm.ElasticNet(1)}, "smooths with a penalty"),
         ("count ~ x", {"filter": "scale(x) < 2"}, r"filter cannot use scale\(x\)"),
         ("count ~ ns(x, 200):ns(z, 200)", {}, "more than 10,000 columns"),
         ("count ~ ns(x, 3)", {"filter": "x > 99"}, "no rows left after the filter"),
