@@ -153,6 +153,12 @@ class Penalty:
         slope = self.logdet_slope * parameters[:1].sum()
         return float(parameters @ self.times(parameters) / 2 + lasso + slope)
 
+    def lasso_change(self, parameters: Array, step: Array) -> float:
+        """Return how much the L1 part rises over the step. It is convex, so that bounds its slope."""
+        if self.lasso is None:
+            return 0.0
+        return float(self.lasso @ (np.abs(parameters + step) - np.abs(parameters)))
+
     def gradient(self, parameters: Array) -> Array:
         """Of all but the L1 part."""
         gradient = self.times(parameters)

@@ -16,6 +16,8 @@ from talglm.optimize.objective.evaluation import Evaluation
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.objective.penalties import Penalty
 
+_SINGULAR = 1e-12  # of the diagonal: this much more makes a matrix definite if it was only singular
+
 
 class Step(NamedTuple):
     direction: Array
@@ -85,10 +87,9 @@ class QuadraticModel:
         return steps[name].copy()
 
     def _newton(self, name: str) -> Array:
-        if (lasso := self.penalty.lasso) is not None:
-            name = "expected" if name == "observed" and self.factor(name).is_damped else name
-            hessian = self._damped_penalty.added_to(self.evaluation.curvature(name).fixed)
-            return lasso_step(hessian, self.gradient, self.parameters, lasso, self.frozen)
+        if self.penalty.lasso is not None:
+            hessian = self._convex_hessian(name)
+            return lasso_step(hessian, self.gradient, self.parameters, self.penalty.lasso, self.frozen)
         try:
             return -self.factor(name).solve(self.gradient)
         except FitError:  # conjugate gradients cannot damp an observed curvature that is indefinite
@@ -96,11 +97,18 @@ class QuadraticModel:
                 raise
             return self.newton("expected")
 
+    def _convex_hessian(self, name: str) -> Array:
+        """Return H + P, with the expected H if the observed one is indefinite. Either may be singular."""
+        hessian = self._damped_penalty.added_to(self.evaluation.curvature(name).fixed)
+        if name == "observed" and self.factor(name).is_damped:
+            lifted = hessian + np.diag(_SINGULAR * np.diag(hessian))
+            if Cholesky.of(lifted, self.frozen).is_damped:
+                return self._convex_hessian("expected")
+        return hessian
+
     def decrease(self, direction: Array) -> float:
         """How far the objective falls along a step to the minimum of some quadratic model."""
-        slope = float(self.gradient @ direction)
-        if (lasso := self.penalty.lasso) is not None:
-            slope += lasso @ (np.abs(self.parameters + direction) - np.abs(self.parameters))
+        slope = float(self.gradient @ direction) + self.penalty.lasso_change(self.parameters, direction)
         return max(-slope / 2, 0.0)
 
     def measure(self, direction: Array) -> Step:
