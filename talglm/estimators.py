@@ -8,6 +8,7 @@ import numpy as np
 from dask.base import is_dask_collection
 
 from talglm import limits
+from talglm.data.keys import Folds
 from talglm.errors import (
     CompleteSeparationError,
     SeparationWarning,
@@ -19,14 +20,14 @@ from talglm.errors import (
 from talglm.families.catalogue import family_of
 from talglm.fitting import fit_named_arrays, open_arrays, session_for
 from talglm.formula.parsing import quote
+from talglm.optimize.grid import Grid
 from talglm.optimize.objective.penalties import ElasticNet
-from talglm.optimize.path import Grid
 from talglm.options import Options
 from talglm.paths import Plan, fit_spec
 
 import_extra("sklearn", "ml")
 
-from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin  # noqa: E402
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin, is_classifier  # noqa: E402
 from sklearn.model_selection import check_cv  # noqa: E402
 from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
 from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d, validate_data  # noqa: E402
@@ -292,9 +293,11 @@ class _CrossValidated(_GLM):
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, family: Any) -> None:
         options = Options.of(self._options(y, sample_weight, family))
-        folds = None if isinstance(self.cv, Integral) else self._fold_numbers(X, y)
-        if folds is None:
+        if isinstance(self.cv, Integral):
             check_number("cv", self.cv, 2, limits.FOLDS, whole=True)
+            folds = self._folds_by_class(y)
+        else:
+            folds = self._fold_numbers(X, y)
         source, spec = open_arrays(X, y, self._names, self.fit_intercept, options, folds)
         if source.n_rows == 1:
             raise ValueError("Cross-validation needs more than 1 sample.")
@@ -306,6 +309,17 @@ class _CrossValidated(_GLM):
             self.path_ = fit_spec(session, spec, plan, options)[0]
         self.model_, self.alpha_, self.n_iter_ = self.path_.best, self.path_.best_alpha, self.path_.n_passes
         self.alphas_ = self.path_.scores.index.to_numpy()
+
+    def _folds_by_class(self, y: Any) -> Any:
+        """Return folds that share out every class, if the seeded ones would hold one out whole; else None."""
+        if not is_classifier(self) or is_dask_collection(y):
+            return None
+        drawn = Folds(int(self.cv), seed=self.seed).of_places(np.arange(len(y)))
+        if all(np.ptp(drawn[y == each]) for each in np.unique(y)):
+            return None
+        numbers = np.empty(len(y), int)
+        numbers[np.lexsort((drawn, y))] = np.arange(len(y)) % self.cv
+        return numbers
 
     def _fold_numbers(self, X: Any, y: Any) -> Any:
         """Of scikit-learn's splits, which must be folds: each row is held out once, and trains otherwise."""

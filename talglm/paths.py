@@ -1,6 +1,6 @@
 """`fit_path`: a lasso, ridge or elastic net for many strengths, with cross-validation."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
@@ -19,27 +19,44 @@ from talglm.engine.driver import drive, run
 from talglm.engine.reader import Reader, with_levels_used
 from talglm.engine.sample import draw_sample
 from talglm.engine.session import Session
-from talglm.errors import ConvergenceWarning, DataWarning, FitError, SpecError, check_number, listing, warn
+from talglm.errors import (
+    CompleteSeparationError,
+    ConvergenceWarning,
+    DataWarning,
+    SeparationWarning,
+    SpecError,
+    check_number,
+    listing,
+)
 from talglm.fitting import session_for, warn_of
 from talglm.formats.checkpoint import CheckpointStore
 from talglm.formula.encoding import Encoding
 from talglm.formula.expression import Expression
 from talglm.formula.response import family_for
 from talglm.formula.spec import Spec, key_of
+from talglm.inference.cross_validation import Scores, doubts_about_scores
+from talglm.inference.record import Record
 from talglm.kernels.design import preload
 from talglm.kernels.sample import Sample
+from talglm.model import summary
 from talglm.model.model import Model
 from talglm.model.path import Path
 from talglm.optimize import path
 from talglm.optimize.convergence import StoppingRule
+from talglm.optimize.grid import Grid
 from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.objective.penalties import ElasticNet
+from talglm.optimize.objective.summary import DataSummary
 from talglm.options import Options
 from talglm.solving import refit
 from talglm.supported import Feature
 
 _UNEVEN = 3  # the largest fold's weight over the smallest's
+_FEW_ROWS, _MANY = (
+    5,
+    10,
+)  # a table of totals has fewer rows for each column, and more observations in each row
 _NOT_OF_A_PATH = {
     "penalty": "Give alphas=, l1_ratio= and standardize=.",
     "start": "It starts from the model without predictors.",
@@ -62,7 +79,7 @@ def fit_path(
     """Fit an elastic net for many strengths, and choose among them by cross-validation, from shared reads.
 
     l1_ratio, standardize: as in `ElasticNet`; by default, a lasso in the columns' own units.
-    alphas: the strengths, or how many of glmnet's grid, which starts where every slope is zero.
+    alphas: the strengths, or how many, from where every slope is zero to where the penalty is slight.
     folds: how many; or a column or expression whose values name them; or None for no cross-validation.
     fold_by: a column or expression. Rows that share its value share a fold.
 
@@ -82,7 +99,7 @@ class Plan:
     """The options that only a path has."""
 
     net: ElasticNet
-    alphas: Array | path.Grid
+    alphas: Array | Grid
     folds: int | str | None
     fold_by: str | None
 
@@ -96,17 +113,20 @@ class Plan:
             raise SpecError("fold_by shares the rows out among a number of folds, so folds must be a number.")
         return cls(ElasticNet(1.0, l1_ratio, standardize), _alphas(alphas), folds, fold_by)
 
-    def identity(self) -> dict[str, str]:
-        alphas = self.alphas if isinstance(self.alphas, path.Grid) else self.alphas.tolist()
+    def identity(self, spec: Spec) -> dict[str, str]:
+        """Return the options that a checkpoint must share, as text."""
+        alphas = self.alphas if isinstance(self.alphas, Grid) else self.alphas.tolist()
         net = {"penalty": "a path", "l1_ratio": float(self.net.l1_ratio), "standardize": self.net.standardize}
         own = {**net, "alphas": alphas, "folds": self.folds, "fold_by": self.fold_by}
+        if "freq_weights" in spec.roles and isinstance(self.folds, Integral) and self.fold_by is None:
+            own["folds"] = f"{self.folds}, which share out each row's count"
         return {name: str(value) for name, value in own.items()}
 
 
-def _alphas(given: Any) -> Array | path.Grid:
+def _alphas(given: Any) -> Array | Grid:
     if isinstance(given, Integral):
         check_number("alphas", given, 1, limits.ALPHAS, whole=True)
-        return path.Grid(int(given))
+        return Grid(int(given))
     values = [] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
     if not 0 < len(values) <= limits.ALPHAS:
         raise SpecError(
@@ -118,9 +138,10 @@ def _alphas(given: Any) -> Array | path.Grid:
 
 
 def path_of(formula: str, data: Any, plan: Plan, given: dict[str, Any]) -> tuple[Path, int]:
-    """With the number of passes that a checkpoint spared."""
-    for name in (name for name in _NOT_OF_A_PATH if given.get(name) is not None):
-        raise SpecError(f"fit_path has no option {name!r}. {_NOT_OF_A_PATH[name]}")
+    """Return the path, and how many passes the checkpoint replayed."""
+    for name, advice in _NOT_OF_A_PATH.items():
+        if given.get(name) is not None:
+            raise SpecError(f"fit_path has no option {name!r}. {advice}")
     options = Options.of(given)
     with session_for(data, options) as session:
         key = _key(plan, session.source)
@@ -143,7 +164,10 @@ def fit_spec(session: Session, spec: Spec, plan: Plan, options: Options) -> tupl
     reader = session.reader(spec, columns)
     store = CheckpointStore(
         options.checkpoint,
-        lambda: {"options": options.identity(spec) | plan.identity(), "data": session.fingerprint(columns)},
+        lambda: {
+            "options": options.identity(spec) | plan.identity(spec),
+            "data": session.fingerprint(columns),
+        },
     )
     reader = replace(reader, folds=_folds(reader, plan, key, options.seed))
     found = with_levels_used(
@@ -155,8 +179,11 @@ def fit_spec(session: Session, spec: Spec, plan: Plan, options: Options) -> tupl
 
 
 def _folds(reader: Reader, plan: Plan, key: Expression | None, seed: int) -> Folds | None:
+    """Return the rule that gives each row its fold. Named folds take a survey of their column."""
+    if plan.folds is None:
+        return None
     if not isinstance(plan.folds, str):
-        return None if plan.folds is None else Folds(int(plan.folds), together=key, seed=seed)
+        return Folds(int(plan.folds), together=key, seed=seed)
     assert key
     named, _, _ = reader.count_keys("folds", key, limits.FOLDS)
     if len(named.levels) < 2:
@@ -169,7 +196,8 @@ def _folds(reader: Reader, plan: Plan, key: Expression | None, seed: int) -> Fol
 def _fitted(
     session: Session, reader: Reader, plan: Plan, options: Options, store: CheckpointStore, encoding: Encoding
 ) -> Path:
-    family = family_for(options.family, encoding)
+    """Fit the path, fit exact models at the strengths that it chooses, and give the warnings."""
+    family, folds = family_for(options.family, encoding), reader.folds
     with session.dataset(reader, reader.encoder(encoding, family)) as dataset:
         if not dataset.is_small:
             preload()
@@ -178,68 +206,19 @@ def _fitted(
         if not coordinates.is_slope.any():
             raise SpecError(f"The formula {encoding.spec.formula.text!r} has no slope to penalise.")
         rule = StoppingRule(options.tol, options.max_passes, dataset.is_small)
-        n_folds = reader.folds.count if reader.folds else 1
-        fit = path.fit_path(Objective.of(coordinates), sample, plan.net, plan.alphas, n_folds, rule)
+        fold_names = folds.names if folds else []
+        fit = path.fit_path(Objective.of(coordinates), sample, plan.net, plan.alphas, fold_names, rule)
         found = run(store.replaying(fit, dataset.replayed), dataset)
-        scores = _scores(found)
-        chosen = _chosen(scores) if reader.folds else ()
-        if reader.folds and reader.folds.together:
-            _check_balance(reader.folds, found.weights)
-        models = _exact(session, dataset, sample, found, chosen, options, store)
-    coef = pd.DataFrame((coordinates.to_user @ found.parameters.T).T, scores.index, coordinates.names)
-    for row, model in models.items():
-        coef.iloc[row] = model.coef.fillna(0.0)
-    slopes = coef.loc[:, coordinates.is_slope]
-    if not found.has_converged.all():
-        alphas = listing(f"{alpha:.3g}" for alpha in found.alphas[~found.has_converged])
-        warn(
-            f"The path has not converged at alpha {alphas}. Raise max_passes, or leave those out.",
-            ConvergenceWarning,
-        )
-    best, one_se = [models[row] for row in chosen] or (None, None)
-    best_alpha, one_se_alpha = [float(found.alphas[row]) for row in chosen] or (None, None)
-    has_converged = bool(found.has_converged.all()) and all(model.converged for model in models.values())
-    n_passes = sum(read.is_pass for read in dataset.history)
-    scores["n_nonzero"] = (slopes != 0).sum(axis=1)
-    return Path(
-        coef, scores, best_alpha, best, one_se_alpha, one_se, n_passes, tuple(slopes.columns), has_converged
-    )
+        scores = Scores.of(found) if folds else None
+        chosen = [scores.best, scores.one_se] if scores else []
+        checked = [len(found.alphas) - 1] if found.may_be_separated else []
+        records = _exact(session, dataset, sample, found, [*chosen, *checked], options, store)
 
-
-def _check_balance(folds: Folds, weights: Array) -> None:
-    if len(weights) < folds.count or weights.max() > _UNEVEN * weights.min():
-        warn(
-            f"fold_by={folds.expression} leaves the folds very uneven, or some empty, as few groups do. "
-            "To hold out one group at a time, name that column in folds=.",
-            DataWarning,
-        )
-
-
-def _scores(found: path.PathFit) -> pd.DataFrame:
-    """Those of cv.glmnet: the folds' weighted mean, and the standard error of that."""
-    mean = se = np.full(len(found.alphas), np.nan)
-    if len(weights := found.weights):
-        with np.errstate(invalid="ignore"):  # a fold's rows may be outside the domain of its fit
-            by_fold = 2 * found.held_out / weights
-            mean = np.average(by_fold, axis=1, weights=weights)
-            se = np.sqrt(
-                np.average((by_fold - mean[:, None]) ** 2, axis=1, weights=weights) / (len(weights) - 1)
-            )
-    return pd.DataFrame({"mean_deviance": mean, "se": se}, pd.Index(found.alphas, name="alpha"))
-
-
-def _chosen(scores: pd.DataFrame) -> tuple[int, ...]:
-    mean, se = scores.to_numpy().T
-    if (is_lost := ~np.isfinite(mean)).any():
-        cause = (
-            "a training set's model is impossible for some held-out rows. Choose other folds, or another link"
-        )
-        if is_lost.all():
-            raise FitError(f"No alpha has a finite score: {cause}.")
-        alphas = listing(f"{alpha:.3g}" for alpha in scores.index[is_lost])
-        warn(f"The score is infinite at alpha {alphas}: {cause}.", DataWarning)
-    best = int(mean.argmin())
-    return best, int(np.argmax(mean <= mean[best] + se[best]))
+    models = {row: _model(session, records[row]) for row in chosen}
+    for row in set(checked) - set(chosen):
+        _warn_of_separation(session, records[row])
+    _warn_of_path(session, coordinates, folds, found, scores)
+    return _path(coordinates, found, scores, models, sum(read.is_pass for read in dataset.history))
 
 
 def _exact(
@@ -247,22 +226,115 @@ def _exact(
     dataset: Dataset,
     sample: Sample,
     found: path.PathFit,
-    chosen: tuple[int, ...],
+    rows: list[int],
     options: Options,
     store: CheckpointStore,
-) -> dict[int, Model]:
+) -> dict[int, Record | Exception]:
+    """Return the exact fit at each of these rows of the path, or its error. They share their passes."""
     net, fits = options.penalty, {}
     is_from_arrays = isinstance(session.source, ArraySource)
     assert isinstance(net, ElasticNet)
-    for row in dict.fromkeys(chosen):
+    for row in dict.fromkeys(rows):
         alpha = float(found.alphas[row])
         own = replace(options, penalty=replace(net, alpha=alpha) if alpha else None)
         fit = refit(dataset, sample, own, found.parameters[row], is_from_arrays=is_from_arrays)
         fits[row] = store.replaying(fit, dataset.replayed), dataset
-    models = {}
-    for row, record in zip(fits, drive([*fits.values()]), strict=True):
-        if isinstance(record, Exception):
-            raise record
-        warn_of(session, record)
-        models[row] = Model(record)
-    return models
+    return dict(zip(fits, drive([*fits.values()]), strict=True))
+
+
+def _model(session: Session, record: Record | Exception) -> Model:
+    """Return a chosen model, with the warnings or the error that `fit` would give."""
+    if isinstance(record, Exception):
+        raise record
+    warn_of(session, record)
+    return Model(record)
+
+
+def _warn_of_separation(session: Session, unpenalised: Record | Exception) -> None:
+    """Warn if the exact fit at alpha 0 has no finite estimate. The other strengths still have theirs."""
+    if isinstance(unpenalised, CompleteSeparationError):
+        session.warn(f"At alpha 0: {unpenalised}", SeparationWarning)
+    elif isinstance(unpenalised, Exception):
+        raise unpenalised
+    elif unpenalised.separated.any():
+        session.warn(f"At alpha 0: {summary.separated_coefficients(unpenalised)}", SeparationWarning)
+
+
+def _warn_of_path(
+    session: Session,
+    coordinates: Coordinates,
+    folds: Folds | None,
+    found: path.PathFit,
+    scores: Scores | None,
+) -> None:
+    """Warn of the rows, as `fit` does, and of the folds, the scores and any fit that has not converged."""
+    rows = found.rows
+    doubts = [summary.dropped_rows(rows.n_dropped, rows.missing)] if rows.n_dropped else []
+    if folds and scores:
+        doubts += _doubts_about_folds(session, coordinates, folds, found)
+        doubts += doubts_about_scores(found, scores)
+    for doubt in doubts:
+        session.warn(doubt, DataWarning)
+    if not found.has_converged.all():
+        alphas = listing(f"{alpha:.3g}" for alpha in found.alphas[~found.has_converged])
+        session.warn(
+            f"The path has not converged at alpha {alphas}. Raise max_passes, or leave those out.",
+            ConvergenceWarning,
+        )
+
+
+def _doubts_about_folds(
+    session: Session, coordinates: Coordinates, folds: Folds, found: path.PathFit
+) -> Iterator[str]:
+    """Yield a warning if folds that were drawn at random are unlike each other."""
+    weights = found.weights.values()
+    if folds.together and (len(weights) < folds.count or max(weights) > _UNEVEN * min(weights)):
+        yield (
+            f"fold_by={folds.expression} leaves the folds very uneven, or some empty, as few groups do. "
+            "To hold out one group at a time, name that column in folds=."
+        )
+    if folds.is_by_row and _is_table_of_totals(session, coordinates, found.rows):
+        yield (
+            f"Each of the {found.rows.rows:,.0f} rows stands for many observations, but is held out whole, "
+            "so the chosen alpha is probably too large. Give each observation a row; or give each outcome "
+            "a row, with its count as the freq_weights of fit_path."
+        )
+
+
+def _is_table_of_totals(session: Session, coordinates: Coordinates, rows: DataSummary) -> bool:
+    """Return whether the rows are a few cells, each with many trials or events."""
+    family = coordinates.layout.family
+    # Beside a dispersion, weights have no scale; but scikit-learn's stand for repeats in any family.
+    if family.has_dispersion and not isinstance(session.source, ArraySource):
+        return False
+    has_exposure = "exposure" in coordinates.encoding.spec.roles
+    observations = rows.response_sum if has_exposure else rows.weight
+    return rows.rows < _FEW_ROWS * coordinates.layout.scaling.width and observations >= _MANY * rows.rows
+
+
+def _path(
+    coordinates: Coordinates,
+    found: path.PathFit,
+    scores: Scores | None,
+    models: dict[int, Model],
+    n_passes: int,
+) -> Path:
+    """Return the tables in the user's units. `models` are the exact ones, by their rows of the path."""
+    index = pd.Index(found.alphas, name="alpha")
+    coef = pd.DataFrame((coordinates.to_user @ found.parameters.T).T, index, coordinates.names)
+    for row, model in models.items():
+        coef.iloc[row] = model.coef.fillna(0.0)
+    slopes = coef.loc[:, coordinates.is_slope]
+    mean, se = (scores.mean, scores.se) if scores else (np.nan, np.nan)
+    table = pd.DataFrame({"mean_deviance": mean, "se": se, "n_nonzero": (slopes != 0).sum(axis=1)}, index)
+    has_converged = bool(found.has_converged.all()) and all(model.converged for model in models.values())
+    unchosen = Path(coef, table, None, None, None, None, n_passes, tuple(slopes.columns), has_converged)
+    if scores is None:
+        return unchosen
+    return replace(
+        unchosen,
+        best_alpha=float(found.alphas[scores.best]),
+        best=models[scores.best],
+        one_se_alpha=float(found.alphas[scores.one_se]),
+        one_se=models[scores.one_se],
+    )

@@ -2,7 +2,6 @@
 
 import contextlib
 import hashlib
-import io
 import json
 import time
 from collections import Counter
@@ -19,6 +18,7 @@ from talglm.formula.levels import label
 from talglm.many import fit_many
 from talglm.model import tables
 from talglm.model.path import Path
+from talglm.model.table_files import table_bytes
 from talglm.paths import Plan, path_of
 from talglm.storage import Location
 
@@ -155,8 +155,8 @@ def path(
         both = pd.concat(
             [found.scores.reset_index(), found.coef.add_prefix("coef ").reset_index(drop=True)], axis=1
         )
-        both.to_parquet(buffer := io.BytesIO(), index=False)
-        table_target.write(buffer.getvalue())
+        is_csv = table_target.name.lower().endswith(".csv")
+        table_target.write(table_bytes(both, table_target.name if is_csv else ".parquet"))
     if chosen and target and out:
         chosen.save(out)
         job.fields["model"] = str(target) if "://" in out else out

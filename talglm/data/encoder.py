@@ -26,6 +26,7 @@ from talglm.kernels.columns import Columns, expanded, ones
 Tally = dict[tuple[str, str], Array | int]
 Designs = dict[bytes, tuple[Columns, Array, Array, Tally]]
 """The predictors of one batch, by which of its rows they are for."""
+_VECTORS = 4  # that a counted row has beside its predictors: its response, weight, count and share
 _ROUNDED = (pa.types.is_float16, pa.types.is_float32, pa.types.is_decimal)
 
 
@@ -74,13 +75,23 @@ class Encoder:
         )
 
     @property
+    def shares_out_counts(self) -> bool:
+        """Whether each row's count is shared out among folds, so that the row may be in all of them."""
+        return self.folds is not None and self.folds.is_by_row and "freq_weights" in self.encoding.spec.roles
+
+    @property
+    def _copies(self) -> int:
+        """How many blocks may hold one row."""
+        return self.folds.count if self.folds and self.shares_out_counts else 1
+
+    @property
     def row_bytes(self) -> int:
         vectors = (
             1 + len(set(self.encoding.spec.roles) - {"filter"}) + len(self.encoding.spec.clusterings[1:])
         )
         values = len(self.factor_pieces) * any(piece.numeric for piece in self.factor_pieces)
         effects = sum(4 + 8 * len(g.effects) * (not g.has_only_intercept) for g in self.encoding.groups)
-        return (
+        return self._copies * (
             8 * (vectors + sum(bool(piece.numeric) for piece in self.dense_pieces) + values)
             + 2 * len(self.factor_pieces)
             + effects
@@ -96,7 +107,8 @@ class Encoder:
             len(g.correlation_sets) * (len(g.correlation_sets) + len(self.dense_at))
             for g in self.encoding.groups
         )
-        return batch_rows(computed + channels + effects)
+        copied = (self._copies - 1) * (len(self.encoding.pieces) + _VECTORS)
+        return batch_rows(computed + channels + effects + copied)
 
     def batches(self, chunk: Chunk, also: Types | None = None) -> Iterator[tuple[str, pa.RecordBatch]]:
         for place, batch in chunk.batches({**(also or {}), **self.types}):

@@ -9,9 +9,10 @@ from operator import itemgetter
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from scipy import special
 
 from talglm import limits
-from talglm._types import Array
+from talglm._types import TINY, Array
 from talglm.data.level_scan import Found
 from talglm.data.rows import filtered
 from talglm.data.source import Chunk, Types
@@ -24,6 +25,7 @@ from talglm.formula.spec import Spec
 from talglm.kernels.sums import Sums
 
 _JOINED_BYTES = 24 << 20
+_FEW_REPEATS = 32  # of a counted row, that are drawn one by one
 
 
 @dataclass(frozen=True)
@@ -157,13 +159,79 @@ class Folds:
     def expression(self) -> Expression | None:
         return self.named.expression if self.named else self.together
 
+    @property
+    def is_by_row(self) -> bool:
+        """Whether each row is drawn by itself, as each repeat of a counted row then is."""
+        return self.expression is None
+
+    @property
+    def names(self) -> list[str]:
+        """What messages call each fold."""
+        if self.named:
+            return [f"the fold {label!r}" for label in self.named.levels.labels]
+        return [f"fold {number + 1} of {self.count}" for number in range(self.count)]
+
     def numbers(self, batch: pa.RecordBatch, places: Array) -> Array:
+        """Return each row's fold."""
         if self.named:
             numbers = self.named.numbers(batch)
+        elif self.together:
+            numbers = self._drawn(evaluate(self.together, batch))
         else:
-            key = evaluate(self.together, batch) if self.together else pa.array(places)
-            uniform = hashed([key, pa.repeat(pa.scalar(self.seed % 2**63), len(key))])
-            numbers = np.floor(self.count * uniform.fill_null(-1.0).to_numpy()).astype(np.int16)
+            numbers = self.of_places(places)
         if (numbers < 0).any():
             raise DataError(f"{self.expression} has missing values, so some rows have no fold. Use fillna().")
         return numbers
+
+    def of_places(self, places: Array) -> Array:
+        """Return the folds of the rows at these places in the data, where no key decides."""
+        return self._drawn(pa.array(places))
+
+    def shares(self, places: Array, counts: Array) -> Array:
+        """Return how much of each row's count falls in each fold, as an array of folds by rows.
+
+        Each repeat gets a fold of its own, so the shares are multinomial. The first repeat goes where a row
+        without a count would, and takes any fraction with it.
+        """
+        shares = np.zeros((self.count, len(counts)))
+        further = np.maximum(np.floor(counts) - 1, 0)
+        shares[self.of_places(places), np.arange(len(counts))] = counts - further
+
+        rows = np.flatnonzero(further <= _FEW_REPEATS)
+        for repeat in range(_FEW_REPEATS):
+            rows = rows[further[rows] > repeat]
+            if len(rows):
+                shares[self._drawn(pa.array(places[rows]), repeat), rows] += 1
+
+        rows = np.flatnonzero(further > _FEW_REPEATS)
+        if len(rows):
+            shares[:, rows] += self._multinomial(places[rows], further[rows])
+        return shares
+
+    def _multinomial(self, places: Array, counts: Array) -> Array:
+        """Return shares of large counts. Each fold takes a binomial part of what the earlier ones left."""
+        shares, left = np.zeros((self.count, len(counts))), counts
+        for fold in range(self.count - 1):
+            shares[fold] = _binomial(self._uniform(pa.array(places), fold), left, 1 / (self.count - fold))
+            left = left - shares[fold]
+        shares[-1] = left
+        return shares
+
+    def _drawn(self, key: pa.Array, *draw: int) -> Array:
+        """Return a fold for each key, which is negative for a missing one."""
+        return np.asarray(np.floor(self.count * self._uniform(key, *draw)), np.int16)
+
+    def _uniform(self, key: pa.Array, *draw: int) -> Array:
+        """Return a number in [0, 1) for each key, or −1 for a missing one. Each `draw` gives others."""
+        constants = [pa.repeat(pa.scalar(each), len(key)) for each in (self.seed % 2**63, *draw)]
+        return np.asarray(hashed([key, *constants]).fill_null(-1.0).to_numpy())
+
+
+def _binomial(uniform: Array, trials: Array, chance: float) -> Array:
+    """Return binomial draws, by the normal quantile with Cornish and Fisher's term for the skew.
+
+    The exact quantile would cost many times what the rest of a pass does.
+    """
+    z = special.ndtri(np.maximum(uniform, TINY))
+    draws = trials * chance + z * np.sqrt(trials * chance * (1 - chance)) + (1 - 2 * chance) * (z**2 - 1) / 6
+    return np.asarray(np.clip(np.round(draws), 0, trials))

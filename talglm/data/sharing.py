@@ -95,20 +95,35 @@ class Encoders:
 def _by_fold(
     encoder: Encoder, place: str, block: Block, whole: pa.RecordBatch, kept: Array, start: int
 ) -> list[Block]:
-    """A block for each fold. The first also has the counts of the rows that are in none."""
+    """Return a block for each fold. The first also has the counts of the rows that were read and dropped."""
     folds, condition = encoder.folds, encoder.encoding.spec.roles.get("filter")
     assert folds
     rows = (
         np.flatnonzero(truth(condition, whole).fill_null(False))[kept] if condition else np.flatnonzero(kept)
     )
-    keys = whole.select(folds.expression.columns if folds.expression else []).take(rows)
-    try:
-        order, bounds = grouped(folds.numbers(keys, start + rows), folds.count)
-    except DataError as error:
-        raise DataError(f"{place}: {error}") from None
+    if encoder.shares_out_counts:
+        assert block.frequency is not None
+        parts = [_with_counts(block, counts) for counts in folds.shares(start + rows, block.frequency)]
+    else:
+        keys = whole.select(folds.expression.columns if folds.expression else []).take(rows)
+        try:
+            order, bounds = grouped(folds.numbers(keys, start + rows), folds.count)
+        except DataError as error:
+            raise DataError(f"{place}: {error}") from None
+        parts = [block.take(order[low:high]) for low, high in pairwise(bounds)]
+    # The rows that were read are counted once in all, though a counted row may be in every block.
+    n_copies = max(sum(map(len, parts)), 1)
     blocks = [
-        replace(block.take(order[low:high]), fold=fold, n_read=int(high - low))
-        for fold, (low, high) in enumerate(pairwise(bounds))
+        replace(part, fold=fold, n_read=len(part) * len(block) // n_copies) for fold, part in enumerate(parts)
     ]
-    blocks[0] = replace(blocks[0], tally=block.tally, n_read=block.n_read - len(block) + len(blocks[0]))
+    n_read = block.n_read - sum(each.n_read for each in blocks[1:])
+    blocks[0] = replace(blocks[0], tally=block.tally, n_read=n_read)
     return blocks
+
+
+def _with_counts(block: Block, counts: Array) -> Block:
+    """Return the rows with these counts in place of their own, leaving out those that have none."""
+    rows = np.flatnonzero(counts)
+    part = block.take(rows)
+    assert part.frequency is not None
+    return replace(part, weight=part.weights / part.frequency * counts[rows], frequency=counts[rows])

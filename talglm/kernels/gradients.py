@@ -46,6 +46,16 @@ class Outside:
 
 
 @dataclass(frozen=True)
+class ClassWeights:
+    """Sums the weight of each class of the response."""
+
+    n_classes: int
+
+    def __call__(self, x: Design, sums: Sums) -> None:
+        sums.add("class weights", np.bincount(x.block.y.astype(np.intp), x.block.weights, self.n_classes))
+
+
+@dataclass(frozen=True)
 class Gradients:
     """The sums of `Derivatives` without a curvature, each with a first axis for the points."""
 

@@ -18,50 +18,56 @@ import numpy as np
 from talglm._types import TINY, Array
 from talglm.errors import FitError
 from talglm.kernels.derivatives import EXPECTED, Derivatives
-from talglm.kernels.gradients import ByFold
+from talglm.kernels.gradients import ByFold, ClassWeights
 from talglm.kernels.information import take_information
 from talglm.kernels.request import Requests
 from talglm.kernels.sample import Sample
 from talglm.kernels.sums import Sums
 from talglm.optimize.convergence import StoppingRule
+from talglm.optimize.grid import LEAST_L1_RATIO, Grid, LocalLoss, strengths
 from talglm.optimize.loop import minimise
 from talglm.optimize.method import ExactNewton, bounded_newton
+from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.evaluation import Evaluation
 from talglm.optimize.objective.null import NullModel
 from talglm.optimize.objective.objective import Objective
-from talglm.optimize.objective.penalties import ElasticNet
+from talglm.optimize.objective.penalties import ElasticNet, Penalty
 from talglm.optimize.objective.quadratic import QuadraticModel
-from talglm.optimize.pool import MOST_SUMS_BYTES, Point, Pool, Pooled, pooled
+from talglm.optimize.objective.summary import DataSummary
+from talglm.optimize.pool import MOST_SUMS_BYTES, Point, Pool, Pooled, on_own_curvature, pooled
 from talglm.optimize.solution import last_point
 from talglm.optimize.start import plain_start
 from talglm.optimize.state import Fit, State
+from talglm.optimize.training_sets import TrainingSet, unscorable_folds
 
 _TOL, _CHEAP_TOL = 0.02, 1e-3  # standard errors, for the coefficients
+_FEW_ROWS_TOL = 1e-6  # few rows may be all but separated, and a standard error is then immense
 _FOLD_TOLS = (0.5, 0.05, 0.005, 0.0005)  # each is for the folds whose scores the one before left in doubt
 _SCORE_SHARE = 0.02  # of a held-out deviance's own noise
 _NULL_TOL, _CHEAP_NULL_TOL = 0.05, 1e-9
 _PILOT_TOL, _MOST_PILOT_STEPS = 0.3, 25
 _NEAR, _FAR = 0.15, 2.0  # a quadratic model serves while the weights change less: typically, and at the worst
 _MOST_ANCHORS = 8
-_LEAST_L1_RATIO = 1e-3  # glmnet's, so that a ridge has a largest strength too
-# glmnet's ratios of the last strength to the first, with more columns than rows or fewer.
-_SHORT, _LONG = 1e-2, 1e-4
-_ABOVE = 1 + 1e-9  # so that rounding leaves no slope at the first strength
+_LARGE_MOVE = 2.0  # of eta by one slope. A separated one goes further before its steps fall within tolerance
 
 
-class Grid(NamedTuple):
-    """Strengths that fall evenly in the log, from the least at which every slope is zero."""
+class Headroom(NamedTuple):
+    """What strengths below the last might gain, in deviance on new rows."""
 
-    size: int
-    ratio: float | None = None
+    gain: float
+    dispersion: float
 
 
 class PathFit(NamedTuple):
     alphas: Array
     parameters: Array  # strengths by parameters
-    held_out: Array  # losses: strengths by folds
-    weights: Array  # of the folds
     has_converged: Array
+    rows: DataSummary
+    weights: dict[int, float]  # of each fold that has rows
+    held_out: dict[int, Array]  # for each fold that can be scored, its loss at each strength
+    unscored: list[str]  # why each other fold cannot be
+    headroom: Headroom | None  # unknown without folds, or where the unpenalised fit is saturated
+    may_be_separated: bool  # at a last strength of zero, which only an exact fit can decide
 
 
 def fit_path(
@@ -69,94 +75,189 @@ def fit_path(
     sample: Sample,
     net: ElasticNet,
     alphas: Array | Grid,
-    n_folds: int,
+    fold_names: Sequence[str],
     rule: StoppingRule,
 ) -> Requests[PathFit]:
-    """`net` gives all but the strength."""
+    """Fit each strength to all the rows, and to those outside each fold. `net` gives all but the strength."""
+    coordinates = objective.coordinates
 
     def at(alpha: float) -> Objective:
-        return Objective.of(objective.coordinates, replace(net, alpha=alpha))
+        return Objective.of(coordinates, replace(net, alpha=alpha))
 
     pool = Pool(replace(at(0.0), history=objective.history))
     channels, _ = yield from plain_start(at(0.0).on(sample.blocks, sample.share), sample)
-
-    def state(parameters: Array) -> State:
-        return replace(State.at(objective, parameters), null=NullModel(channels, np.nan, True))
-
-    start = objective.coordinates.at_channels(channels)  # without slopes, since those may be frozen
+    null = NullModel(channels, np.nan, True)
+    start = coordinates.at_channels(channels)  # without slopes, since those may be frozen
     is_grid = isinstance(alphas, Grid)
     if isinstance(alphas, Grid):
-        alphas = yield from _grid(pool, state(start), net, alphas, rule)
+        alphas = yield from _strengths(pool, _state(objective, start, null), net, alphas, rule)
     objectives = [at(alpha) for alpha in alphas]
-    if is_grid and net.l1_ratio >= _LEAST_L1_RATIO:
-        objectives[0] = replace(objectives[0], frozen=objective.coordinates.is_slope)
-    starts, places = yield from _pilot_path(objectives, sample, start)
-    points, anchors = yield from _Anchors.read(pool, starts, places, n_folds)
-    error = 0.0 if objective.family.is_quadratic else 1.0
-    of_all = replace(rule, tol=_CHEAP_TOL if rule.is_cheap else _TOL)
-    whole = yield from pool.run(
-        [
-            pooled(
-                pool,
-                each,
-                state(point.parameters),
-                of_all,
-                anchors.outside(place, None),
-                error=error,
-                known=point,
-            )
-            for each, point, place in zip(objectives, points, places, strict=True)
-        ]
+    of_all_rows = objectives.copy()
+    if is_grid and net.l1_ratio >= LEAST_L1_RATIO:
+        of_all_rows[0] = replace(objectives[0], frozen=coordinates.is_slope)
+
+    starts, places = yield from _pilot_path(of_all_rows, sample, start)
+    n_classes = len(getattr(objective.family, "classes", ()))
+    classes = ByFold("classes", [ClassWeights(n_classes)]) if n_classes and fold_names else None
+    points, anchors, sums = yield from _Anchors.read(pool, starts, places, max(len(fold_names), 1), classes)
+    training = _training_sets(
+        pool, list(points[0].by_fold), fold_names, classes.taken(sums) if classes else {}
     )
-    folds = list(points[0].by_fold) if n_folds > 1 else []
+    unscored = unscorable_folds(coordinates, training)
+
+    fits = _Fits(pool, anchors, places, null, rule)
+    whole = yield from fits.to_all_rows(of_all_rows, points, _tol(rule, sample))
+    folds = [fold for fold in training if fold not in unscored]
+    held_out, have_folds_converged = yield from fits.to_training_sets(objectives, whole, folds)
+    return PathFit(
+        alphas,
+        np.array([fit.parameters for fit in whole]),
+        np.array([fit.has_converged for fit in whole]) & have_folds_converged,
+        pool.summary(),
+        {fold: pool.summary().weight - each.rows.weight for fold, each in training.items()},
+        held_out,
+        list(unscored.values()),
+        fits.headroom(objectives[-1], whole[-1]) if folds else None,
+        alphas[-1] == 0 and _may_be_separated(coordinates, pool.summary(), whole[-1].parameters),
+    )
+
+
+def _may_be_separated(coordinates: Coordinates, rows: DataSummary, parameters: Array) -> bool:
+    """Return whether some slope is as large as it would be on its way to infinity."""
+    moves = np.abs(parameters) * coordinates.by_parameter(rows.magnitudes, 1.0)
+    return coordinates.layout.family.can_separate and bool(moves[coordinates.is_slope].max() > _LARGE_MOVE)
+
+
+def _state(objective: Objective, parameters: Array, null: NullModel) -> State:
+    return replace(State.at(objective, parameters), null=null)
+
+
+def _tol(rule: StoppingRule, sample: Sample) -> float:
+    """Return how near the coefficients must come to the optimum, in standard errors."""
+    if not rule.is_cheap:
+        return _TOL
+    return _FEW_ROWS_TOL if sample.share == 1 else _CHEAP_TOL
+
+
+def _strengths(pool: Pool, state: State, net: ElasticNet, grid: Grid, rule: StoppingRule) -> Requests[Array]:
+    """Fit the model without slopes, and return the grid that its gradient and curvature give."""
+    coordinates = pool.objective.coordinates
+    objective = replace(pool.objective, frozen=coordinates.is_slope)
+    rule = replace(rule, tol=_CHEAP_NULL_TOL if rule.is_cheap else _NULL_TOL)
+    (last,) = yield from pool.run([on_own_curvature(pool, objective, state, rule)])
+    here, verdict = last.model.evaluation, last.verdict
+    if not here.is_valid:
+        raise FitError(f"No valid start was found in {rule.max_passes} passes. Raise max_passes.")
+    step = verdict.step.direction if verdict and verdict.is_reached else np.zeros(len(here.gradient))
+    hessian = here.curvature("expected").fixed
+    null = LocalLoss(
+        coordinates.layout,
+        here.summary,
+        last.model.parameters + step,
+        here.gradient + hessian @ step,
+        hessian,
+        _pearson(objective, here.sums, 2 * last.model.decrease(step)),
+    )
+
+    def penalty_at(alpha: float, l1_ratio: float) -> Penalty:
+        return Penalty.of(replace(net, alpha=alpha, l1_ratio=l1_ratio), coordinates, here.summary)
+
+    return strengths(grid, null, net.l1_ratio, penalty_at)
+
+
+def _pearson(objective: Objective, sums: Sums, decrease: float = 0.0) -> float | None:
+    """Return Pearson's statistic once the deviance has fallen so far, if the family has a dispersion."""
+    return float(sums["pearson"] - decrease) if objective.family.has_dispersion else None
+
+
+def _training_sets(
+    pool: Pool, folds: list[int], names: Sequence[str], classes: dict[int, Sums]
+) -> dict[int, TrainingSet]:
+    """Describe the rows outside each fold. `classes` has the sums of `ClassWeights` within each, if any."""
+    if not names:
+        return {}
     if len(folds) == 1:
         raise FitError("All the rows are in one fold, so none is left to train on. Choose other folds.")
-    weights = np.array([pool.summary().weight - pool.summary(fold).weight for fold in folds])
-    held_out = np.zeros((len(alphas), len(folds)))
-    has_converged = np.array([fit.has_converged for fit in whole])
-    doubtful = {
-        (row, k): fit._replace(parameters=fit.last.parameters)
-        for row, fit in enumerate(whole)
-        for k in range(len(folds))
-    }
-    for tol in _FOLD_TOLS:
-        trained = yield from pool.run(
-            [
+    training = {}
+    for fold in folds:
+        others = [sums["class weights"] for number, sums in classes.items() if number != fold]
+        training[fold] = TrainingSet(names[fold], pool.summary(fold), np.sum(others, 0) if others else None)
+    return training
+
+
+@dataclass(frozen=True)
+class _Fits:
+    """Runs a path's fits in the pool, on the anchors' curvatures."""
+
+    pool: Pool
+    anchors: "_Anchors"
+    places: Array  # of each strength
+    null: NullModel
+    rule: StoppingRule
+
+    def to_all_rows(
+        self, objectives: list[Objective], starts: list[Point], tol: float
+    ) -> Requests[list[Pooled]]:
+        """Return each strength's fit to all the rows."""
+        fits = [
+            pooled(
+                self.pool,
+                objective,
+                _state(objective, start.parameters, self.null),
+                replace(self.rule, tol=tol),
+                self.anchors.outside(place, None),
+                error=0.0 if objective.family.is_quadratic else 1.0,
+                known=start,
+            )
+            for objective, start, place in zip(objectives, starts, self.places, strict=True)
+        ]
+        return (yield from self.pool.run(fits))
+
+    def to_training_sets(
+        self, objectives: list[Objective], whole: list[Pooled], folds: list[int]
+    ) -> Requests[tuple[dict[int, Array], Array]]:
+        """Return each fold's held-out loss at each strength, and at which strengths all fits converged."""
+        held_out = {fold: np.zeros(len(whole)) for fold in folds}
+        has_converged = np.ones(len(whole), bool)
+        doubtful = {
+            (row, fold): fit._replace(parameters=fit.last.parameters, needs_own_curvature=False)
+            for row, fit in enumerate(whole)
+            for fold in folds
+        }
+        for tol in _FOLD_TOLS:
+            fits = [
                 pooled(
-                    pool,
-                    at(alphas[row]),
-                    state(before.parameters),
-                    replace(rule, tol=tol),
-                    anchors.outside(places[row], folds[k]),
+                    self.pool,
+                    objectives[row],
+                    _state(objectives[row], before.parameters, self.null),
+                    replace(self.rule, tol=tol),
+                    None if before.needs_own_curvature else self.anchors.outside(self.places[row], fold),
                     error=whole[row].error,
-                    without=folds[k],
+                    without=fold,
                     known=before.last,
                 )
-                for (row, k), before in doubtful.items()
+                for (row, fold), before in doubtful.items()
             ]
-        )
-        for (row, k), fit in zip([*doubtful], trained, strict=True):
-            held_out[row, k], is_sure = anchors.held_out(fit, places[row], folds[k])
-            has_converged[row] &= fit.has_converged
-            doubtful[row, k] = fit
-            if is_sure or not fit.has_converged:
-                del doubtful[row, k]
-    return PathFit(alphas, np.array([fit.parameters for fit in whole]), held_out, weights, has_converged)
+            trained = yield from self.pool.run(fits)
+            for (row, fold), fit in zip([*doubtful], trained, strict=True):
+                held_out[fold][row], is_sure = self.anchors.held_out(fit, self.places[row], fold)
+                has_converged[row] &= fit.has_converged
+                doubtful[row, fold] = fit
+                if is_sure or not fit.has_converged:
+                    del doubtful[row, fold]
+        return held_out, has_converged
 
-
-def _grid(pool: Pool, state: State, net: ElasticNet, grid: Grid, rule: StoppingRule) -> Requests[Array]:
-    """glmnet's. A slope stays zero while the penalty outweighs the null model's gradient in it."""
-    coordinates = pool.objective.coordinates
-    null = replace(pool.objective, frozen=coordinates.is_slope)
-    rule = replace(rule, tol=_CHEAP_NULL_TOL if rule.is_cheap else _NULL_TOL)
-    (fit,) = yield from pool.run([pooled(pool, null, state, rule, None)])
-    unit = Objective.of(coordinates, replace(net, alpha=1.0, l1_ratio=1.0)).penalty(pool.summary()).lasso
-    assert unit is not None
-    largest = (
-        _ABOVE * (np.abs(fit.gradient)[unit > 0] / unit[unit > 0]).max() / max(net.l1_ratio, _LEAST_L1_RATIO)
-    )
-    ratio = grid.ratio or (_SHORT if pool.summary().rows < coordinates.layout.scaling.width - 1 else _LONG)
-    return np.asarray(max(largest, np.finfo(float).eps) * np.geomspace(1, ratio, grid.size))
+    def headroom(self, objective: Objective, last: Pooled) -> Headroom | None:
+        """Return what removing the penalty would gain over the fit at the last strength, if that is known."""
+        sums, rows = last.last.outside(None), self.pool.summary()
+        borrowed = self.anchors.outside(self.places[-1], None)
+        if borrowed is None or not last.has_converged:
+            return None
+        hessian, pearson = borrowed(sums["weight"]), _pearson(objective, sums)
+        loss = LocalLoss(objective.layout, rows, last.last.parameters, sums["gradient"], hessian, pearson)
+        if loss.is_saturated:
+            return None
+        return Headroom(loss.expected_gain(objective.penalty(rows), last.parameters), loss.dispersion)
 
 
 def _pilot_path(
@@ -202,9 +303,9 @@ class _Anchors:
 
     @classmethod
     def read(
-        cls, pool: Pool, starts: list[Array], places: Array, n_folds: int
-    ) -> Requests[tuple[list[Point], "_Anchors"]]:
-        """With the gradients at all the starts."""
+        cls, pool: Pool, starts: list[Array], places: Array, n_folds: int, also: ByFold | None
+    ) -> Requests[tuple[list[Point], "_Anchors", Sums]]:
+        """Make one pass, and return the gradients at the starts, the anchors, and the sums of `also`."""
         layout = pool.objective.layout
         room = max(MOST_SUMS_BYTES // (8 * n_folds * layout.n_fixed**2), 2)
         count = min(int(np.ceil(places[-1] / _NEAR)) + 1, _MOST_ANCHORS, room)
@@ -212,7 +313,9 @@ class _Anchors:
             np.abs(places - np.linspace(0, places[-1], count)[:, None]).argmin(axis=1)
         ).tolist()
         reducers = [ByFold(f"anchor {n}", [Derivatives(layout, starts[n], EXPECTED)]) for n in chosen]
-        points, sums = yield from pool.read(starts, reducers, len(chosen) * n_folds)
+        points, sums = yield from pool.read(
+            starts, [*reducers, also] if also else reducers, len(chosen) * n_folds
+        )
         anchors = cls([], [], [])
         for number, reducer in zip(chosen, reducers, strict=True):
             by_fold: dict[int, Sums] = reducer.taken(sums)
@@ -222,7 +325,7 @@ class _Anchors:
                     {k: take_information(layout, each, "expected") for k, each in by_fold.items()}
                 )
                 anchors.weights.append({k: each["weight"] for k, each in by_fold.items()})
-        return points, anchors
+        return points, anchors, sums
 
     def _over(self, place: float, folds: list[int], weight: float) -> Array:
         shares = [np.interp(place, self.places, unit) for unit in np.eye(len(self.places))]

@@ -26,6 +26,7 @@ from talglm.optimize.objective.evaluation import Evaluation
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.objective.quadratic import QuadraticModel
 from talglm.optimize.objective.summary import DataSummary
+from talglm.optimize.review import Iterate
 from talglm.optimize.state import Fit, State
 
 T = TypeVar("T")
@@ -130,7 +131,9 @@ class _Rows:
     last: Point | None
 
     def evaluate(self, objective: Objective, asked: Derivatives) -> Requests[Evaluation]:
-        asked, own = replace(asked, trial_steps=None).without_repeats(), Sums()
+        if not asked.request.curvatures:  # the gradients that are summed together try no other lengths
+            asked = replace(asked, trial_steps=None)
+        asked, own = asked.without_repeats(), Sums()
         if asked.request.curvatures or not (
             self.last and np.array_equal(self.last.parameters, asked.parameters)
         ):
@@ -204,12 +207,12 @@ class _Borrowing(ExactNewton):
 class Pooled(NamedTuple):
     parameters: Array
     loss: float  # of the rows that it was fitted to, if it has no penalty
-    gradient: Array  # of that loss, if the last pass summed its curvature
     last: Point  # from which it took a last step
     error: float  # of the borrowed curvature, as the second step shows it
     last_error: float  # relative, of the last step; infinite if that was too long to take
     dispersion: float
     has_converged: bool
+    needs_own_curvature: bool  # the borrowed one has served it badly
 
 
 def pooled(
@@ -229,12 +232,11 @@ def pooled(
     last = yield from minimise(fit, state)
     assert rows.last
     model, verdict = last.model, last.verdict
-    is_known = (here := model.evaluation).is_valid and here.has("expected")
+    here = model.evaluation
     step = verdict.step.direction if verdict and verdict.is_reached else 0 * model.parameters
     return Pooled(
         model.parameters + step,
         here.loss - model.decrease(step) if here.is_valid else np.inf,
-        here.gradient + here.curvature("expected").fixed @ step if is_known else np.full(len(step), np.nan),
         rows.last,
         sum(solver.errors[1:2]) or error,
         min(solver.errors[-1] + verdict.step.weight_change, 1.0)
@@ -242,4 +244,13 @@ def pooled(
         else np.inf,
         here.dispersion() if here.is_valid else 1.0,
         last.status is Status.CONVERGED and fit.passes_left > 0,
+        here.has("expected"),
+    )
+
+
+def on_own_curvature(pool: Pool, objective: Objective, state: State, rule: StoppingRule) -> Requests[Iterate]:
+    """Fit all the rows by Newton's method, for `Pool.run`, and return the last iterate with its curvature."""
+    rows, solver = _Rows(pool, None, None), _Borrowing(None, 1.0)
+    return (
+        yield from minimise(Fit(replace(objective, history=[]), solver, rule, rows, is_pilot=True), state)
     )

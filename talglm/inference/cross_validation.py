@@ -1,0 +1,85 @@
+"""From a path's held-out losses to its scores and the strengths that they choose, and doubts about those."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from talglm._types import Array
+from talglm.errors import FitError, listing
+from talglm.optimize.path import PathFit
+
+_LEVEL = 0.1  # standard errors: a score this near the best is level with it
+# A gain in deviance is material if it passes this many dispersions, and this share of the deviance.
+_BEYOND_CHANCE, _MATERIAL_SHARE = 10, 1e-3
+_PERFECT = 1e-10  # of the first score: the response has no noise, and nothing is left to gain
+_NEARBY = 3  # strengths within this factor are neighbours
+_IMPOSSIBLE = (
+    "a training set's model is impossible for some held-out rows. Choose other folds, or another link"
+)
+
+
+@dataclass(frozen=True)
+class Scores:
+    """Each strength's mean deviance over the held-out rows, and its standard error, as in cv.glmnet."""
+
+    mean: Array
+    se: Array
+
+    @classmethod
+    def of(cls, found: PathFit) -> "Scores":
+        """Return the scores of a path with folds, or raise a FitError if none is finite."""
+        weights = np.array([found.weights[fold] for fold in found.held_out])
+        with np.errstate(invalid="ignore"):  # a fold's rows may be outside the domain of its fit
+            by_fold = 2 * np.column_stack([*found.held_out.values()]) / weights
+            mean = np.average(by_fold, axis=1, weights=weights)
+            variance = np.average((by_fold - mean[:, None]) ** 2, axis=1, weights=weights)
+        if not np.isfinite(mean).any():
+            raise FitError(f"No alpha has a finite score: {_IMPOSSIBLE}.")
+        return cls(mean, np.sqrt(variance / (len(weights) - 1)))
+
+    @property
+    def best(self) -> int:
+        """The position of the strength with the least mean deviance."""
+        return int(self.mean.argmin())
+
+    @property
+    def one_se(self) -> int:
+        """The position of the largest strength that is within one standard error of the best."""
+        return int(np.argmax(self.mean <= self.mean[self.best] + self.se[self.best]))
+
+
+def doubts_about_scores(found: PathFit, scores: Scores) -> Iterator[str]:
+    """Yield a warning for each reason not to trust the scores or their choice."""
+    if found.unscored:
+        yield (
+            f"The scores leave out {len(found.unscored)} of the {len(found.weights)} folds, since "
+            f"{listing(found.unscored, 3)}, which leaves none to train on. Merge rare classes."
+        )
+    is_lost = ~np.isfinite(scores.mean)
+    if is_lost.any():
+        alphas = listing(f"{alpha:.3g}" for alpha in found.alphas[is_lost])
+        yield f"The score is infinite at alpha {alphas}: {_IMPOSSIBLE}."
+    if _ends_too_soon(found, scores):
+        yield (
+            f"No alpha scores clearly better than the weakest, {found.alphas[-1]:.3g}, which still holds the "
+            "coefficients well back, so the best strength is probably below it. Add weaker ones to alphas."
+        )
+
+
+def _ends_too_soon(found: PathFit, scores: Scores) -> bool:
+    """Return whether strengths below the last would probably score materially better.
+
+    The scores need not be falling there. They are level while no further slope has entered.
+    """
+    best, last = scores.best, len(found.alphas) - 1
+    is_perfect = scores.mean[last] <= _PERFECT * scores.mean[0]
+    if last == 0 or found.alphas[last] == 0 or is_perfect:
+        return False
+    if scores.mean[last] > scores.mean[best] + _LEVEL * scores.se[best]:
+        return False
+    if found.headroom is None:  # only the scores can tell
+        return best == last and bool(found.alphas[scores.one_se] < _NEARBY * found.alphas[last])
+    deviance = scores.mean[last] * found.rows.weight
+    gain, dispersion = found.headroom
+    return bool(gain > max(_BEYOND_CHANCE * dispersion, _MATERIAL_SHARE * deviance))
