@@ -37,9 +37,17 @@ def by_quadratic(large: Iterate, left_out: Sequence[Array], *, is_separated: boo
     if aliased.any() and is_separated:  # rows at their limit have no weight, but do count for the rank
         sums = yield from objective.reduce([Recession(objective.layout, 0.0 * aliased)], "collinearity")
         gram = take_information(objective.layout, sums, "rest")
-    # A column that was aliased may have a coefficient once those that explained it have gone.
-    frozen = (out | (aliased & dependencies(gram, ~out)[0] if aliased.any() else False) for out in left_out)
-    return [_restricted(model, each) for each in frozen]
+    return [_restricted(model, out | _still_aliased(gram, aliased, out)) for out in left_out]
+
+
+def _still_aliased(gram: Array, aliased: Array, left_out: Array) -> Array:
+    """Return the aliased columns that those which remain still explain. The others gain a coefficient."""
+    if not aliased.any():
+        return aliased
+    order = np.argsort(aliased, kind="stable")  # they go last, since a named base precedes what explains it
+    is_explained = np.zeros_like(aliased)
+    is_explained[order] = dependencies(gram[np.ix_(order, order)], ~left_out[order])[0]
+    return np.asarray(aliased & is_explained)
 
 
 def _restricted(model: QuadraticModel, frozen: Array) -> Nested:
