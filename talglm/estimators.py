@@ -20,8 +20,8 @@ from talglm.errors import (
 from talglm.families.catalogue import family_of
 from talglm.fitting import fit_named_arrays, open_arrays, session_for
 from talglm.formula.parsing import quote
-from talglm.optimize.grid import Grid
 from talglm.optimize.objective.penalties import ElasticNet
+from talglm.optimize.path.grid import Grid
 from talglm.options import Options
 from talglm.paths import Plan, fit_spec
 

@@ -14,6 +14,7 @@ from talglm._types import Array
 from talglm.data.arrays import ArraySource
 from talglm.data.keys import Folds
 from talglm.data.source import Source
+from talglm.data.types import empty_batch
 from talglm.engine.dataset import Dataset
 from talglm.engine.driver import drive, run
 from talglm.engine.reader import Reader, with_levels_used
@@ -32,6 +33,7 @@ from talglm.fitting import session_for, warn_of
 from talglm.formats.checkpoint import CheckpointStore
 from talglm.formula.encoding import Encoding
 from talglm.formula.expression import Expression
+from talglm.formula.one_sided import check_key
 from talglm.formula.response import family_for
 from talglm.formula.spec import Spec, key_of
 from talglm.inference.cross_validation import Scores, doubts_about_scores
@@ -39,15 +41,17 @@ from talglm.inference.record import Record
 from talglm.kernels.design import preload
 from talglm.kernels.sample import Sample
 from talglm.model import summary
+from talglm.model.doubts import doubts_about_counts
 from talglm.model.model import Model
 from talglm.model.path import Path
-from talglm.optimize import path
 from talglm.optimize.convergence import StoppingRule
-from talglm.optimize.grid import Grid
 from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.objective.penalties import ElasticNet
 from talglm.optimize.objective.summary import DataSummary
+from talglm.optimize.path import fits
+from talglm.optimize.path.fits import PathFit
+from talglm.optimize.path.grid import Grid
 from talglm.options import Options
 from talglm.solving import refit
 from talglm.supported import Feature
@@ -183,6 +187,8 @@ def _folds(reader: Reader, plan: Plan, key: Expression | None, seed: int) -> Fol
     if plan.folds is None:
         return None
     if not isinstance(plan.folds, str):
+        if key:
+            check_key("fold_by", key, empty_batch(reader.source.types(key.columns)))
         return Folds(int(plan.folds), together=key, seed=seed)
     assert key
     named, _, _ = reader.count_keys("folds", key, limits.FOLDS)
@@ -207,7 +213,7 @@ def _fitted(
             raise SpecError(f"The formula {encoding.spec.formula.text!r} has no slope to penalise.")
         rule = StoppingRule(options.tol, options.max_passes, dataset.is_small)
         fold_names = folds.names if folds else []
-        fit = path.fit_path(Objective.of(coordinates), sample, plan.net, plan.alphas, fold_names, rule)
+        fit = fits.fit_path(Objective.of(coordinates), sample, plan.net, plan.alphas, fold_names, rule)
         found = run(store.replaying(fit, dataset.replayed), dataset)
         scores = Scores.of(found) if folds else None
         chosen = [scores.best, scores.one_se] if scores else []
@@ -225,21 +231,21 @@ def _exact(
     session: Session,
     dataset: Dataset,
     sample: Sample,
-    found: path.PathFit,
+    found: PathFit,
     rows: list[int],
     options: Options,
     store: CheckpointStore,
 ) -> dict[int, Record | Exception]:
     """Return the exact fit at each of these rows of the path, or its error. They share their passes."""
-    net, fits = options.penalty, {}
+    net, refits = options.penalty, {}
     is_from_arrays = isinstance(session.source, ArraySource)
     assert isinstance(net, ElasticNet)
     for row in dict.fromkeys(rows):
         alpha = float(found.alphas[row])
         own = replace(options, penalty=replace(net, alpha=alpha) if alpha else None)
         fit = refit(dataset, sample, own, found.parameters[row], is_from_arrays=is_from_arrays)
-        fits[row] = store.replaying(fit, dataset.replayed), dataset
-    return dict(zip(fits, drive([*fits.values()]), strict=True))
+        refits[row] = store.replaying(fit, dataset.replayed), dataset
+    return dict(zip(refits, drive([*refits.values()]), strict=True))
 
 
 def _model(session: Session, record: Record | Exception) -> Model:
@@ -247,7 +253,7 @@ def _model(session: Session, record: Record | Exception) -> Model:
     if isinstance(record, Exception):
         raise record
     warn_of(session, record)
-    return Model(record)
+    return Model(replace(record, how_read=session.source.how_read(record.encoding.spec.columns)))
 
 
 def _warn_of_separation(session: Session, unpenalised: Record | Exception) -> None:
@@ -264,7 +270,7 @@ def _warn_of_path(
     session: Session,
     coordinates: Coordinates,
     folds: Folds | None,
-    found: path.PathFit,
+    found: PathFit,
     scores: Scores | None,
 ) -> None:
     """Warn of the rows, as `fit` does, and of the folds, the scores and any fit that has not converged."""
@@ -273,6 +279,9 @@ def _warn_of_path(
     if folds and scores:
         doubts += _doubts_about_folds(session, coordinates, folds, found)
         doubts += doubts_about_scores(found, scores)
+    else:  # no model has been chosen, which would say this
+        degrees = np.count_nonzero(found.parameters[-1])
+        doubts += doubts_about_counts(coordinates.encoding.spec, rows.rows, rows.rows - degrees)
     for doubt in doubts:
         session.warn(doubt, DataWarning)
     if not found.has_converged.all():
@@ -284,7 +293,7 @@ def _warn_of_path(
 
 
 def _doubts_about_folds(
-    session: Session, coordinates: Coordinates, folds: Folds, found: path.PathFit
+    session: Session, coordinates: Coordinates, folds: Folds, found: PathFit
 ) -> Iterator[str]:
     """Yield a warning if folds that were drawn at random are unlike each other."""
     weights = found.weights.values()
@@ -314,7 +323,7 @@ def _is_table_of_totals(session: Session, coordinates: Coordinates, rows: DataSu
 
 def _path(
     coordinates: Coordinates,
-    found: path.PathFit,
+    found: PathFit,
     scores: Scores | None,
     models: dict[int, Model],
     n_passes: int,

@@ -7,7 +7,7 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.errors import FitError, listing
-from talglm.optimize.path import PathFit
+from talglm.optimize.path.fits import PathFit
 
 _LEVEL = 0.1  # standard errors: a score this near the best is level with it
 # A gain in deviance is material if it passes this many dispersions, and this share of the deviance.

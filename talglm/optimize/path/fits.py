@@ -24,7 +24,6 @@ from talglm.kernels.request import Requests
 from talglm.kernels.sample import Sample
 from talglm.kernels.sums import Sums
 from talglm.optimize.convergence import StoppingRule
-from talglm.optimize.grid import LEAST_L1_RATIO, Grid, LocalLoss, strengths
 from talglm.optimize.loop import minimise
 from talglm.optimize.method import ExactNewton, bounded_newton
 from talglm.optimize.objective.coordinates import Coordinates
@@ -34,11 +33,12 @@ from talglm.optimize.objective.objective import Objective
 from talglm.optimize.objective.penalties import ElasticNet, Penalty
 from talglm.optimize.objective.quadratic import QuadraticModel
 from talglm.optimize.objective.summary import DataSummary
+from talglm.optimize.path.grid import LEAST_L1_RATIO, Grid, LocalLoss, strengths
+from talglm.optimize.path.training_sets import TrainingSet, unscorable_folds
 from talglm.optimize.pool import MOST_SUMS_BYTES, Point, Pool, Pooled, on_own_curvature, pooled
 from talglm.optimize.solution import last_point
 from talglm.optimize.start import plain_start
 from talglm.optimize.state import Fit, State
-from talglm.optimize.training_sets import TrainingSet, unscorable_folds
 
 _TOL, _CHEAP_TOL = 0.02, 1e-3  # standard errors, for the coefficients
 _FEW_ROWS_TOL = 1e-6  # few rows may be all but separated, and a standard error is then immense

@@ -1,0 +1,1 @@
+"""A path of penalties: its strengths, its fits, and the training sets of its cross-validation."""
