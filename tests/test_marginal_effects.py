@@ -204,3 +204,17 @@ def test_no_row_has_an_error_of_zero():
     with pytest.warns(talglm.DataWarning, match="of x is 0 and has no standard error"):
         table = model.marginal_effects(ROWS, filter="x < 4")
     assert table.se.isna().to_dict() == {"x": True, "z": True}
+
+
+def test_a_column_that_the_groups_alias_leaves_the_others_determined():
+    rows = ROWS.assign(size=ROWS.site**2)
+    expected = talglm.fit("k ~ x + g | site", rows, family="poisson").marginal_effects(rows).estimate
+    with pytest.warns(talglm.DataWarning, match="of size is NaN"):
+        table = talglm.fit("k ~ x + g + size | site", rows, family="poisson").marginal_effects(rows)
+    assert_allclose(table.estimate, [*expected, np.nan], rtol=1e-5)
+
+
+def test_a_bound_holds_for_a_float32_column():
+    rows = ROWS.assign(x=x.astype(np.float32))
+    model = talglm.fit("y ~ pmax(x, 2.3)", rows)
+    assert model.marginal_effects(rows).estimate["x"] == pytest.approx(model.coef.iloc[1] * np.mean(x > 2.3))

@@ -20,6 +20,7 @@ from talglm.families.exponential import Exponential
 from talglm.formula.evaluation import evaluate
 from talglm.formula.expression import Expression
 from talglm.formula.levels import UNSEEN, Levels, level_values
+from talglm.formula.one_sided import check_key
 from talglm.formula.spec import Spec, key_of
 from talglm.formula.values import decoded, is_time
 from talglm.inference.record import Record
@@ -212,6 +213,7 @@ def calibration(record: Record, choice: Choice, by: Any, bins: int) -> list[Cali
     with open_rows(record, choice, keys) as rows:
         if by is None:
             return by_prediction(record, rows.reduce([add_ranked], "calibration"), bins)
+        check_key("by", rows.more[0], empty_batch(rows.types))
         is_factor = _levels_in_model(rows, rows.more[0]) is not None
         adder = adder_for(rows, rows.more[0], as_factor=is_factor)
         return by_value(rows, adder, rows.reduce([adder], "calibration"), bins)

@@ -38,7 +38,7 @@ def marginal_effects(record: Record, choice: Choice, level: float) -> pd.DataFra
         quantities = quantities_of(rows.encoder.encoding, rows.encoder.types)
         if not quantities:
             raise SpecError("The model has no predictor to change, other than its groupings.")
-        sums = rows.reduce([_Margins.of(rows.encoder, quantities)], "marginal effects")
+        sums = rows.reduce([_Margins.of(rows.encoder, quantities, _Gradients.of(record))], "marginal effects")
     _warn_of_offsets(rows.spec, quantities)
 
     prefixes = [f"{name}~" for name in getattr(record.family, "classes", ())] or [""]
@@ -46,7 +46,7 @@ def marginal_effects(record: Record, choice: Choice, level: float) -> pd.DataFra
     is_fixed = np.array([each.is_fixed for _ in prefixes for each in quantities for _ in each.labels])
     by_class = np.concatenate([sums[each.column] for each in quantities]).swapaxes(0, 1)
     means = by_class.reshape(len(names), -1) / sums["weight"]
-    estimates, gradients = _checked(record, names, means), means[:, 1:]
+    estimates, gradients = _checked(record, names, means), means[:, 1 : 1 + len(record.coefficients)]
 
     # The effects of groups have no covariance here. Only a linear model's fixed part does without it.
     needs_groups = ~is_fixed | bool(record.encoding.absorption and record.family.link != "identity")
@@ -58,7 +58,7 @@ def marginal_effects(record: Record, choice: Choice, level: float) -> pd.DataFra
 def _checked(record: Record, names: pd.Index, means: Array) -> Array:
     """Return the estimates, and warn of those that the fit or the rows leave open.
 
-    Each row of `means` is an estimate and then its gradient.
+    Each row of `means` is an estimate and then its gradient, as `_Gradients` gives it.
     """
     estimates = np.where(_are_open(record, means[:, 1:]), np.nan, means[:, 0])
     if np.isnan(estimates).any():
@@ -89,10 +89,39 @@ def _warn_of_offsets(spec: Spec, quantities: Sequence[Quantity]) -> None:
 def _are_open(record: Record, gradients: Array) -> Array:
     """Return whether the fit leaves each effect open, as that of a column whose copy is held fixed."""
     is_aliased = np.isnan(record.coefficients)
-    sizes = np.abs(gradients).max(axis=1, initial=0.0)
+    of_fixed, of_groups = np.split(gradients, [len(is_aliased)], axis=1)
+    sizes = np.abs(of_fixed).max(axis=1, initial=0.0)
     directions = [each[: len(is_aliased)] for each in record.null_directions]
-    moves = gradients @ np.transpose(directions) if directions else gradients[:, is_aliased]
+    moves = of_fixed @ np.transpose(directions) + of_groups if directions else of_fixed[:, is_aliased]
     return np.asarray(np.abs(moves).max(axis=1, initial=0.0) > UNMOVED * sizes)
+
+
+@dataclass(frozen=True)
+class _Gradients:
+    """Sums gradients: one entry for each fixed parameter, and then one for each null direction.
+
+    The last are along the part of that direction which is in the groups' effects. Absorbed effects make up
+    for a column that they alias, so that the other columns' effects are still determined.
+    """
+
+    in_groups: Sequence[Array]
+
+    @classmethod
+    def of(cls, record: Record) -> "_Gradients":
+        n_fixed, size = len(record.coefficients), len(record.parameters)
+        return cls([np.pad(each[n_fixed:], (n_fixed, size - len(each))) for each in record.null_directions])
+
+    def pulled_back(self, rows: Fitted, x: Design, by_channel: Array) -> Array:
+        """Return each class's weighted sums over the rows, carried from the channels to the parameters."""
+        layout = rows.layout
+        of_fixed = [layout.pull_back(x, list(of_class), {}) for of_class in by_channel]
+        by_predictor = x.block.weigh(by_channel[:, layout.family.n_parameters :])
+        of_groups = [(by_predictor * layout.change(x, each)).sum(axis=(1, 2)) for each in self.in_groups]
+        return np.column_stack([of_fixed, *of_groups])
+
+    def undefined(self, rows: Fitted) -> Array:
+        """Return NaN for each class's estimate and gradient."""
+        return np.full((len(rows.mean), 1 + rows.layout.n_fixed + len(self.in_groups)), np.nan)
 
 
 @dataclass(frozen=True)
@@ -102,19 +131,20 @@ class _Margins:
     encoder: Encoder
     differentiated: Sequence[Quantity]
     switched: Sequence[tuple[Quantity, Encoder]]  # each with an encoder that reads it from its column
+    gradients: _Gradients
 
     @classmethod
-    def of(cls, encoder: Encoder, quantities: Sequence[Quantity]) -> "_Margins":
+    def of(cls, encoder: Encoder, quantities: Sequence[Quantity], gradients: _Gradients) -> "_Margins":
         switched = [(each, _reading_column(encoder, each)) for each in quantities if each.levels]
-        return cls(encoder, [each for each in quantities if not each.levels], switched)
+        return cls(encoder, [each for each in quantities if not each.levels], switched, gradients)
 
     def __call__(self, rows: Fitted, sums: Sums) -> None:
         sums.add("weight", rows.x.block.weights.sum())
         rates = Rates(self.encoder, rows)
         for quantity in self.differentiated:
-            sums.add(quantity.column, _derivative(rates, quantity)[None])
+            sums.add(quantity.column, _derivative(rates, quantity, self.gradients)[None])
         for quantity, encoder in self.switched:
-            totals = _totals_by_level(rows, quantity, encoder)
+            totals = _totals_by_level(rows, quantity, encoder, self.gradients)
             sums.add(quantity.column, np.delete(totals - totals[quantity.base], quantity.base, axis=0))
 
 
@@ -127,7 +157,7 @@ def _reading_column(encoder: Encoder, quantity: Quantity) -> Encoder:
     return replace(encoder, encoding=replace(encoder.encoding, spec=replace(spec, formula=formula)))
 
 
-def _totals_by_level(rows: Fitted, quantity: Quantity, encoder: Encoder) -> Array:
+def _totals_by_level(rows: Fitted, quantity: Quantity, encoder: Encoder, gradients: _Gradients) -> Array:
     """Return the sums of the means and their gradients, with every row at each level in turn."""
     assert quantity.levels
     totals = []
@@ -136,15 +166,16 @@ def _totals_by_level(rows: Fitted, quantity: Quantity, encoder: Encoder) -> Arra
         try:
             block = encoder.with_predictors(rows.x.block, batch)
         except DataError:  # some variable has no value at this level
-            totals.append(_undefined(rows))
+            totals.append(gradients.undefined(rows))
             continue
         there = replace(rows, batch=batch, x=rows.layout.scaling.design(block))
-        gradients = _pulled_back(there, there.x, _mean_slopes(rows.layout.family, there.eta, there.ancillary))
-        totals.append(np.column_stack([there.mean @ block.weights, gradients]))
+        slopes = _mean_slopes(rows.layout.family, there.eta, there.ancillary)
+        gradient = gradients.pulled_back(there, there.x, slopes)
+        totals.append(np.column_stack([there.mean @ block.weights, gradient]))
     return np.array(totals)
 
 
-def _derivative(rates: Rates, quantity: Quantity) -> Array:
+def _derivative(rates: Rates, quantity: Quantity, gradients: _Gradients) -> Array:
     """Return for each class the sum of the means' derivatives, and then its gradient.
 
     With X' the derivative of the design and η' = X'β, these are Σ μ'(η) η' and Σ μ'(η) X' + μ''(η) η' X.
@@ -155,12 +186,13 @@ def _derivative(rates: Rates, quantity: Quantity) -> Array:
         x_rate = rates.design(slopes)
         eta_rate = rows.layout.change(x_rate, rows.parameters)
     if not np.isfinite(eta_rate).all():
-        return _undefined(rows)
+        return gradients.undefined(rows)
     first = _mean_slopes(family, rows.eta, rows.ancillary)
     first[:, : family.n_parameters] = 0.0  # the thresholds do not move with the quantity
     mean_rates = (first[:, family.n_parameters :] * eta_rate).sum(axis=1)
-    gradients = _pulled_back(rows, x_rate, first) + _pulled_back(rows, rows.x, _slope_rates(rows, eta_rate))
-    return np.column_stack([mean_rates @ rows.x.block.weights, gradients])
+    gradient = gradients.pulled_back(rows, x_rate, first)
+    gradient += gradients.pulled_back(rows, rows.x, _slope_rates(rows, eta_rate))
+    return np.column_stack([mean_rates @ rows.x.block.weights, gradient])
 
 
 def _slopes_at_corners(rates: Rates, quantity: Quantity) -> Slopes:
@@ -206,13 +238,3 @@ def _slope_rates(rows: Fitted, eta_rate: Array) -> Array:
     step = _CHANNEL_STEP * eta_rate / np.where(speed > 0, speed, 1.0)
     above, below = (_mean_slopes(family, rows.eta + sign * step, rows.ancillary) for sign in (1, -1))
     return np.asarray((above - below) / (2 * _CHANNEL_STEP) * speed)
-
-
-def _pulled_back(rows: Fitted, x: Design, by_channel: Array) -> Array:
-    """Return each class's weighted sums over the rows, carried from the channels to the fixed parameters."""
-    return np.array([rows.layout.pull_back(x, list(of_class), {}) for of_class in by_channel])
-
-
-def _undefined(rows: Fitted) -> Array:
-    """Return NaN for each class's estimate and gradient."""
-    return np.full((len(rows.mean), 1 + rows.layout.n_fixed), np.nan)

@@ -67,9 +67,9 @@ def model_notes(record: Record) -> list[str]:
     spec, notes = record.encoding.spec, []
     if "offset" in spec.roles and not _is_only_the_exposure(record):
         notes.append(f"the linear predictor also has the offset {spec.roles['offset']}")
-    for group in record.encoding.groups:
+    if record.encoding.groups:
         where = "fixed_effects" if spec.formula.absorbed else "random_effects"
-        notes.append(f"the effects of {group.name} are in {where}")
+        notes.append(f"{where} has the effects of {', '.join(each.name for each in record.encoding.groups)}")
     return notes
 
 

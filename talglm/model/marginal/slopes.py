@@ -133,7 +133,7 @@ class _Chain:
                 first, second = map(self.dual, call.operands)
                 return _chosen(np.isnan(first.value), second, first)
             case "pmin" | "pmax" | "clip":
-                return self._picked(node, call)
+                return self._picked(call)
             case "days":  # of a time that is chosen by steps
                 return Dual(self._beside(node), np.zeros(self.side.batch.num_rows))
             case "power":
@@ -143,13 +143,16 @@ class _Chain:
             self._function(node, call, x.value), times(self._derivative(node, call, x.value), x.slope)
         )
 
-    def _picked(self, node: ast.Call, call: Call) -> Dual:
+    def _picked(self, call: Call) -> Dual:
         """Return the value and derivative of a function whose result is one of its operands."""
-        result = self._beside(node)
-        first, *others = (operand for operand in call.operands if not is_none(operand))
-        picked = self.dual(first)
-        for operand in others:
-            picked = _chosen(self._beside(operand) == result, self.dual(operand), picked)
+        first, *bounds = call.operands
+        are_floors = [True, False] if call.name == "clip" else [call.name == "pmax"] * len(bounds)
+        picked, beside = self.dual(first), self._beside(first)
+        for bound, is_floor in zip(bounds, are_floors, strict=True):
+            if not is_none(bound):
+                limit = self._beside(bound)
+                is_met = limit >= beside if is_floor else limit <= beside
+                picked, beside = _chosen(is_met, self.dual(bound), picked), np.where(is_met, limit, beside)
         return picked
 
     def _function(self, node: ast.Call, call: Call, x: Array) -> Array:
