@@ -141,6 +141,9 @@ def test_i_with_several_references(tmp_path):
     model = talglm.load(tmp_path / "model.json")
     assert_allclose(model.coef, expected.coef, rtol=1e-6)
     assert_allclose(model.predict(ROWS), expected.predict(ROWS.assign(**columns)), rtol=1e-6)
+    effects = model.effects()["estimate"]
+    assert_allclose(effects[effects != 0], model.coef)
+    assert "t = -2, t = 0" in model.summary()
 
 
 @pytest.mark.parametrize(
@@ -272,3 +275,24 @@ def test_a_tilde_before_a_boolean_negates_it():
     assert_allclose(talglm.fit("y ~ x", ROWS, filter="~is_treated").coef, expected)
     with pytest.warns(talglm.DataWarning, match="write !is_treated"):
         assert_allclose(talglm.fit("y ~ x", ROWS, weights="~is_treated").coef, expected)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda key: talglm.fit_many("y ~ x", ROWS, by=key),
+        lambda key: talglm.fit_path("y ~ x", ROWS, folds=key),
+        lambda key: talglm.fit_path("y ~ x", ROWS, fold_by=key),
+        lambda key: talglm.fit("y ~ x", ROWS).calibration(ROWS, by=key),
+    ],
+    ids=["by", "folds", "fold_by", "calibration"],
+)
+def test_a_tilde_before_a_key_is_refused(use):
+    with pytest.raises(talglm.SpecError, match="For R's ~t, write"):
+        use("~t")
+
+
+def test_tables_of_deviances_do_not_depend_on_the_named_base():
+    named, usual = (talglm.fit(f"y ~ arm + {term}:treated", ROWS) for term in ("C(t, base=-1)", "C(t)"))
+    assert_allclose(named.drop1(ROWS), usual.drop1(ROWS), rtol=1e-7, atol=1e-9)
+    assert_allclose(named.anova(ROWS), usual.anova(ROWS), rtol=1e-7, atol=1e-9)
