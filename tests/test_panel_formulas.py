@@ -166,6 +166,12 @@ def test_a_named_base_is_the_column_that_is_aliased(terms, response, family):
     assert_allclose(model.predict(ROWS), expected.predict(ROWS), atol=1e-5)
 
 
+def test_a_sum_of_responses_beside_absorbed_effects_is_said_to_be_a_sum():
+    with pytest.warns(talglm.DataWarning, match=r"write I\(y \+ count\)"):
+        model = talglm.fit("y + count ~ x | unit", ROWS)
+    assert_allclose(model.coef, talglm.fit("I(y + count) ~ x | unit", ROWS).coef)
+
+
 def test_a_named_base_keeps_its_column_where_nothing_is_aliased():
     model = talglm.fit("y ~ C(t, base=-1):x", ROWS)
     assert_allclose(model.coef, talglm.fit("y ~ C(t):x", ROWS).coef)
@@ -196,7 +202,6 @@ def test_a_period_without_treated_rows_leaves_the_base_alone():
     [
         ("y ~ x + x^2 | unit", r"write I\(x\^2\)"),
         ("y ~ treated:exp(x) ** 2 | unit", r"write I\(exp\(x\) \*\* 2\)"),
-        ("y + count ~ x | unit", r"write I\(y \+ count\)"),
         ("c(y, count) ~ x", "Multiple responses"),
         ("y ~ 1 | x ~ k", "Instruments"),
         ("y ~ 1 | unit | x ~ k", "Instruments"),

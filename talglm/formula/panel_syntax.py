@@ -79,8 +79,8 @@ def several_responses(left: list[Token], text: str) -> Iterator[str]:
     addends = [part for part in split(left, "+") if any(item.kind in ("name", "quoted") for item in part)]
     if len(addends) > 1:
         yield (
-            f"In {shorten(text)}, pyfixest would read several responses, and R their sum. For the sum, write "
-            f"I({joined(left)}). For a model of each, give talglm.fit_many a list of formulas."
+            f"In {shorten(text)}, the response is a sum, as in R. To confirm that, write I({joined(left)}). "
+            "For a model of each, as in pyfixest, give talglm.fit_many a list of formulas."
         )
 
 

@@ -99,13 +99,14 @@ class Formula:
         return formula._questioned(powers, left[0] if left else [])
 
     def _questioned(self, idle_powers: list[str], response: list[Token]) -> "Formula":
-        """Return the formula with its ambiguities. Without absorbed groups it is R's, and only warns."""
+        """Warn of what R and fixest read differently, and return the formula as R reads it.
+
+        Beside absorbed groups nobody means R's reading of x^2, so that is an ambiguity, which a fit refuses.
+        """
         messages = [idle_power(power, self.text) for power in idle_powers]
-        if self.absorbed:
-            return replace(self, ambiguities=(*messages, *several_responses(response, self.text)))
-        for message in messages:
+        for message in several_responses(response, self.text) if self.absorbed else messages:
             warn(message, DataWarning)
-        return self
+        return replace(self, ambiguities=tuple(messages)) if self.absorbed else self
 
     def _check_places(self) -> None:
         """Of the variables that have several columns."""
