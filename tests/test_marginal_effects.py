@@ -62,6 +62,7 @@ SWITCHES = [  # the terms, the table's names, and the columns with the first of 
     ("ifelse(age > 65, z, 0)", ["age > 65", "z"], lambda on: [on * z]),
     ("ifelse(k, z, 0)", ["k != 0", "z"], lambda on: [on * z]),
     ("I(age > 65) + I((age > 65) * age)", ["I(age > 65)", "age"], lambda on: [on, on * age]),
+    ("as.numeric(k > 5) + I((k > 5) * k)", ["k > 5", "k"], lambda on: [on, on * k]),
     ("flag + I(1 * (!flag)):z", ["flag", "z"], lambda on: [on, (1 - on) * z]),
     (
         "I(k > 0) + ifelse(k > 0, log(k), 0)",

@@ -149,15 +149,9 @@ class _Finder:
             elif text in found and not found[text].names_levels:
                 found[text] = replace(found[text], name=self._whole(variable).name)
 
-        terms = self.encoding.spec.formula.terms
-        fixed = {text for term in terms for text in self._used_by(term)}
-        moving = defaultdict[str, dict[Variable, Expression]](dict)
-        for variable, expression in self._expressions.items():
-            if not self.encoding.levels_of(variable):
-                for text in parts_of(expression.tree):
-                    moving[text][variable] = expression
+        fixed = {text for term in self.encoding.spec.formula.terms for text in self._used_by(term)}
         return [
-            replace(quantity, is_fixed=text in fixed, moving=moving[text])
+            replace(quantity, is_fixed=text in fixed, moving=self._moving[text])
             for text, quantity in found.items()
             if not self._is_hidden_in_groups(quantity)
         ]
@@ -171,6 +165,16 @@ class _Finder:
             argument = operands_of(expression.tree)[0] if variable.is_basis else expression.tree
             expressions[variable] = expression.part(argument)
         return expressions
+
+    @cached_property
+    def _moving(self) -> Mapping[str, Mapping[Variable, Expression]]:
+        """The numeric variables that are computed from each part, by its text."""
+        moving = defaultdict[str, dict[Variable, Expression]](dict)
+        for variable, expression in self._expressions.items():
+            if not self.encoding.levels_of(variable):
+                for text in parts_of(expression.tree):
+                    moving[text][variable] = expression
+        return moving
 
     @cached_property
     def _parts(self) -> dict[Variable, list[Expression]]:
@@ -198,7 +202,7 @@ class _Finder:
     @cached_property
     def _of_variable(self) -> dict[Variable, list[Quantity]]:
         """The quantities that each variable brings."""
-        uses = Counter(part.text for parts in self._parts.values() for part in parts)
+        uses = Counter(text for each in self._expressions.values() for text in self._changed_through(each))
         found = {}
         for variable, parts in self._parts.items():
             free = [part for part in parts if not self._follows_factors(part.tree)]
@@ -208,6 +212,11 @@ class _Finder:
             else:
                 found[variable] = [self._part(part) for part in free]
         return found
+
+    def _changed_through(self, expression: Expression) -> set[str]:
+        """Return the texts of the parts whose change would reach the expression: by a slope or a switch."""
+        ends = {unparse(end) for end in _ends(expression.tree, self.empty)}
+        return ends | (parts_of(expression.tree) & self._switched)
 
     def _follows_factors(self, node: ast.expr) -> bool:
         """Return whether switched quantities decide the node's value, as the factor g decides g == 'b'."""
