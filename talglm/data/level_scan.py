@@ -18,7 +18,7 @@ from talglm.families.base import Family
 from talglm.families.binomial import Binomial
 from talglm.families.classes import Classes, Ordinal
 from talglm.formula.comparison import iso_time, parsed_times
-from talglm.formula.encoding import Encoding, base_of
+from talglm.formula.encoding import Encoding, base_of, ordered_key
 from talglm.formula.evaluation import evaluate
 from talglm.formula.expression import Expression
 from talglm.formula.levels import Levels, level_values
@@ -245,7 +245,16 @@ class LevelScan:
         booleans = [
             v for v in formula.predictors if v not in self.factors and pa.types.is_boolean(self._type(v))
         ]
+        multipliers = [smooth.by for smooth in formula.smooths if smooth.by]
+        factors |= {ordered_key(by): factors[by.name] for by in multipliers if self._is_ordered(by)}
         return Encoding.of(self.spec, factors, groups, self.family, booleans)
+
+    def _is_ordered(self, variable: Variable) -> bool:
+        """Return whether the data declares the variable an ordered factor, or factor(ordered=TRUE) does."""
+        kind, call = self._type(variable), variable.expression.call
+        if call and call.name == "factor":
+            return bool(call.options["ordered"])
+        return bool(pa.types.is_dictionary(kind) and kind.ordered)
 
     def _doubts(self, factors: Mapping[str, Levels], sums: Sums) -> Iterator[str]:
         for role, expression in self.spec.without("filter").roles.items():

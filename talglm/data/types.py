@@ -61,7 +61,17 @@ def _decimal(digits: int, scale: int) -> pa.DataType:
 
 
 def common_type(column: str, found: Mapping[pa.DataType, str]) -> pa.DataType:
-    """One type for a column, given each type it is stored in and a place where it is."""
+    """Return one type for a column, given each type that it is stored in and a place where it is.
+
+    A categorical is ordered if it is so everywhere. Only the type says so, and not the batches that are read.
+    """
+    common = _common_plain_type(column, found)
+    if types.is_dictionary(common) and all(kind.ordered for kind in found if types.is_dictionary(kind)):
+        return pa.dictionary(common.index_type, common.value_type, ordered=True)
+    return common
+
+
+def _common_plain_type(column: str, found: Mapping[pa.DataType, str]) -> pa.DataType:
     plain = {}
     for kind, place in found.items():
         if (usable := plain_type(kind)) is None:
@@ -103,7 +113,7 @@ def conform(name: str, column: pa.Array, wanted: pa.DataType) -> pa.Array:
     if column.type == wanted and not types.is_dictionary(wanted):
         return column
     if column.null_count == len(column):
-        return pa.nulls(len(column), wanted)
+        return pa.nulls(len(column), plain_type(wanted) if types.is_dictionary(wanted) else wanted)
     if types.is_dictionary(column.type):
         values = conform(name, column.dictionary, value_type(wanted))
         if values.null_count or not is_factor(wanted):

@@ -115,6 +115,15 @@ class Coding:
         return [f"{name}[{text}]" for text in labels]
 
 
+class _Differences(Coding):
+    """The levels that have a curve of their own, beside a common curve that is the base level's."""
+
+    def names(self) -> list[str]:
+        """Return the names that those levels' curves have when every level has one."""
+        labels = (text for number, text in enumerate(self.levels.labels) if number not in self.left_out)
+        return [f"{self.variable.name}[{text}]" for text in labels]
+
+
 @dataclass(frozen=True)
 class Piece:
     """Adjacent columns of which each row fills at most one, with the product of the numeric ones."""
@@ -182,7 +191,9 @@ class Encoding:
     """All that is needed to turn any row into the model's columns."""
 
     spec: Spec
-    factors: Mapping[str, Levels]  # by variable name, the response's too; a boolean's by `_boolean_key`
+    factors: Mapping[
+        str, Levels
+    ]  # by variable name, the response's too; also by `_boolean_key` and `ordered_key`
     group_levels: Mapping[str, Levels]
     has_intercept_column: bool = True  # False: code factors as if there were one, but leave it out
     absorption: Absorption | None = None
@@ -394,12 +405,23 @@ class Encoding:
         """Return the numbers and codings with those that no margin decides: of i(), and of each `by`."""
         multipliers = [variable.by for variable in term if variable.by]
         own = [v for v in term if v.codes_itself] + [v for v in multipliers if v.name in self.factors]
-        added = [Coding(v, self.factors[v.name], has_base=bool(v.references)) for v in own]
+        if self._is_difference_smooth(term):
+            added: list[Coding] = [_Differences(v, self.factors[v.name], has_base=True) for v in own]
+        else:
+            added = [Coding(v, self.factors[v.name], has_base=bool(v.references)) for v in own]
         order = with_multipliers(term)
         return (
             tuple(variable for variable in (*numbers, *multipliers) if variable not in own),
             tuple(sorted((*codings, *added), key=lambda coding: order.index(coding.variable))),
         )
+
+    def _is_difference_smooth(self, term: Term) -> bool:
+        """Return whether the term is s(x, by=g) beside s(x), for an ordered factor g of several levels."""
+        smooth = next((variable for variable in term if variable.is_smooth), None)
+        if smooth is None or smooth.by is None or ordered_key(smooth.by) not in self.factors:
+            return False
+        shared = {_argument_of(other) for other in self.spec.formula.smooths if other.by is None}
+        return _argument_of(smooth) in shared and len(self.factors[smooth.by.name]) > 1
 
     def _columns(self, variable: Variable) -> list[Column]:
         if variable.is_basis:
@@ -414,6 +436,17 @@ class Encoding:
                 f"{limits.CONTRAST_LEVELS:,}. Treatment contrasts give the same fit, and more quickly."
             )
         return [Column(variable, variable.name + ending, number) for number, ending in enumerate(endings)]
+
+
+def ordered_key(variable: Variable) -> str:
+    """Return the key under which `factors` repeats the levels of an ordered factor that a smooth is `by`."""
+    return f"ordered({variable.text})"
+
+
+def _argument_of(smooth: Variable) -> str:
+    """Return the text of the x in s(x)."""
+    assert smooth.expression.call
+    return smooth.expression.part(smooth.expression.call.operands[0]).text
 
 
 def _boolean_key(variable: Variable) -> str:

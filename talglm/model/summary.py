@@ -190,7 +190,9 @@ def _figure(value: float) -> str:
 
 
 def notes(record: Record) -> list[str]:
-    method, aliased = record.method, np.array(record.coordinates.names)[np.isnan(record.coefficients)]
+    method, is_aliased = record.method, np.isnan(record.coefficients)
+    is_aliased[[j for smooth in record.coordinates.smooths for j in smooth.columns]] = False
+    aliased = np.array(record.coordinates.names)[is_aliased]
     zero = [
         f"{effect} of {group.name}"
         for group, covariance in zip(record.encoding.random_groups, record.effect_covariances, strict=True)
@@ -213,6 +215,7 @@ def notes(record: Record) -> list[str]:
         (record.statistics.separated_rows, separated_rows(record)),
         (method.penalty, _NO_ERRORS if method.covariance == "none" else _POSTERIOR_ERRORS),
         (record.smooths, _SMOOTHS),
+        (overlapping := _overlapping_smooths(record), overlapping),
         (len(zero), f"The variance is zero for {listing(zero)}: those effects add nothing."),
         (
             singular,
@@ -223,6 +226,18 @@ def notes(record: Record) -> list[str]:
         (method.is_theta_estimated and getattr(record.family, "theta", 0) >= 0.99 * POISSON_LIMIT, _POISSON),
     ]
     return [*(text for applies, text in said if applies), *doubts(record)]
+
+
+def _overlapping_smooths(record: Record) -> str:
+    """Return a note on the smooths that have an aliased column, or no text if none has."""
+    smooths = record.coordinates.smooths
+    names = [smooth.name for smooth in smooths if np.isnan(record.coefficients[smooth.columns]).any()]
+    if not names:
+        return ""
+    return (
+        f"Other terms already have the straight line or the constant of {listing(names, 20)}. That part is "
+        "aliased, so the edf and the test are only of what the smooth adds to it."
+    )
 
 
 def _clustered_degrees(record: Record) -> str:

@@ -65,12 +65,12 @@ def with_bases_aliased(coordinates: Coordinates, aliased: Array, vectors: Array)
         can_swap = np.isin(owners, series.others) & (np.abs(vectors[series.base]) > _INVOLVED)
         if can_swap.any():
             swapped = int(can_swap.argmax())
-            vectors = _pivoted(vectors, series.base, swapped)
+            vectors = pivoted(vectors, series.base, swapped)
             owners[swapped] = series.base
     return np.isin(np.arange(len(aliased)), owners), vectors[:, np.argsort(owners)]
 
 
-def _pivoted(vectors: Array, row: int, column: int) -> Array:
+def pivoted(vectors: Array, row: int, column: int) -> Array:
     """Return the vectors after a step of elimination, which leaves `row` only a 1, in `column`."""
     pivot = vectors[:, column] / vectors[row, column]
     eliminated = vectors - np.outer(pivot, vectors[row])

@@ -15,6 +15,7 @@ from talglm.kernels.checks import Probe, Recession
 from talglm.kernels.information import take_information
 from talglm.kernels.request import Requests
 from talglm.optimize.checks.named_bases import with_bases_aliased
+from talglm.optimize.checks.overlapping_smooths import with_smooths_aliased
 from talglm.optimize.linalg.cholesky import Cholesky, damped_cholesky
 from talglm.optimize.objective.curvature import Root
 from talglm.optimize.objective.quadratic import QuadraticModel
@@ -154,7 +155,9 @@ def _dependencies_by_qr(model: QuadraticModel, rank: Rank, root: Root, origins: 
 
 
 def _checked(model: QuadraticModel, rank: Rank, dependent: Array, vectors: Array) -> Found:
-    dependent, vectors = with_bases_aliased(model.objective.coordinates, dependent, vectors)
+    coordinates, magnitudes = model.objective.coordinates, model.evaluation.positive_magnitudes
+    dependent, vectors = with_smooths_aliased(coordinates, dependent, vectors, magnitudes)
+    dependent, vectors = with_bases_aliased(coordinates, dependent, vectors)
     sizes, origin = model.evaluation.positive_magnitudes, np.abs(model.objective.coordinates.origin)
     sizes = sizes + 10 * _STORED_DIGITS * origin / UNMOVED
     directions = _mixtures(vectors, sizes) if dependent.any() else None
