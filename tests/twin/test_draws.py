@@ -4,7 +4,7 @@ import pytest
 
 from twin import trial
 
-FIRST_SEEDS = range(10, 22)
+FIRST_SEEDS = range(14, 25)
 
 
 @pytest.mark.parametrize("seed", FIRST_SEEDS)

@@ -1,6 +1,7 @@
 """The ways to reach a fit. Each function takes a case, its stored data and a folder, and returns a model."""
 
 import json
+import re
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -40,8 +41,8 @@ def by_command(case, data, folder):
     report = json.loads(result.stdout)
     if result.exit_code:
         raise EXIT_CODES[result.exit_code](report.get("error") or result.stderr)
-    if "separat" in result.stderr.lower():
-        warnings.warn(result.stderr, talglm.SeparationWarning, stacklevel=1)
+    for said in re.findall(r"warning: (.*(?:[Ss]eparat|finite estimate).*)", result.stderr):
+        warnings.warn(said, talglm.SeparationWarning, stacklevel=1)
     return talglm.load(out)
 
 

@@ -1,12 +1,13 @@
 """The design matrix: an intercept, dummies for absorbed effects, the terms, and random effects."""
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
 from twin.reference.errors import NoAnswerError
 from twin.reference.rows import filtered, is_incomplete, values_or_ones
-from twin.reference.spec import term_text
+from twin.reference.spec import in_order, term_text
 from twin.reference.variables import Basis, Factor, Flag, Indicators, Smooth
 
 
@@ -18,19 +19,29 @@ class Column:
 
 
 def with_every_level(spec):
-    """Return the pairs of a term and its factor or boolean that lack a margin, and so have no base."""
-    usual = [term for term in spec.terms if not isinstance(term[0], Indicators)]
-    spanned = {frozenset(term) for term in usual}
+    """Return the pairs of a term and its factor or boolean that have no base.
+
+    Booleans stay 0/1 numbers if the factors alone can span every margin.
+    """
+    found = lacking_margins(spec, [Factor, Flag])
+    if any(isinstance(variable, Flag) for _, variable in found):
+        return lacking_margins(spec, [Factor | Flag])
+    return found
+
+
+def lacking_margins(spec, kinds):
+    """Return the pairs of a term and a variable whose margin is absent. Earlier kinds span margins first."""
+    terms = [term for term in in_order(spec.terms) if not isinstance(term[0], Indicators)]
+    spanned = {frozenset(term) for term in terms}
     if spec.has_intercept:
         spanned.add(frozenset())
     found = set()
-    for kind in (Factor, Flag):  # a boolean stays 0/1 if a factor can span its margin
-        for term in usual:
-            for variable in term:
-                margin = frozenset(term) - {variable}
-                if isinstance(variable, kind) and margin not in spanned:
-                    found.add((term, variable))
-                    spanned.add(margin)
+    for kind, term in itertools.product(kinds, terms):
+        for variable in term:
+            margin = frozenset(term) - {variable}
+            if isinstance(variable, kind) and margin not in spanned:
+                found.add((term, variable))
+                spanned.add(margin)
     return found
 
 
@@ -76,7 +87,7 @@ class Design:
         for group in self.spec.absorbed:
             for level in self.levels[group][1:]:
                 yield Column(f"{group.text}[{level}]", "absorbed"), 1.0 * (values[group] == level)
-        for term in sorted(self.spec.terms, key=len):
+        for term in in_order(self.spec.terms):
             for position, (name, product) in enumerate(self.products(term, values)):
                 yield Column(name, role_of(term, position), term_text(term)), product
         for term, root in zip(self.spec.random, self.roots, strict=False):

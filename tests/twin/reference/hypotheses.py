@@ -7,7 +7,7 @@ import pandas as pd
 from scipy import stats
 
 from twin.reference.covariances import covariance, fewest_clusters, standard_errors
-from twin.reference.spec import term_text
+from twin.reference.spec import in_order, term_text
 
 
 def distribution(fit):
@@ -66,7 +66,7 @@ def score_test(small, large):
 
 def droppable(terms):
     """Return the terms that are not part of an interaction."""
-    return [term for term in sorted(terms, key=len) if not any(set(term) < set(other) for other in terms)]
+    return [term for term in in_order(terms) if not any(set(term) < set(other) for other in terms)]
 
 
 def comparison(whole, small, large, scale):
@@ -89,7 +89,7 @@ def drop1(fit):
 
 
 def anova(fit):
-    terms = sorted(fit.spec.terms, key=len)
+    terms = in_order(fit.spec.terms)
     fits = [fit.keeping(~is_in(fit, terms[size:])) for size in range(len(terms) + 1)]
     rows = {
         term_text(term): {"deviance": large.deviance, **comparison(fit, small, large, fit.dispersion)}

@@ -5,7 +5,7 @@ import pandas as pd
 
 from twin.reference.covariances import covariance, standard_errors
 from twin.reference.predictions import encode
-from twin.reference.variables import Basis, Factor, Flag, Number, numbers
+from twin.reference.variables import Basis, Factor, Flag, Indicators, Number, numbers
 
 IMAGINARY_STEP = 1e-40  # Im f(x + ih) / h is f'(x), with no subtraction to lose digits in
 GAMMA_STEP = 1e-4  # in standard errors
@@ -33,9 +33,11 @@ def effects(fit):
             yield variable.text, switch(fit, variable, 0.0, 1.0)
         if isinstance(variable, Factor):
             base = fit.design.base(variable)
+            is_only_a_multiplier = isinstance(variable, Indicators) and (variable,) not in fit.spec.terms
+            name = variable.columns[0] if is_only_a_multiplier else variable.text
             for level in fit.design.levels[variable]:
                 if level != base:
-                    yield f"{variable.text}[T.{level}]", switch(fit, variable, base, level)
+                    yield f"{name}[T.{level}]", switch(fit, variable, base, level)
     smooth = [each for each in variables if isinstance(each, Basis) or getattr(each, "is_smooth", False)]
     for column in dict.fromkeys(name for each in smooth for name in each.columns):
         yield column, derivative(fit, column)

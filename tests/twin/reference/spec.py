@@ -93,6 +93,11 @@ class Spec:
         return bool(self.penalty or self.random or self.has_smooth)
 
 
+def in_order(terms):
+    """Return the terms by their degree, and then as written. An i() has degree 1."""
+    return sorted(terms, key=lambda term: 1 if isinstance(term[0], Indicators) else len(term))
+
+
 def term_text(term):
     if isinstance(term[0], Indicators):
         return term[0].text
