@@ -5,9 +5,13 @@ import csv
 import gzip
 import json
 import lzma
+import tracemalloc
+import warnings
 import zipfile
+from datetime import date, datetime
 
 import dask
+import duckdb
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -39,7 +43,7 @@ EXPECTED = talglm.fit(FORMULA, ROWS)
 @pytest.fixture
 def saved(tmp_path):
     def save(content, name="rows.csv"):
-        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
         return tmp_path / name
 
@@ -99,6 +103,7 @@ WAYS = {
     ),
     "named months": written(day=[day.strftime("%d-%b-%y") for day in ROWS.day]),
     "line breaks": written(note=["a\n1,2,b,True,2024-01-01,c\n" * (n % 9) for n in range(400)]),
+    "Spark's quotes": TEXT.replace("\n", ',"{\\"a\\":1}"\n'),
     "inches": written(note="5X").replace("5X", '5" pipe'),
     "gzip": gzip.compress(TEXT[:5000].encode()) + gzip.compress(TEXT[5000:].encode()),
     "bzip2": bz2.compress(TEXT.encode()),
@@ -161,6 +166,20 @@ def test_parts_may_begin_anywhere(tmp_path_factory, labels, size):
         (["12/25/69", "25-Dec-29"], {}, [pd.Timestamp(f"{year}-12-25").date() for year in (1969, 2029)]),
         (["2024-06-15 06:00 PM"], {}, [pd.Timestamp("2024-06-15 18:00")]),
         (["2024-04-03T10:00:00+02:00"], {"types": {"a": "time"}}, [pd.Timestamp("2024-04-03 08:00Z")]),
+        (
+            ["01JAN20:10:30:00", "2feb2020"],
+            {},
+            [pd.Timestamp("2020-01-01 10:30"), pd.Timestamp("2020-02-02")],
+        ),
+        (["24/01/13", "99-12-31"], {"year_first": True}, [date(2024, 1, 13), date(1999, 12, 31)]),
+        (["24/01/01", "24/01/28"], {"day_first": True}, [date(2001, 1, 24), date(2028, 1, 24)]),
+        (
+            ["31/12/24", "31/01/25", "28/02/25"],
+            {},
+            [date(2024, 12, 31), date(2025, 1, 31), date(2025, 2, 28)],
+        ),
+        (["9999-12-31 23:59:59.9999999"], {}, [datetime.max]),
+        (["10³", "7²", "1½", "12"], {}, ["10³", "7²", "1½", "12"]),
         (["4/13/2024 1:05 PM"], {}, [pd.Timestamp("2024-04-13 13:05")]),
     ],
     ids=lambda value: str(value)[-40:],
@@ -181,6 +200,9 @@ def test_a_column_is_read_by_all_its_cells(cells, options, values, saved, small_
         ("1;1;1;1;31/04/2024", r"line 903, column 'd': '31/04/2024' is no date that exists"),
         ("1;1;1;12%;", r"line 903, column 'c': '12%' has a unit"),
         ("1;0.5;1;1;\n1;0.5;1;1;\n1;0,5;1;1;", r"line 905, column 'a': '0,5' has another decimal mark"),
+        ("1;1;1;1;24/01/02\n1;1;1;1;24/01/19", r"line 903, column 'd': '24/01/02' .* year_first="),
+        ("1;125¹;1;1;", r"line 903, column 'a': '125¹' is not a number"),
+        ('1;1;1;1;"a\\";b"', r"line 903: there are 6 cells .* escape="),
         ("1;1", r"line 903: there are 2 cells where the header has 5"),
         ('1;1;1;1;"open\n1;1;1;1;', r"line 903: a quote is opened and never closed"),
         ('1;1;1;1;"a\n1;1;1;1;"b', r"line 903: a quote is opened and not closed"),
@@ -200,6 +222,14 @@ def test_a_doubt_names_the_file_line_column_and_option(last, says, compress, sav
         (b"y,x\n", "no rows"),
         (b"y,x,x\n1,2,3\n", "more than one column named 'x'"),
         (b"1,2\n3,4\n", "no column 'y'|columns' names"),
+        (b"1,a\n3,b\n", "names=.* header=False"),
+        (b"y,x\n1,2\ny,x,z\n" + b"1,2,3\n" * 5, "a header in line 1 and a different one in line 3"),
+        (b"y;x\n1;2\ny,x\n" + b"1,2\n" * 5, "a header in line 1 and a different one in line 3"),
+        (b"y,x\na,b\nx,y\nb,a\n", "a second header"),
+        (b"y,x,u\na,b,c\ny,x,v\nb,a,c\n", "a second header"),
+        (b'y,x\n1,"5\\" nail"\n', "line 2: column 'x' has a backslash before a quote"),
+        (b"SQLite format 3\0\x10\0", "is a database"),
+        (b"<stata_dta><header>\2\0", "is a Stata file"),
         (b'{"y": 1}\n', "is JSON"),
         (b"\0\1\2\3" * 99 + b"\xff", "neither Parquet nor text"),
         (gzip.compress(TEXT.encode())[:-99], "cut short"),
@@ -227,6 +257,9 @@ def test_doubtful_labels_are_said(saved):
         ("k\tx\n1\t10\t5\n2\t20\t6\n3\t30\t8\n", "taken for row names"),
         ('y\tnote\n1\tok\n2\t"\n3\tok\n4\t"\n5\tok\n', "join several lines"),
         ("g,y\na,1\nb,2\nTotal (all),3\nSource: the ledger,\n", "looks like a total"),
+        ('y,note\n1,"a, b"\n\n2,"\n3,ok\n4,"\n5,"two\nlines"\n', "join several lines"),
+        ("g,y\na,1\nTotal a,1\nb,2\nTotal b,2\nGrand total,3\n", "looks like a total"),
+        ("g,y\na,1\nb,2\nTotal,3\nc,4\nTotal,4\nTotal,7\n", "looks like a total"),
         ("y,code\n1,038.9\n2,250.5\n", "'038.9' begins with a zero"),
         ("y,t\n1,2024-02-01 00:00:00+01:00\n", "become UTC's"),
         ("y,t\n1,12/25/55\n", "no century in '12/25/55'"),
@@ -243,25 +276,135 @@ def test_a_reading_that_may_surprise_is_said(content, says, saved):
         (["k,g\n1.5,a\n2.5,b\n", "k;g\n1,125;a\n2,375;b\n"], "'1,125' could be a fraction"),
         (["k;g\n1.5;a\n2.5;b\n", "k;g\n1,125;a\n2,375;b\n"], "'1,125' could be a fraction"),
         (["y\tk\n1,5\t1.200\n2,5\t850\n3,25\t12.500\n"], "'1.200' could be a fraction"),
+        (["version;k\n1.2;1.200\n1.3;850\n"], "'1.200' could be a fraction"),
+        (["price\tk\nEUR 2.000,10\t1.200\n"], "'1.200' could be a fraction"),
+        (['price,k\n"7,5 %",1.200\n'], "'1.200' could be a fraction"),
+        (["price\tk\n" + "2\t1.200\n" * 500 + "2\t7\n" * 900 + "2,5\t7\n"], "'1.200' could be a fraction"),
+        (["choices\tk\n1,2\t1,200\n3,4\t850\n"], "'1,200' could be a fraction"),
         (["id\tk\tx\n1\t10\t5\t\n2\t20\t6\tcheck\n3\t30\t8\t\n"], "4 cells where the header has 3"),
     ],
 )
-def test_nothing_is_borrowed_that_could_misread_a_column(files, says, saved):
+def test_nothing_is_borrowed_that_could_misread_a_column(files, says, saved, small_parts):
     with pytest.raises(talglm.DataError, match=says):
         talglm.fit("k ~ 1", [saved(content, f"{number}.csv") for number, content in enumerate(files)])
 
 
-@pytest.mark.filterwarnings("always:The empty rows")
 def test_predictions_keep_their_rows_or_say_so(saved, tmp_path):
     model = talglm.fit("y ~ x", pd.DataFrame({"x": [1, 2, 4], "y": [1, 2, 4]}))
-    for content, expected in {"x\n1\n\n3\n": [1, np.nan, 3], "y;x\n1,5;3,779\n;\n": [3.779]}.items():
-        np.testing.assert_allclose(model.predict(saved(content)).compute(), expected)
-    with pytest.warns(talglm.DataWarning, match="empty rows .* are skipped"):
-        model.predict(path := saved("x,z\n1,a\n,\n3,b\n"))
+    for content, expected in {"x\n1\n\n3\n": [1, np.nan, 3], "y;x\n1,5;3,779\n\n\n": [3.779]}.items():
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*predictions are missing")
+            np.testing.assert_allclose(model.predict(saved(content)).compute(), expected)
+    for content in ("x,z\n1,a\n\n3,b\n", "x,z\n1,a\n,\n", "x,z\n1,a\n# b\n3,c\n", "x,z\n1,a\n,\n3,b\n"):
+        with pytest.warns(talglm.DataWarning, match="empty rows .* are skipped"):
+            model.predict(path := saved(content))
     model.save(stored := tmp_path / "model.json")
-    result = CliRunner().invoke(app, ["predict", str(stored), str(path), "--out", str(tmp_path / "out")])
+    with warnings.catch_warnings(action="always"):
+        result = CliRunner().invoke(app, ["predict", str(stored), str(path), "--out", str(tmp_path / "out")])
     assert result.exit_code == 0
     assert "are skipped" in result.stderr
+
+
+LABELS = {"label": ['12" pipe', "C:\\dir", 'a,"b"', 'ends"', '"starts', "two\nlines"], "y": [*range(6)]}
+# As R 4's write.table writes them by default. It leaves a backslash as it is.
+FROM_R = r""""label" "y"
+"1" "12\" pipe" 0
+"2" "C:\dir" 1
+"3" "a,\"b\"" 2
+"4" "ends\"" 3
+"5" "\"starts" 4
+"6" "two
+lines" 5
+"""
+
+
+def test_backslash_escapes_as_other_programs_write_them(saved, tmp_path):
+    rows = pd.DataFrame(LABELS)
+    duckdb.from_df(rows).write_csv(str(tmp_path / "duckdb.csv"), escapechar="\\")
+    rows.to_csv(tmp_path / "pandas.csv", index=False, escapechar="\\", doublequote=False)
+    for path in (saved(FROM_R), tmp_path / "duckdb.csv", tmp_path / "pandas.csv"):
+        assert table_of(talglm.read_csv(path, escape="\\")) == LABELS
+        with pytest.raises(talglm.DataError, match="escape="):
+            table_of(path)
+    doubled = {"label": ["C:\\dir\\", 'a\\"b'], "y": [1, 2]}
+    assert table_of(saved(pd.DataFrame(doubled).to_csv(index=False))) == doubled
+
+
+@pytest.mark.parametrize(("sep", "encoding"), [(",", "utf-8-sig"), (";", "utf-8"), ("\t", "utf-16")])
+def test_files_without_a_header(sep, encoding, saved, small_parts, tmp_path):
+    for number, part in enumerate((ROWS[:150], ROWS[150:])):
+        saved(part.to_csv(index=False, header=False, sep=sep).encode(encoding), f"part-{number}.csv")
+    assert_same_fit(talglm.fit(FORMULA, talglm.read_csv(tmp_path, names=[*ROWS])), EXPECTED)
+    assert table_of(talglm.read_csv(tmp_path, header=None))["_c1"] == [*ROWS.x]
+    with pytest.raises(talglm.DataError, match="has 5 columns, and names for 2"):
+        table_of(talglm.read_csv(tmp_path, names=["y", "x"]))
+
+
+def test_names_may_replace_a_header(saved):
+    assert table_of(talglm.read_csv(saved("a,b\n1,2\n"), header=True, names=["x", "y"])) == {
+        "x": [1],
+        "y": [2],
+    }
+
+
+@pytest.mark.parametrize("formula", [FORMULA, "town == 'Köln' ~ flag"])
+def test_joined_files_lose_their_later_headers(formula, saved, small_parts):
+    parts = (
+        ROWS[start : start + 100].to_csv(index=False).encode("utf-8-sig") for start in range(0, 400, 100)
+    )
+    with pytest.warns(talglm.DataWarning, match="repeats its header"):
+        assert_same_fit(talglm.fit(formula, saved(b"".join(parts))), talglm.fit(formula, ROWS))
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        {"a": ["a", "a", "b"], "b": ["b", "a", "a"]},
+        {"brand": ["Total", "Esso", "Aral", "Total"], "y": [1, 2, 3, 4]},
+        {"ORCID": [7], "y": [1]},
+        {"PAR1": [7], "y": [1]},
+    ],
+    ids=str,
+)
+def test_names_and_labels_may_look_like_something_else(rows, saved):
+    assert table_of(saved(pd.DataFrame(rows).to_csv(index=False))) == rows
+
+
+def test_a_long_run_of_empty_cells_between_spaces(saved):
+    """A pattern that could divide the run in many ways would never finish."""
+    rows = pd.DataFrame(np.ones((3, 80))).add_prefix("q").assign(last=1)
+    rows.iloc[1, :80] = np.nan
+    assert table_of(saved(rows.to_csv(sep=" ", index=False)))["q0"] == [1, None, 1]
+
+
+@pytest.mark.parametrize("unit", [b",", b'"a', b'"', b'"",'])
+def test_a_long_line_takes_little_more_memory_than_itself(unit, saved):
+    line = unit * ((8 << 20) // len(unit))
+    path = saved(gzip.compress(b"y,x\n1,2\n2,3\na" + line + b",1,1\n", 1))
+    tracemalloc.start()
+    try:
+        with pytest.raises(talglm.DataError, match=r"line 4: there are .* cells"):
+            table_of(path)
+        assert tracemalloc.get_traced_memory()[1] < blocks.BLOCK_BYTES + 4 * len(line)
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_partition_that_is_ruled_out_is_not_opened_unless_its_key_is_stored(saved, tmp_path):
+    saved(TEXT, "keys/year=2024/rows.csv")
+    saved(gzip.compress(TEXT.encode())[:99], "keys/year=2015/rows.csv")
+    assert_same_fit(talglm.fit(FORMULA, tmp_path / "keys", filter="year > 2020"), EXPECTED)
+    with pytest.raises(talglm.DataError, match="rules out every partition"):
+        talglm.fit(FORMULA, tmp_path / "keys", filter="year > 2030")
+    for year in (2015, 2024):
+        saved(written(year=2024), f"stored/year={year}/rows.csv")
+    assert talglm.fit(FORMULA, tmp_path / "stored", filter="year > 2020").n_obs == 2 * len(ROWS)
+
+
+def test_a_list_of_rows_is_told_to_be_a_frame():
+    for rows in ([{"x": 1.0}], [[1.0]], {"x": [1.0]}):
+        with pytest.raises(talglm.SpecError, match=r"pandas\.DataFrame"):
+            EXPECTED.predict(rows)
 
 
 def test_a_single_column(saved):
@@ -307,7 +450,7 @@ def test_predictions_scores_and_checkpoints(saved, small_parts, tmp_path):
     assert model.evaluate(path) == pytest.approx(model.evaluate(new))
 
 
-@pytest.mark.filterwarnings("ignore:Dropped 1 row")
+@pytest.mark.filterwarnings("ignore:Dropped 1 row", "ignore:1 of the 400 predictions")
 def test_the_command_takes_the_options(saved, tmp_path):
     path = saved(written(x=ROWS.x.astype(str).mask(ROWS.index == 7, "lost"), id="007"))
     model = tmp_path / "model.json"
@@ -326,6 +469,11 @@ def test_the_command_takes_the_options(saved, tmp_path):
     ("options", "says"),
     [
         ({"na_values": "x"}, "Write missing="),
+        ({"escapechar": "\\"}, "Write escape="),
+        ({"escape": "/"}, "a backslash or a double quote"),
+        ({"header": 0}, "write header_line="),
+        ({"header": False, "header_line": 2}, "for files with a header"),
+        ({"names": "y,x"}, "list of texts"),
         ({"sep": "::"}, "one ASCII character"),
         ({"encoding": "rot13"}, "no encoding"),
         ({"types": {"x": "float"}}, "Choose from"),

@@ -266,3 +266,11 @@ def test_a_giant_row_group_is_streamed(tmp_path):
     (chunk,) = source.chunks(list(columns)).items
     held = [pa.total_allocated_bytes() - before for _ in chunk.batches(source.types(list(columns)))]
     assert max(held) < 160e6 / 5
+
+
+@pytest.mark.parametrize("names", [["a", "a.b"], ["a.b", "a"]])
+def test_a_dotted_name_is_not_taken_for_a_field_of_a_struct(names, tmp_path):
+    columns = {"a": pa.array([{"b": 0}] * 40), "a.b": pa.array(range(40))}
+    table = pa.table({**{name: columns[name] for name in names}, "y": np.arange(40.0)})
+    pq.write_table(table, tmp_path / "rows.parquet", row_group_size=10)
+    assert talglm.fit("y ~ 1", tmp_path, filter="`a.b` >= 25").coef.item() == pytest.approx(32)

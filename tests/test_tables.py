@@ -2,9 +2,11 @@
 
 import contextlib
 import json
+import shutil
 import struct
 import uuid
 import zlib
+from pathlib import Path
 
 import dask
 import deltalake
@@ -21,7 +23,7 @@ from conftest import assert_same_fit
 from pyiceberg.catalog.sql import SqlCatalog
 from pyiceberg.manifest import DataFile, DataFileContent, FileFormat
 from pyiceberg.table import DataScan
-from pyiceberg.types import DoubleType
+from pyiceberg.types import DoubleType, UUIDType
 
 import talglm
 from talglm.engine.progress import Progress
@@ -186,6 +188,73 @@ def test_iceberg_leaves_out_rows_deleted_by_position(iceberg, tmp_path, monkeypa
     task.delete_files = {DataFile.from_args(**deletes)}
     monkeypatch.setattr(DataScan, "plan_files", lambda scan: [task])
     assert_fits_as(iceberg, ROWS.drop(7))
+
+
+def test_a_delete_file_that_serves_many_data_files_is_read_once(iceberg, tmp_path, monkeypatch):
+    for start in (0, 200, 400):
+        iceberg.append(TABLE[start : start + 200])
+    tasks = list(iceberg.scan().plan_files())
+    paths = [task.file.file_path for task in tasks]
+    pq.write_table(pa.table({"file_path": paths * 2, "pos": [1] * 3 + [5] * 3}), tmp_path / "deletes", 2)
+    deletes = DataFile.from_args(
+        content=DataFileContent.POSITION_DELETES,
+        file_path=str(tmp_path / "deletes"),
+        file_format=FileFormat.PARQUET,
+    )
+    for task in tasks:
+        task.delete_files = {deletes}
+    monkeypatch.setattr(DataScan, "plan_files", lambda scan: tasks)
+    opened, new_input = [], iceberg.io.new_input
+    monkeypatch.setattr(iceberg.io, "new_input", lambda path: opened.append(path) or new_input(path))
+    assert_fits_as(iceberg, ROWS[~(ROWS.k % 200).isin([1, 5])])
+    assert opened.count(deletes.file_path) == 1
+
+
+def test_an_iceberg_folder_is_read_past_its_hint_and_says_if_it_has_moved(iceberg, tmp_path):
+    folder = Path(iceberg.location().removeprefix("file://"))
+    for number, change in enumerate((lambda: iceberg.append(TABLE), lambda: iceberg.delete("k < 100")), 1):
+        change()
+        shutil.copy(
+            iceberg.metadata_location.removeprefix("file://"), folder / f"metadata/v{number}.metadata.json"
+        )
+    for own in folder.glob("metadata/0*.json"):
+        own.unlink()
+    for hint in ("1", "2\r\n", "v2.metadata.json"):
+        (folder / "metadata/version-hint.text").write_text(hint)
+        assert_fits_as(folder, ROWS[100:])
+    for hint in ("", "9", "v1.metadata.json"):
+        (folder / "metadata/version-hint.text").write_text(hint)
+        with pytest.warns(talglm.DataWarning, match="newest metadata"):
+            assert_fits_as(folder, ROWS[100:])
+    (folder / "metadata/version-hint.text").write_text("2")
+    with pytest.raises(talglm.DataError, match="moved or copied"):
+        talglm.fit("y ~ x", folder.rename(tmp_path / "elsewhere"))
+
+
+def test_icebergs_hashed_folders_belong_to_their_table(iceberg):
+    with iceberg.transaction() as change:
+        change.set_properties({"write.object-storage.enabled": "true"})
+    iceberg.append(TABLE)
+    with pytest.raises(talglm.DataError, match="belong to the Iceberg table"):
+        talglm.fit("y ~ x", f"{iceberg.location()}/data")
+
+
+def test_iceberg_uuids_may_be_stored_as_plain_bytes(iceberg):
+    with iceberg.update_schema() as change:
+        change.add_column("id", UUIDType())
+    ids = [uuid.UUID(int=k % 3) for k in ROWS.k]
+    iceberg.append(TABLE.append_column("id", pa.array([each.bytes for each in ids], pa.uuid())))
+    (task,) = iceberg.scan().plan_files()
+    stored = pq.read_table(path := task.file.file_path.removeprefix("file://"))
+    plain = stored.field("id").with_type(pa.binary(16))
+    pq.write_table(stored.cast(stored.schema.set(stored.num_columns - 1, plain)), path)
+    assert_fits_as(iceberg, ROWS.assign(id=[*map(str, ids)]), "y ~ id", filter=f"id != '{ids[0]}'")
+
+
+def test_a_lazy_column_that_arrow_cannot_hold_is_named():
+    query = pl.from_pandas(ROWS).lazy().with_columns(wide=pl.col("k").cast(pl.Int128))
+    with pytest.raises(talglm.DataError, match=r"'wide' .* Cast it"):
+        talglm.fit("y ~ wide", query)
 
 
 def fit_among_many(formula, data, **options):

@@ -59,7 +59,7 @@ def check_all_unchanged(files: Sequence[File]) -> None:
 def paths_in(given: PathLike | Sequence[PathLike], kind: str) -> tuple[str, ...]:
     """What a user has named, as one path or a list."""
     paths: list[Any] = list(given) if isinstance(given, list | tuple) else [given]
-    if paths and not isinstance(paths[0], str | os.PathLike | int | None):
+    if paths and not isinstance(paths[0], str | os.PathLike | None):
         raise SpecError(
             f"A list is read as paths, and this one holds a {type(paths[0]).__name__}. If it holds rows, "
             "make a frame of them first: pandas.DataFrame(rows)."

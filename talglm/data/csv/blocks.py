@@ -166,7 +166,7 @@ def _skip_line(handle: Any, newline: bytes) -> None:
 
 
 def odd_row_error(dialect: Dialect, n_cells: int, text: str, at: int) -> MalformedError:
-    others = "the header has" if dialect.header else "other rows have"
+    others = "the header has" if dialect.lines_before else "other rows have"
     return MalformedError(
         f"there are {n_cells} cells where {others} {len(dialect.names)}, in {text[:80]!r}. Mend or remove "
         f"that line. If cells are not divided by {dialect.sep!r}, use talglm.read_csv(path, sep=...)",

@@ -45,7 +45,7 @@ class Dialect:
     marks: str  # the decimal marks that its first rows show, in any column
     is_padded: bool  # the cells have spaces round them
     escape: str | None  # before a quote inside a cell, if that was said
-    header: tuple[str, ...]  # the file's own names, if it has any
+    header: tuple[str, ...]  # the file's own names, or else those that it was given
     start: int  # of the rows, in bytes once it is decompressed and any wide encoding is UTF-8
     lines_before: int
     is_splittable: bool
@@ -92,7 +92,7 @@ def dialect_of(file: File, data: CsvData, habits: Habits) -> Dialect | None:
         marks="".join(mark for mark in ".," if re.search(_FRACTION.replace("MARK", mark), cells)),
         is_padded=header.is_padded,
         escape=escape,
-        header=header.labels if header.end > header.start else (),
+        header=header.labels if header.end > header.start else names,
         start=len(before.encode(stored, _LOSSLESS)),
         lines_before=header.end,
         is_splittable=not (is_compressed or is_wide or web.is_url(file.location.path)),

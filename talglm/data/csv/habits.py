@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import Any
 
 from talglm.data.csv.cells import Evidence
-from talglm.data.csv.options import CsvData, read_csv
+from talglm.data.csv.options import NO_SEPARATOR, CsvData, read_csv
 from talglm.errors import DataError, SpecError
 
 _STYLES = (".", ",", "day", "month")
@@ -44,7 +44,28 @@ class Habits:
     def to_json(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if value}
 
-    def are_belied_by(self, marks: str, evidence: Mapping[str, Evidence]) -> bool:
+    def suit(self, sep: str) -> bool:
+        """Return whether a file with this separator may come from the program that wrote the fit's."""
+        return sep in (self.sep, NO_SEPARATOR)
+
+    def style_of(
+        self, column: str, sep: str, marks: str, evidence: Mapping[str, Evidence]
+    ) -> tuple[str, bool]:
+        """Return the style that a file's column takes from the fit, and whether it may group thousands.
+
+        `marks` are the decimal marks in the file's first rows, and `evidence` is of its columns in use.
+        """
+        if not self.suit(sep) or self._are_belied_by(marks, evidence):
+            return "", False
+        style, is_grouped = self.styles.get(column, ""), column in self.grouped
+        if sep == self.sep:
+            return style, is_grouped or (sep, style) == (";", ",")
+        # A lone column has no separator to show who wrote it, and most programs write a decimal point.
+        if evidence[column].has_unsure_point and not is_grouped:
+            return "", False
+        return style, False
+
+    def _are_belied_by(self, marks: str, evidence: Mapping[str, Evidence]) -> bool:
         """Return whether a file shows a decimal mark, or a style of some column, that the fit's did not."""
         has_new_mark = not set(marks) <= {*self.marks, *self.styles.values()}
         return has_new_mark or any(

@@ -11,13 +11,12 @@ from typing import NamedTuple
 from talglm.data.csv import quotes, streams
 from talglm.data.csv.cells import MISSING
 from talglm.data.csv.habits import Habits
-from talglm.data.csv.options import CsvData
+from talglm.data.csv.options import NO_SEPARATOR, CsvData
 from talglm.data.listing import File
 from talglm.errors import DataError, listing
 
 _HEAD_RECORDS = 200
 _SEPARATORS = "\t;|, "  # the rarer in ordinary text, the more it says when it does divide the lines evenly
-_NO_SEPARATOR = "\x1f"
 _NUMBER = re.compile(r"\s*[-+]?[.,]?[0-9][0-9.,]*([eE][-+]?[0-9]+)?\s*")
 HEADERLESS_ADVICE = (
     "If the file has no header, name its columns with talglm.read_csv(path, names=[...]); or with "
@@ -141,7 +140,7 @@ def _earlier_header(lines: list[str], header: Header) -> int:
         for record, row in pairwise(each for each in records if each.filled):
             n_shared = len(names.intersection(cell.strip() for cell in record.cells if cell.strip()))
             is_alike = n_shared > 1 or 2 * n_shared > record.filled
-            has_rows = row.has_numbers or row.end < header.start - 1
+            has_rows = row.has_numbers or row.end < header.start
             if is_alike and has_rows and len(row.cells) == len(record.cells) and row.cells[0][:1] != "#":
                 return record.end
     return 0
@@ -179,7 +178,7 @@ def _header(lines: list[str], data: CsvData) -> Header | None:
     spaced = divided_by(" ")
     if spaced and len(spaced.names) > 1 and any(row.has_numbers or row.is_quoted for row in spaced.later):
         return spaced  # and not prose
-    return divided_by(_NO_SEPARATOR)
+    return divided_by(NO_SEPARATOR)
 
 
 def _no_header(records: list[_Record], sep: str) -> Header | None:

@@ -9,6 +9,7 @@ from talglm.data.listing import paths_in
 from talglm.errors import SpecError, check_choice, check_number, listing
 from talglm.storage import PathLike, redact
 
+NO_SEPARATOR = "\x1f"  # that of a file with one column
 KINDS = ("number", "text", "boolean", "time")
 _PYTHON_TYPES: dict[object, str] = {float: "number", int: "number", str: "text", bool: "boolean"}
 OPTIONS = (

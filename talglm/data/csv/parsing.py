@@ -19,7 +19,6 @@ from talglm._types import Array
 from talglm.data.csv import cells, quotes, signs
 from talglm.data.csv.blocks import ARROW_BYTES, PROBE_BYTES, Parsed, Stretch, odd_row_error
 from talglm.data.csv.cells import WHOLE, Cells, Evidence, ImpossibleError, Reading
-from talglm.data.csv.dialect import Dialect
 from talglm.data.csv.options import CsvData
 from talglm.data.csv.settling import Context, DoubtError, kind_of, reading_of
 from talglm.data.csv.streams import MalformedError
@@ -76,6 +75,8 @@ class _Parser:
         self._places = {name: places[name] for name in part.columns}
         self._common_marks = [*set.intersection(*map(set, part.columns.values() or [()]))]
         self._is_probed = False
+        marks = part.dialect.marks  # which are all that a task knows of the rest of its file
+        self._context = Context(part.dialect.sep, marks, has_commas="," in marks)
         empty_cells = rb'(?:[ %b]|" *+"(?!"))++' % re.escape(part.dialect.sep.encode())
         self._empty_rows = re.compile(rb"(?<![^\r\n])" + empty_cells + rb"(?![^\r\n])")
 
@@ -109,24 +110,31 @@ class _Parser:
     def _are_headers(self, columns: dict[str, pa.Array], text: bytes, has_breaks: bool) -> Array:
         """Return which rows repeat the header, as they do in files that were joined."""
         header, none = self._dialect.header, np.zeros(0, bool)
-        if not header or not all(is_text(value_type(column.type)) for column in columns.values()):
+        if not all(is_text(value_type(column.type)) for column in columns.values()):
             return none
         suspects = [_places_in(header, column) >= 0 for column in columns.values() if len(column)]
-        is_suspect = np.any(suspects, axis=0)
+        is_suspect = np.array(np.any(suspects, axis=0))
         if not is_suspect.any():
             return none
         named = {name: str(at) for at, name in enumerate(header) if name}
+        self._types = {}  # every column is wanted as text
         rows = self._read(text, has_breaks, [], len(text) + 1, named)
         places = np.array([_places_in(header, column.filter(is_suspect)) for column in rows.values()]).T
         expected = [header.index(name) for name in named]
-        if not (np.sort(places) == np.sort(expected)).all():  # some labels are also the names of columns
+        is_in_place = places == expected
+        is_repeat = is_in_place.all(axis=1)
+        is_reordered = (np.sort(places) == np.sort(expected)).all(axis=1)
+        is_header = is_reordered | (2 * is_in_place.sum(axis=1) > len(named))
+        if is_in_place[~is_header].any():  # a column has its own name among its labels
             return none
-        if not (places == expected).all():
+        if (is_header & ~is_repeat).any():
             raise MalformedError(
-                "here or below, the header comes again in another order. Put each table in a file of its own",
+                "here or below there is a second header, which differs from the first. Put each table in a "
+                "file of its own",
                 0,
             )
-        return np.asarray(is_suspect)
+        is_suspect[is_suspect] = is_repeat
+        return is_suspect
 
     def _refuse_escapes(self, table: pa.Table, block: bytes) -> None:
         """Raise if a label in use has been garbled by a backslash that nobody has said is an escape."""
@@ -276,9 +284,7 @@ class _Parser:
                 parsed.foreign = parsed.foreign or "".join(foreign[:1].to_pylist())
                 return labels, Reading("text"), evidence
             before = Evidence({(kind, known.style): 1}) if known and known.kind == kind else Evidence()
-            reading = reading_of(
-                kind, Evidence.total([evidence, before]), data, _usual(evidence, self._dialect)
-            )
+            reading = reading_of(kind, Evidence.total([evidence, before]), data, self._context)
             _remark(parsed, name, kind, found.clean)
             return found.values(reading), reading, evidence
         except ImpossibleError as error:
@@ -310,11 +316,6 @@ def _remark(parsed: Parsed, name: str, kind: str, column: pa.Array) -> None:
         and (remark := cells.remark_on(column, kind))
     ):
         parsed.remarks[name, kind] = remark
-
-
-def _usual(evidence: Evidence, dialect: Dialect) -> Context:
-    """Return the context that a task assumes, before the other parts are known."""
-    return Context(dialect.sep, evidence, Evidence(), "", dialect.marks, has_commas="," in dialect.marks)
 
 
 def _places_in(header: tuple[str, ...], column: pa.Array) -> Array:

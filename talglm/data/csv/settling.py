@@ -1,6 +1,6 @@
 """Decides how a column is read, from its cells. Where they leave a doubt, it does not guess."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from talglm.data.csv.cells import BLANK, LONG, WHOLE, Evidence, Form, Reading
 from talglm.data.csv.options import CsvData
@@ -25,11 +25,14 @@ class Context:
     """What may settle the style of a column in a file whose own cells leave it open."""
 
     sep: str
-    elsewhere: Evidence  # the column, in all the files that have this separator
-    nearby: Evidence  # the file's columns of numbers and dates that are in use
-    fitted: str  # the column's style in the fit, if this file may be read as the fit's were
     marks: str  # the decimal marks that the first rows show, in any column
     has_commas: bool  # some cell of the file has a decimal comma
+    elsewhere: Evidence = field(default_factory=Evidence)  # the column, in all the files with this separator
+    nearby: Evidence = field(
+        default_factory=Evidence
+    )  # the file's columns of numbers and dates that are in use
+    fitted: str = ""  # the column's style in the fit, if this file may be read as the fit's were
+    may_group: bool = False  # and then, whether the other mark is known to group thousands
 
 
 def kind_of(column: str, evidence: Evidence, given: str | None, known: KnownText | None = None) -> str:
@@ -68,8 +71,8 @@ def kind_of(column: str, evidence: Evidence, given: str | None, known: KnownText
     return "text" if not given and (are_ids or evidence.counts.keys() == {BLANK}) else kind
 
 
-def reading_of(kind: str, evidence: Evidence, data: CsvData, context: Context | None = None) -> Reading:
-    """Return how a column of this kind is read in one file. Without a context, only its own cells count."""
+def reading_of(kind: str, evidence: Evidence, data: CsvData, context: Context) -> Reading:
+    """Return how a column of this kind is read in one file."""
     if kind not in _STYLES:
         return Reading(kind)
     given = data.decimal if kind == "number" else {True: "day", False: "month", None: None}[data.day_first]
@@ -87,7 +90,8 @@ def reading_of(kind: str, evidence: Evidence, data: CsvData, context: Context | 
     unsure = [form for form in evidence.counts if form[0] == kind and form[1].endswith("?")]
     if given or shown or not unsure:
         return Reading(kind, given or "".join(shown))
-    if context and (style := _borrowed_style(kind, evidence, context)):
+    style = _borrowed_style(kind, evidence, context)
+    if style:
         return Reading(kind, style)
     if kind == "time":
         raise DoubtError(
@@ -106,7 +110,10 @@ def _borrowed_style(kind: str, evidence: Evidence, context: Context) -> str:
     """Return the style that the context settles for a column which shows none, if it settles one."""
     elsewhere, nearby = _shown(kind, context.elsewhere), _shown(kind, context.nearby)
     if context.fitted in _STYLES[kind] and not elsewhere:
-        return context.fitted
+        needs_grouping = any(
+            style in (".?", ",?") and style[0] != context.fitted for _, style in evidence.counts
+        )
+        return context.fitted if context.may_group or not needs_grouping else ""
     if kind == "time":
         orders = elsewhere or nearby
         return orders[0] if len(orders) == 1 else ""

@@ -147,7 +147,7 @@ class CsvSource(Loaded):
 
     def _parts(self, file: File, columns: Mapping[str, tuple[str, ...]]) -> Iterator[Part]:
         dialect, data = self._dialects[file], self._data
-        if data.year_first is None and data.day_first is None and dialect.sep == self._habits.sep:
+        if data.year_first is None and data.day_first is None and self._habits.suit(dialect.sep):
             data = replace(data, year_first=self._habits.data.year_first)
         counts = Counter(dialect.names)
         for column in columns:
@@ -189,11 +189,9 @@ class CsvSource(Loaded):
             kind = kind_of(column, whole, self._given_kind(column, whole), self._known.get(column))
             for sheet, evidence in zip(sheets, by_file, strict=True):
                 suspects, sep = sheet.shares, sheet.dialect.sep
-                has_commas = any(share.parsed.has_commas for share in suspects)
-                fitted = self._fitted_style(column, sheet)
-                context = Context(sep, alike[sep], sheet.nearby, fitted, sheet.dialect.marks, has_commas)
+                context = self._context(column, sheet, alike[sep])
                 reading = reading_of(kind, evidence, self._data, context)
-                is_said = self._data.day_first or self._data.year_first is not None or fitted == "day"
+                is_said = self._data.day_first or self._data.year_first is not None or context.fitted == "day"
                 if reading.style == "day" and not is_said:
                     check_day_is_not_year(alike[sep] if evidence.short_dates else evidence)
                 self._note(column, reading, evidence)
@@ -211,17 +209,11 @@ class CsvSource(Loaded):
         is_plausible = fitted == "text" or evidence.count(fitted or "") or evidence.counts.keys() <= {BLANK}
         return self._data.types.get(column, fitted if is_plausible else None)
 
-    def _fitted_style(self, column: str, sheet: Sheet) -> str:
-        """Return the column's style in the fit, unless this file shows that it is written in another way."""
-        habits, dialect = self._habits, sheet.dialect
-        style = habits.styles.get(column, "")
-        if not style or (dialect.sep != habits.sep and len(dialect.names) > 1):
-            return ""
-        if habits.are_belied_by(dialect.marks, sheet.evidence):
-            return ""
-        if style in _OTHER_MARK and ("number", _OTHER_MARK[style] + "?") in sheet.evidence[column].counts:
-            return style if column in habits.grouped and dialect.sep == habits.sep else ""
-        return style
+    def _context(self, column: str, sheet: Sheet, elsewhere: Evidence) -> Context:
+        dialect = sheet.dialect
+        has_commas = any(share.parsed.has_commas for share in sheet.shares)
+        fitted, may_group = self._habits.style_of(column, dialect.sep, dialect.marks, sheet.evidence)
+        return Context(dialect.sep, dialect.marks, has_commas, elsewhere, sheet.nearby, fitted, may_group)
 
     def _note(self, column: str, reading: Reading, evidence: Evidence) -> None:
         """Remember a column's reading in one file, for `how_read`."""
