@@ -23,8 +23,9 @@ LEAST_L1_RATIO = 1e-3  # glmnet's, so that a ridge has a largest strength too
 # glmnet's ratios of the last strength to the first, with more columns than rows or fewer.
 _SHORT, _LONG = 1e-2, 1e-4
 _ABOVE = 1 + 1e-9  # so that rounding leaves no slope at the first strength
+_LEAST_ALPHA = float(np.finfo(float).eps)  # the first strength, if no slope has any gradient
 _MOST_DECADES = 60  # by which the last strength is lowered. A ridge needs two for each in a column's units
-_LEAST_RESIDUAL = 1e-12  # of the Pearson statistic that it is subtracted from; less is rounding
+_LEAST_RESIDUAL = 1e-13  # of the Pearson statistic that it is subtracted from; less is rounding
 # How many times over a ridge shrinks the slopes at its first strength: at least, and if that is moved.
 _LEAST_SHRINKAGE, _AMPLE_SHRINKAGE = 10, 1000
 
@@ -73,8 +74,10 @@ class LocalLoss:
         if self.pearson is None:
             return min(self.rows.weight / self.rows.rows, 1.0)
         residual = self.pearson + float(self.gradient @ self._unpenalised_step)
-        df_resid = max(self.rows.rows - self.layout.scaling.width, 1.0)
-        return float(max(residual / df_resid, _LEAST_RESIDUAL * self.pearson, TINY))
+        rounding = max(_LEAST_RESIDUAL * self.pearson, float(TINY))
+        if residual <= rounding:  # a perfect fit
+            return rounding
+        return residual / max(self.rows.rows - self.layout.scaling.width, 1.0)
 
     def minimum(self, penalty: Penalty) -> Array:
         """Return the parameters that minimise the loss plus the penalty."""
@@ -107,7 +110,9 @@ class LocalLoss:
     def is_negligible(self, penalty: Penalty, weakness: _Weakness) -> bool:
         """Return whether the fit with this penalty is as good as unpenalised."""
         parameters = self.minimum(penalty)
-        if self.excess_deviance(parameters) <= weakness.deviance * self.dispersion:
+        # No fit gives up more loss than the penalty that it saves. That bound needs no accurate solve.
+        bound = 2 * penalty.value(self.parameters + self._unpenalised_step)
+        if min(self.excess_deviance(parameters), bound) <= weakness.deviance * self.dispersion:
             return True
         most_degrees = self.rows.rows * self.layout.family.n_predictors
         return self.is_saturated and self.degrees(penalty, parameters) >= weakness.saturation * most_degrees
@@ -123,7 +128,7 @@ def strengths(
     is_wide = null.rows.rows < null.layout.scaling.width - 1
     ratio = grid.ratio or (_SHORT if is_wide else _LONG)
     first = _least_without_slopes(null, penalty_at(1.0, 1.0)) / max(l1_ratio, LEAST_L1_RATIO)
-    first = max(first, np.finfo(float).eps)
+    first = first or _LEAST_ALPHA
     is_adequate = null.is_negligible(penalty_at(first * ratio, l1_ratio), _ADEQUATE)
     if l1_ratio < LEAST_L1_RATIO:
         halving = _ridge_that_halves(null, penalty_at(1.0, 0.0))
@@ -150,6 +155,7 @@ def _ridge_that_halves(null: LocalLoss, unit: Penalty) -> float:
     ridge = unit.quadratic.diagonal()
     move = np.divide(null.gradient, ridge, out=np.zeros(len(ridge)), where=ridge > 0)
     if not move.any():
-        return float(np.finfo(float).eps)
+        return _LEAST_ALPHA
     move /= np.abs(move).max()
-    return float(move @ null.hessian @ move / (ridge @ move**2))
+    move -= Cholesky.of(null.hessian, ridge > 0).solve(null.hessian @ move)  # the intercepts follow
+    return abs(float(move @ null.hessian @ move / (ridge @ move**2))) or _LEAST_ALPHA
