@@ -237,7 +237,7 @@ def test_separation_that_takes_the_effects_too(scale, seed):
 def test_models_without_slopes_starts_and_tests():
     options = {"data": ROWS, "family": "poisson"}
     small, large = (
-        talglm.fit(f"count ~ {terms}", **options) for terms in ("1 | firm", "x + far | firm + year")
+        talglm.fit(f"count ~ {terms}", **options) for terms in ("0 | firm", "x + far | firm + year")
     )
     assert_allclose(np.exp(small.fixed_effects["firm"]), ROWS.groupby("firm")["count"].mean(), rtol=1e-5)
     assert "Absorbed" in small.summary()
@@ -328,15 +328,15 @@ def test_a_negative_two_way_variance_is_no_standard_error():
     ("formula", "options", "says"),
     [
         ("y ~ x | firm | z", {}, "Instruments"),
-        ("y ~ x | firm[x]", {}, "slopes that vary"),
+        ("y ~ x | firm[x]", {}, "Varying slopes"),
         ("y ~ x | firm * year", {}, "firm\\^year"),
         ("y ~ x | ", {}, "Cannot read the absorbed"),
         ("y ~ x | y", {}, "both the response"),
         ("y ~ x | C(firm, base=3)", {}, "cannot be absorbed"),
-        ("y ~ x + (1 | g) | firm", {}, "random effects together"),
+        ("y ~ x + (1 | g) | firm", {}, "random effects with absorbed"),
         ("y ~ s(x) | firm", {}, "smooths with absorbed"),
         ("grade ~ x | firm", {"family": "multinomial"}, "multinomial"),
-        ("y ~ x | firm", {"cov": "HC3"}, "use HC1"),
+        ("y ~ x | firm", {"cov": "HC3"}, "Use HC1"),
         ("y ~ x | firm", {"penalty": talglm.ElasticNet(1, 1)}, "L1"),
         ("y ~ x | firm", {"solver": "lbfgs"}, "does not support absorbed"),
         ("y ~ x", {"cluster_by": ["firm", "year", "g"]}, "one clustering or two"),

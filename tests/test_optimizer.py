@@ -15,7 +15,7 @@ from talglm.kernels.derivatives import Derivatives
 from talglm.kernels.design import ColumnScaling
 from talglm.kernels.request import Read, Reply
 from talglm.kernels.sums import Largest, Sums
-from talglm.optimize.checks.rank import dependencies
+from talglm.optimize.checks.dependence import dependencies
 from talglm.optimize.convergence import Status, StoppingRule, has_stalled
 from talglm.optimize.hyperparameters.theta import POISSON_LIMIT
 from talglm.optimize.linalg.cholesky import Cholesky

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from talglm._types import Array
 from talglm.engine.dataset import Dataset
 from talglm.engine.graph import READ
 from talglm.engine.scanner import spread
@@ -23,6 +24,7 @@ _PLENTY_OF_CHUNKS = 512  # more would only cost the driver, which holds a block 
 _CHUNKS_PER_READ, _MOST_READ = 32, 64  # so few cost little beside a pass, though they are read again
 _BLOCK_ROWS = 4096
 _FAR_ORIGIN = 30  # times a column's spread
+_DWARFED = 1e-6  # of a column's mean. With such values it has a huge range, and zero is a natural origin
 
 
 def _scaling(dataset: Dataset, blocks: list[Block], *, may_mix: bool) -> ColumnScaling:
@@ -38,12 +40,18 @@ def _scaling(dataset: Dataset, blocks: list[Block], *, may_mix: bool) -> ColumnS
         centre = origin[:, 0] + (dense - origin).mean(axis=1)
         centre[np.isin(encoder.dense_at, encoding.constant_columns)] = 0.0
     size = np.abs(dense - centre[:, None]).mean(axis=1)
-    # Separation is sought among the slopes alone, which centring would hide.
-    if encoding.spec.formula.absorbed:
+    centre[_would_lose_digits(blocks[0], centre)] = 0.0
+    if encoding.spec.formula.absorbed:  # the effects take up a near origin without loss
         centre[np.abs(centre) < _FAR_ORIGIN * size] = 0.0
     size = np.where(size > 0, size, np.where(centre != 0, np.abs(centre), 1.0))
     scale = np.exp2(-np.round(np.log2(np.clip(size, 1e-300, 1e300))))  # powers of two lose no digit
     return ColumnScaling(encoder.width, encoder.dense_at, centre, scale, compiled=not dataset.is_small)
+
+
+def _would_lose_digits(block: Block, centre: Array) -> Array:
+    """Return which columns have values so far below their centre that centring would blur them together."""
+    sizes = np.abs(block.dense.take(slice(_BLOCK_ROWS)).matrix())
+    return np.asarray(((sizes > 0) & (sizes < _DWARFED * np.abs(centre)[:, None])).any(axis=1))
 
 
 def draw_sample(

@@ -56,7 +56,7 @@ RECORDS = {
     "fit": Stored(
         SavedFit, "factors", "group_levels", "scaling", "solver", "state", "history", "learnt", "absorption"
     ),
-    "absorption": Stored(Absorption, "singletons", "perfect", "degrees", "overlaps"),
+    "absorption": Stored(Absorption, "singletons", "perfect", "degrees", "overlaps", later=("dropped",)),
     "overlap": Stored(Overlap, "earlier", "of_earlier", "of_later"),
     "pass": Stored(SavedPass, "request", "read", "sums"),
     "levels": Stored(Levels, "values"),
@@ -71,7 +71,7 @@ RECORDS = {
         "damped_steps_left", "boundary_steps_left", "restarts",
     ),
     "accepted": Stored(Accepted, "parameters", "loss", "gradient", "saturated", "pearson", "noise"),
-    "rank": Stored(Rank, "aliased", "is_checked", "suspects", "null_directions"),
+    "rank": Stored(Rank, "aliased", "is_checked", "suspects", "null_directions", later=("whitening",)),
     "separation": Stored(Separation, "frozen", "separated", "recession", "distance", "next_search", "n_rows"),
     "null model": Stored(NullModel, "channels", "loss", "is_settled"),
     "convergence": Stored(Convergence, "phase", "gradient_variance"),
@@ -82,7 +82,7 @@ RECORDS = {
     "solution": Stored(
         Solution, "point", "trouble", "summary", "null", "rank", "separated", "variances", "degrees",
         "inverse", "sampling_covariance", "laplace", "sensitivities", "smooths", "projections", "ml_loglik",
-        "separated_rows",
+        "separated_rows", later=("inverse_root",),
     ),
     "smooth": Stored(SmoothFit, "degrees", "rank", "information"),
     "cholesky": Stored(Cholesky, "upper", "scale", "free", "is_damped", "is_from_qr"),

@@ -1,4 +1,4 @@
-"""Checkpoints of format 3: format 2's records, with the leverages that a mixed model's next pass needs."""
+"""Checkpoints of format 3: format 2's records, with what mixed models and absorbed effects have gained."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -9,17 +9,19 @@ from talglm.formats import archive, checkpoint_v2
 from talglm.formats.records import Stored
 from talglm.kernels.group_leverages import GroupLeverages
 from talglm.kernels.sums import Reducer
+from talglm.kernels.whitening import Whitening
 from talglm.optimize.convergence import Phase
 from talglm.optimize.hyperparameters.variances import Variances
 from talglm.optimize.linalg.schur import MixedFactor
 from talglm.optimize.state import State
 
-RECORDS = checkpoint_v2.RECORDS | {
+RECORDS = {name: stored.with_later() for name, stored in checkpoint_v2.RECORDS.items()} | {
     "variances": Stored(
         Variances, "covariances", "dispersion", "is_estimated", "is_dispersion_estimated", "is_settled",
         "roots", "leverages", "logdet_slope", "degrees", "diverging",
     ),
     "group leverages": Stored(GroupLeverages, "level_blocks", "pair_keys", "pair_blocks", "probes"),
+    "whitening": Stored(Whitening, "directions"),
 }  # fmt: skip
 READERS: archive.Readers = {**checkpoint_v2.READERS, **RECORDS}
 _NAMES = {stored.kind: name for name, stored in RECORDS.items()}

@@ -4,7 +4,7 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -184,6 +184,7 @@ class Absorption:
     perfect: int  # and as being in a level that is fitted perfectly
     degrees: int  # of freedom that the effects take
     overlaps: tuple[Overlap, ...] = ()  # for each grouping after the first; a fitted model needs none
+    dropped: Mapping[str, Levels] = field(default_factory=dict)  # as `group_levels`, for those that lost any
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ estimate takes one more step, −H⁻¹g, with the H that is already known.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +47,7 @@ def with_covariance(
     if bread is None or not len(bread):
         return Estimate(solution, np.full((objective.layout.n_fixed,) * 2, np.nan))
     if is_robust(kind):
-        estimate = yield from _robust(objective, solution, bread, kind, tol)
+        estimate = yield from _robust(objective, solution, kind, tol)
     else:
         estimate = Estimate(solution, dispersion * bread)
     if solution.sampling_covariance is None:
@@ -54,16 +55,14 @@ def with_covariance(
     return estimate._replace(covariance=estimate.covariance + solution.sampling_covariance)
 
 
-def _robust(
-    objective: Objective, solution: Solution, bread: Array, kind: str, tol: float
-) -> Requests[Estimate]:
+def _robust(objective: Objective, solution: Solution, kind: str, tol: float) -> Requests[Estimate]:
     """Take the step that the sandwich's pass shows, and sum the sandwich again if that step was long."""
     sandwich = yield from sandwich_at(objective, solution, kind)
     if solution.trouble or solution.sampling_covariance is not None:  # it does not claim to be the optimum
         return Estimate(solution, sandwich.covariance, sandwich.n_clusters)
     secants: tuple[lbfgs.Pair, ...] = ()
     for passes in range(1, _MOST_PASSES + 1):
-        step = lbfgs.direction(sandwich.gradient, secants, bread.dot)
+        step = lbfgs.direction(sandwich.gradient, secants, partial(_solved, solution))
         if objective.family.estimates_theta:  # the deviances are those at this theta
             step[0] = 0.0
         is_last = _error_after(objective, solution, sandwich, step, tol) <= tol
@@ -76,6 +75,13 @@ def _robust(
         trouble = "the steps do not settle within tol robust standard errors; raise tol"
         solution = replace(solution, trouble=trouble)
     return Estimate(solution, sandwich.covariance, sandwich.n_clusters)
+
+
+def _solved(solution: Solution, gradient: Array) -> Array:
+    """Return H⁻¹ gradient. Where columns nearly cancel, only the root of H⁻¹ has the digits for that."""
+    if solution.inverse_root is not None:
+        return np.asarray(solution.inverse_root @ (solution.inverse_root.T @ gradient))
+    return np.asarray(solution.inverse @ gradient)
 
 
 def _moved(solution: Solution, step: Array) -> Solution:

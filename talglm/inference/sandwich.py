@@ -12,13 +12,10 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.errors import FitError
-from talglm.kernels.derivatives import EXPECTED, Derivatives
 from talglm.kernels.information import take_information
 from talglm.kernels.request import Requests
 from talglm.kernels.sandwich import ClusterScores, InfluenceProducts, ScoreProducts, add_between
 from talglm.kernels.sums import Pieces, Sums
-from talglm.optimize.linalg.cholesky import Cholesky
-from talglm.optimize.objective.evaluation import evaluate
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.solution import Solution
 
@@ -51,8 +48,8 @@ def sandwich_at(objective: Objective, solution: Solution, kind: str) -> Requests
 def _by_row(objective: Objective, solution: Solution, bread: Array, kind: str) -> Requests[Sandwich]:
     """Return the sandwich of the rows' own scores."""
     layout, parameters, power = objective.layout, solution.point.parameters, _POWERS.get(kind, 0)
-    if layout.is_absorbed or solution.rank.by_qr:
-        root = (yield from _root_of_bread(objective, solution, bread)) if power else None
+    if layout.is_absorbed or solution.inverse_root is not None:
+        root = solution.inverse_root if power else None
         influences = InfluenceProducts(layout, parameters, solution.projections, bread, power, root)
         sums = yield from objective.reduce([influences], "robust errors")
         covariance = sums["influences"]
@@ -68,15 +65,6 @@ def _by_row(objective: Objective, solution: Solution, bread: Array, kind: str) -
             "row of a level has. Use HC1, or merge such levels."
         )
     return Sandwich(covariance, sums["total score"])
-
-
-def _root_of_bread(objective: Objective, solution: Solution, bread: Array) -> Requests[Array]:
-    """Return a T with T T' = H⁻¹, from a pass of QR. H⁻¹ itself has too few digits for the leverages."""
-    asked = Derivatives(objective.layout, solution.point.parameters, EXPECTED, by_qr=True)
-    here = yield from evaluate(objective, asked, solution.summary)
-    factor = here.curvature("expected").factor(objective.penalty(solution.summary), np.diag(bread) == 0)
-    assert isinstance(factor, Cholesky)
-    return factor.inverse_root
 
 
 def _clustered(objective: Objective, solution: Solution, bread: Array, residual: float) -> Requests[Sandwich]:

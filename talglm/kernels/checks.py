@@ -1,6 +1,5 @@
-"""Sums that describe the rows, or that test a suspicion about the design."""
+"""Sums that describe the rows, and those of the model without predictors."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,13 +10,10 @@ from talglm.families.negative_binomial import NegativeBinomial
 from talglm.kernels.block import Block
 from talglm.kernels.columns import Columns, ones
 from talglm.kernels.design import ColumnScaling, Design
-from talglm.kernels.information import add_information
 from talglm.kernels.layout import ParameterLayout
 from talglm.kernels.sums import Keyed, Largest, Sums
 
 _NUDGE = 1e-5  # of log(theta), for a slope by a difference
-RECEDING = 0.05  # of eta in one step. Newton's method moves a separated row by about 1, or 0.2 under a probit
-STILL = 1e-6  # a margin that changes less than this along a step has not moved
 
 
 @dataclass(frozen=True)
@@ -104,64 +100,3 @@ def _condensed(block: Block) -> tuple[Array, Array]:
 def _weighted_sum(weight: Array, values: Array) -> float:
     """Of a value for each row, or of one for all."""
     return float(np.dot(weight, values) if len(values) == len(weight) else weight.sum() * values[0])
-
-
-@dataclass(frozen=True)
-class Probe:
-    """How far some directions move the rows. Along a true collinearity they do not move at all."""
-
-    layout: ParameterLayout
-    directions: Array
-
-    def __call__(self, x: Design, sums: Sums) -> None:
-        moves = (_growth(self.layout, x, direction) for direction in self.directions)
-        sums.add("probe", np.array([sum(x.block.total(move**2) for move, _ in each) for each in moves]))
-
-
-@dataclass(frozen=True)
-class Recession:
-    """Splits the rows into those that a direction pushes towards a perfect fit, and the rest.
-
-    If it leaves the rest alone, the loss falls for ever along it, which proves separation.
-    """
-
-    layout: ParameterLayout
-    direction: Array
-
-    def __call__(self, x: Design, sums: Sums) -> None:
-        rest = []
-        for growth, is_unbounded in _growth(self.layout, x, self.direction):
-            receding = is_unbounded & (growth > STILL)
-            rest.append(1.0 * ~receding)
-            sums.add("fastest", Largest(np.abs(growth).max()))
-            sums.add("slowest", Largest(np.max(-growth[receding], initial=-np.inf)))
-            sums.add("disturbed", Largest(np.max(np.abs(growth[~receding]), initial=0.0)))
-        add_information(self.layout, x, self.layout.family.outer(x.block.y, rest), sums, "rest")
-
-
-@dataclass(frozen=True)
-class Receding:
-    """Counts the rows that a step in all the parameters sends towards a perfect fit. Do the others move?"""
-
-    layout: ParameterLayout
-    parameters: Array
-    step: Array
-    negligible: float  # a row with less loss than this is at its limit, and may drift
-
-    def __call__(self, x: Design, sums: Sums) -> None:
-        channels = [*self.layout.split(self.step).ancillary, *self.layout.change(x, self.step)]
-        growths = [*self.layout.family.growth(x.block.y, channels)]
-        sums.add(
-            "receding", int(np.any([gains & (growth > RECEDING) for growth, gains in growths], axis=0).sum())
-        )
-        matters = x.block.weigh(self.layout.derivatives(x, self.parameters).loss) > self.negligible
-        for growth, gains in growths:
-            sums.add(
-                "disturbed", Largest(np.max(np.where(gains, -growth * matters, np.abs(growth)), initial=0.0))
-            )
-
-
-def _growth(layout: ParameterLayout, x: Design, direction: Array) -> Iterator[tuple[Array, Array]]:
-    """The change of each margin along a direction in the fixed parameters."""
-    parts = layout.split(np.pad(direction, (0, layout.size - len(direction))))
-    return layout.family.growth(x.block.y, [*parts.ancillary, *x.times(parts.slopes)])

@@ -17,7 +17,7 @@ from talglm.kernels.request import Request, Requests
 from talglm.kernels.sample import Sample
 from talglm.kernels.sums import Pieces
 from talglm.kernels.tallies import missing_counts, no_rows
-from talglm.optimize.checks.rank import check_rank
+from talglm.optimize.checks.rank import within_dependence
 from talglm.optimize.line_search import LineSearch
 from talglm.optimize.objective.evaluation import evaluate
 from talglm.optimize.objective.objective import Objective
@@ -51,18 +51,20 @@ def absorbed(encoding: Encoding, family: Family, compiled: bool) -> Requests[Enc
     if not (fates[0] == KEPT).any():
         raise FitError(
             f"The absorbed effects leave no row to estimate from: {singletons:,} are alone in a level, and "
-            f"{perfect:,} are in levels that are fitted perfectly. Absorb coarser groups."
+            f"{perfect:,} are in levels that are fitted perfectly. Absorb coarser groups. "
+            "What follows | is absorbed: instruments are not supported."
         )
-    levels = {
-        name: Levels(each.values.filter(fate == KEPT))
-        for (name, each), fate in zip(encoding.group_levels.items(), fates, strict=True)
-    }
+    levels, dropped = {}, {}
+    for (name, surveyed), fate in zip(encoding.group_levels.items(), fates, strict=True):
+        levels[name] = Levels(surveyed.values.filter(fate == KEPT))
+        if (fate != KEPT).any():
+            dropped[name] = Levels(surveyed.values.filter(fate != KEPT))
     overlaps = _overlaps(rows, fates, sums_bytes)
     degrees = (
         sum(map(len, levels.values())) - sum(each.count for each in overlaps) - (not family.has_intercept)
     )
     return replace(
-        encoding, group_levels=levels, absorption=Absorption(singletons, perfect, degrees, overlaps)
+        encoding, group_levels=levels, absorption=Absorption(singletons, perfect, degrees, overlaps, dropped)
     )
 
 
@@ -99,10 +101,12 @@ def first_state(objective: Objective, sample: Sample, given: Given | None) -> Re
     here = yield from evaluate(objective, asked)
     if not here.is_valid:
         return replace(state, summary=here.summary)
-    rank, _ = yield from check_rank(model := QuadraticModel.of(here), state.rank, False, False)
-    start = start + replace(model, frozen=model.frozen | rank.aliased | is_known).newton("expected")
-    start[: len(is_known)][rank.aliased] = 0.0
-    return replace(state, search=LineSearch(start), rank=rank, summary=here.summary)
+    model = QuadraticModel.of(here)
+    suspects = within_dependence(
+        model
+    ).found.dependent  # they sit out this step; the loop will look into them
+    start = start + replace(model, frozen=model.frozen | suspects | is_known).newton("expected")
+    return replace(state, search=LineSearch(start), summary=here.summary)
 
 
 def _null_channels(family: Family, sample: Sample) -> Array:

@@ -23,6 +23,7 @@ LONG = 4.0  # past this, the quadratic model says little about a step
 _WILD = 20.0  # once a step this long has failed, the next few are damped
 _DAMPED_STEPS, _BOUNDARY_STEPS = 3, 2  # how many steps remember such a failure, and one outside the domain
 _CREEPING = 0.6  # of the step before. Converging steps shrink far faster; under exp they hardly shrink
+_CREEPING_STEPS = 3  # so many in a row are more than a poor start
 FAR = 30.0  # standard errors: so far from the optimum, creeping is a poor start and not separation
 _LENGTHS = (0.2, 0.5, 2, 4, 12)  # multiples of a step that are tried, each about three times the last
 _MOVES, _SHORT = (1, 4, 16), 0.15  # also those that move the worst row's eta so far, if shorter than them all
@@ -83,6 +84,12 @@ class LineSearch:
         return bool(self.weight_changes) and step.weight_change > _CREEPING * self.weight_changes[-1]
 
     @property
+    def has_crept(self) -> bool:
+        """Return whether the last few steps have each kept the length of the one before."""
+        last = np.array(self.weight_changes[-_CREEPING_STEPS:])
+        return len(last) == _CREEPING_STEPS and bool((last[1:] > _CREEPING * last[:-1]).all())
+
+    @property
     def is_stuck(self) -> bool:
         return self.accepted is not None and np.allclose(self.trial, self.accepted.parameters, _STUCK, 0)
 
@@ -108,6 +115,7 @@ class LineSearch:
             length = length if value < before else _SHORTENING * tried.lengths[0]
         elif here.is_valid:  # the minimum of the parabola through both values and the slope at the start
             slope = (accepted.gradient + model.penalty.times(accepted.parameters)) @ step
+            slope += model.penalty.lasso_change(accepted.parameters, step)
             length = float(np.clip(-slope / (2 * (model.value - before - slope)), *_INTERPOLATED))
         return replace(
             self,
@@ -152,7 +160,8 @@ class LineSearch:
     def advanced(self, model: QuadraticModel, step: Step, is_newton: bool, must_descend: bool) -> Self:
         """Accept the trial, and look next at the end of the step."""
         asked, direction, change = model.evaluation.asked, step.direction, step.weight_change
-        is_slow = is_newton and self.is_creeping(step) and change > NONLINEAR and step.decrement > FAR
+        is_slow = is_newton and self.is_creeping(step) and change > NONLINEAR
+        is_slow = is_slow and (step.decrement > FAR or self.has_crept)
         tries_lengths = change > LONG or is_slow
         # Another length of the last step may beat the new one, unless a check has since moved the point.
         if asked.trial_steps and self.accepted and must_descend:

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 from talglm.kernels.derivatives import Derivatives
 from talglm.kernels.request import Requests
+from talglm.kernels.whitening import WhitenedDerivatives
 from talglm.optimize.checks import separation
 from talglm.optimize.convergence import Convergence, Phase, Status, Verdict, has_stalled
 from talglm.optimize.hyperparameters.theta import steered
@@ -47,6 +48,10 @@ def look(fit: Fit, state: State) -> Requests[Iterate]:
         request = replace(request, in_float32=True)
     leverages = state.variances.leverages if state.variances and request.curvatures else None
     asked = Derivatives(objective.layout, trial, request, search.trial_steps(), state.rank.by_qr, leverages)
+    if state.rank.whitening:
+        asked = WhitenedDerivatives(
+            objective.layout, trial, request, asked.trial_steps, whitening=state.rank.whitening
+        )
     if fit.estimate:
         here = yield from fit.estimate.evaluate(objective, asked)
     else:
@@ -83,9 +88,9 @@ def advanced(fit: Fit, here: Iterate) -> Requests[Iterate]:
         return replace(here, verdict=Verdict(model.measure(proposal.direction)), status=status)
     step = model.measure(proposal.direction if proposal.is_tested else steered(model, proposal.direction))
     fit.objective.note(step=step.decrement)
-    if proposal.recession is not None and fit.passes_left > separation.MOST_PASSES:
+    if proposal.recession is not None and fit.passes_left > separation.USUAL_PASSES:
         limit, _ = yield from separation.search(
-            model, state.separation, state.rank.aliased, proposal.recession
+            model, state.separation, state.rank.aliased, proposal.recession, fit.passes_left
         )
         if limit:
             here = here.moved(memory=proposal.memory)

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from talglm._types import Array
-from talglm.kernels.checks import Recession
 from talglm.kernels.information import take_information
+from talglm.kernels.recession import Recession
 from talglm.kernels.request import Requests
-from talglm.optimize.checks.rank import dependencies
+from talglm.optimize.checks.dependence import dependencies
 from talglm.optimize.convergence import StoppingRule
 from talglm.optimize.objective.null import NullModel
 from talglm.optimize.objective.quadratic import QuadraticModel

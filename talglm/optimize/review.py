@@ -79,9 +79,9 @@ def _review_rank(fit: Fit, here: Iterate) -> Requests[Iterate]:
     if state.rank.is_checked or model.penalty.lasso is not None:
         return here
     rank, vectors = yield from check_rank(model, state.rank, may_read, fit.rule.is_cheap)
-    if rank.is_checked and not rank.aliased.any():
+    if rank.is_checked and not vectors.size:
         return Iterate(replace(state, rank=rank), model)
-    parameters, has_moved = without_aliased(model, rank, vectors)
+    parameters, has_moved = without_aliased(model, rank.aliased & ~state.rank.aliased, vectors)
     search = state.search.restarted(parameters)
     here = here.moved(rank=rank, search=search, convergence=state.convergence.final())
     if (has_moved and may_read) or not rank.is_checked:
@@ -112,28 +112,22 @@ def _judged(fit: Fit, here: Iterate, verdict: Verdict) -> Requests[Iterate]:
 
     def may_search(*, however_soon: bool = False) -> bool:
         is_due = however_soon or fit.objective.n_passes >= known.next_search
-        return is_due and fit.passes_left >= separation.MOST_PASSES
+        return is_due and fit.passes_left >= separation.USUAL_PASSES
 
     def search(direction: Array) -> Requests[tuple[separation.Limit | None, float]]:
         unseen = (yield from fit.estimate.unseen_information(fit.objective)) if fit.estimate else None
-        return (yield from separation.search(model, known, aliased, direction, unseen))
+        return (yield from separation.search(model, known, aliased, direction, fit.passes_left, unseen))
 
     limit, largest_move = None, np.inf if family.is_eta_unitless else 0.0  # of any row's eta, as far as known
     is_slow = verdict.is_flat or separation.is_creeping(model, state.search, step, fit.solver.sums_curvature)
     if is_slow and largest_move and not verdict.is_reached and may_search():
         limit, largest_move = yield from search(step.direction)
         known = known.postponed(fit.objective.n_passes)
-    if fit.objective.layout.is_absorbed and largest_move < np.inf:
-        largest_move = max(largest_move, step.weight_change)  # the search has not seen the effects move
     is_ending = verdict.is_reached or (verdict.is_flat and largest_move < _STILL)
     if not limit and may_search(however_soon=is_ending) and separation.may_be_at_limit(model, is_ending):
         limit, _ = yield from search(model.parameters)
     if limit:
         return here.at_limit(limit)
-    is_spent = fit.objective.layout.is_absorbed and separation.is_spent(model, state.search, step)
-    if is_spent and family.can_separate and not verdict.is_reached and fit.passes_left > 0:
-        found = yield from separation.with_effects(model, known, step, fit.rule.tol)
-        known, verdict = found or known, verdict._replace(is_reached=bool(found))
     state = replace(state, separation=known)
     if fit.solver.is_exact and separation.is_nearly_complete(model.evaluation, step, state.null.loss):
         state = replace(state, convergence=state.convergence.final())  # only Newton's steps get near that

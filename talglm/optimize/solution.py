@@ -10,6 +10,8 @@ from talglm.optimize.checks.rank import Rank
 from talglm.optimize.convergence import Status
 from talglm.optimize.hyperparameters.smoothing import SmoothFit, smooth_fits
 from talglm.optimize.hyperparameters.variances import Variances
+from talglm.optimize.linalg.absorbed import WhitenedFactor
+from talglm.optimize.linalg.cholesky import Cholesky
 from talglm.optimize.line_search import Accepted
 from talglm.optimize.objective.null import NullModel
 from talglm.optimize.objective.summary import DataSummary
@@ -34,6 +36,9 @@ class Solution:
     projections: tuple[Array, ...] = ()  # the absorbed effects that best undo each fixed parameter
     ml_loglik: float = float("nan")  # of a fit by REML, were it by maximum likelihood; without the constant
     separated_rows: int = 0  # with the help of absorbed effects
+    inverse_root: Array | None = (
+        None  # a T with T T' = inverse, for robust errors where columns nearly cancel
+    )
 
     @classmethod
     def of(cls, last: Iterate, information: str, max_passes: int, is_robust: bool = False) -> "Solution":
@@ -55,7 +60,10 @@ class Solution:
             return solution
         if (lasso := model.penalty.lasso) is not None:  # the nonzero coefficients (Zou et al., 2007)
             return replace(solution, degrees=float(((point.parameters != 0) | (lasso == 0)).sum()))
-        inverse, projections = model.factor(information).inverse, []
+        factor = model.factor(information)
+        inverse, projections, root = factor.inverse, [], None
+        if is_robust and (rank.by_qr or rank.whitening) and isinstance(factor, Cholesky | WhitenedFactor):
+            root = factor.inverse_root
         if absorption and is_robust and layout.n_fixed:
             ends = np.cumsum([layout.n_fixed, *(levels for levels, _ in layout.groups)])
             projections = np.split(model.absorbed.with_effects(np.eye(layout.n_fixed)), ends)[1:-1]
@@ -67,6 +75,7 @@ class Solution:
             laplace=variances.laplace_term(model, point.parameters) if variances else np.nan,
             sensitivities=variances.sensitivities(model) if variances else None,
             smooths=smooth_fits(model, inverse),
+            inverse_root=root,
             projections=tuple(projections),
             separated_rows=state.separation.n_rows,
             ml_loglik=variances.ml_loglik(model) if variances else np.nan,

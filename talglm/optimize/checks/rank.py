@@ -1,37 +1,39 @@
 """Tells collinear columns from merely ill-conditioned ones, in the order of the formula.
 
-A column's *inflation* is its squared length, and that of the earlier columns that explain it, over the
-squared length of what they leave unexplained. Rounding errors in the Gram matrix grow by this much.
+Where the Gram matrix has too few digits for that, the fit turns to QR; or with absorbed effects, to whitened
+columns. `dependence.py` says what a column's *inflation* is.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import solve_triangular
 
 from talglm._types import Array
 from talglm.errors import FitError, listing
-from talglm.kernels.checks import Probe, Recession
 from talglm.kernels.information import take_information
+from talglm.kernels.recession import Recession, take_pulls
 from talglm.kernels.request import Requests
+from talglm.kernels.whitening import Whitening
+from talglm.optimize.checks.dependence import (
+    CHANCE,
+    LOST,
+    RESIDUAL,
+    STORED_DIGITS,
+    SUSPECT,
+    Dependence,
+    dependencies,
+    mixtures,
+)
 from talglm.optimize.checks.named_bases import with_bases_aliased
 from talglm.optimize.checks.overlapping_smooths import with_smooths_aliased
-from talglm.optimize.linalg.cholesky import Cholesky, damped_cholesky
-from talglm.optimize.objective.curvature import Root
+from talglm.optimize.objective.curvature import Root, take_curvature
 from talglm.optimize.objective.quadratic import QuadraticModel
 
-_SUSPECT = 1e11  # an inflation that the rounding of a sum over many rows could give a collinear column
 _NEEDS_QR, _NEEDS_QR_WHEN_CHEAP = 1e10, 1e7  # the Gram matrix then keeps only six digits, or nine
-_LOST_IN_QR = 1e26  # QR's errors grow by the root of the inflation, so this leaves three digits
-_STORED_DIGITS = 1e-14  # a column that varies by less than this share of its own size is constant
-_RESIDUAL = 1e-11  # of a column's length: what rounding leaves of it on the rows, if it is collinear
-_JITTERS = 10.0 ** np.arange(-14, 0)  # lets one factorisation step over every dependent column
-_JITTER_SHARE = 0.1  # where the jitter is this much of what is unexplained, nothing else is
+_NEEDS_WHITENING = 1e9  # less, since one step of least squares from afar must be good to within tol
 _LEAST_PIVOT = 1e-20  # stands for zero in a triangular solve, and still counts as lost
-_EXPLAINED = 3e-10  # of a column's squared length: if the groupings leave less, they explain it
 _ITERATED = 1e-2  # shrinks null vectors that conjugate gradients found, and with them their errors
-_MIXTURES = 2  # of the null vectors, at random: a row that any of them moves is moved by these too
-_CHANCE = 4  # times its mean, for the squared move of such a mixture
 _NOTHING = 1e-8  # a change of the deviance, over the dispersion
 UNMOVED = 1e-6  # a null direction moves the fit's rows by far less than this, and an empty cell by about 1
 
@@ -44,6 +46,7 @@ class Rank:
     null_directions: Array | None = (
         None  # changes of the fixed parameters, and absorbed effects, that move no row
     )
+    whitening: Whitening | None = None  # what a fit with absorbed effects turns to in place of QR
 
     @property
     def by_qr(self) -> bool:
@@ -51,26 +54,25 @@ class Rank:
 
 
 Found = tuple[Rank, Array]
-"""With a null vector for each aliased column."""
+"""With a null vector for each column that has just been found aliased."""
 
 
 def check_rank(model: QuadraticModel, rank: Rank, may_read: bool, is_cheap: bool) -> Requests[Found]:
-    """Find the aliased columns; or turn to QR, and leave the rank unchecked."""
+    """Find the aliased columns; or turn to QR or to whitened columns, and leave the rank unchecked."""
+    if model.objective.layout.is_absorbed:
+        return (yield from _check_absorbed(model, rank, may_read, is_cheap))
     here, objective, curvature = model.evaluation, model.objective, model.evaluation.curvature("expected")
-    origins = _STORED_DIGITS**2 * objective.coordinates.origin**2 * here.weight  # their rounding, squared
+    origins = rounding_of_origins(model, here.weight)
     if isinstance(curvature, Root):
         return _checked(model, rank, *_dependencies_by_qr(model, rank, curvature, origins))
-    if objective.layout.is_absorbed:
-        floor = _SUSPECT * (origins + _EXPLAINED * np.diag(curvature.fixed))
-        return _checked(model, rank, *dependencies(model.absorbed.within, ~model.frozen, floor)[:2])
     gram, per_weight = curvature.fixed, here.summary.weight / here.weight
     for is_weighted in (True, False):
         penalised = model.penalty.added_to(gram)
-        dependent, vectors, worst = dependencies(penalised, ~model.frozen, _SUSPECT * origins)
+        dependent, vectors, worst = dependencies(penalised, ~model.frozen, SUSPECT * origins)
         suspect = vectors[:, np.diag(penalised)[dependent] > 0]  # an all-zero column needs no proof
         if is_proven := not (suspect.size and may_read):
             break
-        allowed = np.sqrt(per_weight) * (_RESIDUAL * np.sqrt(np.abs(np.diag(gram))) + np.sqrt(origins))
+        allowed = np.sqrt(per_weight) * (RESIDUAL * np.sqrt(np.abs(np.diag(gram))) + np.sqrt(origins))
         is_proven, unweighted = yield from _probe(model, suspect, allowed)
         if is_proven or not is_weighted:
             break
@@ -90,38 +92,62 @@ def check_rank(model: QuadraticModel, rank: Rank, may_read: bool, is_cheap: bool
     return _checked(model, rank, dependent, vectors)
 
 
-def without_aliased(model: QuadraticModel, rank: Rank, vectors: Array) -> tuple[Array, bool]:
+def rounding_of_origins(model: QuadraticModel, weight: float) -> Array:
+    """Return the squared length of each column's rounding as it is stored, in rows of that total weight."""
+    return np.asarray((STORED_DIGITS * model.objective.coordinates.origin) ** 2 * weight)
+
+
+def within_dependence(model: QuadraticModel) -> Dependence:
+    """Return what the information says of the free columns of a model with absorbed effects."""
+    curvature, origins = (
+        model.evaluation.curvature("expected"),
+        rounding_of_origins(model, model.evaluation.weight),
+    )
+    assert not isinstance(curvature, Root)
+    return Dependence(curvature, model.penalty, ~model.frozen, origins, model.absorbed)
+
+
+def _check_absorbed(model: QuadraticModel, rank: Rank, may_read: bool, is_cheap: bool) -> Requests[Found]:
+    """Find the aliased columns, as `check_rank` does for the fit with dummies."""
+    dependence = within_dependence(model)
+    dependent, vectors, worst = dependence.found
+    is_settled = worst <= (_NEEDS_QR_WHEN_CHEAP if is_cheap else _NEEDS_WHITENING)
+    if is_settled and dependence.probes:
+        is_settled = yield from _are_null(model, dependence)
+    if not is_settled and may_read:
+        return replace(rank, whitening=dependence.whitened()), vectors[:, :0]
+    if not is_settled and (dependent.any() or worst > SUSPECT):
+        raise FitError(
+            "Some columns are nearly combinations of the others and of the absorbed effects, and the passes "
+            "ran out before that was settled. Raise max_passes, or centre the variables in powers and "
+            "interactions."
+        )
+    rank, vectors = _checked(model, rank, dependent, vectors)
+    if rank.whitening and dependent.any():  # the aliased columns are mixed into the others, so start afresh
+        rank = replace(rank, whitening=None, is_checked=False)
+    return rank, vectors
+
+
+def _are_null(model: QuadraticModel, weighted: Dependence) -> Requests[bool]:
+    """Return whether the suspected null vectors move no row. The working weights have no say in that."""
+    layout, here = model.objective.layout, model.evaluation
+    to_unweighted = np.sqrt(here.weight / here.summary.weight)
+    probes = tuple(to_unweighted * probe for probe in weighted.probes)
+    sums = yield from model.objective.reduce([Recession(layout, np.zeros(0), probes)], "collinearity")
+    rows = replace(weighted, curvature=take_curvature(layout, sums, "rest"), known_factor=None)
+    return rows.are_still(sums["moves"][1:], take_pulls(layout, sums)[1:-1], weighted.found.dependent)
+
+
+def without_aliased(model: QuadraticModel, aliased: Array, vectors: Array) -> tuple[Array, bool]:
     """The parameters, with the aliased ones handed over to the columns that explain them.
 
     Also whether that moves any row, as it does if a solver has been fitting such a column's rounding errors.
     """
     change, here = np.zeros(len(model.parameters)), model.evaluation
-    change[: len(vectors)] = -vectors @ model.parameters[: len(vectors)][rank.aliased]
+    change[: len(vectors)] = -vectors @ model.parameters[: len(vectors)][aliased]
     if model.objective.layout.is_absorbed and change.any():
         change = model.absorbed.with_effects(change[: len(vectors), None])[:, 0]
     return model.parameters + change, here.curvature("expected").along(change) > _NOTHING * here.dispersion()
-
-
-def dependencies(gram: Array, among: Array, floor: Array | float = 0.0) -> tuple[Array, Array, float]:
-    """The columns that earlier ones explain, a null vector for each, and the others' worst inflation."""
-    inflations, vectors = np.zeros(len(gram)), np.zeros((len(gram), 0))
-    if among.any():  # with U'U the scaled Gram matrix, they are the squared lengths of the columns of U⁻¹
-        squares = (np.diag(gram) + floor)[among]
-        upper, jitter = damped_cholesky(gram, among, np.sqrt(np.where(squares > 0, squares, 1.0)), _JITTERS)
-        upper = lapack.dtrtri(upper, overwrite_c=True)[0]
-        inflations[among] = np.einsum("ij,ij->j", upper, upper)
-        inflations[inflations * jitter > _JITTER_SHARE] = np.inf
-        del upper
-    if (dependent := inflations > _SUSPECT).any():
-        vectors = -Cholesky.of(gram, dependent | ~among).solve(gram[:, dependent])
-        vectors[dependent] = np.eye(dependent.sum())
-    return dependent, vectors, float(inflations[~dependent].max(initial=1.0))
-
-
-def _mixtures(vectors: Array, sizes: Array) -> Array:
-    """Random combinations of the vectors, each first divided by its length in units of `sizes`."""
-    shares = np.random.default_rng(0).standard_normal((vectors.shape[1], _MIXTURES))
-    return np.asarray((vectors @ (shares / (sizes @ np.abs(vectors))[:, None])).T)
 
 
 def _probe(model: QuadraticModel, vectors: Array, allowed: Array) -> Requests[tuple[bool, Array]]:
@@ -130,9 +156,9 @@ def _probe(model: QuadraticModel, vectors: Array, allowed: Array) -> Requests[tu
     A Gram matrix cannot see a residual below 1e-8 of a column. A pass over the rows can.
     """
     layout = model.objective.layout
-    probe = Probe(layout, _mixtures(vectors, allowed) / np.sqrt(vectors.shape[1]))
-    sums = yield from model.objective.reduce([probe, Recession(layout, 0 * allowed)], "collinearity")
-    return bool((sums["probe"] < _CHANCE).all()), take_information(layout, sums, "rest")
+    probes = mixtures(vectors, allowed) / np.sqrt(vectors.shape[1])
+    sums = yield from model.objective.reduce([Recession(layout, 0 * allowed, tuple(probes))], "collinearity")
+    return bool((sums["moves"] < CHANCE).all()), take_information(layout, sums, "rest")
 
 
 def _dependencies_by_qr(model: QuadraticModel, rank: Rank, root: Root, origins: Array) -> tuple[Array, Array]:
@@ -140,16 +166,16 @@ def _dependencies_by_qr(model: QuadraticModel, rank: Rank, root: Root, origins: 
     free = ~model.frozen
     while True:
         upper = root.penalised(model.penalty, free)
-        lengths = np.sqrt((upper**2).sum(axis=0) + _LOST_IN_QR * origins[free])
+        lengths = np.sqrt((upper**2).sum(axis=0) + LOST * origins[free])
         scaled = upper / np.where(lengths > 0, lengths, 1.0)
         np.fill_diagonal(scaled, np.copysign(np.maximum(abs(np.diag(scaled)), _LEAST_PIVOT), np.diag(scaled)))
         inflations = (solve_triangular(scaled, np.eye(len(scaled))) ** 2).sum(axis=0)
-        if not (lost := ~(inflations < _LOST_IN_QR) & rank.suspects[free]).any():
+        if not (lost := ~(inflations < LOST) & rank.suspects[free]).any():
             break
         free[np.flatnonzero(free)[lost.argmax()]] = False  # only the first: its noise spoils later columns
     dependent = ~free & ~model.frozen
     vectors = np.eye(len(free))[:, dependent]
-    solved = np.linalg.lstsq(root.r[:, free] / lengths, root.r[:, dependent], rcond=_STORED_DIGITS / 100)[0]
+    solved = np.linalg.lstsq(root.r[:, free] / lengths, root.r[:, dependent], rcond=STORED_DIGITS / 100)[0]
     vectors[free] = -solved / lengths[:, None]
     return dependent, vectors
 
@@ -159,8 +185,10 @@ def _checked(model: QuadraticModel, rank: Rank, dependent: Array, vectors: Array
     dependent, vectors = with_smooths_aliased(coordinates, dependent, vectors, magnitudes)
     dependent, vectors = with_bases_aliased(coordinates, dependent, vectors)
     sizes, origin = model.evaluation.positive_magnitudes, np.abs(model.objective.coordinates.origin)
-    sizes = sizes + 10 * _STORED_DIGITS * origin / UNMOVED
-    directions = _mixtures(vectors, sizes) if dependent.any() else None
+    sizes = sizes + 10 * STORED_DIGITS * origin / UNMOVED
+    directions = mixtures(vectors, sizes) if dependent.any() else None
     if directions is not None and model.objective.layout.is_absorbed:
         directions = _ITERATED * model.absorbed.with_effects(directions.T).T
-    return replace(rank, aliased=dependent, is_checked=True, null_directions=directions), vectors
+    known = [each for each in (rank.null_directions, directions) if each is not None]
+    aliased, directions = rank.aliased | dependent, np.vstack(known) if known else None
+    return replace(rank, aliased=aliased, is_checked=True, null_directions=directions), vectors

@@ -1,6 +1,6 @@
-"""The loss's curvature H, in the three forms that a pass may sum: a matrix, its square root, or blocks."""
+"""The loss's curvature H, in the forms that a pass may sum: a matrix, its root, blocks, or whitened."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any
@@ -10,9 +10,11 @@ from scipy import sparse
 
 from talglm._types import Array
 from talglm.kernels.groups import Pairs
+from talglm.kernels.information import take_information
 from talglm.kernels.layout import ParameterLayout
 from talglm.kernels.sums import Keyed, Sums, Triangle
-from talglm.optimize.linalg.absorbed import AbsorbedFactor
+from talglm.kernels.whitening import Whitening, whitened_layout, whitened_name
+from talglm.optimize.linalg.absorbed import AbsorbedFactor, WhitenedFactor
 from talglm.optimize.linalg.cholesky import ROUNDING, Cholesky
 from talglm.optimize.linalg.coupling import Coupling
 from talglm.optimize.linalg.leverages import MOST_EXACT_CELLS
@@ -118,6 +120,46 @@ class MixedCurvature:
             )
         blocks = tuple(each + np.eye(each.shape[1]) for each in map(congruent, self.blocks, penalty.roots))
         return MixedFactor(self.coupling, fixed, blocks, frozen, penalty.roots)
+
+
+@dataclass(frozen=True)
+class Whitened:
+    """Summed in whitened columns, since the model's own nearly cancel."""
+
+    fixed: Array  # of the model's own, which is good only for the sizes of its entries
+    whitening: Whitening
+    inner: Gram | MixedCurvature
+
+    def along(self, step: Array) -> float:
+        return self.inner.along(self.whitening.from_model(step))
+
+    def inner_penalty(self, penalty: Penalty) -> Penalty:
+        """Return the quadratic penalty in the whitened parameters."""
+        if not penalty.quadratic.nnz:
+            return penalty
+        triangle = self.whitening.triangle
+        return replace(penalty, quadratic=sparse.csr_array(triangle.T @ (penalty.quadratic @ triangle)))
+
+    def factor(self, penalty: Penalty, frozen: Array) -> WhitenedFactor:
+        """Only a model with absorbed effects is fitted in whitened columns. The others have QR."""
+        inner = self.inner.factor(self.inner_penalty(penalty), frozen)
+        assert isinstance(inner, AbsorbedFactor)
+        return WhitenedFactor(inner, self.whitening, np.sqrt(np.abs(np.diag(self.fixed))))
+
+
+def take_curvature(
+    layout: ParameterLayout, sums: Sums, name: str, whitening: Whitening | None = None
+) -> Gram | MixedCurvature | Whitened:
+    """Return the curvature of that name. Its parts leave the sums, since they may be gigabytes."""
+    if not whitening:
+        return _take_summed(layout, sums, name)
+    inner = _take_summed(whitened_layout(layout), sums, whitened_name(name))
+    return Whitened(take_information(layout, sums, name), whitening, inner)
+
+
+def _take_summed(layout: ParameterLayout, sums: Sums, name: str) -> Gram | MixedCurvature:
+    fixed = take_information(layout, sums, name)
+    return MixedCurvature.of(layout, fixed, sums, name) if layout.groups else Gram(fixed)
 
 
 def _compact(matrix: Any) -> Any:

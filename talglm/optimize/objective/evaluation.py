@@ -9,10 +9,11 @@ from talglm._types import TINY, Array
 from talglm.families.exponential import Exponential
 from talglm.kernels.derivatives import TOTALS, Derivatives, vector_of
 from talglm.kernels.design import DesignReducer
-from talglm.kernels.information import take_information
+from talglm.kernels.layout import Parts
 from talglm.kernels.request import Requests
 from talglm.kernels.sums import Sums
-from talglm.optimize.objective.curvature import Gram, MixedCurvature, Root
+from talglm.kernels.whitening import WhitenedDerivatives
+from talglm.optimize.objective.curvature import Gram, MixedCurvature, Root, Whitened, take_curvature
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.objective.summary import DataSummary
 
@@ -38,7 +39,7 @@ class Evaluation:
     asked: Derivatives
     sums: Sums
     summary: DataSummary
-    _curvatures: dict[str, Gram | Root | MixedCurvature] = field(default_factory=dict)
+    _curvatures: dict[str, Gram | Root | MixedCurvature | Whitened] = field(default_factory=dict)
 
     def at(self, parameters: Array) -> "Evaluation":
         """For other parameters that fit every row the same."""
@@ -119,18 +120,32 @@ class Evaluation:
         """With one for a column that is all zero, as that of a level is until it has been seen."""
         return np.where(self.magnitudes > 0, self.magnitudes, 1.0)
 
+    def moves(self, step: Array) -> tuple[Parts, float, float]:
+        """Return the step's parts, and about how far its dense columns and its factors move a row's eta.
+
+        A row is in one level of each factor, so the largest move of a level counts in full, however rare the
+        level. The moves of dense columns add as if independent, which whitened ones are.
+        """
+        layout = self.objective.layout
+        if isinstance(self.asked, WhitenedDerivatives):
+            parts = layout.split(self.asked.whitening.from_model(step))
+            return parts, float(np.linalg.norm(parts.slopes * self.sums["whitened sizes"].value)), 0.0
+        parts = layout.split(step)
+        moves = np.abs(parts.slopes).max(axis=0) * self.summary.magnitudes
+        of_factors = sum(moves[span].max() for span in self.objective.coordinates.factor_spans)
+        return parts, float(np.linalg.norm(moves[layout.scaling.dense_at])), float(of_factors)
+
     def has(self, curvature: str) -> bool:
         return self.asked.summed_as(curvature) in self.asked.request.curvatures
 
-    def curvature(self, name: str) -> Gram | Root | MixedCurvature:
+    def curvature(self, name: str) -> Gram | Root | MixedCurvature | Whitened:
         """Its parts leave the sums as it is assembled, since they may be gigabytes."""
         name, layout, sums = self.asked.summed_as(name), self.objective.layout, self.sums
         if name not in self._curvatures and self.asked.by_qr:
             self._curvatures[name] = Root(sums[name].r)
         elif name not in self._curvatures:
-            fixed = take_information(layout, sums, name)
-            curvature = MixedCurvature.of(layout, fixed, sums, name) if layout.groups else Gram(fixed)
-            self._curvatures[name] = curvature
+            whitening = self.asked.whitening if isinstance(self.asked, WhitenedDerivatives) else None
+            self._curvatures[name] = take_curvature(layout, sums, name, whitening)
         return self._curvatures[name]
 
     def dispersion(self, decrease: float = 0.0) -> float:

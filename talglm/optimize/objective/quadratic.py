@@ -8,7 +8,7 @@ import numpy as np
 
 from talglm._types import TINY, Array
 from talglm.errors import FitError
-from talglm.optimize.linalg.absorbed import AbsorbedFactor
+from talglm.optimize.linalg.absorbed import AbsorbedFactor, WhitenedFactor
 from talglm.optimize.linalg.cholesky import Cholesky
 from talglm.optimize.linalg.lasso import lasso_step
 from talglm.optimize.linalg.schur import MixedFactor
@@ -62,10 +62,10 @@ class QuadraticModel:
         return self.penalty if self.damping is None else self.penalty.with_ridge(self.damping)
 
     @cached_property
-    def _known(self) -> tuple[dict[str, Cholesky | MixedFactor], dict[str, Array]]:
+    def _known(self) -> tuple[dict[str, Cholesky | MixedFactor | WhitenedFactor], dict[str, Array]]:
         return {}, {}
 
-    def factor(self, curvature: str) -> Cholesky | MixedFactor:
+    def factor(self, curvature: str) -> Cholesky | MixedFactor | WhitenedFactor:
         """Of H + P, over the parameters that are not frozen."""
         factors, name = self._known[0], self.evaluation.asked.summed_as(curvature)
         if name not in factors:
@@ -73,10 +73,10 @@ class QuadraticModel:
         return factors[name]
 
     @property
-    def absorbed(self) -> AbsorbedFactor:
+    def absorbed(self) -> AbsorbedFactor | WhitenedFactor:
         """The factor, for a model that is known to have absorbed effects."""
         factor = self.factor("expected")
-        assert isinstance(factor, AbsorbedFactor)
+        assert isinstance(factor, AbsorbedFactor | WhitenedFactor)
         return factor
 
     def newton(self, curvature: str) -> Array:
@@ -113,17 +113,12 @@ class QuadraticModel:
 
     def measure(self, direction: Array) -> Step:
         """A row's weight changes by at most the family's steepness, |w'/w|, times the move of its eta."""
-        here, coordinates, decrease = self.evaluation, self.objective.coordinates, self.decrease(direction)
-        parts = coordinates.layout.split(direction)
-        if parts.effects and here.has("expected"):
+        here, decrease = self.evaluation, self.decrease(direction)
+        if self.objective.layout.groups and here.has("expected"):
             # Where a singular covariance has turned, most of the decrease is its penalty's, which is exact.
             decrease = min(decrease, max(here.curvature("expected").along(direction), 0.0) / 2)
-        # A row is in one level of each factor, so the largest move of a level counts in full, however
-        # rare the level. The moves of dense columns add as if independent, or as the decrease shows.
-        moves = np.abs(parts.slopes).max(axis=0) * here.summary.magnitudes
-        dense = np.linalg.norm(moves[coordinates.layout.scaling.dense_at])
-        slopes = max(dense, np.sqrt(2 * decrease / max(here.weight, TINY)))
-        slopes += sum(moves[span].max() for span in coordinates.factor_spans)
+        parts, dense, of_factors = here.moves(direction)
+        slopes = max(dense, np.sqrt(2 * decrease / max(here.weight, TINY))) + of_factors
         effects = zip(parts.effects, here.summary.effect_magnitudes, strict=True)
         others = sum((abs(u) @ size).max() for u, size in effects) + abs(parts.ancillary).max(initial=0)
         decrement, steepness = np.sqrt(2 * decrease / here.dispersion(decrease)), here.sums["steepness"].value

@@ -1,0 +1,166 @@
+"""Turns a suspicious step into a direction of recession, and proves it on the rows.
+
+Rows that the direction pushes towards a perfect fit are set aside. The direction is projected onto what the
+others, the *rest*, leave open, and tried again. It is proved once the rest's null vectors move none of its
+rows beyond rounding, and the projection changes nothing. Neither test depends on a column's units.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from talglm._types import Array
+from talglm.kernels.design import DesignReducer
+from talglm.kernels.recession import Recession, take_pulls, unpenalised
+from talglm.kernels.request import Requests
+from talglm.kernels.sums import Sums
+from talglm.optimize.checks.dependence import CHANCE, Dependence
+from talglm.optimize.checks.rank import rounding_of_origins
+from talglm.optimize.objective.curvature import take_curvature
+from talglm.optimize.objective.penalties import Penalty
+from talglm.optimize.objective.quadratic import QuadraticModel
+
+_ILL_CONDITIONED = 1e7  # an inflation from which the null vectors' errors could pass for entries
+_UNCHANGED = 1e-3  # of the slowest receding row's growth: a projection that moves rows less changes nothing
+_NOTHING_LEFT = 1e-4  # of the receding rows' total growth; Newton's step moves a separated row by about 1
+_NOISE = 1e-13  # of a direction's terms on the rest: a term that is less is rounding error
+
+
+class Proof(NamedTuple):
+    """A direction of recession, and what the other rows leave open."""
+
+    recession: Array  # it moves the slowest of its rows by 1
+    n_rows: int
+    open_columns: Array
+    vectors: Array  # a null vector for each of those
+    lengths: Array  # of the columns, on the other rows and in the penalty
+    is_complete: bool  # there are no other rows
+
+
+class _Attempt(NamedTuple):
+    """What one pass shows of a direction."""
+
+    asked: Recession
+    sums: Sums
+    rest: Dependence
+    pulls: Array  # of the direction, of each probe, and of the receding rows
+
+
+@dataclass(frozen=True)
+class Prover:
+    """Looks for a direction of recession that the model does not know yet."""
+
+    model: QuadraticModel
+    candidates: Array  # the fixed parameters that may take part
+    penalty: Penalty  # with all else that forbids a direction
+    known: Array | None  # a direction that is proved already, whose rows are set aside
+
+    @classmethod
+    def of(cls, model: QuadraticModel, aliased: Array, known: Array | None, unseen: Array | None) -> "Prover":
+        """`unseen` is the information of any rows that the objective does not hold."""
+        candidates, quadratic = ~aliased, model.penalty.quadratic
+        if model.objective.family.estimates_theta:
+            candidates[0] = False
+        if unseen is not None:
+            quadratic = sparse.csr_array(quadratic + unseen)
+        return cls(model, candidates, Penalty(unpenalised(model.objective.layout), quadratic), known)
+
+    def prove(
+        self, step: Array, most_passes: int, *extra: DesignReducer
+    ) -> Requests[tuple[Proof | None, Sums]]:
+        """Return the proof, if the step leads to one; and the first pass's sums, with the `extra`."""
+        direction = step[: self.penalty.layout.size].copy()
+        direction[: len(self.candidates)] *= self.candidates
+        asked = Recession(self.model.objective.layout, direction, known=self.known)
+        attempt = first = yield from self._attempt(asked, extra)
+        probed = None  # the open columns that the attempt's probes are for
+        for passes in range(1, most_passes + 1):
+            if not self._is_promising(attempt):
+                break
+            projected, rest = self._projected(attempt), attempt.rest
+            if abs(attempt.pulls[-1] @ projected) < _NOTHING_LEFT:
+                break
+            is_null = self._is_null(attempt, probed)
+            if is_null and self._is_unchanged(attempt, projected):
+                return self._proof(attempt, projected), first.sums
+            if passes == most_passes:
+                break
+            asked = replace(attempt.asked, direction=projected, probes=rest.probes)
+            if is_null is False and self._can_whiten:
+                asked = replace(asked, probes=(), whitening=rest.whitened())
+            attempt, probed = (yield from self._attempt(asked)), rest.found.dependent
+        return None, first.sums
+
+    @property
+    def _can_whiten(self) -> bool:
+        return not self.model.objective.family.has_classes
+
+    def _attempt(self, asked: Recession, extra: tuple[DesignReducer, ...] = ()) -> Requests[_Attempt]:
+        layout, model = self.penalty.layout, self.model
+        sums = yield from model.objective.reduce([asked, *extra], "separation")
+        curvature = take_curvature(layout, sums, "rest", asked.whitening)
+        origins = rounding_of_origins(model, model.evaluation.summary.weight)
+        rest = Dependence(curvature, self.penalty, self.candidates, origins)
+        return _Attempt(asked, sums, rest, take_pulls(layout, sums))
+
+    def _is_promising(self, attempt: _Attempt) -> bool:
+        """Return whether more rows could be separated than are known to be."""
+        if not np.isfinite(attempt.sums["slowest"].value):  # no row recedes
+            return False
+        if self.penalty.layout.is_absorbed:  # its effects may do it by themselves
+            return True
+        return bool((attempt.rest.found.dependent & ~self.model.frozen).any())
+
+    def _projected(self, attempt: _Attempt) -> Array:
+        """Return the direction less the part that moves the rest, with its open columns as they were."""
+        direction, rest = attempt.asked.direction, attempt.rest
+        open_columns = rest.found.dependent
+        projected = direction - rest.correction(
+            attempt.pulls[0] + self.penalty.times(direction), open_columns
+        )
+        fixed = projected[: len(open_columns)]
+        terms = np.abs(fixed) * self._lengths(rest)
+        # A receding row with a huge value would magnify such noise.
+        fixed[~open_columns & (terms <= _NOISE * terms.sum())] = 0.0
+        if not self.penalty.layout.is_absorbed:
+            fixed[~open_columns & ~rest.found.vectors.any(axis=1)] = 0.0
+        return np.asarray(projected)
+
+    def _is_null(self, attempt: _Attempt, probed: Array | None) -> bool | None:
+        """Return whether the rest's null vectors are true and accurate ones; None if that needs probes."""
+        rest, moves = attempt.rest, attempt.sums["moves"]
+        open_columns, _, worst = rest.found
+        if open_columns.any() and worst > _ILL_CONDITIONED and self._can_whiten:
+            return False
+        if rest.whitening or not rest.probes:
+            return True
+        if attempt.asked.probes and probed is not None and np.array_equal(probed, open_columns):
+            return rest.are_still(moves[1:], attempt.pulls[1:-1], open_columns)
+        if open_columns.sum() == 1 and not self.penalty.layout.is_absorbed:  # the direction is its own probe
+            allowed = rest.allowed @ np.abs(rest.found.vectors @ attempt.asked.direction[open_columns])
+            if moves[0] < CHANCE * allowed**2:
+                return True
+        return None
+
+    def _is_unchanged(self, attempt: _Attempt, projected: Array) -> bool:
+        """Return whether the projection leaves the receding rows as they were, and brings on no others."""
+        change, n_fixed = np.abs(projected - attempt.asked.direction), len(self.candidates)
+        move = change[:n_fixed] @ self.model.evaluation.magnitudes + change[n_fixed:].max(initial=0.0)
+        return bool(move <= _UNCHANGED * min(-attempt.sums["slowest"].value, 1.0))
+
+    def _lengths(self, rest: Dependence) -> Array:
+        return np.asarray(np.sqrt(rest.lengths**2 + np.abs(self.penalty.quadratic.diagonal())))
+
+    def _proof(self, attempt: _Attempt, projected: Array) -> Proof:
+        rest, sums = attempt.rest, attempt.sums
+        open_columns, vectors, _ = rest.found
+        is_complete = not sums["resting"] and not self.penalty.quadratic.nnz
+        slowest = -sums["slowest"].value
+        recession = projected / slowest
+        if self.known is not None:  # enough of it to keep its own rows moving by 1
+            recession[: len(self.known)] += (1 + sums["drag"].value / slowest) * self.known
+        return Proof(
+            recession, sums["separated rows"], open_columns, vectors, self._lengths(rest), is_complete
+        )
