@@ -12,7 +12,7 @@ from talglm.optimize.path.fits import PathFit
 _LEVEL = 0.1  # standard errors: a score this near the best is level with it
 # A gain in deviance is material if it passes this many dispersions, and this share of the deviance.
 _BEYOND_CHANCE, _MATERIAL_SHARE = 10, 1e-3
-_PERFECT = 1e-10  # of the first score: the response has no noise, and nothing is left to gain
+_PERFECT = 1e-4  # of the first score: the fit is all but perfect, and nothing material is left to gain
 _NEARBY = 3  # strengths within this factor are neighbours
 _IMPOSSIBLE = (
     "a training set's model is impossible for some held-out rows. Choose other folds, or another link"

@@ -40,15 +40,25 @@ from talglm.optimize.solution import last_point
 from talglm.optimize.start import plain_start
 from talglm.optimize.state import Fit, State
 
-_TOL, _CHEAP_TOL = 0.02, 1e-3  # standard errors, for the coefficients
-_FEW_ROWS_TOL = 1e-6  # few rows may be all but separated, and a standard error is then immense
-_FOLD_TOLS = (0.5, 0.05, 0.005, 0.0005)  # each is for the folds whose scores the one before left in doubt
 _SCORE_SHARE = 0.02  # of a held-out deviance's own noise
 _NULL_TOL, _CHEAP_NULL_TOL = 0.05, 1e-9
 _PILOT_TOL, _MOST_PILOT_STEPS = 0.3, 25
 _NEAR, _FAR = 0.15, 2.0  # a quadratic model serves while the weights change less: typically, and at the worst
 _MOST_ANCHORS = 8
 _LARGE_MOVE = 2.0  # of eta by one slope. A separated one goes further before its steps fall within tolerance
+
+
+class _Tolerances(NamedTuple):
+    """How near the fits must come to their optima, in standard errors."""
+
+    whole: float  # the fits to all rows
+    folds: tuple[float, ...]  # each is for the training sets whose scores the one before left in doubt
+
+
+_TALL = _Tolerances(0.02, (0.5, 0.05, 0.005, 0.0005))
+_CHEAP = _Tolerances(1e-3, _TALL.folds)
+# Few rows may be all but separated, so that a standard error is immense, and their folds differ widely.
+_FEW_ROWS = _Tolerances(1e-6, (0.0005,))
 
 
 class Headroom(NamedTuple):
@@ -105,8 +115,8 @@ def fit_path(
     )
     unscored = unscorable_folds(coordinates, training)
 
-    fits = _Fits(pool, anchors, places, null, rule)
-    whole = yield from fits.to_all_rows(of_all_rows, points, _tol(rule, sample))
+    fits = _Fits(pool, anchors, places, null, rule, _tolerances(rule, sample))
+    whole = yield from fits.to_all_rows(of_all_rows, points)
     folds = [fold for fold in training if fold not in unscored]
     held_out, have_folds_converged = yield from fits.to_training_sets(objectives, whole, folds)
     return PathFit(
@@ -132,11 +142,11 @@ def _state(objective: Objective, parameters: Array, null: NullModel) -> State:
     return replace(State.at(objective, parameters), null=null)
 
 
-def _tol(rule: StoppingRule, sample: Sample) -> float:
-    """Return how near the coefficients must come to the optimum, in standard errors."""
+def _tolerances(rule: StoppingRule, sample: Sample) -> _Tolerances:
+    """Return tolerances that are the tighter, the less a pass costs."""
     if not rule.is_cheap:
-        return _TOL
-    return _FEW_ROWS_TOL if sample.share == 1 else _CHEAP_TOL
+        return _TALL
+    return _FEW_ROWS if sample.share == 1 else _CHEAP
 
 
 def _strengths(pool: Pool, state: State, net: ElasticNet, grid: Grid, rule: StoppingRule) -> Requests[Array]:
@@ -194,17 +204,16 @@ class _Fits:
     places: Array  # of each strength
     null: NullModel
     rule: StoppingRule
+    tolerances: _Tolerances
 
-    def to_all_rows(
-        self, objectives: list[Objective], starts: list[Point], tol: float
-    ) -> Requests[list[Pooled]]:
+    def to_all_rows(self, objectives: list[Objective], starts: list[Point]) -> Requests[list[Pooled]]:
         """Return each strength's fit to all the rows."""
         fits = [
             pooled(
                 self.pool,
                 objective,
                 _state(objective, start.parameters, self.null),
-                replace(self.rule, tol=tol),
+                replace(self.rule, tol=self.tolerances.whole),
                 self.anchors.outside(place, None),
                 error=0.0 if objective.family.is_quadratic else 1.0,
                 known=start,
@@ -224,7 +233,7 @@ class _Fits:
             for row, fit in enumerate(whole)
             for fold in folds
         }
-        for tol in _FOLD_TOLS:
+        for tol in self.tolerances.folds:
             fits = [
                 pooled(
                     self.pool,

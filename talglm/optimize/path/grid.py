@@ -66,7 +66,10 @@ class LocalLoss:
 
     @cached_property
     def _unpenalised_step(self) -> Array:
-        return -Cholesky.of(self.hessian).solve(self.gradient)
+        """Newton's step. A second solve undoes the damping that dependent columns need."""
+        factor = Cholesky.of(self.hessian)
+        step = -factor.solve(self.gradient)
+        return np.asarray(step - factor.solve(self.gradient + self.hessian @ step))
 
     @cached_property
     def dispersion(self) -> float:
