@@ -401,6 +401,15 @@ def test_a_partition_that_is_ruled_out_is_not_opened_unless_its_key_is_stored(sa
     assert talglm.fit(FORMULA, tmp_path / "stored", filter="year > 2020").n_obs == 2 * len(ROWS)
 
 
+def test_words_in_one_file_and_numbers_in_another_are_said(saved):
+    files = [saved("y,x\n1,1\n2,2\n3,1\n", "new.csv"), saved("y,x\n1,low\n2,high\n4,low\n", "old.csv")]
+    with pytest.warns(
+        talglm.DataWarning, match=r"x has only numbers in .*new\.csv, .* because of .*old\.csv"
+    ):
+        table_of(files)
+    assert table_of(talglm.read_csv(files, types={"x": "text"}))["x"][2:4] == ["1", "low"]
+
+
 def test_a_list_of_rows_is_told_to_be_a_frame():
     for rows in ([{"x": 1.0}], [[1.0]], {"x": [1.0]}):
         with pytest.raises(talglm.SpecError, match=r"pandas\.DataFrame"):

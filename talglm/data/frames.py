@@ -214,9 +214,9 @@ class DaskFrameSource(_Frame):
             return common_type(column, {_arrow_column(example, str(self)).type: str(self)})
         sample = self._sample([column]).get(column)
         kind = pa.string() if sample is None else _roomy(value_type(sample.type))
-        return common_type(
-            column, {kind if example.dtype == object else pa.dictionary(pa.int32(), kind): str(self)}
-        )
+        if isinstance(example.dtype, pd.CategoricalDtype):
+            kind = pa.dictionary(pa.int32(), kind, bool(example.dtype.ordered))
+        return common_type(column, {kind: str(self)})
 
     def types_for(self, encoding: Encoding) -> dict[str, pa.DataType]:
         """Dask makes text of booleans that have a blank among them. A model may need the booleans."""

@@ -176,8 +176,11 @@ class Cells:
 
     def _short_dates(self) -> frozenset[tuple[int, int]]:
         dates = self.clean.filter(self._are(("time", "?"), ("time", "day")))
-        fields = pc.extract_regex(dates, _SHORT_DATE).drop_null().flatten()
-        return frozenset(zip(*(each.cast(pa.int8()).to_pylist() for each in fields), strict=True))
+        if not len(dates):
+            return frozenset()
+        firsts, lasts = pc.extract_regex(dates, _SHORT_DATE).drop_null().flatten()
+        pairs = pa.table({"first": firsts, "last": lasts}).group_by(["first", "last"], use_threads=False)
+        return frozenset((int(pair["first"]), int(pair["last"])) for pair in pairs.aggregate([]).to_pylist())
 
     def _are(self, *forms: Form) -> Array:
         return np.isin(self.forms, [*map(_ALL.index, forms)])

@@ -11,6 +11,7 @@ from talglm.data.csv.dialect import Dialect, code_page
 from talglm.data.csv.habits import Habits
 from talglm.data.csv.parsing import Part
 from talglm.errors import DataError
+from talglm.storage import Location
 
 
 @dataclass
@@ -42,6 +43,10 @@ class Sheet:
     @property
     def dialect(self) -> Dialect:
         return self.shares[0].part.dialect
+
+    @property
+    def location(self) -> Location:
+        return self.shares[0].part.file.location
 
     @cached_property
     def evidence(self) -> dict[str, Evidence]:

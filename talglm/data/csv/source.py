@@ -132,18 +132,18 @@ class CsvSource(Loaded):
                     self._settle(column, [sheet for sheet in sheets if column in sheet.evidence])
         self._dialects = {share.part.file: share.part.dialect for share in self._shares}
         self.check_unchanged()
-        for doubt in self._doubts():
+        for doubt in (*self._doubts(), *self._clashes(columns)):
             warn(doubt, DataWarning)
 
     def _by_file(self) -> list[list[Share]]:
         return [list(shares) for _, shares in groupby(self._shares, lambda share: share.part.file)]
 
     def _marks(self, column: str) -> tuple[str, ...]:
-        """Return the marks for a missing value in the column. A label that the model knows is none."""
+        """Return the marks for a missing value in the column: the user's, or the fit's, or the usual ones."""
+        if self._data.missing or self._habits.names:
+            return self._data.missing or self._habits.data.missing or MISSING
         labels = self._known[column].marks if column in self._known else ()
-        return self._data.missing or tuple(
-            mark for mark in self._habits.data.missing or MISSING if mark not in labels
-        )
+        return tuple(mark for mark in MISSING if mark not in labels)
 
     def _parts(self, file: File, columns: Mapping[str, tuple[str, ...]]) -> Iterator[Part]:
         dialect, data = self._dialects[file], self._data
@@ -276,6 +276,22 @@ class CsvSource(Loaded):
                         f"types={{{column!r}: {kind!r}}}); or else give it the type 'text'."
                     )
         yield from said.values()
+
+    def _clashes(self, columns: Sequence[str]) -> Iterator[str]:
+        """Yield a warning for each column that has only numbers in one file, and only words in another."""
+        sheets = [*map(Sheet, self._by_file())]
+        for column in (name for name in columns if name not in self._known and name not in self._data.types):
+            places = {
+                frozenset(kind for kind, _ in sheet.evidence[column].counts) - {"blank"}: sheet.location
+                for sheet in sheets
+                if column in sheet.evidence
+            }
+            numbers, words = (places.get(frozenset([kind])) for kind in ("number", "text"))
+            if numbers and words:
+                yield (
+                    f"{column} has only numbers in {numbers}, but is read as text because of {words}. Leave that "
+                    f"file out; or to confirm it, use talglm.read_csv(path, types={{{column!r}: 'text'}})."
+                )
 
     def warn_of_gaps(self) -> None:
         shares = next(filter(has_gaps, self._by_file()), None)
