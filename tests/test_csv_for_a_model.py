@@ -107,7 +107,9 @@ def test_a_damaged_way_of_reading_is_refused(damage, stored, tmp_path):
         predicted(talglm.load(tmp_path / "model"), "x\n1\n", tmp_path)
 
 
-@pytest.mark.parametrize("formula", ["y ~ g + h", "y ~ 1 | g", "y ~ 1 | g:h", "y ~ I(g == {!r})"])
+@pytest.mark.parametrize(
+    "formula", ["y ~ g + h", "y ~ fillna(g, 'none')", "y ~ 1 | g", "y ~ 1 | g:h", "y ~ I(g == {!r})"]
+)
 @pytest.mark.parametrize("labels", [["NA", "EU"], ["01JAN2020", "02JAN2020"], ["2024.1.1", "2024.1.2"]])
 @pytest.mark.filterwarnings("ignore:.*random")
 def test_a_model_of_a_frame_knows_its_labels(formula, labels, tmp_path):

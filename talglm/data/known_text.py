@@ -1,7 +1,7 @@
 """What a fitted model knows of its text columns, which a CSV file does not say of itself."""
 
 import ast
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import pyarrow as pa
@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from talglm.data.csv.cells import MISSING
 from talglm.formula.comparison import iso_time
 from talglm.formula.encoding import Encoding
+from talglm.formula.expression import Expression
 from talglm.formula.parsing import column_of
 from talglm.formula.terms import term_name
 from talglm.formula.usage import is_text_in, is_time_in
@@ -17,6 +18,7 @@ from talglm.formula.values import is_text
 
 # The level of a date or a timestamp. Midnight is written as the date alone.
 _TIME_LEVEL = r"^\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d(\.\d{6}|\.\d{9})?)?(Z|[-+]\d{4})?$"
+_HANDING_ON = ("C", "factor", "fillna", "ifelse")
 _MIDNIGHT = " 00:00:00$"
 _GROUP_PART = r"(?:[^:\\]|\\.)*"  # of the label of an a:b, in which colons are escaped
 
@@ -47,24 +49,34 @@ def _known_text(encoding: Encoding, column: str) -> KnownText:
         pc.match_substring_regex(levels, _TIME_LEVEL), pc.match_substring_regex(levels, _MIDNIGHT)
     )
     are_times = pc.all(is_time_level, min_count=0).as_py() and all(map(iso_time, constants))
-    known |= constants.intersection(MISSING)
+    known |= {text.strip() for text in constants}.intersection(MISSING)
     return KnownText(frozenset(known - {""}), are_times or is_time_in(encoding, column))
 
 
 def _levels_of(encoding: Encoding, column: str) -> list[pa.Array]:
-    """Return the text levels of each factor and grouping that is this column."""
+    """Return the text levels of each factor and grouping that has the column's values."""
     formula = encoding.spec.formula
     found = [
         encoding.factors[variable.name].values
         for variable in (*formula.predictors, *([formula.response] if formula.response else []))
-        if variable.expression.column == column and variable.name in encoding.factors
+        if _has_values_of(variable.expression, column) and variable.name in encoding.factors
     ]
     for group in formula.groups:
         labels = encoding.group_levels[term_name(group)].values
         for position, variable in enumerate(group):
-            if variable.expression.column == column:
+            if _has_values_of(variable.expression, column):
                 found.append(labels if len(group) == 1 else _parts_at(position, labels))
     return [levels.cast(pa.string()) for levels in found if is_text(levels.type)]
+
+
+def _has_values_of(expression: Expression, column: str) -> bool:
+    """Return whether the expression is the column, or hands its values on unchanged."""
+    handed_on = (node for _, call in expression.calls if call.name in _HANDING_ON for node in call.operands)
+    return expression.column == column or _is_among(column, handed_on)
+
+
+def _is_among(column: str, nodes: Iterable[ast.expr]) -> bool:
+    return any(isinstance(node, ast.Name) and column_of(node) == column for node in nodes)
 
 
 def _parts_at(position: int, labels: pa.Array) -> pa.Array:
@@ -79,6 +91,6 @@ def _constants_beside(encoding: Encoding, column: str) -> Iterator[str]:
     for expression in (*encoding.spec.expressions(), *encoding.spec.roles.values()):
         for node in ast.walk(expression.tree):
             sides = (node.left, *node.comparators) if isinstance(node, ast.Compare) else ()
-            if any(isinstance(side, ast.Name) and column_of(side) == column for side in sides):
+            if _is_among(column, sides):
                 values = (each.value for each in ast.walk(node) if isinstance(each, ast.Constant))
                 yield from (value for value in values if isinstance(value, str))

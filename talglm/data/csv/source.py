@@ -289,8 +289,9 @@ class CsvSource(Loaded):
             numbers, words = (places.get(frozenset([kind])) for kind in ("number", "text"))
             if numbers and words:
                 yield (
-                    f"{column} has only numbers in {numbers}, but is read as text because of {words}. Leave that "
-                    f"file out; or to confirm it, use talglm.read_csv(path, types={{{column!r}: 'text'}})."
+                    f"{column} has only numbers in {numbers}, but is read as text because of {words}. Leave "
+                    "that file out; or to confirm it, use "
+                    f"talglm.read_csv(path, types={{{column!r}: 'text'}})."
                 )
 
     def warn_of_gaps(self) -> None:
