@@ -19,6 +19,7 @@ from talglm.formula.bases import Spline
 from talglm.formula.encoding import Column, Encoding, Group, Piece
 from talglm.formula.evaluation import evaluate
 from talglm.formula.levels import UNSEEN, label, level_values
+from talglm.formula.terms import term_name
 from talglm.formula.variables import Variable
 from talglm.kernels.block import Block, GroupRows
 from talglm.kernels.columns import Columns, expanded, ones
@@ -125,8 +126,26 @@ class Encoder:
             raise DataError(f"{place}: {error}") from None
 
     def _encode(self, batch: pa.RecordBatch, designs: Designs) -> tuple[Block, Array]:
-        spec, tally = self.encoding.spec, Tally()
+        """Choose the rows, in the three steps that define the rows of a fit, and then build their columns."""
         batch = batch if self.compares_exactly else _in_float64(batch)
+        tally = Tally()
+        batch, kept = self._complete_rows(batch, tally)
+        batch = _narrowed(batch, kept, self._has_weight(batch))
+        levels = [self._group_levels(group, batch, tally) for group in self.encoding.groups]
+        is_known = self._has_known_levels(batch, levels)
+        if not is_known.all():
+            batch, levels = _narrowed(batch, kept, is_known), [each[is_known] for each in levels]
+            tally["without effect", ""] = len(is_known) - batch.num_rows
+        key = np.packbits(kept).tobytes()
+        if key not in designs:
+            designs.clear()
+            designs[key] = _Columns(self, batch, Tally()).predictors()
+        dense, codes, values, seen = designs[key]
+        return _Columns(self, batch, tally | seen).block(dense, codes, values, levels), kept
+
+    def _complete_rows(self, batch: pa.RecordBatch, tally: Tally) -> tuple[pa.RecordBatch, Array]:
+        """Return the rows that lack no value, and which they are. The tally counts the others."""
+        spec = self.encoding.spec
         kept = np.ones(batch.num_rows, bool)
         batch, missing = incomplete(batch, spec.expressions(), self.swept)
         for name, rows in missing.items():
@@ -136,16 +155,7 @@ class Encoder:
             tally["missing", name] = int(rows.sum())
             kept &= ~rows
         tally["dropped", ""] = len(kept) - int(kept.sum())
-        batch = batch.filter(kept) if missing else batch
-        levels = [self._group_levels(group, batch) for group in self.encoding.groups]
-        if (usable := self._usable(batch, levels)) is not None:
-            batch, levels = batch.filter(usable), [each[usable] for each in levels]
-            kept[np.flatnonzero(kept)[~usable]] = False
-        if (key := np.packbits(kept).tobytes()) not in designs:
-            designs.clear()
-            designs[key] = _Columns(self, batch, Tally()).predictors()
-        dense, codes, values, seen = designs[key]
-        return _Columns(self, batch, tally | seen).block(dense, codes, values, levels), kept
+        return batch.filter(kept) if missing else batch, kept
 
     def with_predictors(self, block: Block, batch: pa.RecordBatch) -> Block:
         """The same rows, offsets and groups, with the predictors that this batch gives them."""
@@ -154,34 +164,63 @@ class Encoder:
         groups = tuple(GroupRows(group.levels, own) for group, own in both)
         return replace(block, dense=dense, codes=codes, values=values, groups=groups)
 
-    def _group_levels(self, group: Group, batch: pa.RecordBatch) -> Array:
-        """An unseen level has a random effect of zero, but an absorbed effect that is unknown."""
-        levels = group.levels.numbers(values := group_values(group.variables, batch))
+    def _has_weight(self, batch: pa.RecordBatch) -> Array:
+        """Return, for each row, whether its weights are positive."""
+        has_weight = np.ones(batch.num_rows, bool)
+        roles = self.encoding.spec.roles
+        for role in ("weights", "freq_weights"):
+            if role in roles:
+                values = finite(roles[role], batch)
+                require(values >= 0, roles[role], values, batch, f"is negative, and {role} cannot be")
+                has_weight &= values > 0
+        return has_weight
+
+    def _group_levels(self, group: Group, batch: pa.RecordBatch, tally: Tally) -> Array:
+        """Return each row's level. An unseen one has a random effect of zero, but no absorbed effect."""
+        values = group_values(group.variables, batch)
+        levels = group.levels.numbers(values)
         if not self.encoding.spec.formula.absorbed or self.unseen == "nan" or levels.min(initial=0) != UNSEEN:
             return levels
-        if self.unseen == "raise":
-            raise DataError(
-                f"{group.name} has the level {label(values[int(levels.argmin())].as_py())!r}, for which the "
-                "model has no effect: the fit did not see it, or dropped it as alone or as fitted perfectly. "
-                "Choose unseen='nan' or unseen='base'."
-            )
-        return np.maximum(levels, 0)
+        if self.unseen == "base":
+            return np.maximum(levels, 0)
+        without_effect = values.filter(levels == UNSEEN)
+        self._require_dropped(group, without_effect)
+        tally["dropped level", group.name] = len(without_effect)
+        return levels
 
-    def _usable(self, batch: pa.RecordBatch, group_levels: list[Array]) -> Array | None:
-        """The rows that count, if some do not: those of zero weight, or with a level that is unknown."""
-        usable = np.ones(batch.num_rows, bool)
-        spec = self.encoding.spec
-        for role in ("weights", "freq_weights"):
-            if role in spec.roles:
-                values = finite(spec.roles[role], batch)
-                require(values >= 0, spec.roles[role], values, batch, f"is negative, and {role} cannot be")
-                usable &= values > 0
-        for numbers in group_levels if spec.formula.absorbed else ():
-            usable &= numbers != UNSEEN
-        for variable in spec.formula.predictors if self.unseen == "nan" else ():
-            if levels := self.encoding.levels_of(variable):
-                usable &= levels.numbers(evaluate(variable.expression, batch)) != UNSEEN
-        return None if usable.all() else usable
+    def _require_dropped(self, group: Group, values: pa.Array) -> None:
+        """Refuse any of these levels that the fit did not see. Those that it dropped are left out again."""
+        absorption = self.encoding.absorption
+        dropped = absorption.dropped.get(term_name(group.variables)) if absorption else None
+        new = values if dropped is None else values.filter(dropped.numbers(values) == UNSEEN)
+        if len(new):
+            # A model of format 2 counts the rows that it dropped, but does not list their levels.
+            is_unsure = absorption and not absorption.dropped and absorption.singletons + absorption.perfect
+            or_dropped = ", or dropped it as alone or as fitted perfectly" if is_unsure else ""
+            raise DataError(
+                f"{group.name} has the level {label(new[0].as_py())!r}, for which the model has no effect: "
+                f"the fit did not see it{or_dropped}. Choose unseen='nan' or unseen='base'."
+            )
+
+    def _has_known_levels(self, batch: pa.RecordBatch, group_levels: list[Array]) -> Array:
+        """Return, for each row, whether the model has an effect for all its levels, or a stand-in."""
+        is_known = np.ones(batch.num_rows, bool)
+        formula = self.encoding.spec.formula
+        for numbers in group_levels if formula.absorbed else ():
+            is_known &= numbers != UNSEEN
+        for variable in formula.predictors if self.unseen == "nan" else ():
+            levels = self.encoding.levels_of(variable)
+            if levels:
+                is_known &= levels.numbers(evaluate(variable.expression, batch)) != UNSEEN
+        return is_known
+
+
+def _narrowed(batch: pa.RecordBatch, kept: Array, stays: Array) -> pa.RecordBatch:
+    """Return the rows that stay. The batch holds the `kept` rows, and the others are struck from those."""
+    if stays.all():
+        return batch
+    kept[np.flatnonzero(kept)[~stays]] = False
+    return batch.filter(stays)
 
 
 def _in_float64(batch: pa.RecordBatch) -> pa.RecordBatch:

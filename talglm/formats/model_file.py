@@ -62,6 +62,10 @@ def _texts(term: Term) -> list[str]:
     return [variable.text for variable in term]
 
 
+def _listed(levels: Levels | None) -> list[Any]:
+    return [] if levels is None else list(levels.values.to_pylist())
+
+
 def _lower_triangle(matrix: Array) -> str:
     return base64.b64encode(matrix[np.tri(len(matrix), dtype=bool)].astype("<f8").tobytes()).decode()
 
@@ -134,6 +138,7 @@ def dumps(record: Record) -> str:
                 "group": _texts(g.variables),
                 "levels": g.levels.values.to_pylist(),
                 "effects": strict(effects[:, 0]),
+                "dropped": _listed(absorption.dropped.get(term_name(g.variables))),
             }
             for g, effects in zip(encoding.groups, record.effects, strict=True)
         ],
@@ -185,6 +190,8 @@ def _from_format_1(document: dict[str, Any]) -> None:
 
 def _from_format_2(document: dict[str, Any]) -> None:
     document["how_read"] = {}
+    for group in _absorbed_groups(document):
+        group["dropped"] = []
 
 
 _MIGRATIONS = {1: _from_format_1, 2: _from_format_2}  # each makes a document one of the next format
@@ -242,6 +249,16 @@ def _absorbed_groups(document: dict[str, Any]) -> list[dict[str, Any]]:
     return [] if document["absorbed"] is None else list(document["absorbed"]["groups"])
 
 
+def _absorption(stored: dict[str, Any]) -> Absorption:
+    singletons, perfect, degrees = (_typed(stored[key], int) for key in ("singletons", "perfect", "degrees"))
+    dropped = {
+        term_name(_term(each["group"])): _levels(each["dropped"])
+        for each in stored["groups"]
+        if _typed(each["dropped"], list)
+    }
+    return Absorption(singletons, perfect, degrees, dropped=dropped)
+
+
 def _encoding(document: dict[str, Any], has_intercept_column: bool) -> Encoding:
     random = tuple(
         RandomTerm(tuple(map(_term, r["effects"])), _term(r["group"])) for r in document["random_terms"]
@@ -251,9 +268,7 @@ def _encoding(document: dict[str, Any], has_intercept_column: bool) -> Encoding:
     stored = {_term(each["group"]): each for each in _absorbed_groups(document)}
     formula = Formula(_typed(document["formula"], str), response, terms, random, absorbed=tuple(stored))
     if stored:
-        absorption = Absorption(
-            *(_typed(document["absorbed"][k], int) for k in ("singletons", "perfect", "degrees"))
-        )
+        absorption = _absorption(document["absorbed"])
     else:
         stored = {group: document["random_effects"][term_name(group)] for group in formula.groups}
     _require(set(document["columns"]) <= set(ROLES), "list of columns")

@@ -252,7 +252,7 @@ class Model:
         filter: str | None = None,
         unseen: str = "raise",
     ) -> Any:
-        """One for each row, as in `predict`; NaN for a row that the filter or a missing value leaves out.
+        """One for each row, as in `predict`; NaN for a row that the fit's rule for rows leaves out.
 
         kind: "deviance", "pearson", "response" or "working", as in R.
         keep: columns of the data to put beside them.
@@ -297,7 +297,8 @@ class Model:
         """A rating table: `term`, `level`, `estimate`, `lower` and `upper`.
 
         A factor has a row for every level, with the base first. A curve has rows along a grid.
-        `exponentiate` gives the ratios that multiply a rate or the odds.
+        `exponentiate` gives the ratios that multiply a rate or the odds. If the prediction needs more than
+        the rows hold, such as a centre or an offset, a column `note` says what.
         """
         return effects.rating_table(self._record, level, exponentiate=exponentiate)
 
@@ -307,7 +308,8 @@ class Model:
         """Average marginal effects on the mean response: `estimate`, `se`, `p`, `lower` and `upper`.
 
         A number has the mean derivative, through all the terms that use it. A level has the mean change from
-        its base. `filter` and `unseen` are those of `evaluate`.
+        its base. A step, such as year(day) or x > 2, is changed as a column is. `filter` and `unseen` are
+        those of `evaluate`.
         """
         return margins.marginal_effects(self._record, Choice(data, filter, unseen), level)
 

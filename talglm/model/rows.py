@@ -179,12 +179,21 @@ class Rows:
         exposure = exposure_of(self.spec, self.layout.family)
         work = _Work(self.encoder, self.layout, self.record.parameters, self.types, exposure, adders)
         sums = self.session.reduce(work, list(self.types), purpose)
+        without_effect = sums.get(("without effect", ""), 0)
+        if not sums.get("used") and without_effect:
+            raise NoRowsError(
+                "There are no rows left without a missing value, or an unseen or dropped level."
+            )
         if not sums.get("used"):
-            if self.choice.unseen == "nan" and sums.get(("dropped", "")):
-                raise NoRowsError("There are no rows left without a missing value or an unseen level.")
             raise no_rows(self.spec, list(missing_counts(sums)))
         if sums["dropped", ""]:
             self.session.warn(dropped_rows(sums["dropped", ""], missing_counts(sums)), DataWarning)
+        if without_effect and self.choice.unseen == "raise":
+            self.session.warn(
+                f"Left out {without_effect:,} of the rows, whose levels the fit dropped as alone or as "
+                "fitted perfectly. To confirm that, choose unseen='nan'.",
+                DataWarning,
+            )
         return sums
 
 
