@@ -219,7 +219,7 @@ def path(
         bool, flag(OUTPUT, "Write the simplest model within one standard error of it.", None, "--one-se")
     ] = False,
     table: Annotated[
-        Text, flag(OUTPUT, "Write each alpha's scores and coefficients, as Parquet.", "FILE")
+        Text, flag(OUTPUT, "Write each alpha's scores and coefficients, as Parquet or .csv.", "FILE")
     ] = None,
     as_json: AsJson = False,
     report: Report = None,
