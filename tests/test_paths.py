@@ -3,6 +3,8 @@
 import contextlib
 import json
 import pickle
+import subprocess
+import sys
 from pathlib import Path
 
 import dask.dataframe as dd
@@ -247,3 +249,10 @@ def test_doubtful_folds_are_said(rows):
         talglm.fit_path("amount ~ x", rows, alphas=2, fold_by="g", folds=10)
     with pytest.raises(talglm.FitError, match="No alpha has a finite score"):
         talglm.fit_path("grade ~ x", ROWS, alphas=2, folds="grade", family="ordinal")
+
+
+def test_the_commands_table_is_csv_if_its_name_says_so(tmp_path):
+    options = ["-f", "amount ~ x", "--alphas", "0.1,0", "--folds", "none", "--table", tmp_path / "scores.csv"]
+    subprocess.run([sys.executable, "-m", "talglm", "path", FIXTURES / "rows.csv", *options], check=True)
+    table = pd.read_csv(tmp_path / "scores.csv")
+    assert table["coef x"].iloc[-1] == pytest.approx(np.polyfit(ROWS.x, ROWS.amount, 1)[0])
