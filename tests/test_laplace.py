@@ -168,3 +168,16 @@ def test_leverages_are_those_of_the_dense_inverse(method, monkeypatch):
     errors = leverages.of(groups) / expected - 1
     assert np.abs(errors).max() < (1e-9 if method == "exact" else 0.1)
     assert abs(errors.mean()) < 0.01
+
+
+@pytest.mark.parametrize("seed", [42, 55])
+def test_wild_early_steps_of_a_negative_binomial_end_at_the_optimum(seed):
+    random = np.random.RandomState(seed)
+    g, x = random.randint(12, size=150), random.normal(size=150)
+    mean = np.exp(1.5 * random.normal(size=12)[g] + 0.5 * random.normal(size=12)[g] * x)
+    rows = pd.DataFrame({"g": g, "x": x, "y": random.poisson(random.gamma(1, 20 * mean))})
+    model = talglm.fit("y ~ 1 + (x | g)", rows, family="negative-binomial", max_passes=40)
+    assert model.converged
+    for factor in (0.9, 1.1):
+        given = model.random_cov.assign(vcov=factor * model.random_cov.vcov)
+        assert talglm.fit(model.formula, rows, family=model.family, random_cov=given).loglik < model.loglik

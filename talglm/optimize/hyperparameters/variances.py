@@ -24,9 +24,43 @@ _NEARLY = 0.05  # while the weights change by more, other passes are sure to fol
 _UNCHANGED = 0.02  # weights that changed by less leave settled variances settled
 _SETTLED = 10  # times tol, in the variances' own standard errors; the coefficients move by far less
 _PATIENCE, _STILL_GROWING = 8, 1.3  # after so many steps, a finite variance no longer grows by this factor
+_HARDLY_SHORTER = 0.9  # a step, as a share of an earlier one
 _TRUSTED = 1.0  # a variance of eta that is plausible before any effect has moved
 _TRUSTED_GROWTH = 4.0  # times the effects' own mean square
 _SATURATED = 2500.0  # a variance of eta at which most probabilities are 0 or 1 to rounding
+
+
+@dataclass(frozen=True)
+class _Steps:
+    """What the fit's steps so far say of how far the quadratic model can be trusted."""
+
+    weight_changes: tuple[float, ...]
+
+    @property
+    def last(self) -> float:
+        return self.weight_changes[-1] if self.weight_changes else np.inf
+
+    @property
+    def are_many(self) -> bool:
+        return len(self.weight_changes) >= _PATIENCE
+
+    @property
+    def are_cycling(self) -> bool:
+        """Whether, after many steps, the last is still long and hardly shorter than the one two before."""
+        return self.are_many and self.last > max(_NEARLY, _HARDLY_SHORTER * self.weight_changes[-3])
+
+    def are_early(self, model: QuadraticModel) -> bool:
+        """Return whether other passes are sure to follow, and few have gone before."""
+        return not model.objective.family.is_quadratic and self.last > _NEARLY and not self.are_many
+
+    def are_wild(self, model: QuadraticModel) -> bool:
+        """Return whether the means may be off by a large factor."""
+        return model.objective.family.is_log_linear and self.last > _FAR
+
+    def most_iterations(self, model: QuadraticModel, mode: Mode) -> int:
+        """Return how many updates of the variances this pass's model is worth."""
+        is_worth_many = model.objective.family.is_quadratic or (self.last <= _FAR and mode.factor.is_direct)
+        return _MOST_STEPS if is_worth_many else _FEW_STEPS
 
 
 @dataclass(frozen=True)
@@ -46,12 +80,15 @@ class Variances:
         return replace(penalty, roots=self.roots, logdet_slope=self.logdet_slope)
 
     def updated(self, model: QuadraticModel, weight_changes: tuple[float, ...], tol: float) -> "Variances":
-        here, family, last = model.evaluation, model.objective.family, (np.inf, *weight_changes)[-1]
-        if self.diverging or (self.is_settled and last < _UNCHANGED):
+        """Return the variances for the next pass. `weight_changes` are the sizes of the steps so far."""
+        here, family, steps = model.evaluation, model.objective.family, _Steps(weight_changes)
+        if self.diverging or (self.is_settled and steps.last < _UNCHANGED):
             return self
         new, change = self if self.roots else self._begun(model), 0.0
         by_weights = effective_gradient(model)
-        if family.estimates_theta and "laplace" in here.sums:
+        # The leverages are the last pass's. After a long step, their slope would throw theta about.
+        has_slope = "laplace" in here.sums and steps.last <= _FAR
+        if family.estimates_theta and has_slope:
             new = replace(new, logdet_slope=float(by_weights[0] / 2))
             change = abs(new.logdet_slope - self.logdet_slope) / here.curvature("expected").fixed[0, 0] ** 0.5
         marginal = new._marginal(model, by_weights)
@@ -60,29 +97,33 @@ class Variances:
         if not (self.is_estimated or self.is_dispersion_estimated or follows_weights):
             return replace(new, roots=marginal.units.invertible_roots(start), is_settled=True)
         mode = marginal.at(start)
-        steps = _MOST_STEPS if family.is_quadratic or (last <= _FAR and mode.factor.is_direct) else _FEW_STEPS
-        is_early = not family.is_quadratic and last > _NEARLY and len(weight_changes) < _PATIENCE
-        is_wild = family.is_log_linear and last > _FAR
-        if self.is_estimated and is_early and (is_wild or mode.factor.coupling.pairs):
+        if not self.is_estimated:
+            change = max(change, _dispersion_change(mode, new.dispersion))
+            mode = new._with_own_dispersion(mode, tol, steps.most_iterations(model, mode))
+        elif steps.are_early(model) and (steps.are_wild(model) or mode.factor.coupling.pairs):
             covariance = scoring.unchecked(mode)  # later passes will correct it
-            covariance = _trusted(model, mode, covariance) if is_wild else covariance
-            factor = marginal.factor(covariance)
+            covariance = _trusted(model, mode, covariance) if steps.are_wild(model) else covariance
             new = replace(new, covariances=marginal.units.covariances(covariance, mode.dispersion))
-            return new._at(mode, factor, is_settled=False, follows_weights=True)
-        if self.is_estimated:
-            distance, mode = scoring.distance(mode), scoring.maximise(mode, tol / 2, steps)
+            return new._at(mode, marginal.factor(covariance), is_settled=False, follows_weights=True)
+        else:
+            distance, mode = scoring.distance(mode), _improved(model, mode, steps, tol)
             change = max(change, distance * (mode.covariance is not start))  # unless no step improves on it
             new = replace(new, covariances=marginal.units.covariances(mode.covariance, mode.dispersion))
-            if len(weight_changes) >= _PATIENCE and (diverging := self._diverging(model, self, new)):
+            if steps.are_many and (diverging := self._diverging(model, self, new)):
                 return replace(self, diverging=diverging, is_settled=True)
-        else:  # the given covariances, relative to the dispersion, move with it
-            change = max(change, _dispersion_change(mode, new.dispersion))
-            while (steps := steps - 1) >= 0 and _dispersion_change(mode, new.dispersion) > tol:
-                new = replace(new, dispersion=mode.dispersion)
-                mode = marginal.at(marginal.units.standard(new.covariances, new.dispersion))
-        has_whole_gradient = not follows_weights or ("laplace" in here.sums and here.has("observed"))
+        has_whole_gradient = not follows_weights or (has_slope and here.has("observed"))
         is_settled = bool(change <= _SETTLED * tol) and has_whole_gradient
         return new._at(mode, mode.factor, is_settled=is_settled, follows_weights=follows_weights)
+
+    def _with_own_dispersion(self, mode: Mode, tol: float, most_iterations: int) -> Mode:
+        """Return the mode at which the given covariances are relative to the dispersion that it estimates."""
+        marginal, dispersion = mode.marginal, self.dispersion
+        for _ in range(most_iterations):
+            if _dispersion_change(mode, dispersion) <= tol:
+                break
+            dispersion = mode.dispersion
+            mode = marginal.at(marginal.units.standard(self.covariances, dispersion))
+        return mode
 
     def _at(self, mode: Mode, factor: MixedFactor, *, is_settled: bool, follows_weights: bool) -> "Variances":
         return replace(
@@ -161,6 +202,17 @@ class Variances:
         if is_reml:  # which integrates out the fixed parameters too, in the user's units
             term -= (np.log(2 * np.pi * self.dispersion) + 2 * np.log(coordinates.scale[free])).sum()
         return float(-term / 2)
+
+
+def _improved(model: QuadraticModel, start: Mode, steps: _Steps, tol: float) -> Mode:
+    """Return the mode at the criterion's optimum, or short of it where the model is not to be trusted."""
+    best = scoring.maximise(start, tol / 2, steps.most_iterations(model, start))
+    covariance = best.covariance
+    if steps.are_wild(model):
+        covariance = _trusted(model, start, covariance)
+    if steps.are_cycling:  # the variances and the weights overshoot each other in turn
+        covariance = (start.covariance + covariance) / 2
+    return best if covariance is best.covariance else start.marginal.at(covariance)
 
 
 def _trusted(model: QuadraticModel, mode: Mode, covariance: Array) -> Array:
