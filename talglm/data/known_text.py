@@ -18,7 +18,7 @@ from talglm.formula.values import is_text
 
 # The level of a date or a timestamp. Midnight is written as the date alone.
 _TIME_LEVEL = r"^\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d(\.\d{6}|\.\d{9})?)?(Z|[-+]\d{4})?$"
-_HANDING_ON = ("C", "factor", "fillna", "ifelse")
+_HANDING_ON = ("factor", "fillna", "ifelse")
 _MIDNIGHT = " 00:00:00$"
 _GROUP_PART = r"(?:[^:\\]|\\.)*"  # of the label of an a:b, in which colons are escaped
 
