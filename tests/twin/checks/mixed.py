@@ -34,8 +34,8 @@ def check_random_effects(pair):
 
 def has_criterion(spec):
     """Return whether the manual names the criterion: `lmer`'s, or that of `glmer` with nAGQ=0."""
-    canonical = {("gaussian", "identity"), ("binomial", "logit"), ("poisson", "log")}
-    return spec.random and not spec.penalty and (spec.family.name, spec.family.link) in canonical
+    is_linear = (spec.family.name, spec.family.link) == ("gaussian", "identity")
+    return spec.random and not spec.penalty and (is_linear or not spec.family.has_dispersion)
 
 
 def check_variances(pair):
@@ -44,6 +44,7 @@ def check_variances(pair):
     if twin.family.has_dispersion:
         expected = mixed.reml_dispersion(twin)
         assert_close("REML dispersion", pair.model.dispersion, expected, 1e-3 * expected)
+    theta = getattr(twin.family, "theta", None)
     for roots in pair.dice.some(list(mixed.neighbours(twin.design.roots)), 4):
-        gain = mixed.loglik(mixed.fit_at(pair.spec, pair.case.data, roots)) - best
+        gain = mixed.loglik(mixed.fit_at(pair.spec, pair.case.data, roots, theta=theta)) - best
         require(gain <= GAIN, "variances", f"{roots} gain {gain:.3g} over {twin.design.roots}")
