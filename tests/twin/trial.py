@@ -24,7 +24,7 @@ from twin.reference.errors import NoAnswerError
 from twin.reference.fit import set_up, solve
 from twin.reference.separation import separated
 
-CHECKS_PER_DRAW = 2
+CHECKS_PER_DRAW = (1, 1, 2)  # one of these, since a check costs about as much as the fit
 REFUSAL = "Not supported: "  # how an error from the table of combinations begins
 NEARLY_COLLINEAR = 1e5  # a column's length, over what the others leave of it
 ALARMS = (talglm.ConvergenceWarning, talglm.SeparationWarning)
@@ -103,7 +103,7 @@ def compare(case, folder, warned):
     estimates.check_estimates(pair)
     if case.spec.random:
         mixed.check_random_effects(pair)
-    for name in draw_checks(pair, CHECKS_PER_DRAW):
+    for name in draw_checks(pair, pair.dice.pick(*CHECKS_PER_DRAW)):
         make_check(name, pair)
     return "equal"
 

@@ -1,12 +1,17 @@
 """Checks of predictions, residuals, scores and marginal effects."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from twin.checks.estimates import noise_of
 from twin.checks.pair import assert_close, require
+from twin.drawing import entries
 from twin.reference import hypotheses, margins, predictions
+from twin.reference.errors import NoAnswerError
 from twin.reference.links import LINKS
+from twin.reference.rows import rows_of_fit
 
 BIN_WIDTH = 0.003  # of a prediction: the ranks of two rows that are nearer than this may tie
 
@@ -48,6 +53,22 @@ def check_predictions(pair):
     is_defined = family.allows(eta) | np.isnan(eta).any(axis=1)
     found = found if family.has_classes else found[:, 0]
     assert_close("predictions", found[is_defined], expected[is_defined], slack[is_defined])
+
+
+def check_array_predictions(pair):
+    twin, data = pair.twin, pair.case.data
+    offset = {"offset": data["o"].to_numpy()} if pair.spec.offset else {}
+    found = np.asarray(pair.model.predict(entries.matrix_of(pair.case), **offset))
+    slack = mean_slack(pair, data, twin.eta)
+    assert_close("predictions from arrays", found, twin.family.mean(twin.eta), slack)
+
+
+def check_rates(pair):
+    """Predict for one unit of exposure, from rows that have no such column."""
+    frame = pair.twin.rows.frame
+    eta = predictions.linear_predictors(pair.twin, frame.assign(e=1.0))
+    found = pair.model.predict(frame.drop(columns="e"), exposure=1)
+    assert_close("rates", found, pair.twin.family.mean(eta), mean_slack(pair, frame, eta))
 
 
 def check_intervals(pair):
@@ -93,6 +114,27 @@ def check_scores(pair):
         for name in least:
             middle, reach = (least[name] + most[name]) / 2, abs(most[name] - least[name]) / 2
             assert_close(name, found[name], middle, reach + 1e-3)
+
+
+def check_holdout(pair):
+    """Score the rows that the fit's filter left out, with the fit's knots and levels."""
+    twin, outside = pair.twin, pair.spec.filter.values(pair.case.data) == 0
+    frame = pair.case.data[outside & ~twin.design.is_unknown(pair.case.data)]
+    rows, _ = rows_of_fit(replace(pair.spec, filter=None, absorbed=()), frame)
+    eta = predictions.linear_predictors(twin, rows.frame)
+    if (
+        len(rows.y) < 5
+        or not twin.family.allows(eta).all()
+        or np.abs(eta - twin.eta.mean()).max() > 5 * np.ptp(twin.eta)
+    ):
+        raise NoAnswerError("the holdout is empty, or far outside the rows of the fit")
+    found = pair.model.evaluate(pair.data, filter=f"not ({pair.spec.filter.text})", unseen="nan")
+    assert_close("n_obs of a holdout", found["n_obs"], rows.counts.sum(), 0)
+    here, *moved = (
+        twin.family.deviance(rows.y, eta + sign * eta_slack(pair, rows.frame)) for sign in (0, -1, 1)
+    )
+    expected, slack = np.average([here, np.abs(moved - here).max(axis=0)], axis=1, weights=rows.total_weights)
+    assert_close("mean_deviance of a holdout", found["mean_deviance"], expected, slack)
 
 
 def has_close_call(twin):

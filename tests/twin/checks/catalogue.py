@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from twin.checks import after_fit, hypotheses, invariances, mixed, paths, smooths
 from twin.drawing.entries import ENTRIES, suits_path
+from twin.reference.variables import Factor
 
 
 @dataclass(frozen=True)
@@ -14,6 +15,7 @@ class Check:
     weight: float
     run: Callable  # takes a Pair
     suits: Callable = lambda pair: True
+    needs_formula: bool = True  # otherwise it is for models of arrays
 
 
 def has_errors(pair):
@@ -30,6 +32,12 @@ def is_plain(pair):
 
 def has_intervals(pair):
     return has_errors(pair) and has_one_predictor(pair) and not (pair.spec.absorbed or pair.spec.random)
+
+
+def has_holdout(pair):
+    """Return whether there are other rows, whose predictions the fit determines."""
+    spec = pair.spec
+    return spec.filter and not (spec.absorbed or spec.has_lasso or isinstance(spec.response, Factor))
 
 
 def has_margins(pair):
@@ -49,12 +57,16 @@ def has_response_units(pair):
 
 
 def suits_csv(pair):
-    """Return whether a CSV file can hold the data, which it cannot do for a time zone."""
-    return "t" not in pair.case.data or str(pair.case.data["t"].dt.tz) == "UTC"
+    """Return whether a CSV file can hold the data, which it cannot do for a time zone or narrow types."""
+    is_zoned = "t" in pair.case.data and str(pair.case.data["t"].dt.tz) != "UTC"
+    return not is_zoned and "narrow types" not in pair.case.features["data"]
 
 
 CHECKS = {
     "predictions": Check(3, after_fit.check_predictions),
+    "predictions from arrays": Check(1, after_fit.check_array_predictions, needs_formula=False),
+    "rates": Check(2, after_fit.check_rates, lambda pair: pair.spec.exposure),
+    "holdout": Check(3, after_fit.check_holdout, has_holdout),
     "intervals": Check(2, after_fit.check_intervals, has_intervals),
     "residuals": Check(2, after_fit.check_residuals, has_one_predictor),
     "scores": Check(2, after_fit.check_scores),
@@ -84,9 +96,9 @@ CHECKS = {
 
 def draw_checks(pair, count):
     """Return the names of up to `count` checks that suit the pair."""
-    if not ENTRIES[pair.case.entry].has_formula:
-        return []
-    weights = {name: check.weight for name, check in CHECKS.items() if check.suits(pair)}
+    has_formula = ENTRIES[pair.case.entry].has_formula
+    suitable = {name: check for name, check in CHECKS.items() if check.needs_formula == has_formula}
+    weights = {name: check.weight for name, check in suitable.items() if check.suits(pair)}
     chosen = []
     while weights and len(chosen) < count:
         chosen.append(pair.dice.weighted(weights))

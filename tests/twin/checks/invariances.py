@@ -9,7 +9,7 @@ from twin.checks.pair import assert_close, require, store
 from twin.drawing import calls, entries
 from twin.reference.errors import NoAnswerError
 from twin.reference.rows import codes
-from twin.reference.variables import Factor, number
+from twin.reference.variables import Factor, number, numbers
 
 VARIANCE_ERROR = 0.05  # two searches for the variances of random effects may end this far apart, in errors
 RESCALABLE = ("x", "z", "dollars", "rate")
@@ -75,7 +75,7 @@ def rescalable_columns(spec):
 
 def check_column_units(pair):
     name, factor = pair.dice.pick(*rescalable_columns(pair.spec)), pair.dice.pick(1e-6, 1e3, 1e9)
-    other = calls.fit(pair.spec, pair.case.data.assign(**{name: pair.case.data[name] * factor}))
+    other = calls.fit(pair.spec, pair.case.data.assign(**{name: numbers(pair.case.data[name]) * factor}))
     has_it = np.array([name in each.split("~")[-1].split(":") for each in pair.twin.names])
     assert_same_model("units of a column", pair, other, np.where(has_it, 1 / factor, 1))
 

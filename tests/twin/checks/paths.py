@@ -23,6 +23,8 @@ def check_path(pair):
     path = talglm.fit_path(spec.formula, pair.data, alphas=alphas, folds="fold", **options)
     scores = path.scores["mean_deviance"]
     require(path.best_alpha == scores.idxmin(), "best_alpha", str(path.scores))
+    near_best = scores <= scores.min() + path.scores["se"][path.best_alpha]
+    require(path.one_se_alpha == scores.index[near_best].max(), "one_se_alpha", str(path.scores))
     if alphas == 5 and penalty.l1_ratio > 0:
         check_first_strength(pair.twin, scores.index[0])
     alpha = pair.dice.pick(path.best_alpha, *scores.index[:3])

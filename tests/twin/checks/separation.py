@@ -21,6 +21,8 @@ def check_separation(setup, model, warned):
     is_loose = separation.undetermined(setup.problem, is_kept)[setup.is_reported]
     loose = {name for name, is_it in zip(setup.names, is_loose, strict=True) if is_it}
     require(set(model.separated) == loose, "separated names", f"{model.separated}, not {sorted(loose)}")
+    if not is_kept.any():
+        return
     try:
         spec = replace(setup.spec, cov="classical", cluster_by=())
         rest = solve(set_up_on(spec, setup.rows.where(is_kept), setup.design, setup.problem.family))

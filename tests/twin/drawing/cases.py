@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import pandas as pd
 
 from twin.drawing import calls
-from twin.drawing.columns import make_columns, with_holes
+from twin.drawing.columns import make_columns, with_holes, with_narrow_types
 from twin.drawing.dice import Dice
 from twin.drawing.entries import ENTRIES
 from twin.drawing.models import PENALTIES, draw_model
@@ -48,8 +48,7 @@ def draw(seed):
         n = 36
     elif size == "tall":
         source, n = "parquet chunks", TALL_ROWS
-    zone = dice.pick(*ZONES) if SOURCES[source].keeps_zone else "UTC"
-    data = draw_data(seed, spec, n, zone, features)
+    data = draw_data(seed, spec, n, SOURCES[source], features)
     for kind in PENALTIES.intersection(features["structure"]):
         spec = replace(spec, penalty=draw_penalty(Dice(seed, "penalty"), kind, spec, data))
     case = Case(seed, spec, data, size, source, "fit", features)
@@ -59,15 +58,18 @@ def draw(seed):
     return case
 
 
-def draw_data(seed, spec, n, zone, features):
+def draw_data(seed, spec, n, source, features):
     dice = Dice(seed, "data")
     variables = [*spec.variables, spec.filter] if spec.filter else spec.variables
     names = sorted({name for each in variables for name in each.columns} - {"y"} | {"segment", "fold"})
-    data = make_columns(seed, names, n, zone)
+    data = make_columns(seed, names, n, dice.pick(*ZONES) if source.keeps_zone else "UTC")
     data["y"] = draw_response(dice, spec, data, features)
     if dice.chance(0.2):
         features["data"].append("sorted")
         data = data.sort_values(dice.pick("y", *names), ignore_index=True)
+    if source.keeps_types and dice.chance(0.2):
+        features["data"].append("narrow types")
+        data = with_narrow_types(data)
     if dice.chance(0.35):
         features["data"].append("missing values")
         data = with_holes(dice, data)

@@ -71,6 +71,7 @@ COLUMNS = {
     "o": lambda dice, n: dice.random.normal(0, 0.3, n),
 } | dict.fromkeys(WIDE, lambda dice, n: dice.random.normal(size=n))
 
+NARROW_TYPES = {"x": "float32", "dollars": "float32", "w": "float32", "year": "int16", "age": "uint8"}
 NEVER_MISSING = {"row", "n", "fold", "segment"}
 
 
@@ -82,10 +83,19 @@ def make_columns(seed, names, n, zone):
     return frame
 
 
+def with_narrow_types(frame):
+    """Return the frame as a thrifty user stores it: in narrow numbers, and with levels in a declared order."""
+    types = {name: NARROW_TYPES[name] for name in frame if name in NARROW_TYPES}
+    for name in {"g", "h"}.intersection(frame):
+        levels = sorted({*frame[name], "never used"}, reverse=True)
+        types[name] = pd.CategoricalDtype(levels, ordered=name == "g")
+    return frame.astype(types)
+
+
 def with_holes(dice, frame):
     """Return the frame with some missing values in up to three columns."""
     frame = frame.copy()
     for name in dice.some([name for name in frame if name not in NEVER_MISSING], 3):
-        nullable = {"i": "Int64", "b": "boolean"}.get(frame[name].dtype.kind, frame[name].dtype)
-        frame[name] = frame[name].astype(nullable).mask(dice.random.random(len(frame)) < 0.06)
+        nullable = frame[name].convert_dtypes() if frame[name].dtype.kind in "iub" else frame[name]
+        frame[name] = nullable.mask(dice.random.random(len(frame)) < 0.06)
     return frame

@@ -77,19 +77,20 @@ class Source:
     store: Callable
     is_path: bool = False
     keeps_zone: bool = True  # otherwise its times are drawn in UTC
+    keeps_types: bool = True  # such as float32, and the declared order of levels
 
 
 SOURCES = {
     "pandas": Source(5, lambda frame, folder: frame),
     "arrow": Source(1, arrow),
-    "polars": Source(1, lambda frame, folder: pl.from_arrow(arrow(frame))),
+    "polars": Source(1, lambda frame, folder: pl.from_arrow(arrow(frame)), keeps_types=False),
     "dask": Source(0.7, lambda frame, folder: dd.from_pandas(frame, npartitions=3)),
     "parquet file": Source(1, parquet_file, is_path=True),
     "parquet folder": Source(1, parquet_folder, is_path=True),
     "parquet chunks": Source(0.5, parquet_chunks),
     "parquet partitions": Source(1, parquet_partitions, is_path=True),
-    "csv file": Source(1, csv_file, is_path=True, keeps_zone=False),
-    "csv partitions": Source(1, csv_partitions, is_path=True, keeps_zone=False),
-    "duckdb": Source(0.7, duckdb_query),
-    "delta": Source(0.7, delta_table, is_path=True, keeps_zone=False),
+    "csv file": Source(1, csv_file, is_path=True, keeps_zone=False, keeps_types=False),
+    "csv partitions": Source(1, csv_partitions, is_path=True, keeps_zone=False, keeps_types=False),
+    "duckdb": Source(0.7, duckdb_query, keeps_types=False),
+    "delta": Source(0.7, delta_table, is_path=True, keeps_zone=False, keeps_types=False),
 }

@@ -65,7 +65,7 @@ class Flag(Variable):
 @dataclass(frozen=True)
 class Factor(Variable):
     base: object = None  # by default, the first level
-    order: tuple = ()  # by default, the levels are sorted
+    order: tuple = ()  # by default, the column's declared order, or else sorted
 
     def values(self, frame):
         labels = pd.Series(self.compute(*(frame[name] for name in self.columns)))
@@ -73,7 +73,10 @@ class Factor(Variable):
 
     def levels(self, frame):
         present = set(self.values(frame)) - {None}
-        return [level for level in self.order or sorted(present) if level in present]
+        order = self.order or sorted(present)
+        if self.compute is unchanged and frame[self.columns[0]].dtype == "category":
+            order = frame[self.columns[0]].cat.categories
+        return [level for level in order if level in present]
 
 
 class Indicators(Factor):
