@@ -27,6 +27,8 @@ from twin.reference.separation import separated
 CHECKS_PER_DRAW = (1, 1, 2)  # one of these, since a check costs about as much as the fit
 REFUSAL = "Not supported: "  # how an error from the table of combinations begins
 NEARLY_COLLINEAR = 1e5  # a column's length, over what the others leave of it
+# The manual says that these may have several local optima, so any one of them will do.
+NOT_CONVEX = {("binomial", "cauchit"), ("gaussian", "log"), ("inverse-gaussian", "log")}
 ALARMS = (talglm.ConvergenceWarning, talglm.SeparationWarning)
 
 
@@ -114,7 +116,10 @@ def twin_of(case, setup, model):
         return mixed.twin_at_variances(case, model)
     if case.spec.has_smooth:
         return smooths.twin_at_smoothness(setup, model)
-    return answer(setup)
+    twin = answer(setup)
+    if (twin.family.name, twin.family.link) in NOT_CONVEX and not case.spec.absorbed:
+        return twin.nearest(model.coef[twin.names])
+    return twin
 
 
 def answer(setup):

@@ -29,6 +29,7 @@ def check_separation(setup, model, warned):
     except NoAnswerError:
         return
     if rest.df_resid > 0:
+        require(model.converged, "not converged beside separation")
         se = covariances.standard_errors(rest.contrasts, covariances.covariance(rest))
         is_compared = ~is_loose & ~np.isnan(rest.coef)
         found, expected = model.coef[rest.names][is_compared], rest.coef[is_compared]

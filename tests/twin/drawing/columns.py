@@ -84,7 +84,7 @@ def make_columns(seed, names, n, zone):
 
 
 def with_narrow_types(frame):
-    """Return the frame as a thrifty user stores it: in narrow numbers, and with levels in a declared order."""
+    """Return the frame as a thrifty user stores it: in narrow numbers, and with declared levels."""
     types = {name: NARROW_TYPES[name] for name in frame if name in NARROW_TYPES}
     for name in {"g", "h"}.intersection(frame):
         levels = sorted({*frame[name], "never used"}, reverse=True)

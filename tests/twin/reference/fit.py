@@ -132,6 +132,12 @@ class Fit(Setup):
         parameters = [self.parameters[j] for j in np.flatnonzero(is_kept)]
         return replace(self, parameters=parameters, problem=problem, gamma=minimise(problem))
 
+    def nearest(self, coef):
+        """Return the local optimum that Newton's method reaches from these coefficients."""
+        is_estimated = self.problem.coordinates.any(axis=1)
+        start = np.linalg.solve(self.problem.coordinates[is_estimated], np.nan_to_num(coef)[is_estimated])
+        return replace(self, gamma=minimise(self.problem, start))
+
     @property
     def family(self):
         return self.problem.family
