@@ -4,7 +4,7 @@ import pytest
 
 from twin import trial
 
-FIRST_SEEDS = range(14, 25)
+FIRST_SEEDS = range(100)
 
 
 @pytest.mark.parametrize("seed", FIRST_SEEDS)

@@ -27,8 +27,6 @@ from twin.reference.separation import separated
 CHECKS_PER_DRAW = (1, 1, 2)  # one of these, since a check costs about as much as the fit
 REFUSAL = "Not supported: "  # how an error from the table of combinations begins
 NEARLY_COLLINEAR = 1e5  # a column's length, over what the others leave of it
-# The manual says that these may have several local optima, so any one of them will do.
-NOT_CONVEX = {("binomial", "cauchit"), ("gaussian", "log"), ("inverse-gaussian", "log")}
 ALARMS = (talglm.ConvergenceWarning, talglm.SeparationWarning)
 
 
@@ -117,8 +115,8 @@ def twin_of(case, setup, model):
     if case.spec.has_smooth:
         return smooths.twin_at_smoothness(setup, model)
     twin = answer(setup)
-    if (twin.family.name, twin.family.link) in NOT_CONVEX and not case.spec.absorbed:
-        return twin.nearest(model.coef[twin.names])
+    if not twin.family.is_convex and not case.spec.absorbed:
+        return twin.nearest(model.coef[twin.names])  # any local optimum will do
     return twin
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from twin.checks.estimates import noise_of
-from twin.checks.pair import assert_close, require
+from twin.checks.pair import TWICE_TOL, assert_close, require
 from twin.drawing import entries
 from twin.reference import hypotheses, margins, predictions
 from twin.reference.errors import NoAnswerError
@@ -84,7 +84,7 @@ def check_intervals(pair):
             is_sound &= np.abs(LINKS[twin.family.link].complement(end)) > 1e-6
             is_sound &= (end * eta > 0) | (twin.family.link != "inverse")
         ends = np.sort(LINKS[twin.family.link].apply(ends), axis=1)
-    slack = eta_slack(pair, frame) + 2 * pair.se_within * reach[:, None]
+    slack = eta_slack(pair, frame) + 2 * TWICE_TOL * reach[:, None]
     expected = np.column_stack([eta - reach, eta + reach])
     assert_close("intervals", ends[is_sound], expected[is_sound], slack[is_sound])
 
@@ -153,5 +153,5 @@ def check_marginal_effects(pair):
     slack = pair.jointly_within * expected["se"] + 1e-4 * expected["estimate"].abs()
     assert_close("marginal effects", found["estimate"], expected["estimate"], slack)
     if not (pair.spec.absorbed or pair.spec.random):  # their effects are held fixed, which the twin's are not
-        slack = (pair.jointly_within + 2 * pair.se_within) * expected["se"]
+        slack = (pair.jointly_within + 2 * TWICE_TOL) * expected["se"]
         assert_close("se of marginal effects", found["se"], expected["se"], slack)

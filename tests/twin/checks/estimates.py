@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from twin.checks.pair import assert_close, require
+from twin.checks.pair import TWICE_TOL, assert_close, require
 from twin.reference import covariances, hypotheses
 from twin.reference.fit import POISSON_THETA
 from twin.reference.rows import filtered, is_incomplete
@@ -51,14 +51,12 @@ def check_coefficients(pair):
     se = expected["se"].where(is_sound, model_based)
     assert_close("coef", found["estimate"], expected["estimate"], pair.within * se)
     found, expected, se = found[is_sound], expected[is_sound], se[is_sound]
-    assert_close("se", found["se"], expected["se"], pair.se_within * se)
+    assert_close("se", found["se"], expected["se"], TWICE_TOL * se)
     if pair.spec.random and twin.family.has_dispersion:
         return  # the twin has no Satterthwaite's degrees of freedom
-    assert_close("p", found["p"], expected["p"], 2 * pair.se_within)
+    assert_close("p", found["p"], expected["p"], 2 * TWICE_TOL)
     for side in ("lower", "upper"):
-        assert_close(
-            side, found[side], expected[side], pair.se_within * (expected["upper"] - expected["lower"])
-        )
+        assert_close(side, found[side], expected[side], TWICE_TOL * (expected["upper"] - expected["lower"]))
 
 
 def noise_of(twin):
@@ -104,8 +102,8 @@ def check_statistics(pair):
     assert_close("null_deviance", model.null_deviance, twin.null_deviance, slack + 1e-8 * twin.null_deviance)
     if spec.has_lasso or spec.random:
         return
-    assert_close("df_resid", model.df_resid, twin.df_resid, pair.se_within * len(twin.gamma))
-    assert_close("dispersion", model.dispersion, twin.dispersion, pair.se_within * twin.dispersion)
+    assert_close("df_resid", model.df_resid, twin.df_resid, TWICE_TOL * len(twin.gamma))
+    assert_close("dispersion", model.dispersion, twin.dispersion, TWICE_TOL * twin.dispersion)
     slack = slack / noise * max(1, twin.rows.total_weights.sum() / twin.n_obs) + 1e-9 * abs(twin.loglik)
     assert_close("loglik", model.loglik, twin.loglik, slack)
     assert_close("aic", model.aic, twin.criterion(2), 4 * slack)

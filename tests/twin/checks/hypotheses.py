@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 import talglm
-from twin.checks.pair import assert_close, require, store
+from twin.checks.pair import TWICE_TOL, assert_close, require, store
 from twin.drawing import calls
 from twin.reference import covariances, hypotheses
 from twin.reference.errors import NoAnswerError
@@ -32,7 +32,7 @@ def check_wald_test(pair):
     if pair.spec.cluster_by and len(contrasts) >= covariances.fewest_clusters(twin):
         raise NoAnswerError("there are too few clusters")
     found = pair.model.wald_test(term_text(term))
-    assert_same_test("wald_test", found, hypotheses.wald_test(twin, [term]), pair.se_within)
+    assert_same_test("wald_test", found, hypotheses.wald_test(twin, [term]), TWICE_TOL)
     if not (pair.spec.random or pair.spec.cluster_by):
         assert_close("p of wald_test", found.pvalue, stats.chi2.sf(found.statistic, found.df), 1e-9)
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from twin.checks.estimates import distance_from, model_based_errors
-from twin.checks.pair import assert_close, require, store
+from twin.checks.pair import TWICE_TOL, assert_close, require, store
 from twin.drawing import calls, entries
 from twin.reference.errors import NoAnswerError
 from twin.reference.rows import codes
@@ -16,7 +16,7 @@ RESCALABLE = ("x", "z", "dollars", "rate")
 
 
 def tolerance(pair):
-    return VARIANCE_ERROR if pair.spec.random or pair.spec.has_smooth else 2 * pair.se_within
+    return VARIANCE_ERROR if pair.spec.random or pair.spec.has_smooth else 2 * TWICE_TOL
 
 
 def assert_same_model(what, pair, other, units=1.0, *, has_same_errors=True):

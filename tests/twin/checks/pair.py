@@ -13,8 +13,9 @@ from twin.drawing.dice import Dice
 from twin.drawing.sources import SOURCES
 from twin.reference.fit import Fit
 
-TOL = 1e-3  # the default: in standard errors for an estimate, and as a share for a standard error
-TWICE_TOL = 2 * TOL  # the manual's bound for tall data, where `tol` is three standard deviations
+# The default `tol` is 0.001: in standard errors for an estimate, and as a share for a standard error. The
+# manual allows twice that for tall data's estimates, whose bound is statistical, and for standard errors.
+TWICE_TOL = 2e-3
 ROUNDING = 1e-4  # small data's estimates "go on to rounding error", of which a year's cube has this much
 
 
@@ -68,11 +69,6 @@ class Pair:
         if self.spec.has_smooth:  # its smoothness is known only as well as its degrees of freedom are
             return TWICE_TOL
         return ROUNDING if self.case.size == "small" else TWICE_TOL
-
-    @property
-    def se_within(self):
-        """Return the tolerance of a standard error, as a share of it."""
-        return TOL if self.case.size == "small" else TWICE_TOL
 
     @property
     def jointly_within(self):

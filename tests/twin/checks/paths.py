@@ -27,7 +27,12 @@ def check_path(pair):
     require(path.one_se_alpha == scores.index[near_best].max(), "one_se_alpha", str(path.scores))
     if alphas == 5 and penalty.l1_ratio > 0:
         check_first_strength(pair.twin, scores.index[0])
-    alpha = pair.dice.pick(path.best_alpha, *scores.index[:3])
+    if pair.twin.family.is_convex:  # otherwise each training set may have another local optimum
+        check_one_strength(pair, path)
+
+
+def check_one_strength(pair, path):
+    alpha = pair.dice.pick(path.best_alpha, *path.scores.index[:3])
     twin = solve(paths.at_strength(pair.twin, alpha))
     distance = distance_from(twin, path.coef.loc[alpha])
     require(

@@ -24,6 +24,11 @@ class Family:
     has_classes = False
     estimates_theta = False
 
+    @property
+    def is_convex(self):
+        """Return False for the models that the manual says may have several local optima."""
+        return self.link != "cauchit" and (self.link != "log" or "gaussian" not in self.name)
+
     def predictors(self, matrix):
         """Return the derivative of each row's predictors by the parameters, n × m × p."""
         return matrix[:, None, :]

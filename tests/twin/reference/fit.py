@@ -15,6 +15,7 @@ from twin.reference.spec import ElasticNet, Quadratic, Spec
 
 POISSON_THETA = 1e7  # times the mean count, if that is above 1: where the search for theta stops
 LEAST_THETA = 1e-3
+THETA_STEP = 1e-4  # of log theta, in a numerical derivative
 
 
 @dataclass(frozen=True)
@@ -89,6 +90,22 @@ def at_theta(problem, theta):
     return replace(problem, family=replace(problem.family, theta=theta))
 
 
+def largest_theta(problem):
+    return POISSON_THETA * max(1, np.average(problem.y, weights=problem.weights))
+
+
+def spent_on_theta(problem, gamma):
+    """Return what the observed information on γ loses as theta is estimated too: a Schur complement."""
+
+    def gradient(log_change):
+        given = at_theta(problem, problem.family.theta * np.exp(log_change))
+        by_theta = -given.family.theta_score(given.y, given.eta(gamma))
+        return given.weights @ np.column_stack([given.derivatives(gamma)[0], by_theta])
+
+    *cross, own = (gradient(THETA_STEP) - gradient(-THETA_STEP)) / (2 * THETA_STEP)
+    return np.outer(cross, cross) / own
+
+
 def estimate_theta(problem):
     """Return the theta at which the profile log-likelihood is level, or the largest one allowed."""
 
@@ -96,7 +113,7 @@ def estimate_theta(problem):
         given = at_theta(problem, np.exp(log_theta))
         return given.weights @ given.family.theta_score(given.y, given.eta(minimise(given)))
 
-    largest = np.log(POISSON_THETA * max(1, np.average(problem.y, weights=problem.weights)))
+    largest = np.log(largest_theta(problem))
     low = high = 0.0
     while score(high) > 0:
         if high == largest:
@@ -166,7 +183,12 @@ class Fit(Setup):
 
     def information(self, kind="expected"):
         """Return the curvature of the loss with its quadratic penalty."""
-        return self.derivatives[1 if kind == "observed" else 2] + self.problem.prior
+        _, observed, expected = self.derivatives
+        if kind != "observed":
+            return expected + self.problem.prior
+        if self.family.estimates_theta and self.family.theta < 0.99 * largest_theta(self.problem):
+            observed = observed - spent_on_theta(self.problem, self.gamma)
+        return observed + self.problem.prior
 
     @property
     def n_obs(self):
