@@ -23,7 +23,7 @@ LONG = 4.0  # past this, the quadratic model says little about a step
 _WILD = 20.0  # once a step this long has failed, the next few are damped
 _DAMPED_STEPS, _BOUNDARY_STEPS = 3, 2  # how many steps remember such a failure, and one outside the domain
 _CREEPING = 0.6  # of the step before. Converging steps shrink far faster; under exp they hardly shrink
-_CREEPING_STEPS = 3  # so many in a row are more than a poor start
+_STEADY, _STEADY_STEPS = 0.9, 3  # so many steps in a row, each this share of the last, are no mere poor start
 FAR = 30.0  # standard errors: so far from the optimum, creeping is a poor start and not separation
 _LENGTHS = (0.2, 0.5, 2, 4, 12)  # multiples of a step that are tried, each about three times the last
 _MOVES, _SHORT = (1, 4, 16), 0.15  # also those that move the worst row's eta so far, if shorter than them all
@@ -83,11 +83,12 @@ class LineSearch:
     def is_creeping(self, step: Step) -> bool:
         return bool(self.weight_changes) and step.weight_change > _CREEPING * self.weight_changes[-1]
 
-    @property
-    def has_crept(self) -> bool:
-        """Return whether the last few steps have each kept the length of the one before."""
-        last = np.array(self.weight_changes[-_CREEPING_STEPS:])
-        return len(last) == _CREEPING_STEPS and bool((last[1:] > _CREEPING * last[:-1]).all())
+    def is_steady(self, step: Step) -> bool:
+        """Return whether this long step and the few before it are all about as long, as they are under exp."""
+        last = np.array([*self.weight_changes[-_STEADY_STEPS:], step.weight_change])
+        return bool(
+            len(last) > _STEADY_STEPS and last[-1] > NONLINEAR and (last[1:] > _STEADY * last[:-1]).all()
+        )
 
     @property
     def is_stuck(self) -> bool:
@@ -161,7 +162,7 @@ class LineSearch:
         """Accept the trial, and look next at the end of the step."""
         asked, direction, change = model.evaluation.asked, step.direction, step.weight_change
         is_slow = is_newton and self.is_creeping(step) and change > NONLINEAR
-        is_slow = is_slow and (step.decrement > FAR or self.has_crept)
+        is_slow = is_slow and (step.decrement > FAR or self.is_steady(step))
         tries_lengths = change > LONG or is_slow
         # Another length of the last step may beat the new one, unless a check has since moved the point.
         if asked.trial_steps and self.accepted and must_descend:

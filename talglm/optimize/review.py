@@ -119,7 +119,9 @@ def _judged(fit: Fit, here: Iterate, verdict: Verdict) -> Requests[Iterate]:
         return (yield from separation.search(model, known, aliased, direction, fit.passes_left, unseen))
 
     limit, largest_move = None, np.inf if family.is_eta_unitless else 0.0  # of any row's eta, as far as known
-    is_slow = verdict.is_flat or separation.is_creeping(model, state.search, step, fit.solver.sums_curvature)
+    is_slow = verdict.is_flat or separation.is_creeping(
+        model, state.search, step, state.null.loss, fit.solver.sums_curvature
+    )
     if is_slow and largest_move and not verdict.is_reached and may_search():
         limit, largest_move = yield from search(step.direction)
         known = known.postponed(fit.objective.n_passes)

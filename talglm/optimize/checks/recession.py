@@ -25,7 +25,7 @@ from talglm.optimize.objective.quadratic import QuadraticModel
 _ILL_CONDITIONED = 1e7  # an inflation from which the null vectors' errors could pass for entries
 _UNCHANGED = 1e-3  # of the slowest receding row's growth: a projection that moves rows less changes nothing
 _NOTHING_LEFT = 1e-4  # of the receding rows' total growth; Newton's step moves a separated row by about 1
-_NOISE = 1e-13  # of a direction's terms on the rest: a term that is less is rounding error
+_NEGLIGIBLE = 1e-7  # of a null vector's largest term on the rest
 
 
 class Proof(NamedTuple):
@@ -35,7 +35,6 @@ class Proof(NamedTuple):
     n_rows: int
     open_columns: Array
     vectors: Array  # a null vector for each of those
-    lengths: Array  # of the columns, on the other rows and in the penalty
     is_complete: bool  # there are no other rows
 
 
@@ -83,9 +82,11 @@ class Prover:
             if abs(attempt.pulls[-1] @ projected) < _NOTHING_LEFT:
                 break
             is_null = self._is_null(attempt, probed)
-            if is_null and self._is_unchanged(attempt, projected):
+            is_unchanged = self._is_unchanged(attempt, projected)
+            if is_null and is_unchanged:
                 return self._proof(attempt, projected), first.sums
-            if passes == most_passes:
+            is_stuck = is_null is False and is_unchanged and not self._can_whiten
+            if is_stuck or passes == most_passes:
                 break
             asked = replace(attempt.asked, direction=projected, probes=rest.probes)
             if is_null is False and self._can_whiten:
@@ -120,12 +121,8 @@ class Prover:
         projected = direction - rest.correction(
             attempt.pulls[0] + self.penalty.times(direction), open_columns
         )
-        fixed = projected[: len(open_columns)]
-        terms = np.abs(fixed) * self._lengths(rest)
-        # A receding row with a huge value would magnify such noise.
-        fixed[~open_columns & (terms <= _NOISE * terms.sum())] = 0.0
-        if not self.penalty.layout.is_absorbed:
-            fixed[~open_columns & ~rest.found.vectors.any(axis=1)] = 0.0
+        # A receding row with a huge value would magnify the rounding errors in the other columns.
+        projected[: len(open_columns)] *= self._null_vectors(rest).any(axis=1)
         return np.asarray(projected)
 
     def _is_null(self, attempt: _Attempt, probed: Array | None) -> bool | None:
@@ -150,17 +147,22 @@ class Prover:
         move = change[:n_fixed] @ self.model.evaluation.magnitudes + change[n_fixed:].max(initial=0.0)
         return bool(move <= _UNCHANGED * min(-attempt.sums["slowest"].value, 1.0))
 
-    def _lengths(self, rest: Dependence) -> Array:
-        return np.asarray(np.sqrt(rest.lengths**2 + np.abs(self.penalty.quadratic.diagonal())))
+    def _null_vectors(self, rest: Dependence) -> Array:
+        """Return the rest's null vectors, without the entries that are rounding errors."""
+        open_columns, vectors, _ = rest.found
+        terms = (
+            np.abs(vectors) * np.sqrt(rest.lengths**2 + np.abs(self.penalty.quadratic.diagonal()))[:, None]
+        )
+        vectors = np.where(terms < _NEGLIGIBLE * terms.max(axis=0, initial=0.0), 0.0, vectors)
+        vectors[open_columns] = np.eye(open_columns.sum())
+        return vectors
 
     def _proof(self, attempt: _Attempt, projected: Array) -> Proof:
         rest, sums = attempt.rest, attempt.sums
-        open_columns, vectors, _ = rest.found
+        open_columns, vectors = rest.found.dependent, self._null_vectors(rest)
         is_complete = not sums["resting"] and not self.penalty.quadratic.nnz
         slowest = -sums["slowest"].value
         recession = projected / slowest
         if self.known is not None:  # enough of it to keep its own rows moving by 1
             recession[: len(self.known)] += (1 + sums["drag"].value / slowest) * self.known
-        return Proof(
-            recession, sums["separated rows"], open_columns, vectors, self._lengths(rest), is_complete
-        )
+        return Proof(recession, sums["separated rows"], open_columns, vectors, is_complete)

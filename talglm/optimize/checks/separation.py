@@ -14,22 +14,22 @@ from talglm.errors import CompleteSeparationError
 from talglm.kernels.recession import LargestMove
 from talglm.kernels.request import Requests
 from talglm.optimize.checks.recession import Proof, Prover
+from talglm.optimize.linalg.absorbed import WhitenedFactor
 from talglm.optimize.linalg.cholesky import ROUNDING
-from talglm.optimize.line_search import FAR, LONG, NONLINEAR, LineSearch
+from talglm.optimize.line_search import FAR, LONG, LineSearch
 from talglm.optimize.objective.evaluation import Evaluation
 from talglm.optimize.objective.quadratic import QuadraticModel, Step
 
 USUAL_PASSES, _MOST_PASSES = 4, 8  # of one search
 _PAUSE, _PAUSE_GROWTH = 2, 1.3  # passes until the next; longer after a failure, so that few are wasted
 _LIMIT_MEAN, _LIMIT_ETA = 1e-13, (30, 1e7)  # where a separated row is put: its weight is then rounding error
-_NEGLIGIBLE = 1e-7  # of a null vector's largest entry
+_CANCELLED = 1e-7  # of the terms that a coefficient's change is the sum of
 _DRAGGED_BACK, _PUSH = 1e-8, 10  # once the separated rows' loss is that visible, send them 10 times as far
 _RECESSION_ERROR = 1e-11  # how far it may move the other rows, which gives the loss a slope along it too
 # Steps that show separation: their slopes change the weights this much, and they gain little of the loss.
 _SUSPECT_NEWTON, _SUSPECT_OTHER, _DWINDLING = 0.05, 0.5, 0.05
-_SPENT = 0.5  # standard errors: so short a step gains little, even where the deviance itself tends to zero
 _NO_WRONG_ROW = 0.5  # under log 2, the least that one misclassified row loses
-_NEARLY_PERFECT = 0.1  # of the null deviance
+_NEARLY_PERFECT, _VANISHING = 0.1, 0.01  # of the null deviance
 _BLIND = 1e6  # a variance this many times that from one typical row comes only from rows at their limit
 
 
@@ -56,20 +56,23 @@ def _may_separate(model: QuadraticModel) -> bool:
     return model.objective.family.can_separate and model.penalty.lasso is None
 
 
-def is_creeping(model: QuadraticModel, search: LineSearch, step: Step, is_newton: bool) -> bool:
+def is_creeping(
+    model: QuadraticModel, search: LineSearch, step: Step, null_loss: float, is_newton: bool
+) -> bool:
     """Return whether Newton's steps keep their length while what they gain dwindles, as under separation."""
     if not _may_separate(model):
         return False
     if search.weight_changes and not is_newton and step.slopes_weight_change > _SUSPECT_OTHER:
         return True  # another solver's own steps are no yardstick
-    gain = model.decrease(step.direction)
-    is_little = gain < _DWINDLING * model.evaluation.loss or step.decrement < _SPENT
-    if not (is_little and step.decrement < FAR and search.is_creeping(step)):
-        return False
-    if step.slopes_weight_change > _SUSPECT_NEWTON:
+    loss, is_steady = model.evaluation.loss, search.is_steady(step)
+    if is_steady and loss < _VANISHING * null_loss:  # each step of a perfect fit gains most of what is left
         return True
-    # Among many absorbed levels, a few often take several long steps to their finite effects.
-    return model.objective.layout.is_absorbed and step.weight_change > NONLINEAR and search.has_crept
+    is_little = model.decrease(step.direction) < _DWINDLING * loss and step.decrement < FAR
+    if not (is_little and search.is_creeping(step)):
+        return False
+    if model.objective.layout.is_absorbed:  # a few of its many levels often take long steps to finite effects
+        return is_steady or step.slopes_weight_change > _SUSPECT_OTHER
+    return step.slopes_weight_change > _SUSPECT_NEWTON
 
 
 def may_be_at_limit(model: QuadraticModel, is_ending: bool) -> bool:
@@ -81,9 +84,12 @@ def may_be_at_limit(model: QuadraticModel, is_ending: bool) -> bool:
         return True
     if not is_ending:
         return False
-    factor = model.factor("expected")
-    in_rows = np.diag(factor.inverse) * here.magnitudes**2 * here.weight / here.summary.rows
-    return factor.is_damped or bool((in_rows[model.objective.family.n_parameters :] > _BLIND).any())
+    slopes = slice(model.objective.family.n_parameters, None)
+    factor, sizes = model.factor("expected"), here.magnitudes[slopes]
+    if isinstance(factor, WhitenedFactor):  # the model's own columns cancel, and have great variances anyway
+        factor, sizes = factor.inner, here.sums["whitened sizes"].value
+    in_rows = np.diag(factor.inverse)[slopes] * sizes**2 * here.weight / here.summary.rows
+    return factor.is_damped or bool((in_rows > _BLIND).any())
 
 
 def is_nearly_complete(here: Evaluation, step: Step, null_loss: float) -> bool:
@@ -146,10 +152,8 @@ def _limit(model: QuadraticModel, proof: Proof) -> Limit:
     objective, to_user = model.objective, model.objective.coordinates.to_user
     distance = float(np.clip(-objective.family.link_function.eta(np.array([_LIMIT_MEAN]))[0], *_LIMIT_ETA))
     # A coefficient has no finite estimate if some direction that the other rows leave open changes it.
-    moves = np.abs(proof.vectors) * proof.lengths[:, None]
-    vectors = np.where(moves < _NEGLIGIBLE * moves.max(axis=0, initial=0.0), 0.0, proof.vectors)
-    vectors[proof.open_columns] = np.eye(proof.open_columns.sum())
-    separated = (np.abs(to_user @ vectors) > _NEGLIGIBLE * (abs(to_user) @ np.abs(vectors))).any(axis=1)
+    vectors = proof.vectors
+    separated = (np.abs(to_user @ vectors) > _CANCELLED * (abs(to_user) @ np.abs(vectors))).any(axis=1)
     n_rows = proof.n_rows if objective.layout.is_absorbed else 0
     separation = Separation(
         proof.open_columns, separated, proof.recession, distance, objective.n_passes + _PAUSE, n_rows
