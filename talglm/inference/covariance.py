@@ -13,9 +13,15 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.inference.sandwich import Sandwich, sandwich_at
+from talglm.kernels.derivatives import DerivativeRequest
 from talglm.kernels.request import Requests
+from talglm.kernels.whitening import WhitenedDerivatives, Whitening
 from talglm.optimize.linalg import lbfgs
+from talglm.optimize.linalg.cholesky import Cholesky
+from talglm.optimize.method import EXACT
 from talglm.optimize.objective.coordinates import Coordinates
+from talglm.optimize.objective.curvature import Whitened
+from talglm.optimize.objective.evaluation import evaluate
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.solution import Solution
 
@@ -48,11 +54,29 @@ def with_covariance(
         return Estimate(solution, np.full((objective.layout.n_fixed,) * 2, np.nan))
     if is_robust(kind):
         estimate = yield from _robust(objective, solution, kind, tol)
+    elif kind == "observed" and solution.rank.by_qr and not objective.family.is_canonical:
+        estimate = Estimate(solution, dispersion * (yield from _observed_inverse(objective, solution, bread)))
     else:
         estimate = Estimate(solution, dispersion * bread)
     if solution.sampling_covariance is None:
         return estimate
     return estimate._replace(covariance=estimate.covariance + solution.sampling_covariance)
+
+
+def _observed_inverse(objective: Objective, solution: Solution, expected: Array) -> Requests[Array]:
+    """Return the inverse observed information, which QR cannot sum, from a pass in whitened columns."""
+    if solution.inverse_root is None:  # an older checkpoint lacks it
+        return expected
+    is_free, triangle = np.diag(expected) > 0, np.eye(len(expected))
+    triangle[:, is_free] = solution.inverse_root
+    parameters, whitening = solution.point.parameters, Whitening(triangle)
+    asked = WhitenedDerivatives(objective.layout, parameters, DerivativeRequest(EXACT), whitening=whitening)
+    here = yield from evaluate(objective, asked, solution.summary)
+    observed, fishers = here.curvature("observed"), here.curvature("expected")
+    assert isinstance(observed, Whitened) and isinstance(fishers, Whitened)
+    # In these columns the expected information and any penalty add up to the identity.
+    penalised = np.eye(len(expected)) + observed.inner.fixed - fishers.inner.fixed
+    return np.asarray(triangle @ Cholesky.of(penalised, ~is_free).inverse @ triangle.T)
 
 
 def _robust(objective: Objective, solution: Solution, kind: str, tol: float) -> Requests[Estimate]:

@@ -37,12 +37,14 @@ def sandwich_at(objective: Objective, solution: Solution, kind: str) -> Requests
     assert bread is not None
     residual = rows - solution.degrees + objective.family.estimates_theta
     if kind == "cluster":
-        return (yield from _clustered(objective, solution, bread, residual))
-    sandwich = yield from _by_row(objective, solution, bread, kind)
-    if kind != "HC1":
-        return sandwich
-    correction = rows / residual if residual > 0 else np.nan
-    return sandwich._replace(covariance=correction * sandwich.covariance)
+        sandwich = yield from _clustered(objective, solution, bread, residual)
+    else:
+        sandwich = yield from _by_row(objective, solution, bread, kind)
+    if residual <= 0:  # every row is fitted exactly, so the scores are zero whatever the noise
+        return sandwich._replace(covariance=np.full_like(bread, np.nan))
+    if kind == "HC1":
+        return sandwich._replace(covariance=rows / residual * sandwich.covariance)
+    return sandwich
 
 
 def _by_row(objective: Objective, solution: Solution, bread: Array, kind: str) -> Requests[Sandwich]:

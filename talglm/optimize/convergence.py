@@ -21,6 +21,7 @@ _CHEAP_TOL = 1e-9  # standard errors; what a fit goes on to where passes cost no
 _PESSIMISM, _ROUNDING_MARGIN = 10, 1e3  # there, weight_change is that far too high, and rounding too low
 _DEVIANCE_ACCURACY = 1e-9  # relative
 _NEGLIGIBLE = 0.1  # of tol: a step this short ends the fit, even if the curvature is in doubt
+_ROUNDING_CHANGE = 1e-10  # of the weights: in a perfect fit such a step is rounding, however many errors long
 _SLOW = 0.1  # of the step before; near an optimum, Newton's steps shrink by far more
 _AT_ROUNDING = 0.5  # steps within tol that shrink by less than this are only rounding error
 _NEAR_LEAST_SQUARES = 100  # times tol: from there its one exact pass would do the solver's work for it
@@ -127,7 +128,8 @@ class StoppingRule:
         error, decrease = error * (model.penalty.lasso is None), model.decrease(step.direction)
         # The final loss is the last one less the decrease, and must not be lost in the subtraction.
         keeps_digits = max(error, ROUNDING) * decrease <= _DEVIANCE_ACCURACY * abs(here.loss - decrease)
-        if not ((keeps_digits or decrement <= self.tol) and _is_within(self.tol, decrement, change, error)):
+        is_tiny = decrement <= self.tol or 0 < change <= _ROUNDING_CHANGE
+        if not ((keeps_digits or is_tiny) and _is_within(self.tol, decrement, change, error)):
             return False
         if may_stop or not self.is_cheap or here.objective.layout.groups:
             return True

@@ -84,11 +84,11 @@ class LineSearch:
         return bool(self.weight_changes) and step.weight_change > _CREEPING * self.weight_changes[-1]
 
     def is_steady(self, step: Step) -> bool:
-        """Return whether this long step and the few before it are all about as long, as they are under exp."""
+        """Return whether this long step and the few before it are about as long, as they are under exp."""
         last = np.array([*self.weight_changes[-_STEADY_STEPS:], step.weight_change])
-        return bool(
-            len(last) > _STEADY_STEPS and last[-1] > NONLINEAR and (last[1:] > _STEADY * last[:-1]).all()
-        )
+        if len(last) <= _STEADY_STEPS or step.weight_change <= NONLINEAR:
+            return False
+        return bool((last[1:] > _STEADY * last[:-1]).all())
 
     @property
     def is_stuck(self) -> bool:

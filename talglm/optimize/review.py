@@ -15,7 +15,7 @@ from talglm.optimize.objective.quadratic import QuadraticModel
 from talglm.optimize.state import Fit, State
 
 _SURE = 0.2  # of tol, for a change of the weights. The rows that were kept know the far-out ones better
-_STILL = 0.01  # a flat step that moves no row's eta by this much is between columns that nearly cancel
+_STILL = 1e-3  # a flat step that moves no row's eta by this much is between columns that nearly cancel
 
 
 @dataclass(frozen=True)

@@ -36,9 +36,7 @@ class Solution:
     projections: tuple[Array, ...] = ()  # the absorbed effects that best undo each fixed parameter
     ml_loglik: float = float("nan")  # of a fit by REML, were it by maximum likelihood; without the constant
     separated_rows: int = 0  # with the help of absorbed effects
-    inverse_root: Array | None = (
-        None  # a T with T T' = inverse, for robust errors where columns nearly cancel
-    )
+    inverse_root: Array | None = None  # a T with T T' = inverse, kept only where columns nearly cancel
 
     @classmethod
     def of(cls, last: Iterate, information: str, max_passes: int, is_robust: bool = False) -> "Solution":
@@ -62,7 +60,7 @@ class Solution:
             return replace(solution, degrees=float(((point.parameters != 0) | (lasso == 0)).sum()))
         factor = model.factor(information)
         inverse, projections, root = factor.inverse, [], None
-        if is_robust and (rank.by_qr or rank.whitening) and isinstance(factor, Cholesky | WhitenedFactor):
+        if (rank.by_qr or rank.whitening) and isinstance(factor, Cholesky | WhitenedFactor):
             root = factor.inverse_root
         if absorption and is_robust and layout.n_fixed:
             ends = np.cumsum([layout.n_fixed, *(levels for levels, _ in layout.groups)])
