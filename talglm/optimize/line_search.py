@@ -86,7 +86,7 @@ class LineSearch:
     def is_steady(self, step: Step) -> bool:
         """Return whether this long step and the few before it are about as long, as they are under exp."""
         last = np.array([*self.weight_changes[-_STEADY_STEPS:], step.weight_change])
-        if len(last) <= _STEADY_STEPS or step.weight_change <= NONLINEAR:
+        if len(last) <= _STEADY_STEPS or step.weight_change <= NONLINEAR or self.boundary_steps_left:
             return False
         return bool((last[1:] > _STEADY * last[:-1]).all())
 
