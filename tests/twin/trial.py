@@ -9,8 +9,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from unittest import mock
 
-import numpy as np
-
 import talglm
 from twin.checks import estimates, mixed, smooths
 from twin.checks.catalogue import CHECKS, draw_checks
@@ -26,7 +24,6 @@ from twin.reference.separation import separated
 
 CHECKS_PER_DRAW = (1, 1, 2)  # one of these, since a check costs about as much as the fit
 REFUSAL = "Not supported: "  # how an error from the table of combinations begins
-NEARLY_COLLINEAR = 1e5  # a column's length, over what the others leave of it
 ALARMS = (talglm.ConvergenceWarning, talglm.SeparationWarning)
 
 
@@ -144,11 +141,8 @@ def explain(case, error):
 def lacks_qr(setup):
     """Return whether the model has calendar years' powers, and classes, random effects or a free theta."""
     family = setup.problem.family
-    lengths = np.linalg.norm(
-        np.sqrt(setup.problem.weights)[:, None, None] * setup.problem.predictors, axis=(0, 1)
-    )
-    is_collinear = np.abs(lengths[:, None] * setup.problem.coordinates).max() > NEARLY_COLLINEAR
-    return is_collinear and (family.has_classes or family.estimates_theta or setup.spec.random)
+    cannot_use_qr = family.has_classes or family.estimates_theta or setup.spec.random
+    return cannot_use_qr and setup.problem.is_nearly_collinear
 
 
 def make_check(name, pair):

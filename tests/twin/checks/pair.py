@@ -2,6 +2,7 @@
 
 import tempfile
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ from twin.reference.fit import Fit
 # The default `tol` is 0.001: in standard errors for an estimate, and as a share for a standard error. The
 # manual allows twice that for tall data's estimates, whose bound is statistical, and for standard errors.
 TWICE_TOL = 2e-3
-ROUNDING = 1e-4  # small data's estimates "go on to rounding error", of which a year's cube has this much
+ROUNDING = 1e-4  # small data's estimates "go on to rounding error"
 
 
 class MismatchError(AssertionError):
@@ -63,12 +64,12 @@ class Pair:
     def spec(self):
         return self.case.spec
 
-    @property
+    @cached_property
     def within(self):
         """Return the tolerance of an estimate, in standard errors."""
-        if self.spec.has_smooth:  # its smoothness is known only as well as its degrees of freedom are
-            return TWICE_TOL
-        return ROUNDING if self.case.size == "small" else TWICE_TOL
+        is_rough = self.case.size != "small" or self.twin.problem.is_nearly_collinear
+        # A smooth's smoothness is known only as well as its degrees of freedom are.
+        return TWICE_TOL if is_rough or self.spec.has_smooth else ROUNDING
 
     @property
     def jointly_within(self):

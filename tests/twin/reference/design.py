@@ -68,7 +68,7 @@ class Design:
         found = is_incomplete(self.spec.predictors, frame)
         for variable in set(self.levels) & {*self.spec.term_variables, *self.spec.absorbed}:
             known = set(self.levels[variable])
-            found |= np.array([label not in known for label in variable.values(frame)])
+            found |= np.array([label not in known for label in variable.values(frame)], bool)
         return found
 
     def base(self, variable):

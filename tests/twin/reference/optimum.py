@@ -14,6 +14,7 @@ from twin.reference.families import Family
 
 ALIASED = 1e-12  # of a column's length: if earlier columns leave less of it, it is their combination
 DISTINCT = 1e-9  # and if they leave more than this, it is not. In between, rounding decides
+NEARLY_ALIASED = 1e-6  # if they leave less than this, its normal equations have few digits left
 SETTLED = 1e-14  # a step's squared length in standard errors, after which the next is rounding error
 SAFE = 1e-6  # a step this short is taken on trust, since rounding may hide its gain
 DAMPING = 1e-13  # keeps the lasso's equations solvable where its optimum is not unique
@@ -65,6 +66,12 @@ class Problem:
                 basis[size], recipes[size] = rest / length, recipe / length
                 size += 1
         return np.array(found).reshape(len(found), p).T
+
+    @property
+    def is_nearly_collinear(self):
+        """Return whether some column is as nearly a combination of the others as a year's cube is."""
+        lengths = np.linalg.norm(np.sqrt(self.weights)[:, None, None] * self.predictors, axis=(0, 1))
+        return np.abs(lengths[:, None] * self.coordinates).max(initial=0) > 1 / NEARLY_ALIASED
 
     @cached_property
     def design(self):
