@@ -2,6 +2,7 @@
 
 import json
 
+import dask.array as da
 import dask.dataframe as dd
 import duckdb
 import numpy as np
@@ -142,3 +143,11 @@ def test_a_lazy_frame_is_to_be_collected():
     for use in (model.predict, lambda x: talglm.fit_arrays(x, ROWS.y)):
         with pytest.raises(talglm.SpecError, match=r"Call \.collect\(\)"):
             use(query)
+
+
+def test_text_in_memory_goes_with_a_dask_array():
+    rows = make_rows(300)
+    x = da.from_array(rows[["x", "z"]].to_numpy(), chunks=(70, 1))
+    model = talglm.fit_arrays(x, rows.h, family="binomial", cluster_by=rows.g)
+    expected = talglm.fit("h ~ x + z", rows, family="binomial", cluster_by="g")
+    np.testing.assert_allclose([model.coef, model.se], [expected.coef, expected.se])

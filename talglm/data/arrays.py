@@ -185,11 +185,19 @@ def _same_length(arrays: dict[str, Any]) -> dict[str, Any]:
     return arrays
 
 
+def _is_text(array: Any) -> bool:
+    return isinstance(array, np.ndarray) and array.dtype == object
+
+
 def _aligned(arrays: dict[str, Any]) -> dict[str, Any]:
     """Dask arrays that are cut at the same rows, with whole rows in each block."""
     import dask.array as da
 
-    lazy = {name: da.asarray(array) for name, array in arrays.items()}
+    # Dask cannot choose the chunks of text by itself, and all are cut at the rows of X below.
+    lazy = {
+        name: da.from_array(array, chunks=-1) if _is_text(array) else da.asarray(array)
+        for name, array in arrays.items()
+    }
     for name, array in lazy.items():
         # Only X alone may keep unknown sizes: equal numbers of blocks would not prove that rows line up.
         if np.isnan(array.shape[1:]).any() or (np.isnan(array.shape[0]) and len(lazy) > 1):
