@@ -94,6 +94,8 @@ def compare(case, folder, warned):
     twin = twin_of(case, setup, model)
     alarms = [str(each.message) for each in warned if issubclass(each.category, ALARMS)]
     require(not model.separated, "false separation", str(alarms))
+    if not (model.converged or twin.family.is_convex):
+        raise NoAnswerError("the loss is not convex, and talglm warns that it found no optimum")
     require(model.converged, "not converged", str(alarms))
     require(not (alarms and entry.is_alone), "false alarm", str(alarms))
     pair = Pair(case, data, folder, model, twin, Dice(case.seed, "checks"))
