@@ -25,7 +25,8 @@ from talglm.optimize.objective.quadratic import QuadraticModel
 _ILL_CONDITIONED = 1e7  # an inflation from which the null vectors' errors could pass for entries
 _UNCHANGED = 1e-3  # of the slowest receding row's growth: a projection that moves rows less changes nothing
 _NOTHING_LEFT = 1e-4  # of the receding rows' total growth; Newton's step moves a separated row by about 1
-_NEGLIGIBLE = 1e-7  # of a null vector's largest term on the rest
+_NEGLIGIBLE = (1e-10, 1e-7)  # of a null vector's largest term on the rest; from well to ill conditioned
+_SOLVE_ERROR = 1e-13  # of such a term, for each unit of inflation
 
 
 class Proof(NamedTuple):
@@ -142,18 +143,20 @@ class Prover:
         return None
 
     def _is_unchanged(self, attempt: _Attempt, projected: Array) -> bool:
-        """Return whether the projection leaves the receding rows as they were, and brings on no others."""
+        """Return whether the projection leaves the receding rows as they were, and the rest are still."""
         change, n_fixed = np.abs(projected - attempt.asked.direction), len(self.candidates)
         move = change[:n_fixed] @ self.model.evaluation.magnitudes + change[n_fixed:].max(initial=0.0)
-        return bool(move <= _UNCHANGED * min(-attempt.sums["slowest"].value, 1.0))
+        typical_of_rest = np.sqrt(attempt.sums["moves"][0] / self.model.evaluation.summary.weight)
+        return bool(max(move, typical_of_rest) <= _UNCHANGED * min(-attempt.sums["slowest"].value, 1.0))
 
     def _null_vectors(self, rest: Dependence) -> Array:
         """Return the rest's null vectors, without the entries that are rounding errors."""
-        open_columns, vectors, _ = rest.found
+        open_columns, vectors, worst = rest.found
+        negligible = _NEGLIGIBLE[1] if rest.whitening else np.clip(_SOLVE_ERROR * worst, *_NEGLIGIBLE)
         terms = (
             np.abs(vectors) * np.sqrt(rest.lengths**2 + np.abs(self.penalty.quadratic.diagonal()))[:, None]
         )
-        vectors = np.where(terms < _NEGLIGIBLE * terms.max(axis=0, initial=0.0), 0.0, vectors)
+        vectors = np.where(terms < negligible * terms.max(axis=0, initial=0.0), 0.0, vectors)
         vectors[open_columns] = np.eye(open_columns.sum())
         return vectors
 
