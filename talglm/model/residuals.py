@@ -9,6 +9,7 @@ import pyarrow as pa
 from talglm._types import Array
 from talglm.errors import check_choice
 from talglm.families.exponential import Exponential
+from talglm.families.links import Distribution
 from talglm.formula.evaluation import truth
 from talglm.inference.record import Record
 from talglm.kernels.block import Block
@@ -41,15 +42,31 @@ class _Residuals(ByRow):
         mean = family.link_function.mean(eta)
         # Each repeat of a counted row has the same residual.
         weights = block.weights if block.frequency is None else block.weights / block.frequency
-        match self.kind:
-            case "deviance":
-                squares = 2 * weights * family.half_deviance(block.y, mean[0])
-                return np.asarray(np.sign(block.y - mean) * np.sqrt(np.maximum(squares, 0.0)))
-            case "pearson":
-                return np.asarray((block.y - mean) * np.sqrt(weights / family.variance(mean)[0]))
-            case "working":
-                return np.asarray((block.y - mean) / family.link_function.slopes(eta, mean)[0])
-        return np.asarray(block.y - mean)
+        if self.kind == "deviance":
+            squares = 2 * weights * family.half_deviance(block.y, mean[0])
+            return np.asarray(np.sign(block.y - mean) * np.sqrt(np.maximum(squares, 0.0)))
+        if self.kind == "response":
+            return np.asarray(block.y - mean)
+        working, pearson = _scaled_residuals(family, block.y, eta, mean)
+        return working if self.kind == "working" else np.asarray(pearson * np.sqrt(weights))
+
+
+def _scaled_residuals(family: Exponential, y: Array, eta: Array, mean: Array) -> tuple[Array, Array]:
+    """Return y − μ over the slope of μ, and over the root of the variance function."""
+    link = family.link_function
+    if not isinstance(link, Distribution):
+        return (y - mean) / link.slopes(eta, mean)[0], (y - mean) / np.sqrt(family.variance(mean)[0])
+    # A probability may round to 1, so y − p is written as y q − (1 − y) p, from the exact tails.
+    tails = link.tails(eta)
+    with np.errstate(over="ignore", divide="ignore", invalid="ignore"):  # of the side that y leaves out
+        root_of_odds = np.exp((tails.log_p - tails.log_q) / 2)
+        working = _mixed(y, 1 / tails.over_q, -1 / tails.over_p)
+        return working, _mixed(y, 1 / root_of_odds, -root_of_odds)
+
+
+def _mixed(y: Array, of_success: Array, of_failure: Array) -> Array:
+    """Return the mean of two values with the shares y and 1 − y, of which an unused one may be infinite."""
+    return np.asarray(np.where(y > 0, y * of_success, 0.0) + np.where(y < 1, (1 - y) * of_failure, 0.0))
 
 
 def residuals(record: Record, choice: Choice, kind: str, keep: Any) -> Any:
