@@ -122,11 +122,13 @@ def _judged(fit: Fit, here: Iterate, verdict: Verdict) -> Requests[Iterate]:
     is_slow = verdict.is_flat or separation.is_creeping(
         model, state.search, step, state.null.loss, fit.solver.sums_curvature
     )
-    if is_slow and largest_move and not verdict.is_reached and may_search():
+    was_due = may_search()  # a search along the step that fails must not put off one along the parameters
+    if is_slow and largest_move and not verdict.is_reached and was_due:
         limit, largest_move = yield from search(step.direction)
         known = known.postponed(fit.objective.n_passes)
     is_ending = verdict.is_reached or (verdict.is_flat and largest_move < _STILL)
-    if not limit and may_search(however_soon=is_ending) and separation.may_be_at_limit(model, is_ending):
+    may_go_on = not limit and may_search(however_soon=is_ending or was_due)
+    if may_go_on and separation.may_be_at_limit(model, is_ending):
         limit, _ = yield from search(model.parameters)
     if limit:
         return here.at_limit(limit)
