@@ -93,8 +93,8 @@ def sampling_forced(fewest_rows: int = 1000) -> Iterator[None]:
     """Treats small data as tall data is treated, and keeps few of its rows."""
     with (
         mock.patch("talglm.engine.dataset._SMALL_JOB", 0),
-        mock.patch("talglm.engine.sample._SHARE", 1 / 16),
-        mock.patch("talglm.optimize.budget._FEWEST_ROWS", fewest_rows),
+        mock.patch("talglm.engine.pilot_sample._SHARE", 1 / 16),
+        mock.patch("talglm.optimize.first_pass.budget._FEWEST_ROWS", fewest_rows),
     ):
         yield
 

@@ -25,7 +25,7 @@ import pyarrow.parquet as pq
 def import_talglm():
     import scipy.interpolate  # noqa: F401
 
-    import talglm.fitting  # noqa: F401
+    import talglm.api.fit  # noqa: F401
     from talglm.kernels.design import load_compiler
 
     load_compiler()  # numba's own imports; loading the kernels is timed
@@ -113,11 +113,13 @@ def scan(path, formula, family, columns, write=False):
 
 def talglm_predict(path, formula, family, columns, model, write):
     from talglm.cli import actions
-    from talglm.cli.job import Job
+    from talglm.cli.outcome import Outcome
 
     import_talglm()
     how, machines = ("response", None, "raise"), actions.machines(None, None, None)
-    return lambda: actions.predict(Job(False), model, [path], write, [], how, machines, progress=False) or {}
+    return lambda: (
+        actions.predict(Outcome(False), model, [path], write, [], how, machines, progress=False) or {}
+    )
 
 
 def load(path, columns):
@@ -162,8 +164,8 @@ def glum_fit(path, formula, family, columns, tol):
 
 def talglm_many(path, formula, family, columns, job, **options):
     """`job` is "path", "drop1" or "by". The time of drop1 leaves out the fit."""
-    import talglm.many
-    import talglm.paths
+    import talglm.api.fit_many
+    import talglm.api.fit_path
 
     import_talglm()
     model = talglm.fit(formula, path, family=family) if job == "drop1" else None

@@ -21,16 +21,16 @@ from talglm.errors import (
 
 if TYPE_CHECKING:
     from talglm import families, solvers
-    from talglm.comparing import lr_test, score_test
+    from talglm.api.design_arrays import design_arrays, leverage_scores
+    from talglm.api.fit import fit, fit_arrays
+    from talglm.api.fit_many import fit_many
+    from talglm.api.fit_path import fit_path
+    from talglm.api.model_tests import lr_test, score_test
     from talglm.data.csv.options import read_csv
-    from talglm.data.parquet import read_parquet
-    from talglm.designs import design_arrays, leverage_scores
-    from talglm.fitting import fit, fit_arrays
-    from talglm.many import fit_many
+    from talglm.data.parquet.parquet_source import read_parquet
     from talglm.model.model import Model, load
     from talglm.model.path import Path
     from talglm.optimize.objective.penalties import ElasticNet, Quadratic
-    from talglm.paths import fit_path
 
 __all__ = [
     "ConvergenceWarning",
@@ -63,13 +63,13 @@ __all__ = [
 
 # Imported on first use, so that the command's --help does not wait for pandas and Dask.
 _HOMES = {
-    "comparing": ("lr_test", "score_test"),
+    "api.model_tests": ("lr_test", "score_test"),
     "data.csv.options": ("read_csv",),
-    "data.parquet": ("read_parquet",),
-    "designs": ("design_arrays", "leverage_scores"),
-    "fitting": ("fit", "fit_arrays"),
-    "many": ("fit_many",),
-    "paths": ("fit_path",),
+    "data.parquet.parquet_source": ("read_parquet",),
+    "api.design_arrays": ("design_arrays", "leverage_scores"),
+    "api.fit": ("fit", "fit_arrays"),
+    "api.fit_many": ("fit_many",),
+    "api.fit_path": ("fit_path",),
     "model.path": ("Path",),
     "model.model": ("Model", "load"),
     "optimize.objective.penalties": ("ElasticNet", "Quadratic"),

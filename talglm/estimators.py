@@ -8,7 +8,9 @@ import numpy as np
 from dask.base import is_dask_collection
 
 from talglm import limits
-from talglm.data.keys import Folds
+from talglm.api.fit import fit_named_arrays, open_arrays, session_for
+from talglm.api.fit_path import PathPlan, fit_spec
+from talglm.data.encode.keys import Folds
 from talglm.errors import (
     CompleteSeparationError,
     SeparationWarning,
@@ -18,12 +20,10 @@ from talglm.errors import (
     warn,
 )
 from talglm.families.catalogue import family_of
-from talglm.fitting import fit_named_arrays, open_arrays, session_for
-from talglm.formula.parsing import quote
+from talglm.fitting.fit_options import Options
+from talglm.formula.expressions.parsing import quote
+from talglm.optimize.batch.penalty_path.grid import Grid
 from talglm.optimize.objective.penalties import ElasticNet
-from talglm.optimize.path.grid import Grid
-from talglm.options import Options
-from talglm.paths import Plan, fit_spec
 
 import_extra("sklearn", "ml")
 
@@ -302,7 +302,7 @@ class _CrossValidated(_GLM):
         if source.n_rows == 1:
             raise ValueError("Cross-validation needs more than 1 sample.")
         named = self.cv if folds is None else quote(source.columns[-1])
-        plan = Plan.of(self.l1_ratio, self.alphas, named, None, self.standardize)
+        plan = PathPlan.of(self.l1_ratio, self.alphas, named, None, self.standardize)
         if isinstance(plan.alphas, Grid):
             plan = replace(plan, alphas=Grid(plan.alphas.size, _GRID_RATIO))
         with session_for(source, options) as session:

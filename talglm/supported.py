@@ -12,7 +12,7 @@ from talglm.errors import SpecError, listing
 from talglm.families.base import Family
 from talglm.formula.spec import Spec
 from talglm.inference.record import Record
-from talglm.optimize.method import Solver
+from talglm.optimize.solver import Solver
 from talglm.solvers.auto import SOLVERS
 
 

@@ -6,6 +6,9 @@ import pytest
 from hypothesis import HealthCheck, settings
 from scipy import special
 
+import talglm
+from talglm.engine.progress import Progress
+
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
@@ -68,3 +71,19 @@ def assert_same_fit(model, reference, within=1e-6):
     assert model.converged
     np.testing.assert_allclose((model.coef[coef.index] - coef) / se, 0 * coef, atol=within)
     np.testing.assert_allclose(model.se[se.index], se, rtol=within)
+
+
+def interrupted(monkeypatch, after, *arguments, **options):
+    """Start a fit, and stop it as it begins the next pass."""
+    reading = Progress.reading
+
+    def stop(progress, title):
+        if title.startswith(f"pass {after + 1} ") and progress is shown:
+            raise KeyboardInterrupt
+        return reading(progress, title)
+
+    shown = Progress()  # the passes over the pilot sample have another
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("talglm.engine.session.progress_for", lambda wanted: shown)
+        patch.setattr(Progress, "reading", stop)
+        talglm.fit(*arguments, **options)

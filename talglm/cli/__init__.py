@@ -1,7 +1,7 @@
 """The `talglm` command. Nothing heavy is imported until a command runs, so that --help is instant."""
 
 from talglm.cli.commands import app
-from talglm.cli.job import own_process
+from talglm.cli.outcome import own_process
 
 
 def main() -> None:

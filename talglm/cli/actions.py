@@ -10,22 +10,25 @@ from typing import Any
 
 import dask
 
-from talglm import fitting, simulating
-from talglm.cli.job import Job
+from talglm.api.fit import fit as fit_model
+from talglm.api.simulate import simulate as write_simulation
+from talglm.cli.outcome import Outcome
 from talglm.data.csv.options import FOREIGN_OPTIONS, OPTIONS, CsvData, read_csv
 from talglm.engine import settings
 from talglm.errors import DataWarning, FitError, SpecError, check_choice, check_number, printable
 from talglm.families.base import Family
 from talglm.families.catalogue import FAMILIES, family_of
-from talglm.model import evaluation, prediction, tables
+from talglm.model.describe import coefficient_tables
+from talglm.model.diagnose.scored_rows import Choice
+from talglm.model.diagnose.scores import evaluate as scores_of
 from talglm.model.model import Model
 from talglm.model.model import load as load
-from talglm.model.new_data import session_on
-from talglm.model.prediction_files import write_predictions
-from talglm.model.rows import Choice
-from talglm.model.table_files import table_bytes
-from talglm.optimize.method import Solver
+from talglm.model.predict import prediction
+from talglm.model.predict.new_data import session_on
+from talglm.model.predict.prediction_files import write_predictions
+from talglm.model.present.table_files import table_bytes
 from talglm.optimize.objective.penalties import ElasticNet
+from talglm.optimize.solver import Solver
 from talglm.solvers.auto import solver_of
 from talglm.storage import Location
 
@@ -148,7 +151,7 @@ def refusal(model: Model, *, strict: bool) -> tuple[str, str] | None:
 
 
 def fit(
-    job: Job,
+    job: Outcome,
     formula: str,
     data: Data,
     options: dict[str, Any],
@@ -160,9 +163,9 @@ def fit(
 ) -> None:
     started, target = time.perf_counter(), output("--out", out, *paths_of(data), options["checkpoint"])
     if exponentiate:
-        tables.check_ratios(options["family"])
+        coefficient_tables.check_ratios(options["family"])
     with on:
-        model = fitting.fit(formula, data, **options)
+        model = fit_model(formula, data, **options)
     job.output = model.summary(exponentiate=exponentiate)
     job.fields |= facts(model) | {
         "resumed_from_pass": model._record.resumed_from_pass,
@@ -177,7 +180,7 @@ def fit(
 
 
 def predict(
-    job: Job,
+    job: Outcome,
     model: str,
     data: Data,
     out: str,
@@ -208,11 +211,11 @@ def predict(
 
 
 def evaluate(
-    job: Job, model: str, data: Data, condition: str | None, unseen: str, on: Machines, *, progress: bool
+    job: Outcome, model: str, data: Data, condition: str | None, unseen: str, on: Machines, *, progress: bool
 ) -> None:
     record = load(model)._record
     with on:
-        scores = evaluation.evaluate(record, Choice(data, condition, unseen, progress))
+        scores = scores_of(record, Choice(data, condition, unseen, progress))
     job.fields |= scores
     job.output = "\n".join(
         f"{name:<16}{value:>16{',' if isinstance(value, int) else ',.6g'}}" for name, value in scores.items()
@@ -220,7 +223,7 @@ def evaluate(
 
 
 def summarise(
-    job: Job,
+    job: Outcome,
     path: str,
     report: str | None,
     data: Data | None,
@@ -244,7 +247,7 @@ def summarise(
     job.fields |= facts(model)
 
 
-def effects(job: Job, path: str, out: str | None, level: float, *, exponentiate: bool) -> None:
+def effects(job: Outcome, path: str, out: str | None, level: float, *, exponentiate: bool) -> None:
     target, table = output("--out", out, path), load(path).effects(exponentiate, level=level)
     table["level"] = [f"{each:.10g}" if isinstance(each, float) else each for each in table["level"]]
     job.fields |= {"n_rows": len(table), "out": target and str(target)}
@@ -257,8 +260,8 @@ def effects(job: Job, path: str, out: str | None, level: float, *, exponentiate:
         )
 
 
-def simulate(job: Job, folder: str, rows: int, features: int, family: str, seed: int) -> None:
+def simulate(job: Outcome, folder: str, rows: int, features: int, family: str, seed: int) -> None:
     target = Location.of(folder)
-    simulating.simulate(target, rows, features, family, seed)
+    write_simulation(target, rows, features, family, seed)
     job.fields |= {"n_rows": rows, "out": str(target)}
     job.output = f"Wrote {rows:,} rows to {target}. Fit them with --formula 'y ~ .' --family {family}"

@@ -44,12 +44,12 @@ from talglm.cli.flags import (
     Workers,
     flag,
 )
-from talglm.cli.job import FIT_FIELDS, Job
-from talglm.cli.wording import Command, Group
+from talglm.cli.help_text import Command, CommandGroup
+from talglm.cli.outcome import FIT_FIELDS, Outcome
 from talglm.errors import SpecError
 
 app = typer.Typer(
-    cls=Group,
+    cls=CommandGroup,
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -135,7 +135,7 @@ def fit(
     cache: Cache = None,
 ) -> None:
     """Fit a model and print its summary."""
-    with Job(as_json, report, **FIT_FIELDS).running() as job:
+    with Outcome(as_json, report, **FIT_FIELDS).running() as job:
         from talglm.cli import actions
 
         options = {
@@ -171,9 +171,9 @@ def fit(
                 exponentiate=exponentiate,
             )
         else:
-            from talglm.cli import many
+            from talglm.cli import many_models
 
-            many.fit_by(
+            many_models.fit_by(
                 job,
                 formula,
                 actions.data_from(data, csv),
@@ -230,8 +230,8 @@ def path(
     cache: Cache = None,
 ) -> None:
     """Fit a lasso, ridge or elastic net for many strengths, and cross-validate them."""
-    with Job(as_json, report, **FIT_FIELDS).running() as job:
-        from talglm.cli import actions, many
+    with Outcome(as_json, report, **FIT_FIELDS).running() as job:
+        from talglm.cli import actions, many_models
 
         options = {
             "family": actions.family_from(family, link, power=power, theta=theta),
@@ -247,9 +247,9 @@ def path(
             "checkpoint": checkpoint,
             "progress": progress,
         }
-        plan = many.plan_from(l1_ratio, alphas, folds, fold_by, standardize)
+        plan = many_models.plan_from(l1_ratio, alphas, folds, fold_by, standardize)
         machines = actions.machines(scheduler, workers, timeout, cache)
-        many.path(
+        many_models.path(
             job, formula, actions.data_from(data, csv), plan, options, machines, out, table, one_se=one_se
         )
 
@@ -279,7 +279,7 @@ def predict(
     timeout: Timeout = None,
 ) -> None:
     """Write a prediction for every row, as Parquet."""
-    with Job(as_json, report).running() as job:
+    with Outcome(as_json, report).running() as job:
         from talglm.cli import actions
 
         machines = actions.machines(scheduler, workers, timeout)
@@ -313,7 +313,7 @@ def evaluate(
     timeout: Timeout = None,
 ) -> None:
     """Score a model on data."""
-    with Job(as_json, report).running() as job:
+    with Outcome(as_json, report).running() as job:
         from talglm.cli import actions
 
         actions.evaluate(
@@ -342,7 +342,7 @@ def summary(
     as_json: AsJson = False,
 ) -> None:
     """Print a saved model's summary."""
-    with Job(as_json).running() as job:
+    with Outcome(as_json).running() as job:
         from talglm.cli import actions
 
         if csv and not data:
@@ -370,7 +370,7 @@ def effects(
     as_json: AsJson = False,
 ) -> None:
     """Write a model's rating table: every level of every term."""
-    with Job(as_json).running() as job:
+    with Outcome(as_json).running() as job:
         from talglm.cli import actions
 
         actions.effects(job, model, out, level, exponentiate=exponentiate)
@@ -386,7 +386,7 @@ def simulate(
     as_json: AsJson = False,
 ) -> None:
     """Write synthetic Parquet data to try things on."""
-    with Job(as_json).running() as job:
+    with Outcome(as_json).running() as job:
         from talglm.cli import actions
 
         actions.simulate(job, folder, rows, features, family, seed)

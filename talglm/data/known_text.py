@@ -8,13 +8,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from talglm.data.csv.cells import MISSING
-from talglm.formula.comparison import iso_time
-from talglm.formula.encoding import Encoding
-from talglm.formula.expression import Expression
-from talglm.formula.parsing import column_of
-from talglm.formula.terms import term_name
-from talglm.formula.usage import is_text_in, is_time_in
-from talglm.formula.values import is_text
+from talglm.formula.coding.column_kinds import is_text_in, is_time_in
+from talglm.formula.coding.encoding import Encoding
+from talglm.formula.expressions.comparison import iso_time
+from talglm.formula.expressions.expression import Expression
+from talglm.formula.expressions.parsing import column_of
+from talglm.formula.expressions.values import is_text
+from talglm.formula.notation.terms import term_name
 
 # The level of a date or a timestamp. Midnight is written as the date alone.
 _TIME_LEVEL = r"^\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d(\.\d{6}|\.\d{9})?)?(Z|[-+]\d{4})?$"

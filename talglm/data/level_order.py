@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import types
 
-from talglm.data.dictionary_pages import entries_of
-from talglm.data.types import conform, is_factor, plain_type, value_type
-from talglm.data.writers import is_by
-from talglm.formula.values import is_text
+from talglm.data.column_types import conform, is_factor, plain_type, value_type
+from talglm.data.parquet.dictionary_pages import entries_of
+from talglm.data.writer_types import is_by
+from talglm.formula.expressions.values import is_text
 
 _PHYSICAL = {"INT32": pa.int32(), "INT64": pa.int64(), "FLOAT": pa.float32(), "DOUBLE": pa.float64()}
 

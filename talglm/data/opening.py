@@ -10,20 +10,20 @@ import pandas as pd
 import pyarrow as pa
 from dask.base import is_dask_collection
 
+from talglm.data.csv.csv_source import CsvSource
 from talglm.data.csv.dialect import is_binary
-from talglm.data.csv.habits import Habits
+from talglm.data.csv.how_read import Habits
 from talglm.data.csv.options import CsvData
-from talglm.data.csv.source import CsvSource
-from talglm.data.csv.streams import raw
-from talglm.data.frames import DaskFrameSource, MemorySource, PolarsSource
-from talglm.data.listing import File, find_files, table_format_of
-from talglm.data.parquet import ParquetData, ParquetSource, read_parquet
+from talglm.data.csv.text_bytes import raw
+from talglm.data.files.listing import File, find_files, table_format_of
+from talglm.data.in_memory.frames import DaskFrameSource, MemorySource, PolarsSource
+from talglm.data.in_memory.streams import is_a, stream_source
+from talglm.data.parquet.parquet_source import ParquetData, ParquetSource, read_parquet
 from talglm.data.source import Source
-from talglm.data.streams import is_a, stream_source
 from talglm.data.tables import delta, iceberg
 from talglm.data.tables.snapshot import TableSource
 from talglm.errors import SpecError
-from talglm.formula.expression import Expression
+from talglm.formula.expressions.expression import Expression
 from talglm.storage import Location
 
 _HEAD_BYTES = 1 << 16

@@ -11,9 +11,9 @@ from dask.task_spec import TaskRef
 
 from talglm.data.known_text import KnownText
 from talglm.errors import DataError, suggestion
-from talglm.formula.encoding import Encoding
-from talglm.formula.parsing import TOKEN, quote
-from talglm.formula.usage import is_text_in, is_time_in
+from talglm.formula.coding.column_kinds import is_text_in, is_time_in
+from talglm.formula.coding.encoding import Encoding
+from talglm.formula.expressions.parsing import TOKEN, quote
 from talglm.kernels.sums import Sums
 from talglm.storage import Location
 from talglm.storage.spill import Spill, Stored

@@ -17,7 +17,7 @@ import dask
 import distributed
 
 from talglm.engine import settings
-from talglm.engine.graph import Plan
+from talglm.engine.graph import TaskGraph
 from talglm.errors import DataError, SpecError, TalglmError, UnavailableError, listing
 from talglm.memory import is_out_of_memory
 from talglm.storage import Location, redact
@@ -262,7 +262,7 @@ class Cluster:
         share = settings.WORKER_CACHE_SHARE
         return int(sum(share * (w["memory_limit"] or 0) or settings.LOCAL_CACHE_BYTES for w in workers))
 
-    def run(self, plan: Plan, advance: Callable[[float], None]) -> tuple[Any, list[Any]]:
+    def run(self, plan: TaskGraph, advance: Callable[[float], None]) -> tuple[Any, list[Any]]:
         """The result, and futures of the kept chunks and the pieces. Dask rebuilds any that are lost."""
         futures: list[Any] = []
         staying = [*plan.kept, *plan.held]

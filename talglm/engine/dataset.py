@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from talglm.data.encoder import Encoder
+from talglm.data.encode.encoder import Encoder
 from talglm.data.source import Chunks
 from talglm.engine.runner import WORTH_THREADS_BYTES, Runner
 from talglm.engine.scanner import Scanner, add_block
@@ -78,7 +78,7 @@ def of_held_rows(request: Request) -> Reply:
         return Reply(sums.settled(), Read(request.purpose, True, 0, time.perf_counter() - started))
     worth = size // (_ROWS_OVER_SUMS * request.sums_bytes + 1)
     step = -(-len(blocks) // min(max(worth // 2 * 2, 2), _MOST_HELD_TASKS))
-    chunks = Chunks([_Held(blocks[at : at + step]) for at in range(0, len(blocks), step)], None)
+    chunks = Chunks([_HeldBlocks(blocks[at : at + step]) for at in range(0, len(blocks), step)], None)
     runner = Runner()
     items, work = dict(enumerate(chunks.items)), partial(_add_held, request.reducers)
     sums, _ = runner.run_keeping(
@@ -88,7 +88,7 @@ def of_held_rows(request: Request) -> Reply:
 
 
 @dataclass(frozen=True)
-class _Held:
+class _HeldBlocks:
     blocks: Sequence[Block]
 
 

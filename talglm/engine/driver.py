@@ -28,7 +28,7 @@ def drive(fits: Sequence[tuple[Requests[T], Dataset]]) -> list[T | Exception]:
     is_narrow = all(dataset.encoder.width < _WORTH_THREADS for _, dataset in fits)
     # Trials may overflow, which the fits look for themselves. They could not keep this set across a yield.
     with np.errstate(all="ignore"), one_blas_thread if is_narrow else contextlib.nullcontext():
-        running = [_Fit(*each) for each in fits]
+        running = [_RunningFit(*each) for each in fits]
         while waiting := [fit for fit in running if not fit.is_done]:
             _serve(_companions(waiting), waiting[0].dataset.scanner)
     return [fit.outcome for fit in running]
@@ -42,7 +42,7 @@ def run(fit: Requests[T], dataset: Dataset) -> T:
     return outcome
 
 
-class _Fit(Generic[T]):
+class _RunningFit(Generic[T]):
     request: Request
     outcome: T | Exception
 
@@ -68,10 +68,10 @@ class _Fit(Generic[T]):
         vars(self).pop("request", None)
 
 
-def _companions(waiting: list[_Fit[T]]) -> list[_Fit[T]]:
+def _companions(waiting: list[_RunningFit[T]]) -> list[_RunningFit[T]]:
     """Those that can share the next read. Samples and stages go first, so that the rest stay in step."""
 
-    def kind(fit: _Fit[T]) -> tuple[object, ...]:
+    def kind(fit: _RunningFit[T]) -> tuple[object, ...]:
         return fit.request.chunks is not None, fit.request.stages
 
     first = max(map(kind, waiting))
@@ -80,7 +80,7 @@ def _companions(waiting: list[_Fit[T]]) -> list[_Fit[T]]:
     return [fit for fit, size in zip(alike, sizes, strict=True) if size <= _MOST_SUMS_BYTES] or alike[:1]
 
 
-def _serve(fits: list[_Fit[T]], scanner: Scanner) -> None:
+def _serve(fits: list[_RunningFit[T]], scanner: Scanner) -> None:
     purpose, stages = ", ".join(dict.fromkeys(fit.request.purpose for fit in fits)), fits[0].request.stages
     if not stages:
         answers = _read(fits, scanner, purpose, None)
@@ -103,8 +103,8 @@ def _serve(fits: list[_Fit[T]], scanner: Scanner) -> None:
 
 
 def _read(
-    fits: list[_Fit[T]], scanner: Scanner, purpose: str, stage: Sequence[int] | None
-) -> list[tuple[_Fit[T], Sums]]:
+    fits: list[_RunningFit[T]], scanner: Scanner, purpose: str, stage: Sequence[int] | None
+) -> list[tuple[_RunningFit[T], Sums]]:
     """The sums of each fit whose rows could be encoded, with the encoder's tallies among them."""
     asked = [Asked(fit.dataset.owner, fit.request.reducers, stage or fit.request.chunks) for fit in fits]
     answers = list(

@@ -85,7 +85,7 @@ class _WorkerWatch(Watch):
 
 
 @dataclass(frozen=True)
-class Job:
+class SharedWork:
     work: Work
     watch: Watch
     encode: Callable[[int, Any], Iterable[Any]] | None = None  # for chunks that are to be kept
@@ -102,7 +102,7 @@ def _keep_freed_memory() -> None:
     np.empty(30 << 20, np.uint8)
 
 
-def run_here(job: Job, numbers: Sequence[int], *chunks: Any) -> Sums:
+def run_here(job: SharedWork, numbers: Sequence[int], *chunks: Any) -> Sums:
     """One task."""
     _keep_freed_memory()
     sums = Sums({READ: 0})
@@ -114,12 +114,12 @@ def run_here(job: Job, numbers: Sequence[int], *chunks: Any) -> Sums:
     return sums.settled()
 
 
-def _run_holding(job: Job, numbers: Sequence[int], *chunks: Any) -> tuple[Sums, Stored]:
+def _run_holding(job: SharedWork, numbers: Sequence[int], *chunks: Any) -> tuple[Sums, Stored]:
     sums = run_here(job, numbers, *chunks)
     return sums, take_piece(sums, job.spill)
 
 
-def _keep(job: Job, numbers: Sequence[int], *chunks: Any) -> "Encoded":
+def _keep(job: SharedWork, numbers: Sequence[int], *chunks: Any) -> "Encoded":
     assert job.encode
     blocks: dict[int, list[Any]] = {number: [] for number in numbers}
     with one_blas_thread, np.errstate(all="ignore"):
@@ -145,7 +145,7 @@ def _rows_read(sums: Sums) -> int:
 
 
 @dataclass(frozen=True)
-class Plan:
+class TaskGraph:
     graph: dict[Hashable, Any]
     result: Hashable
     kept: dict[Hashable, list[int]]  # the chunks that each of these tasks encodes
@@ -153,7 +153,9 @@ class Plan:
     ticks: list[Hashable]  # tiny results that show a cluster's progress without pinning any sums
 
 
-def plan(job: Job, items: Mapping[int, Any], keep: Collection[int], fan_in: int, per_task: int) -> Plan:
+def plan(
+    job: SharedWork, items: Mapping[int, Any], keep: Collection[int], fan_in: int, per_task: int
+) -> TaskGraph:
     token = uuid.uuid4().hex
     graph: dict[Hashable, Any] = {}
 
@@ -183,7 +185,7 @@ def plan(job: Job, items: Mapping[int, Any], keep: Collection[int], fan_in: int,
         if not ticks and len(level) <= _MOST_TICKS:
             ticks = [add("tick", number, _rows_read, node) for number, node in enumerate(level)]
         if len(level) == 1:
-            return Plan(graph, level[0].key, kept, held, [tick.key for tick in ticks])
+            return TaskGraph(graph, level[0].key, kept, held, [tick.key for tick in ticks])
         starts = range(0, len(level), fan_in)
         level = [add("sum", len(graph), merge, *level[start : start + fan_in]) for start in starts]
 
@@ -197,7 +199,7 @@ def _listed(*values: Any) -> list[Any]:
     return list(values)
 
 
-def plan_loads(loads: Sequence[Load], watch: Watch, spill: Spill | None) -> Plan:
+def plan_loads(loads: Sequence[Load], watch: Watch, spill: Spill | None) -> TaskGraph:
     """The result lists their reports, and what each has stored is held."""
     token, graph = uuid.uuid4().hex, dict[Hashable, Any]()
     for number, load in enumerate(loads):
@@ -210,4 +212,4 @@ def plan_loads(loads: Sequence[Load], watch: Watch, spill: Spill | None) -> Plan
         [(f"talglm-{name}-{token}", n) for n in range(len(loads))] for name in ("report", "piece")
     )
     graph[token] = Task(token, _listed, *map(TaskRef, reports))
-    return Plan(graph, token, {}, [*held], [*reports[:: -(-len(loads) // _MOST_TICKS)]])
+    return TaskGraph(graph, token, {}, [*held], [*reports[:: -(-len(loads) // _MOST_TICKS)]])

@@ -7,7 +7,7 @@ from typing import Any
 from talglm.data.known_text import KnownText
 from talglm.data.source import Load, Loaded
 from talglm.engine.graph import Watch, plan_loads
-from talglm.engine.runner import Reading, Runner
+from talglm.engine.runner import ReadInProgress, Runner
 from talglm.kernels.request import Read
 from talglm.storage.spill import Spill
 
@@ -21,16 +21,16 @@ def load(
 ) -> Read:
     """Have the source read and hold these columns, and return the record of that read."""
     with runner.reading("load", 0, 1, is_pass=False) as reading:
-        source.load([*dict.fromkeys(columns)], _Loader(runner, reading, spill), labelled)
+        source.load([*dict.fromkeys(columns)], _RunnerLoader(runner, reading, spill), labelled)
         reading.rows_read = source.n_rows or 0
     source.is_loaded = True
     return runner.history[-1]
 
 
 @dataclass(frozen=True)
-class _Loader:
+class _RunnerLoader:
     runner: Runner
-    reading: Reading
+    reading: ReadInProgress
     spill: Spill | None
 
     def tick(self, rows: int) -> None:

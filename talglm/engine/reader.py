@@ -5,22 +5,22 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from talglm._types import Array
-from talglm.data.doubts import alike_labels
-from talglm.data.encoder import Encoder
-from talglm.data.keys import Folds, Key, KeyCount, Segment, check_keys
-from talglm.data.learning import learn
-from talglm.data.level_scan import LevelScan
+from talglm.data.column_types import empty_batch
+from talglm.data.encode.encoder import Encoder
+from talglm.data.encode.keys import Folds, Key, KeyCount, Segment, check_keys
 from talglm.data.source import Source, Surveys
-from talglm.data.types import empty_batch
+from talglm.data.surveys.learnt_terms import learn
+from talglm.data.surveys.level_scan import LevelScan
+from talglm.data.surveys.suspicious_labels import alike_labels
 from talglm.engine.dataset import is_small
 from talglm.engine.runner import Runner
-from talglm.engine.surveys import survey
+from talglm.engine.survey_reads import survey
 from talglm.errors import DataWarning, TalglmError, warn
 from talglm.families.base import Family
-from talglm.formula.encoding import Encoding
-from talglm.formula.evaluation import evaluate
-from talglm.formula.expression import Expression
-from talglm.formula.one_sided import check_key
+from talglm.formula.coding.encoding import Encoding
+from talglm.formula.expressions.evaluator import evaluate
+from talglm.formula.expressions.expression import Expression
+from talglm.formula.expressions.one_sided import check_key
 from talglm.formula.spec import Spec
 from talglm.kernels.request import Read
 from talglm.kernels.sums import Sums

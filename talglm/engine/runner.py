@@ -14,7 +14,7 @@ from dask.base import get_scheduler
 
 from talglm.data.source import Chunks, Source
 from talglm.engine import settings
-from talglm.engine.graph import READ, Job, Plan, Watch, Work, one_blas_thread, plan, run_here
+from talglm.engine.graph import READ, SharedWork, TaskGraph, Watch, Work, one_blas_thread, plan, run_here
 from talglm.engine.pieces import OfPieces, Scattered, each_held
 from talglm.engine.progress import Advance, Progress
 from talglm.kernels.request import Read
@@ -44,7 +44,7 @@ class Runner:
     progress: Progress = field(default_factory=Progress)
     history: list[Read] = field(default_factory=list)
     n_threads: int = 1  # of the cluster, when the work began
-    _reading: "Reading | None" = None
+    _reading: "ReadInProgress | None" = None
     _scattered: WeakSet[Scattered] = field(default_factory=WeakSet)
 
     @classmethod
@@ -91,7 +91,9 @@ class Runner:
         return None if self.cluster else Spill(int(_HELD_SHARE * self.cache_bytes()))
 
     @contextlib.contextmanager
-    def reading(self, purpose: str, n_rows: int, n_chunks: int, *, is_pass: bool) -> Iterator["Reading"]:
+    def reading(
+        self, purpose: str, n_rows: int, n_chunks: int, *, is_pass: bool
+    ) -> Iterator["ReadInProgress"]:
         """Show and record one read. Any that are made meanwhile count as parts of it."""
         if self._reading:
             yield self._reading
@@ -99,7 +101,7 @@ class Runner:
         title = f"pass {self.n_passes + 1} ({purpose})" if is_pass else purpose
         started = time.perf_counter()
         with self.progress.reading(title) as advance:
-            self._reading = reading = Reading(advance, n_rows, n_chunks)
+            self._reading = reading = ReadInProgress(advance, n_rows, n_chunks)
             try:
                 yield reading
             finally:
@@ -132,7 +134,7 @@ class Runner:
         n_rows = sum(chunks.sizes[number] for number in items) if chunks.sizes else 0
         with self.reading(purpose, n_rows, len(items), is_pass=is_pass) as reading:
             spill = self.new_spill() if holds else None
-            job = Job(work, Watch(reading.batch), encode, holds, spill)
+            job = SharedWork(work, Watch(reading.batch), encode, holds, spill)
             n_tasks = self._n_tasks(sums_bytes, n_rows or _GUESSED_CHUNK_ROWS * len(items))
             tasks = plan(job, items, keep, _fan_in(sums_bytes), -(-len(items) // n_tasks))
             tasks.graph.update(chunks.graph)
@@ -142,7 +144,7 @@ class Runner:
         if holds:
             self._scattered.add(scattered := Scattered(staying[len(tasks.kept) :], spill))
             for fit, own, name, held in each_held(sums):
-                own[name] = _Pieces(self, scattered, (fit, name), held.n_rows)
+                own[name] = _ScatteredPieces(self, scattered, (fit, name), held.n_rows)
         pairs = zip(tasks.kept.values(), staying, strict=False)
         return sums, {number: each for numbers, each in pairs for number in numbers}
 
@@ -154,7 +156,9 @@ class Runner:
         worth = max(_ALL_SUMS_BYTES, _SUMS_BYTES_PER_ROW * n_rows) // sums_bytes
         return min(max(worth // threads, 1) * threads, self.most_tasks)
 
-    def computed(self, tasks: Plan, watch: Watch, advance: Callable[[float], None]) -> tuple[Any, list[Any]]:
+    def computed(
+        self, tasks: TaskGraph, watch: Watch, advance: Callable[[float], None]
+    ) -> tuple[Any, list[Any]]:
         """With what stays of the tasks: the kept chunks, and then the pieces."""
         if self.cluster:
             return self.cluster.run(tasks, advance)
@@ -167,7 +171,7 @@ class Runner:
 
     def over_pieces(self, work: Work, pieces: Sequence[Any], sums_bytes: int) -> Sums:
         """On a cluster each piece has its own task, so that none has to travel."""
-        job, items = Job(work, Watch()), dict(enumerate(pieces))
+        job, items = SharedWork(work, Watch()), dict(enumerate(pieces))
         if not self.cluster and sum(piece.nbytes for piece in pieces) < WORTH_THREADS_BYTES:
             return run_here(job, list(items), *pieces)
         per_task = 1 if self.cluster else -(-len(items) // dask.system.CPU_COUNT)
@@ -185,7 +189,7 @@ def _fan_in(sums_bytes: int) -> int:
 
 
 @dataclass(frozen=True)
-class _Pieces:
+class _ScatteredPieces:
     runner: Runner
     scattered: Scattered
     key: tuple[Hashable, Hashable]
@@ -196,7 +200,7 @@ class _Pieces:
 
 
 @dataclass
-class Reading:
+class ReadInProgress:
     advance: Advance
     n_rows: int  # zero if unknown
     n_chunks: int

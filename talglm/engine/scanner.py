@@ -7,8 +7,8 @@ from functools import cached_property
 from itertools import accumulate
 from typing import Any, NamedTuple, Self
 
-from talglm.data.encoder import Encoder
-from talglm.data.sharing import Encoders
+from talglm.data.encode.encoder import Encoder
+from talglm.data.encode.shared_encoding import Encoders
 from talglm.data.source import Chunks
 from talglm.engine.graph import READ, Encoded
 from talglm.engine.runner import Runner

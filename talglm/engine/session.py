@@ -5,8 +5,8 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from types import TracebackType
 from typing import Any, Self
 
-from talglm.data.encoder import Encoder
-from talglm.data.keys import Segment
+from talglm.data.encode.encoder import Encoder
+from talglm.data.encode.keys import Segment
 from talglm.data.known_text import KnownText
 from talglm.data.opening import open_source
 from talglm.data.source import Loaded

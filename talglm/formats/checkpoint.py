@@ -10,7 +10,7 @@ from talglm.errors import DataError, listing
 from talglm.formats import archive, checkpoint_v1, checkpoint_v2, checkpoint_v3, model_file
 from talglm.formats.checkpoint_v2 import SavedFit, SavedPass
 from talglm.inference.record import Record
-from talglm.kernels.importance import Kept
+from talglm.kernels.reducers.importance import Kept
 from talglm.kernels.request import Read, Reply, Request, Requests
 from talglm.kernels.sums import Pieces, Sums
 from talglm.storage import Location, PathLike

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from talglm.formats import archive
-from talglm.formats.records import Stored
-from talglm.formula.encoding import Absorption, Overlap
-from talglm.formula.levels import Levels
-from talglm.kernels.derivatives import Derivatives
+from talglm.formats.records import StoredFields
+from talglm.formula.coding.encoding import Absorption, Overlap
+from talglm.formula.expressions.levels import Levels
 from talglm.kernels.design import ColumnScaling
-from talglm.kernels.group_leverages import GroupLeverages
-from talglm.kernels.importance import ImportanceDraw, Leverages
-from talglm.kernels.leverage import Draw
+from talglm.kernels.reducers.derivatives import Derivatives
+from talglm.kernels.reducers.group_leverages import GroupLeverages
+from talglm.kernels.reducers.importance import ImportanceDraw, Leverages
+from talglm.kernels.reducers.sketches import Draw
 from talglm.kernels.request import Read
 from talglm.kernels.sums import Keyed, Largest, Reducer, Triangle
 from talglm.optimize.checks.rank import Rank
@@ -25,8 +25,8 @@ from talglm.optimize.linalg.cholesky import Cholesky
 from talglm.optimize.linalg.coupling import Coupling
 from talglm.optimize.linalg.schur import MixedFactor
 from talglm.optimize.line_search import Accepted, LineSearch
+from talglm.optimize.objective.data_summary import DataSummary
 from talglm.optimize.objective.null import NullModel
-from talglm.optimize.objective.summary import DataSummary
 from talglm.optimize.solution import Solution
 from talglm.optimize.state import State
 
@@ -53,48 +53,97 @@ class SavedPass:
 
 
 RECORDS = {
-    "fit": Stored(
+    "fit": StoredFields(
         SavedFit, "factors", "group_levels", "scaling", "solver", "state", "history", "learnt", "absorption"
     ),
-    "absorption": Stored(Absorption, "singletons", "perfect", "degrees", "overlaps", later=("dropped",)),
-    "overlap": Stored(Overlap, "earlier", "of_earlier", "of_later"),
-    "pass": Stored(SavedPass, "request", "read", "sums"),
-    "levels": Stored(Levels, "values"),
-    "scaling": Stored(ColumnScaling, "width", "dense_at", "centre", "scale", "compiled"),
-    "read": Stored(Read, "purpose", "is_pass", "rows", "seconds", "objective", "step", "sampling_error"),
-    "state": Stored(
-        State, "search", "rank", "separation", "null", "convergence", "memory", "variances", "summary",
+    "absorption": StoredFields(
+        Absorption, "singletons", "perfect", "degrees", "overlaps", later=("dropped",)
+    ),
+    "overlap": StoredFields(Overlap, "earlier", "of_earlier", "of_later"),
+    "pass": StoredFields(SavedPass, "request", "read", "sums"),
+    "levels": StoredFields(Levels, "values"),
+    "scaling": StoredFields(ColumnScaling, "width", "dense_at", "centre", "scale", "compiled"),
+    "read": StoredFields(
+        Read, "purpose", "is_pass", "rows", "seconds", "objective", "step", "sampling_error"
+    ),
+    "state": StoredFields(
+        State,
+        "search",
+        "rank",
+        "separation",
+        "null",
+        "convergence",
+        "memory",
+        "variances",
+        "summary",
         "smoothing",
     ),
-    "line search": Stored(
-        LineSearch, "trial", "accepted", "decrements", "weight_changes", "is_safe", "tries_lengths",
-        "damped_steps_left", "boundary_steps_left", "restarts",
+    "line search": StoredFields(
+        LineSearch,
+        "trial",
+        "accepted",
+        "decrements",
+        "weight_changes",
+        "is_safe",
+        "tries_lengths",
+        "damped_steps_left",
+        "boundary_steps_left",
+        "restarts",
     ),
-    "accepted": Stored(Accepted, "parameters", "loss", "gradient", "saturated", "pearson", "noise"),
-    "rank": Stored(Rank, "aliased", "is_checked", "suspects", "null_directions", later=("whitening",)),
-    "separation": Stored(Separation, "frozen", "separated", "recession", "distance", "next_search", "n_rows"),
-    "null model": Stored(NullModel, "channels", "loss", "is_settled"),
-    "convergence": Stored(Convergence, "phase", "gradient_variance"),
-    "summary": Stored(
-        DataSummary, "rows", "weight", "response_sum", "response_squares", "offset_sum", "constant",
-        "extremes", "magnitudes", "effect_magnitudes", "precisions", "n_dropped", "missing", "spreads",
+    "accepted": StoredFields(Accepted, "parameters", "loss", "gradient", "saturated", "pearson", "noise"),
+    "rank": StoredFields(Rank, "aliased", "is_checked", "suspects", "null_directions", later=("whitening",)),
+    "separation": StoredFields(
+        Separation, "frozen", "separated", "recession", "distance", "next_search", "n_rows"
     ),
-    "solution": Stored(
-        Solution, "point", "trouble", "summary", "null", "rank", "separated", "variances", "degrees",
-        "inverse", "sampling_covariance", "laplace", "sensitivities", "smooths", "projections", "ml_loglik",
-        "separated_rows", later=("inverse_root",),
+    "null model": StoredFields(NullModel, "channels", "loss", "is_settled"),
+    "convergence": StoredFields(Convergence, "phase", "gradient_variance"),
+    "summary": StoredFields(
+        DataSummary,
+        "rows",
+        "weight",
+        "response_sum",
+        "response_squares",
+        "offset_sum",
+        "constant",
+        "extremes",
+        "magnitudes",
+        "effect_magnitudes",
+        "precisions",
+        "n_dropped",
+        "missing",
+        "spreads",
     ),
-    "smooth": Stored(SmoothFit, "degrees", "rank", "information"),
-    "cholesky": Stored(Cholesky, "upper", "scale", "free", "is_damped", "is_from_qr"),
-    "coupling": Stored(Coupling, "lead", "lead_start", "crossing", "others", "pairs"),
-    "mixed factor": Stored(MixedFactor, "coupling", "fixed", "blocks", "frozen", "roots"),
-    "draw": Stored(Draw, "scores", "projection", "working", "size", "total", "n_rows", "seed"),
-    "importance draw": Stored(ImportanceDraw, "leverages", "share", "pearson_weight", "stage", "seed"),
-    "leverages": Stored(Leverages, "probes", "sizes", "base_sizes", "of_ancillary"),
-    "keyed": Stored(Keyed, "runs"),
-    "largest": Stored(Largest, "value"),
-    "triangle": Stored(Triangle, "r"),
-}  # fmt: skip
+    "solution": StoredFields(
+        Solution,
+        "point",
+        "trouble",
+        "summary",
+        "null",
+        "rank",
+        "separated",
+        "variances",
+        "degrees",
+        "inverse",
+        "sampling_covariance",
+        "laplace",
+        "sensitivities",
+        "smooths",
+        "projections",
+        "ml_loglik",
+        "separated_rows",
+        later=("inverse_root",),
+    ),
+    "smooth": StoredFields(SmoothFit, "degrees", "rank", "information"),
+    "cholesky": StoredFields(Cholesky, "upper", "scale", "free", "is_damped", "is_from_qr"),
+    "coupling": StoredFields(Coupling, "lead", "lead_start", "crossing", "others", "pairs"),
+    "mixed factor": StoredFields(MixedFactor, "coupling", "fixed", "blocks", "frozen", "roots"),
+    "draw": StoredFields(Draw, "scores", "projection", "working", "size", "total", "n_rows", "seed"),
+    "importance draw": StoredFields(ImportanceDraw, "leverages", "share", "pearson_weight", "stage", "seed"),
+    "leverages": StoredFields(Leverages, "probes", "sizes", "base_sizes", "of_ancillary"),
+    "keyed": StoredFields(Keyed, "runs"),
+    "largest": StoredFields(Largest, "value"),
+    "triangle": StoredFields(Triangle, "r"),
+}
 
 
 def leverages_in(old: Mapping[str, Any]) -> GroupLeverages | None:

@@ -6,22 +6,22 @@ from typing import Any
 
 from talglm._version import __version__
 from talglm.formats import archive, checkpoint_v2
-from talglm.formats.records import Stored
-from talglm.kernels.group_leverages import GroupLeverages
+from talglm.formats.records import StoredFields
+from talglm.kernels.reducers.group_leverages import GroupLeverages
+from talglm.kernels.reducers.whitening import Whitening
 from talglm.kernels.sums import Reducer
-from talglm.kernels.whitening import Whitening
 from talglm.optimize.convergence import Phase
 from talglm.optimize.hyperparameters.variances import Variances
 from talglm.optimize.linalg.schur import MixedFactor
 from talglm.optimize.state import State
 
 RECORDS = {name: stored.with_later() for name, stored in checkpoint_v2.RECORDS.items()} | {
-    "variances": Stored(
+    "variances": StoredFields(
         Variances, "covariances", "dispersion", "is_estimated", "is_dispersion_estimated", "is_settled",
         "roots", "leverages", "logdet_slope", "degrees", "diverging",
     ),
-    "group leverages": Stored(GroupLeverages, "level_blocks", "pair_keys", "pair_blocks", "probes"),
-    "whitening": Stored(Whitening, "directions"),
+    "group leverages": StoredFields(GroupLeverages, "level_blocks", "pair_keys", "pair_blocks", "probes"),
+    "whitening": StoredFields(Whitening, "directions"),
 }  # fmt: skip
 READERS: archive.Readers = {**checkpoint_v2.READERS, **RECORDS}
 _NAMES = {stored.kind: name for name, stored in RECORDS.items()}

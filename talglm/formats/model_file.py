@@ -14,14 +14,14 @@ from talglm._types import Array
 from talglm._version import __version__
 from talglm.errors import DataError, TalglmError, check_choice
 from talglm.families.catalogue import FAMILIES
-from talglm.formats.records import Stored
-from talglm.formula.encoding import Absorption, Encoding
-from talglm.formula.expression import Expression
-from talglm.formula.levels import Levels
-from talglm.formula.signatures import Call
+from talglm.formats.records import StoredFields
+from talglm.formula.coding.encoding import Absorption, Encoding
+from talglm.formula.expressions.expression import Expression
+from talglm.formula.expressions.levels import Levels
+from talglm.formula.expressions.signatures import Call
+from talglm.formula.notation.terms import Formula, RandomTerm, Term, term_name
+from talglm.formula.notation.variables import Variable
 from talglm.formula.spec import ROLES, Spec
-from talglm.formula.terms import Formula, RandomTerm, Term, term_name
-from talglm.formula.variables import Variable
 from talglm.inference.record import Method, Record
 from talglm.inference.smooths import SmoothTest
 from talglm.inference.statistics import Statistics
@@ -30,16 +30,16 @@ from talglm.kernels.request import Read
 from talglm.limits import INTERACTION_ORDER
 
 FORMAT = 3
-_STATISTICS = Stored(
+_STATISTICS = StoredFields(
     Statistics, "deviance", "null_deviance", "loglik", "dispersion", "degrees", "df_resid", "n_obs",
     "n_dropped", "row_sums", "ml_loglik", "separated_rows",
 )  # fmt: skip
-_METHOD = Stored(
+_METHOD = StoredFields(
     Method, "solver", "is_exact", "trouble", "covariance", "n_clusters", "penalty", "is_theta_estimated",
     "is_from_arrays",
 )  # fmt: skip
-_READ = Stored(Read, "purpose", "is_pass", "rows", "seconds", "objective", "step", "sampling_error")
-_SMOOTH = Stored(SmoothTest, "edf", "ref_df", "statistic", "p")
+_READ = StoredFields(Read, "purpose", "is_pass", "rows", "seconds", "objective", "step", "sampling_error")
+_SMOOTH = StoredFields(SmoothTest, "edf", "ref_df", "statistic", "p")
 _LEARNT = {
     "scale": {"center", "scale"}, "center": {"center", "scale"}, "poly": {"alpha", "beta", "range"},
     "cut": {"breaks"}, "lump": {"levels"}, "bs": {"knots"}, "ns": {"knots"},
@@ -219,7 +219,7 @@ def _array(values: Any, shape: tuple[int, ...], what: str) -> Array:
     return array.astype(float)
 
 
-def _plain(stored: Stored, values: dict[str, Any]) -> Any:
+def _plain(stored: StoredFields, values: dict[str, Any]) -> Any:
     """A record of plain values, each checked against its field's annotation."""
     kinds = {field.name: field.type for field in fields(stored.kind)}
 

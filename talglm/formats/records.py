@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 
-class Stored:
+class StoredFields:
     """A dataclass and its stored keys. A key is its field's name, unless it is given as key="field".
 
     The `later` fields came after this format, and are read as their defaults.
@@ -16,9 +16,9 @@ class Stored:
         if sorted([*self.fields.values(), *later]) != sorted(each.name for each in dataclasses.fields(kind)):
             raise TypeError(f"The fields of {kind.__name__} have changed. Say here how they are stored.")
 
-    def with_later(self) -> "Stored":
+    def with_later(self) -> "StoredFields":
         """Return the record as the next format has it, in which the later fields are stored too."""
-        return Stored(self.kind, *self.later, later=(), **self.fields)
+        return StoredFields(self.kind, *self.later, later=(), **self.fields)
 
     def write(self, record: Any) -> dict[str, Any]:
         return {key: getattr(record, field) for key, field in self.fields.items()}

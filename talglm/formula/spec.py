@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from talglm.errors import DataError, SpecError
-from talglm.formula.expression import Expression, Learnt
-from talglm.formula.parsing import TOKEN, quote, unparse
-from talglm.formula.signatures import DATE_PARTS
-from talglm.formula.terms import Formula
-from talglm.formula.variables import Variable
+from talglm.formula.expressions.expression import Expression, Learnt
+from talglm.formula.expressions.parsing import TOKEN, quote, unparse
+from talglm.formula.expressions.signatures import DATE_PARTS
+from talglm.formula.notation.terms import Formula
+from talglm.formula.notation.variables import Variable
 
 ROLES = ("weights", "freq_weights", "offset", "exposure", "cluster_by", "filter")
 _CLUSTERING = (

@@ -13,17 +13,17 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.inference.sandwich import Sandwich, sandwich_at
-from talglm.kernels.derivatives import DerivativeRequest
+from talglm.kernels.reducers.derivatives import DerivativeRequest
+from talglm.kernels.reducers.whitening import WhitenedDerivatives, Whitening
 from talglm.kernels.request import Requests
-from talglm.kernels.whitening import WhitenedDerivatives, Whitening
 from talglm.optimize.linalg import lbfgs
 from talglm.optimize.linalg.cholesky import Cholesky
-from talglm.optimize.method import EXACT
 from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.curvature import Whitened
 from talglm.optimize.objective.evaluation import evaluate
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.solution import Solution
+from talglm.optimize.solver import EXACT
 
 KINDS = ("classical", "observed", "HC0", "HC1", "HC2", "HC3")
 _MOST_PASSES = 8  # of the sandwich; a second is rare, and each gains digits

@@ -7,7 +7,7 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.errors import FitError, listing
-from talglm.optimize.path.fits import PathFit
+from talglm.optimize.batch.penalty_path.fits import PathFit
 
 _LEVEL = 0.1  # standard errors: a score this near the best is level with it
 # A gain in deviance is material if it passes this many dispersions, and this share of the deviance.
@@ -20,14 +20,14 @@ _IMPOSSIBLE = (
 
 
 @dataclass(frozen=True)
-class Scores:
+class PathScores:
     """Each strength's mean deviance over the held-out rows, and its standard error, as in cv.glmnet."""
 
     mean: Array
     se: Array
 
     @classmethod
-    def of(cls, found: PathFit) -> "Scores":
+    def of(cls, found: PathFit) -> "PathScores":
         """Return the scores of a path with folds, or raise a FitError if none is finite."""
         weights = np.array([found.weights[fold] for fold in found.held_out])
         with np.errstate(invalid="ignore"):  # a fold's rows may be outside the domain of its fit
@@ -49,7 +49,7 @@ class Scores:
         return int(np.argmax(self.mean <= self.mean[self.best] + self.se[self.best]))
 
 
-def doubts_about_scores(found: PathFit, scores: Scores) -> Iterator[str]:
+def doubts_about_scores(found: PathFit, scores: PathScores) -> Iterator[str]:
     """Yield a warning for each reason not to trust the scores or their choice."""
     if found.unscored:
         yield (
@@ -67,7 +67,7 @@ def doubts_about_scores(found: PathFit, scores: Scores) -> Iterator[str]:
         )
 
 
-def _ends_too_soon(found: PathFit, scores: Scores) -> bool:
+def _ends_too_soon(found: PathFit, scores: PathScores) -> bool:
     """Return whether strengths below the last would probably score materially better.
 
     The scores need not be falling there. They are level while no further slope has entered.

@@ -9,8 +9,8 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.families.base import Family
-from talglm.formula.encoding import Encoding
-from talglm.formula.terms import respelt
+from talglm.formula.coding.encoding import Encoding
+from talglm.formula.notation.terms import respelt
 from talglm.inference.smooths import SmoothTest
 from talglm.inference.statistics import Statistics
 from talglm.kernels.design import ColumnScaling

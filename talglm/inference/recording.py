@@ -3,17 +3,17 @@
 import numpy as np
 
 from talglm._types import Array
-from talglm.formula.encoding import Absorption
+from talglm.formula.coding.encoding import Absorption
 from talglm.inference.covariance import with_covariance
 from talglm.inference.record import Method, Record
 from talglm.inference.smooths import SmoothTest
 from talglm.inference.statistics import fitted_family, statistics_of
 from talglm.kernels.request import Requests
 from talglm.optimize.linalg.cholesky import mirrored
-from talglm.optimize.method import Solver
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.objective.penalties import ElasticNet, Quadratic, has_lasso
 from talglm.optimize.solution import Solution
+from talglm.optimize.solver import Solver
 
 
 def record_of(

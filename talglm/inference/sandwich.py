@@ -12,9 +12,9 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.errors import FitError
-from talglm.kernels.information import take_information
+from talglm.kernels.reducers.information import take_information
+from talglm.kernels.reducers.score_sums import ClusterScores, InfluenceProducts, ScoreProducts, add_between
 from talglm.kernels.request import Requests
-from talglm.kernels.sandwich import ClusterScores, InfluenceProducts, ScoreProducts, add_between
 from talglm.kernels.sums import Pieces, Sums
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.solution import Solution

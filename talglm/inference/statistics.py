@@ -8,7 +8,7 @@ from scipy import special
 from talglm._types import Array
 from talglm.families.base import Family, Totals
 from talglm.families.exponential import Gamma
-from talglm.optimize.objective.summary import DataSummary
+from talglm.optimize.objective.data_summary import DataSummary
 from talglm.optimize.solution import Solution
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from talglm._types import Array
-from talglm.formula.bases import Basis, Spline
+from talglm.formula.coding.bases import Basis, Spline
 
 
 def allocate(shape: tuple[int, ...], dtype: type = np.float64) -> Array:

@@ -211,7 +211,7 @@ class CompiledDesign(Design):
         addresses, centre, of_dense = self._in_fours(by_column[:, self.scaling.dense_at] * self.scaling.scale)
         of_codes = np.zeros((len(base_sizes), len(sizes) + 1, len(by_column)))
         of_codes[:, :-1], of_codes[:, -1, -1] = by_column.T, base_sizes
-        self._loops.leverage.lengths(addresses, centre, of_dense.T.copy(), *self._factors, of_codes, out)
+        self._loops.row_leverages.lengths(addresses, centre, of_dense.T.copy(), *self._factors, of_codes, out)
         return out
 
     def _no_sums(self) -> Array:

@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 from talglm.errors import NoRowsError
-from talglm.formula.encoding import Encoding
-from talglm.formula.levels import Levels
+from talglm.formula.coding.encoding import Encoding
+from talglm.formula.expressions.levels import Levels
 from talglm.formula.spec import Spec
 from talglm.kernels.sums import Sums
 

@@ -12,21 +12,12 @@ from talglm.families.base import Family
 from talglm.formats import model_file
 from talglm.inference.hypothesis import Result
 from talglm.inference.record import Record
-from talglm.model import (
-    calibration,
-    deviance_tables,
-    effects,
-    evaluation,
-    html,
-    margins,
-    plots,
-    prediction,
-    residuals,
-    summary,
-    tables,
-    term_plots,
-)
-from talglm.model.rows import Choice
+from talglm.model.describe import coefficient_tables, summary
+from talglm.model.diagnose import calibration, deviance_tables, residuals, scores
+from talglm.model.diagnose.marginal_effects import averages
+from talglm.model.diagnose.scored_rows import Choice
+from talglm.model.predict import prediction
+from talglm.model.present import html, plots, rating_table, term_plots
 from talglm.storage import Location, PathLike
 from talglm.supported import Feature, require_possible
 
@@ -83,7 +74,7 @@ class Model:
     @property
     def cov(self) -> pd.DataFrame:
         """The covariance of the estimates."""
-        return tables.covariance_table(self._record)
+        return coefficient_tables.covariance_table(self._record)
 
     @property
     def deviance(self) -> float:
@@ -202,11 +193,11 @@ class Model:
     @property
     def smooths(self) -> pd.DataFrame:
         """For each smooth, its effective degrees of freedom `edf`, and a test that it is zero."""
-        return tables.smooth_table(self._record)
+        return coefficient_tables.smooth_table(self._record)
 
     def table(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
         """Estimate, standard error, z or t, p and interval. `exponentiate` gives odds or rate ratios."""
-        return tables.coefficient_table(self._record, level, exponentiate=exponentiate)
+        return coefficient_tables.coefficient_table(self._record, level, exponentiate=exponentiate)
 
     def summary(self, level: float = 0.95, *, exponentiate: bool = False) -> str:
         """The table and the statistics as text, which a notebook shows as HTML."""
@@ -266,7 +257,7 @@ class Model:
         filter: the rows to score, in place of the fit's filter. "True" keeps them all.
         unseen: as in `predict`. With "nan", such rows are left out.
         """
-        return evaluation.evaluate(self._record, Choice(data, filter, unseen))
+        return scores.evaluate(self._record, Choice(data, filter, unseen))
 
     def calibration(
         self,
@@ -300,7 +291,7 @@ class Model:
         `exponentiate` gives the ratios that multiply a rate or the odds. If the prediction needs more than
         the rows hold, such as a centre or an offset, a column `note` says what.
         """
-        return effects.rating_table(self._record, level, exponentiate=exponentiate)
+        return rating_table.rating_table(self._record, level, exponentiate=exponentiate)
 
     def marginal_effects(
         self, data: Any, *, level: float = 0.95, filter: str | None = None, unseen: str = "raise"
@@ -311,7 +302,7 @@ class Model:
         its base. A step, such as year(day) or x > 2, is changed as a column is. `filter` and `unseen` are
         those of `evaluate`.
         """
-        return margins.marginal_effects(self._record, Choice(data, filter, unseen), level)
+        return averages.marginal_effects(self._record, Choice(data, filter, unseen), level)
 
     def wald_test(self, terms: Any) -> Result:
         """Test that some terms are zero, given a name, a list of names, or a matrix of contrasts.
@@ -319,7 +310,7 @@ class Model:
         The result has `statistic` (chi-squared), `df` and `pvalue`.
         """
         require_possible(Feature.WALD_TEST, self._record)
-        return tables.wald_test(self._record, terms)
+        return coefficient_tables.wald_test(self._record, terms)
 
     def drop1(self, data: Any) -> pd.DataFrame:
         """What each term adds to all the others, as R's table. `data` holds the rows of the fit.

@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from talglm.model import plots
 from talglm.model.model import Model
+from talglm.model.present import plots
 
 
 @dataclass(frozen=True, eq=False, repr=False)

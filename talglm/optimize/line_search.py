@@ -11,7 +11,7 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.errors import FitError
-from talglm.kernels.derivatives import TrialSteps
+from talglm.kernels.reducers.derivatives import TrialSteps
 from talglm.optimize.linalg.lbfgs import Pair
 from talglm.optimize.objective.null import NullModel
 from talglm.optimize.objective.quadratic import QuadraticModel, Step

@@ -7,19 +7,21 @@ information, takes one last step without checking it, and has the standard error
 from collections.abc import Callable
 from dataclasses import replace
 
-from talglm.kernels.derivatives import Derivatives
+from talglm.kernels.reducers.derivatives import Derivatives
+from talglm.kernels.reducers.whitening import WhitenedDerivatives
 from talglm.kernels.request import Requests
-from talglm.kernels.whitening import WhitenedDerivatives
+from talglm.optimize.after_pass import Iterate, review
 from talglm.optimize.checks import separation
 from talglm.optimize.convergence import Convergence, Phase, Status, Verdict, has_stalled
 from talglm.optimize.hyperparameters.theta import steered
-from talglm.optimize.method import EXACT, result_of
 from talglm.optimize.objective.evaluation import evaluate
-from talglm.optimize.review import Iterate, review
-from talglm.optimize.state import Fit, State
+from talglm.optimize.solver import EXACT, result_of
+from talglm.optimize.state import Problem, State
 
 
-def minimise(fit: Fit, state: State, save: Callable[[State], None] = lambda state: None) -> Requests[Iterate]:
+def minimise(
+    fit: Problem, state: State, save: Callable[[State], None] = lambda state: None
+) -> Requests[Iterate]:
     """Returns the last iterate, whose status says why it is the last."""
     while True:
         here = yield from look(fit, state)
@@ -35,7 +37,7 @@ def minimise(fit: Fit, state: State, save: Callable[[State], None] = lambda stat
         save(state)
 
 
-def look(fit: Fit, state: State) -> Requests[Iterate]:
+def look(fit: Problem, state: State) -> Requests[Iterate]:
     """One pass at the trial, with whatever the line search, the variances and the null model want summed."""
     objective, search, trial = fit.objective, state.search, state.search.trial
     request = (fit.solver.closing_solver if state.convergence.is_final else fit.solver).request(
@@ -61,7 +63,7 @@ def look(fit: Fit, state: State) -> Requests[Iterate]:
     return Iterate(replace(state, summary=here.summary, null=null), model)
 
 
-def _backtracked(fit: Fit, here: Iterate) -> Iterate:
+def _backtracked(fit: Problem, here: Iterate) -> Iterate:
     """Shorten the step, if the trial is outside the domain or uphill."""
     search, status = here.state.search, None
     if (shorter := search.backtracked(here.model, here.state.null, fit.solver.is_exact)) is None:
@@ -72,7 +74,7 @@ def _backtracked(fit: Fit, here: Iterate) -> Iterate:
     return replace(here.moved(search=shorter), status=status)
 
 
-def advanced(fit: Fit, here: Iterate) -> Requests[Iterate]:
+def advanced(fit: Problem, here: Iterate) -> Requests[Iterate]:
     """Take the solver's step, and decide whether Newton's method is to close the fit with the next pass."""
     state, model, convergence = here.state, here.model, here.state.convergence
     solver = fit.solver.closing_solver if convergence.is_final else fit.solver

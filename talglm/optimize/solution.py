@@ -6,6 +6,7 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.errors import FitError
+from talglm.optimize.after_pass import Iterate
 from talglm.optimize.checks.rank import Rank
 from talglm.optimize.convergence import Status
 from talglm.optimize.hyperparameters.smoothing import SmoothFit, smooth_fits
@@ -13,9 +14,8 @@ from talglm.optimize.hyperparameters.variances import Variances
 from talglm.optimize.linalg.absorbed import WhitenedFactor
 from talglm.optimize.linalg.cholesky import Cholesky
 from talglm.optimize.line_search import Accepted
+from talglm.optimize.objective.data_summary import DataSummary
 from talglm.optimize.objective.null import NullModel
-from talglm.optimize.objective.summary import DataSummary
-from talglm.optimize.review import Iterate
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from talglm._types import Array
-from talglm.kernels.derivatives import Derivatives
+from talglm.kernels.reducers.derivatives import Derivatives
 from talglm.kernels.request import Requests
 from talglm.optimize.checks.rank import Rank
 from talglm.optimize.checks.separation import Separation
@@ -18,15 +18,15 @@ from talglm.optimize.hyperparameters.smoothing import penalised
 from talglm.optimize.hyperparameters.theta import with_theta_bounded
 from talglm.optimize.hyperparameters.variances import Variances
 from talglm.optimize.line_search import LineSearch
-from talglm.optimize.method import Memory, Solver
+from talglm.optimize.objective.data_summary import DataSummary
 from talglm.optimize.objective.evaluation import Evaluation
 from talglm.optimize.objective.null import NullModel
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.objective.quadratic import QuadraticModel
-from talglm.optimize.objective.summary import DataSummary
+from talglm.optimize.solver import Memory, Solver
 
 
-class Estimate(Protocol):
+class LossEstimate(Protocol):
     """Stands in for the data, from some rows that are held and what is known of the others."""
 
     def evaluate(self, objective: Objective, asked: Derivatives) -> Requests[Evaluation]: ...
@@ -36,13 +36,13 @@ class Estimate(Protocol):
 
 
 @dataclass(frozen=True)
-class Fit:
+class Problem:
     """What never changes."""
 
     objective: Objective
     solver: Solver
     rule: StoppingRule
-    estimate: Estimate | None = None
+    estimate: LossEstimate | None = None
     is_pilot: bool = (
         False  # it is wanted only for its coefficients, and gets no checks and no standard errors
     )

@@ -5,8 +5,8 @@ from typing import Any
 from talglm.errors import SpecError, check_choice, suggestion
 from talglm.families.base import Family
 from talglm.kernels.sample import Sample
-from talglm.optimize.method import Solver
-from talglm.optimize.start import WORTH_SAMPLING
+from talglm.optimize.first_pass.start import WORTH_SAMPLING
+from talglm.optimize.solver import Solver
 from talglm.solvers.first_order import BFGS, LBFGS, GradientDescent
 from talglm.solvers.fixed_hessian import FixedHessian
 from talglm.solvers.leverage import Leverage

@@ -8,19 +8,19 @@ from scipy.linalg import solve_triangular
 from talglm._types import TINY, Array
 from talglm.errors import FitError, check_choice, check_number
 from talglm.kernels.block import repack
-from talglm.kernels.derivatives import EXPECTED, DerivativeRequest, Derivatives
 from talglm.kernels.design import Design, gram_of
-from talglm.kernels.information import take_information
-from talglm.kernels.leverage import SCORES, Draw, shrink, working_response
+from talglm.kernels.reducers.derivatives import EXPECTED, DerivativeRequest, Derivatives
+from talglm.kernels.reducers.information import take_information
+from talglm.kernels.reducers.score_sums import ScoreProducts
+from talglm.kernels.reducers.sketches import SCORES, Draw, shrink, working_response
 from talglm.kernels.request import Requests
 from talglm.kernels.sample import Sample
-from talglm.kernels.sandwich import ScoreProducts
 from talglm.kernels.sums import Sums
 from talglm.optimize.linalg.cholesky import Cholesky
-from talglm.optimize.method import Memory, Solver
 from talglm.optimize.objective.evaluation import evaluate
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.objective.quadratic import QuadraticModel
+from talglm.optimize.solver import Memory, Solver
 
 _FEWEST_ROWS, _ROWS_PER_COLUMN = 20_000, 100  # by default; the curvature is then within about a tenth
 _BLOCK_ROWS = 8192  # enough to hide Python's overhead

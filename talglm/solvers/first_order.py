@@ -6,14 +6,14 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.errors import check_number
-from talglm.kernels.derivatives import EXPECTED, Derivatives
+from talglm.kernels.reducers.derivatives import EXPECTED, Derivatives
 from talglm.kernels.request import Requests
 from talglm.kernels.sample import Sample
 from talglm.optimize.linalg import lbfgs
 from talglm.optimize.line_search import LineSearch
-from talglm.optimize.method import Memory, Proposal, Solver
 from talglm.optimize.objective.evaluation import evaluate
 from talglm.optimize.objective.quadratic import QuadraticModel
+from talglm.optimize.solver import Memory, Proposal, Solver
 
 
 @dataclass(frozen=True)

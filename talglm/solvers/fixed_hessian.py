@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-from talglm.kernels.derivatives import DerivativeRequest
+from talglm.kernels.reducers.derivatives import DerivativeRequest
 from talglm.optimize.linalg import lbfgs
 from talglm.optimize.line_search import LineSearch
-from talglm.optimize.method import Memory, Proposal, Solver
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.objective.quadratic import QuadraticModel
+from talglm.optimize.solver import Memory, Proposal, Solver
 
 _MOST_EXTRAPOLATION = 10.0  # times the last step; its curvature says little further off
 

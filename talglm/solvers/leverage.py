@@ -8,8 +8,8 @@ from talglm.kernels.request import Requests
 from talglm.optimize.linalg import lbfgs
 from talglm.optimize.linalg.cholesky import Cholesky
 from talglm.optimize.line_search import LineSearch
-from talglm.optimize.method import Memory, Proposal
 from talglm.optimize.objective.quadratic import QuadraticModel
+from talglm.optimize.solver import Memory, Proposal
 from talglm.solvers.drawing import Drawing, drawn_rows, model_of, next_draw
 
 _REDRAW = 1.0  # once the working weights change by less, secant updates keep the curvature good enough

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from talglm.kernels.derivatives import EXPECTED, DerivativeRequest
+from talglm.kernels.reducers.derivatives import EXPECTED, DerivativeRequest
 from talglm.optimize.line_search import LineSearch
-from talglm.optimize.method import ExactNewton, Memory, Proposal, Solver, bounded_newton
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.objective.quadratic import QuadraticModel
+from talglm.optimize.solver import ExactNewton, Memory, Proposal, Solver, bounded_newton
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from scipy import special
 
 from talglm.errors import check_number
 from talglm.kernels.request import Requests
+from talglm.optimize.first_pass.start import fit_sample
 from talglm.optimize.line_search import LineSearch
-from talglm.optimize.method import ExactNewton, Memory, Proposal
 from talglm.optimize.objective.quadratic import QuadraticModel
-from talglm.optimize.start import fit_sample
+from talglm.optimize.solver import ExactNewton, Memory, Proposal
 from talglm.solvers.drawing import Drawing, drawn_rows, gradient_variance, model_of, next_draw
 
 _QUIET = 0.1  # the chance that a step of pure noise is taken for progress

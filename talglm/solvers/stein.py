@@ -16,16 +16,16 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.errors import SpecError, check_number
-from talglm.kernels.derivatives import DerivativeRequest
+from talglm.kernels.reducers.derivatives import DerivativeRequest
 from talglm.kernels.request import Requests
 from talglm.kernels.sample import Sample
 from talglm.optimize.linalg import lbfgs
 from talglm.optimize.linalg.cholesky import Cholesky
 from talglm.optimize.line_search import LineSearch
-from talglm.optimize.method import Memory, Proposal, Solver
 from talglm.optimize.objective.evaluation import Evaluation
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.objective.quadratic import QuadraticModel
+from talglm.optimize.solver import Memory, Proposal, Solver
 
 _LEAST_CURVATURE = 0.05  # as a share of mu2: mu4 is often negative, and could make the estimate indefinite
 _LEAST_UNSEEN = 1e-6  # of a row: keeps a constant column's curvature positive, even in a sample of all rows

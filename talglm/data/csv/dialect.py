@@ -4,11 +4,11 @@ import io
 import re
 from dataclasses import dataclass
 
-from talglm.data.csv import quotes, streams
-from talglm.data.csv.habits import Habits
+from talglm.data.csv import quotes, text_bytes
 from talglm.data.csv.header import layout_of
+from talglm.data.csv.how_read import Habits
 from talglm.data.csv.options import CsvData
-from talglm.data.listing import File
+from talglm.data.files.listing import File
 from talglm.errors import DataError
 from talglm.storage import web
 
@@ -53,17 +53,17 @@ class Dialect:
     @property
     def stored_encoding(self) -> str:
         """That of the blocks which are read."""
-        return "utf-8" if streams.is_wide(self.encoding) else self.encoding
+        return "utf-8" if text_bytes.is_wide(self.encoding) else self.encoding
 
 
 def dialect_of(file: File, data: CsvData, habits: Habits) -> Dialect | None:
     """Return how the file is written, or None if it has no text."""
-    with streams.raw(file) as handle:
-        is_compressed = streams.compression_of(handle)
-        head = bytes(streams.decompressed(handle, file).read(_HEAD_BYTES))
+    with text_bytes.raw(file) as handle:
+        is_compressed = text_bytes.compression_of(handle)
+        head = bytes(text_bytes.decompressed(handle, file).read(_HEAD_BYTES))
     _refuse_other_formats(file, head)
     encoding, is_guessed = _encoding(file, head, data, habits)
-    is_wide, escape = streams.is_wide(encoding), data.escape or habits.data.escape
+    is_wide, escape = text_bytes.is_wide(encoding), data.escape or habits.data.escape
     stored, text = (
         "utf-8" if is_wide else encoding,
         head.decode(encoding, "replace" if is_wide else _LOSSLESS),
@@ -113,7 +113,7 @@ def _refuse_other_formats(file: File, head: bytes) -> None:
 
 def _encoding(file: File, head: bytes, data: CsvData, habits: Habits) -> tuple[str, bool]:
     """Return the file's encoding, and whether it is a guess."""
-    marked = streams.marked_encoding(head)
+    marked = text_bytes.marked_encoding(head)
     if marked and data.encoding in (None, "utf-16", "utf-32", "utf-8-sig"):
         return marked, False
     if data.encoding:
@@ -131,7 +131,7 @@ def code_page(file: File, content: bytes, habits: Habits) -> tuple[str, bool]:
     """Return the encoding of content that is not UTF-8, and whether it is a guess. The fit's is none."""
     if fitted := habits.data.encoding:
         return fitted, False
-    if (encoding := streams.code_page_of(content)) is None:
+    if (encoding := text_bytes.code_page_of(content)) is None:
         raise DataError(
             f"{file.location} is not UTF-8. Name its encoding: talglm.read_csv(path, encoding=...)."
         )

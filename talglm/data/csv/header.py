@@ -8,11 +8,11 @@ from dataclasses import replace
 from itertools import islice, pairwise, takewhile
 from typing import NamedTuple
 
-from talglm.data.csv import quotes, streams
+from talglm.data.csv import quotes, text_bytes
 from talglm.data.csv.cells import MISSING
-from talglm.data.csv.habits import Habits
+from talglm.data.csv.how_read import Habits
 from talglm.data.csv.options import NO_SEPARATOR, CsvData
-from talglm.data.listing import File
+from talglm.data.files.listing import File
 from talglm.errors import DataError, listing
 
 _HEAD_RECORDS = 200
@@ -24,7 +24,7 @@ HEADERLESS_ADVICE = (
 )
 
 
-class _Record(NamedTuple):
+class _HeadLine(NamedTuple):
     cells: list[str]
     start: int  # how many lines come before it
     end: int  # its last line
@@ -44,7 +44,7 @@ class Header(NamedTuple):
     names: list[str]
     start: int  # how many lines come before it
     end: int  # and before the rows; the same, if the file has no header
-    later: list[_Record]
+    later: list[_HeadLine]
     is_shifted: bool
 
     @property
@@ -123,7 +123,7 @@ def _as_in_the_fit(
     return (alike, header) if is_alike else (data, found)
 
 
-def _begins_with_names(records: list[_Record]) -> bool:
+def _begins_with_names(records: list[_HeadLine]) -> bool:
     """Return whether the first record has no number, and has a word above a column of numbers."""
     columns = zip(*(record.cells for record in records), strict=False)
     return not records[0].has_numbers and any(
@@ -146,12 +146,12 @@ def _earlier_header(lines: list[str], header: Header) -> int:
     return 0
 
 
-def _records(lines: list[str], sep: str, skipped: int) -> Iterator[_Record]:
+def _records(lines: list[str], sep: str, skipped: int) -> Iterator[_HeadLine]:
     reader = csv.reader(lines[skipped:], delimiter=sep)
     start = skipped
-    for cells in islice(streams.readable(reader), _HEAD_RECORDS):
+    for cells in islice(text_bytes.readable(reader), _HEAD_RECORDS):
         end = skipped + reader.line_num
-        yield _Record(cells, start, end, lines[start].startswith('"'))
+        yield _HeadLine(cells, start, end, lines[start].startswith('"'))
         start = end
 
 
@@ -181,7 +181,7 @@ def _header(lines: list[str], data: CsvData) -> Header | None:
     return divided_by(NO_SEPARATOR)
 
 
-def _no_header(records: list[_Record], sep: str) -> Header | None:
+def _no_header(records: list[_HeadLine], sep: str) -> Header | None:
     """Return Spark's names for the columns of a file whose first line is a row."""
     rows = [record for record in records if record.filled]
     if not rows:
@@ -197,14 +197,14 @@ def _is_clean(header: Header) -> bool:
     return not any(other in "".join(header.first_cells) for other in rarer)
 
 
-def _header_among(records: list[_Record], sep: str, *, is_first: bool) -> Header | None:
+def _header_among(records: list[_HeadLine], sep: str, *, is_first: bool) -> Header | None:
     if not (filled := [record for record in records if record.filled]):
         return None
     width = max(
         (widths := Counter(len(r.cells) for r in filled[is_first:] or filled)), key=lambda w: (widths[w], w)
     )
 
-    def may_be(record: _Record) -> bool:
+    def may_be(record: _HeadLine) -> bool:
         is_as_wide = len(record.cells) >= width - 1 and not any(map(str.strip, record.cells[width:]))
         is_named = not all(_NUMBER.fullmatch(cell) or not cell.strip() for cell in record.cells)
         is_after_index = width == 2 and (not record.cells[0] or (record.is_quoted and len(record.cells) == 1))

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, Never
 
-from talglm.data.listing import paths_in
+from talglm.data.files.listing import paths_in
 from talglm.errors import SpecError, check_choice, check_number, listing
 from talglm.storage import PathLike, redact
 

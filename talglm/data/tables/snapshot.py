@@ -12,15 +12,15 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from talglm._types import Array
-from talglm.data.listing import File, for_each
-from talglm.data.parquet import FileSchema, Footer, ParquetData, ParquetSource
-from talglm.data.parquet_chunk import reading
-from talglm.data.pruning import bounds_of, may_match
+from talglm.data.column_types import common_type, conform
+from talglm.data.files.listing import File, for_each
+from talglm.data.files.pruning import bounds_of, may_match
+from talglm.data.parquet.parquet_source import FileSchema, Footer, ParquetData, ParquetSource
+from talglm.data.parquet.row_groups import reading
 from talglm.data.source import Source, without_indexes
-from talglm.data.types import common_type, conform
 from talglm.errors import DataError, DataWarning, NoRowsError, TalglmError, warn
-from talglm.formula.encoding import Encoding
-from talglm.formula.expression import Expression
+from talglm.formula.coding.encoding import Encoding
+from talglm.formula.expressions.expression import Expression
 from talglm.memory import is_out_of_memory
 from talglm.storage import Location, redact
 

@@ -5,6 +5,6 @@ addresses of the dense columns, `codes` is factor terms by rows, and `values` ha
 factor term is a plain indicator.
 """
 
-from talglm.kernels.loops import dense, factors, groups, leverage, logistic, runs, splines
+from talglm.kernels.loops import dense, factors, group_products, logistic, row_leverages, runs, splines
 
-__all__ = ["dense", "factors", "groups", "leverage", "logistic", "runs", "splines"]
+__all__ = ["dense", "factors", "group_products", "logistic", "row_leverages", "runs", "splines"]

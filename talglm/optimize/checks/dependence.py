@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from talglm._types import Array
-from talglm.kernels.whitening import Whitening
+from talglm.kernels.reducers.whitening import Whitening
 from talglm.optimize.linalg.absorbed import AbsorbedFactor, WhitenedFactor
 from talglm.optimize.linalg.cholesky import ROUNDING, Cholesky, damped_cholesky
 from talglm.optimize.objective.curvature import Gram, MixedCurvature, Whitened

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from talglm._types import Array
-from talglm.formula.encoding import Coding, Piece
+from talglm.formula.coding.encoding import Coding, ColumnRun
 from talglm.optimize.objective.coordinates import Coordinates
 
 _INVOLVED = 1e-4  # of a null vector's entry for its own column; a smaller entry may be rounding
@@ -20,7 +20,7 @@ _INVOLVED = 1e-4  # of a null vector's entry for its own column; a smaller entry
 class Series(NamedTuple):
     """The parameters of a piece that differ only in the level of one factor, whose base was named."""
 
-    piece: Piece
+    piece: ColumnRun
     coding: Coding
     base: int | None  # None if the coding gives the base no column
     others: Array
@@ -36,7 +36,7 @@ def series_of(coordinates: Coordinates) -> Iterator[Series]:
                 yield from _series_in(piece, first)
 
 
-def _series_in(piece: Piece, first: int) -> Iterator[Series]:
+def _series_in(piece: ColumnRun, first: int) -> Iterator[Series]:
     """Yield the series of one piece. `first` is the parameter of the design's first column."""
     widths = [coding.width for coding in piece.codings]
     parameters = (first + piece.start + np.arange(piece.width)).reshape(widths, order="F")

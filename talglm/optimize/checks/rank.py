@@ -11,10 +11,10 @@ from scipy.linalg import solve_triangular
 
 from talglm._types import Array
 from talglm.errors import FitError, listing
-from talglm.kernels.information import take_information
-from talglm.kernels.recession import Recession, take_pulls
+from talglm.kernels.reducers.information import take_information
+from talglm.kernels.reducers.recession_sums import Recession, take_pulls
+from talglm.kernels.reducers.whitening import Whitening
 from talglm.kernels.request import Requests
-from talglm.kernels.whitening import Whitening
 from talglm.optimize.checks.dependence import (
     CHANCE,
     LOST,

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from talglm._types import Array
 from talglm.kernels.design import DesignReducer
-from talglm.kernels.recession import Recession, take_pulls, unpenalised
+from talglm.kernels.reducers.recession_sums import Recession, take_pulls, unpenalised
 from talglm.kernels.request import Requests
 from talglm.kernels.sums import Sums
 from talglm.optimize.checks.dependence import CHANCE, Dependence

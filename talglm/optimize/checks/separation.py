@@ -11,7 +11,7 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.errors import CompleteSeparationError
-from talglm.kernels.recession import LargestMove
+from talglm.kernels.reducers.recession_sums import LargestMove
 from talglm.kernels.request import Requests
 from talglm.optimize.checks.recession import Proof, Prover
 from talglm.optimize.linalg.absorbed import WhitenedFactor

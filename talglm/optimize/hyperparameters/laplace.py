@@ -10,7 +10,7 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.errors import FitError
-from talglm.kernels.derivatives import vector_of
+from talglm.kernels.reducers.derivatives import vector_of
 from talglm.optimize.objective.curvature import MixedCurvature
 from talglm.optimize.objective.quadratic import QuadraticModel
 

@@ -7,7 +7,7 @@ from the delta method and the criterion's observed curvature, as in lmerTest (Ku
 import numpy as np
 
 from talglm._types import Array
-from talglm.optimize.hyperparameters.marginal import Mode, square_root
+from talglm.optimize.hyperparameters.marginal_likelihood import Mode, square_root
 
 # Of a finite difference, in standard errors. Conjugate gradients leave more noise for it to rise above.
 _STEP, _ITERATIVE_STEP = 1e-3, 5e-2

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from talglm._types import Array
-from talglm.optimize.hyperparameters.marginal import Mode
+from talglm.optimize.hyperparameters.marginal_likelihood import Mode
 
 _MEMORY = 6  # steps that the acceleration looks back on
 _REPEATED = 1e-6  # a past step that adds less than this share to the others' span adds only rounding

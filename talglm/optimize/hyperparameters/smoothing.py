@@ -53,7 +53,7 @@ def smoothed(model: QuadraticModel, before: Array | None, weight_changes: tuple[
     return np.asarray(after + (before - after) * (1 - 0.5**halvings))
 
 
-class _Point(NamedTuple):
+class _SmoothnessTrial(NamedTuple):
     value: float
     gradient: Array
     hessian: Array
@@ -93,7 +93,7 @@ class _Criterion:
         high = np.log(_STIFFEST * np.nanmax(ratios, axis=1))
         return cls(curvature, gradient, model.parameters[at], roughness[:, at], loss, residual), low, high
 
-    def at(self, log_lambdas: Array) -> _Point:
+    def at(self, log_lambdas: Array) -> _SmoothnessTrial:
         parts = np.exp(log_lambdas)[:, None] * self.roughness  # each smooth's own diagonal of Λ
         diagonal = parts.sum(axis=0)
         factor = Cholesky.of(self.curvature + np.diag(diagonal))
@@ -111,7 +111,7 @@ class _Criterion:
                 half * (bend / t - np.outer(slope / t, slope / t)),
             )
         traces = parts @ np.diag(inverse)
-        return _Point(
+        return _SmoothnessTrial(
             float(t + (factor.log_determinant - np.log(diagonal).sum()) / 2),
             slope + (traces - (parts > 0).sum(axis=1)) / 2,
             bend + (np.diag(traces) - parts @ inverse**2 @ parts.T) / 2,

@@ -6,12 +6,12 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.errors import FitError
-from talglm.kernels.group_leverages import GroupLeverages
+from talglm.kernels.reducers.group_leverages import GroupLeverages
 from talglm.optimize.hyperparameters import scoring
 from talglm.optimize.hyperparameters.laplace import effective_gradient, logdet_gradient
-from talglm.optimize.hyperparameters.marginal import Marginal, Mode
+from talglm.optimize.hyperparameters.marginal_likelihood import Marginal, Mode
 from talglm.optimize.hyperparameters.satterthwaite import sensitivities
-from talglm.optimize.linalg.leverages import leverages_of
+from talglm.optimize.linalg.leverage_blocks import leverages_of
 from talglm.optimize.linalg.schur import MixedFactor
 from talglm.optimize.objective.curvature import MixedCurvature
 from talglm.optimize.objective.penalties import Penalty

@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.sparse.linalg import splu
 
 from talglm._types import TINY, Array
-from talglm.kernels.whitening import Whitening
+from talglm.kernels.reducers.whitening import Whitening
 from talglm.optimize.linalg.cholesky import ROUNDING, Cholesky
 from talglm.optimize.linalg.coupling import Coupling
 from talglm.optimize.linalg.schur import AT_ONCE, MixedFactor

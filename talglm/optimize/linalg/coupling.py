@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from talglm._types import Array
-from talglm.kernels.groups import Pairs
+from talglm.kernels.reducers.groups import Pairs
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import scipy.sparse
 
 from talglm._types import Array
 from talglm.families.base import Family
-from talglm.formula.encoding import Encoding, Smooth
+from talglm.formula.coding.encoding import Encoding, Smooth
 from talglm.kernels.design import ColumnScaling
 from talglm.kernels.layout import ParameterLayout
 

@@ -9,15 +9,15 @@ import numpy as np
 from scipy import sparse
 
 from talglm._types import Array
-from talglm.kernels.groups import Pairs
-from talglm.kernels.information import take_information
 from talglm.kernels.layout import ParameterLayout
+from talglm.kernels.reducers.groups import Pairs
+from talglm.kernels.reducers.information import take_information
+from talglm.kernels.reducers.whitening import Whitening, whitened_layout, whitened_name
 from talglm.kernels.sums import Keyed, Sums, Triangle
-from talglm.kernels.whitening import Whitening, whitened_layout, whitened_name
 from talglm.optimize.linalg.absorbed import AbsorbedFactor, WhitenedFactor
 from talglm.optimize.linalg.cholesky import ROUNDING, Cholesky
 from talglm.optimize.linalg.coupling import Coupling
-from talglm.optimize.linalg.leverages import MOST_EXACT_CELLS
+from talglm.optimize.linalg.leverage_blocks import MOST_EXACT_CELLS
 from talglm.optimize.linalg.schur import MixedFactor, blocks_times, cells_worth_gathering, congruent
 from talglm.optimize.objective.penalties import Penalty
 

@@ -7,15 +7,15 @@ import numpy as np
 
 from talglm._types import TINY, Array
 from talglm.families.exponential import Exponential
-from talglm.kernels.derivatives import TOTALS, Derivatives, vector_of
 from talglm.kernels.design import DesignReducer
 from talglm.kernels.layout import Parts
+from talglm.kernels.reducers.derivatives import TOTALS, Derivatives, vector_of
+from talglm.kernels.reducers.whitening import WhitenedDerivatives
 from talglm.kernels.request import Requests
 from talglm.kernels.sums import Sums
-from talglm.kernels.whitening import WhitenedDerivatives
 from talglm.optimize.objective.curvature import Gram, MixedCurvature, Root, Whitened, take_curvature
+from talglm.optimize.objective.data_summary import DataSummary
 from talglm.optimize.objective.objective import Objective
-from talglm.optimize.objective.summary import DataSummary
 
 _LEAST_DISPERSION = 1e-22  # of the response's mean square: residuals in its eleventh digit are rounding
 _OVERSHOOT = 1.000001  # least squares can lose all of its loss, but for rounding; more takes too long a step

@@ -10,13 +10,13 @@ from scipy import special
 
 from talglm._types import Array
 from talglm.families.exponential import Exponential, PowerVariance
-from talglm.kernels.checks import NullSums
+from talglm.kernels.reducers.row_summary import NullSums
 from talglm.kernels.request import Requests
 from talglm.kernels.sums import Sums
 from talglm.optimize.linalg.cholesky import Cholesky
+from talglm.optimize.objective.data_summary import DataSummary
 from talglm.optimize.objective.evaluation import Evaluation
 from talglm.optimize.objective.objective import Objective
-from talglm.optimize.objective.summary import DataSummary
 
 _LONGEST_STEP = 2.0  # as a relative change of the working weights; a quadratic model says little beyond it
 _PREDICTABLE = 0.5  # after a step that short, the loss is taken from the quadratic model

@@ -7,14 +7,14 @@ from functools import cache, partial
 from talglm._types import Array
 from talglm.families.base import Family
 from talglm.kernels.block import Block
-from talglm.kernels.checks import SpreadSums, SummarySums
 from talglm.kernels.design import DesignReducer, OnDesign
 from talglm.kernels.layout import ParameterLayout
+from talglm.kernels.reducers.row_summary import SpreadSums, SummarySums
 from talglm.kernels.request import Read, Request, Requests, Stages
 from talglm.kernels.sums import Sums
 from talglm.optimize.objective.coordinates import Coordinates
+from talglm.optimize.objective.data_summary import DataSummary
 from talglm.optimize.objective.penalties import ElasticNet, Penalty, Quadratic
-from talglm.optimize.objective.summary import DataSummary
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from talglm._types import TINY, Array
 from talglm.errors import SpecError, check_number, suggestion
 from talglm.kernels.layout import ParameterLayout
 from talglm.optimize.objective.coordinates import Coordinates
-from talglm.optimize.objective.summary import DataSummary
+from talglm.optimize.objective.data_summary import DataSummary
 
 _ASYMMETRY, _INDEFINITE = 1e-8, 1e-9  # in a P of unit diagonal, what rounding may leave of each
 

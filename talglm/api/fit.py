@@ -1,0 +1,201 @@
+"""`fit` and `fit_arrays`: the options as users give them, and what they are warned of."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, Literal, Never
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from talglm.data.in_memory.arrays import ArraySource, labels_of
+from talglm.data.in_memory.streams import collected
+from talglm.engine.session import Session
+from talglm.errors import ConvergenceWarning, DataWarning, SeparationWarning, SpecError
+from talglm.families.base import Family
+from talglm.fitting.fit_options import Options
+from talglm.fitting.shared_reads import estimate
+from talglm.formats.checkpoint import data_of_unfinished
+from talglm.formula.expressions.expression import Expression
+from talglm.formula.notation.terms import Formula
+from talglm.formula.notation.variables import Variable
+from talglm.formula.spec import Spec
+from talglm.inference.record import Record
+from talglm.model.describe import summary
+from talglm.model.describe.suspicious_fits import doubts
+from talglm.model.model import Model
+from talglm.optimize.objective.penalties import ElasticNet, Quadratic
+from talglm.optimize.solver import Solver
+from talglm.storage import PathLike
+
+
+def fit(
+    formula: str,
+    data: Any,
+    *,
+    family: str | Family = "gaussian",
+    link: str | None = None,
+    weights: str | None = None,
+    freq_weights: str | None = None,
+    offset: str | None = None,
+    exposure: str | None = None,
+    filter: str | None = None,
+    missing: Literal["drop", "raise"] = "drop",
+    cov: Literal["classical", "observed", "HC0", "HC1", "HC2", "HC3"] = "classical",
+    cluster_by: str | Sequence[str] | None = None,
+    penalty: ElasticNet | Quadratic | None = None,
+    random_cov: pd.DataFrame | PathLike | None = None,
+    solver: str | Solver = "auto",
+    tol: float = 1e-3,
+    max_passes: int = 100,
+    start: Model | Mapping[str, float] | pd.Series | None = None,
+    seed: int = 0,
+    checkpoint: PathLike | None = None,
+    progress: bool | None = None,
+    **unknown: Never,
+) -> Model:
+    """Fit a generalized linear model, on threads or on the active Dask cluster.
+
+    `data` is a Parquet or CSV file, folder, glob or URL, or a list of those; a Delta or Iceberg table;
+    a pandas, Dask or Polars frame; a DuckDB relation; or an Arrow table or stream.
+    The options, all keyword-only:
+
+    family: a name ("gaussian" by default) or an object from `talglm.families`.
+    link: the family's usual one by default.
+    weights, freq_weights, offset, exposure, filter: each a column's name or an expression.
+    missing: "drop" rows with a null or NaN, with a warning, or "raise".
+    cov: "classical", "observed", or "HC0" to "HC3".
+    cluster_by: a column, for clustered standard errors; or two, as a list or as "a + b".
+    penalty: `ElasticNet(...)` or `Quadratic(...)`.
+    random_cov: a table of the random effects' covariances, or its path. By default they are estimated.
+    solver: "auto", a name, or an object from `talglm.solvers`.
+    tol: how far a coefficient may be from the optimum, in its standard errors; 0.001 by default.
+    max_passes: the budget of passes; 100 by default.
+    start: a `Model`, or coefficients by name.
+    seed: of all sampling; 0 by default.
+    checkpoint: a path or URL, written after each step and resumed from.
+    progress: whether to show it; by default, in a terminal or a notebook.
+
+    >>> import pandas as pd
+    >>> policies = pd.DataFrame({"claims": [0, 2, 1, 5], "years": [1, 3, 1, 1], "zone": list("aabb")})
+    >>> model = fit("claims ~ zone", policies, family="poisson", exposure="years")
+    >>> model.table(exponentiate=True)["estimate"].round(2).to_dict()
+    {'Intercept': 0.5, 'zone[T.b]': 6.0}
+    """
+    options = _options(locals(), "formula", "data")
+    with session_for(data, options) as session:
+        return _fit(session, session.spec(formula, options.roles, options.missing), options)
+
+
+def fit_arrays(
+    X: Any,
+    y: Any,
+    intercept: bool = True,
+    *,
+    family: str | Family = "gaussian",
+    link: str | None = None,
+    weights: str | ArrayLike | None = None,
+    freq_weights: str | ArrayLike | None = None,
+    offset: str | ArrayLike | None = None,
+    exposure: str | ArrayLike | None = None,
+    filter: str | ArrayLike | None = None,
+    missing: Literal["drop", "raise"] = "drop",
+    cov: Literal["classical", "observed", "HC0", "HC1", "HC2", "HC3"] = "classical",
+    cluster_by: str | ArrayLike | None = None,
+    penalty: ElasticNet | Quadratic | None = None,
+    random_cov: pd.DataFrame | PathLike | None = None,
+    solver: str | Solver = "auto",
+    tol: float = 1e-3,
+    max_passes: int = 100,
+    start: Model | Mapping[str, float] | pd.Series | None = None,
+    seed: int = 0,
+    checkpoint: PathLike | None = None,
+    progress: bool | None = None,
+    **unknown: Never,
+) -> Model:
+    """Fit to NumPy or Dask arrays, with any chunking. The columns are named x0, x1, and so on.
+
+    If X is a frame, `predict` and `evaluate` match the columns of other data to it by name.
+    The options are those of `fit`. Weights, offset, exposure, filter and cluster_by may be arrays too.
+
+    >>> fit_arrays([[0], [1], [2], [3]], [1.0, 3.5, 4.5, 7.0]).coef.round(2).to_dict()
+    {'Intercept': 1.15, 'x0': 1.9}
+    """
+    options = _options(locals(), "X", "y", "intercept")
+    return fit_named_arrays(X, y, None, intercept, options)
+
+
+def _options(arguments: Mapping[str, Any], *positional: str) -> Options:
+    """From a function's own arguments. It takes unknown ones too, so that the error can give advice."""
+    known = {name: value for name, value in arguments.items() if name not in (*positional, "unknown")}
+    return Options.of(known | arguments["unknown"])
+
+
+def fit_named_arrays(
+    x: Any, y: Any, features: Sequence[str] | None, intercept: bool, options: Options
+) -> Model:
+    source, spec = open_arrays(x := collected(x), y, features, intercept, options)
+    labels = labels_of(x) if features is None else []
+    with session_for(source, options) as session:
+        return _fit(session, spec, options, tuple(labels) if len(set(labels)) == len(labels) else ())
+
+
+def open_arrays(
+    x: Any, y: Any, features: Sequence[str] | None, intercept: bool, options: Options, folds: Any = None
+) -> tuple[ArraySource, Spec]:
+    """`folds` is one more vector, which becomes the source's last column."""
+    if not isinstance(intercept, bool | np.bool_):
+        raise SpecError(f"intercept must be True or False, not {intercept!r}.")
+
+    def unused(name: str) -> str:
+        return unused(f"{name}_") if name in (features or ()) else name
+
+    vectors = {role: value for role, value in options.roles.items() if not isinstance(value, str)}
+    named = {
+        unused(name): v
+        for name, v in {"y": y, **vectors, "fold": folds}.items()
+        if name != "fold" or v is not None
+    }
+    source = ArraySource(x, named, features, response=unused("y"))
+    columns = [(Variable.column(name),) for name in source.layout.features]
+    response = Variable.column(unused("y"))
+    formula = Formula(
+        f"{response.text} ~ {'' if intercept else '0 + '}.",
+        response,
+        ((), *columns) if intercept else tuple(columns),
+    )
+    roles = {
+        role: Expression.of(unused(role) if role in vectors else text) for role, text in options.roles.items()
+    }
+    return source, Spec(formula, roles, options.missing)
+
+
+def session_for(data: Any, options: Options) -> Session:
+    """Open the data for a fit with these options."""
+    resumed = partial(data_of_unfinished, options.checkpoint)
+    return Session(data, [options.roles.get("filter")], progress=options.progress, resumed=resumed)
+
+
+def _fit(session: Session, spec: Spec, options: Options, array_columns: tuple[str, ...] = ()) -> Model:
+    options.check_against(spec)
+    record = replace(estimate(session, spec, options), array_columns=array_columns)
+    warn_of(session, record)
+    return Model(record)
+
+
+def warn_of(session: Session, record: Record, prefix: str = "") -> None:
+    """Give the warnings that a fitted model calls for."""
+    for doubt in doubts(record):
+        session.warn(prefix + doubt, DataWarning)
+    if record.statistics.n_dropped:
+        session.warn(prefix + summary.dropped_rows(record.statistics.n_dropped, record.missing), DataWarning)
+    uninformative = summary.uninformative_rows(record)
+    if uninformative:
+        session.warn(prefix + uninformative, DataWarning)
+    if record.separated.any():
+        session.warn(prefix + summary.separated_coefficients(record), SeparationWarning)
+    if record.statistics.separated_rows:
+        session.warn(prefix + summary.separated_rows(record), SeparationWarning)
+    if record.method.trouble:
+        session.warn(prefix + summary.not_converged(record), ConvergenceWarning)

@@ -1,0 +1,159 @@
+"""Brings the column types that writers use to the few that the encoder knows."""
+
+from collections.abc import Mapping
+from functools import lru_cache
+
+import pyarrow as pa
+from pyarrow import types
+
+from talglm.errors import DataError
+from talglm.formula.expressions.comparison import MOST_DIGITS
+from talglm.formula.expressions.values import (
+    cast_times,
+    computable,
+    is_text,
+    is_time,
+    is_uuid,
+    nearest_floats,
+)
+
+_DECIMAL128_DIGITS, _INTEGER_DIGITS = 38, 20
+_BYTES = (
+    types.is_string, types.is_large_string, types.is_string_view,
+    types.is_binary, types.is_large_binary, types.is_binary_view,
+)  # fmt: skip
+
+
+def is_number(kind: pa.DataType) -> bool:
+    tests = (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean)
+    return any(test(kind) for test in tests)
+
+
+def value_type(kind: pa.DataType) -> pa.DataType:
+    return kind.value_type if types.is_dictionary(kind) else kind
+
+
+def is_factor(kind: pa.DataType) -> bool:
+    return is_text(kind) or types.is_dictionary(kind)
+
+
+@lru_cache(maxsize=256)
+def plain_type(kind: pa.DataType) -> pa.DataType | None:
+    """The type that a column is read as, or None if it cannot be used."""
+    if isinstance(kind, pa.BaseExtensionType):
+        return kind if is_uuid(kind) else None
+    if types.is_dictionary(kind):
+        values = plain_type(kind.value_type)
+        if values is None or types.is_null(values):
+            return values
+        return pa.dictionary(pa.int32(), computable(pa.nulls(0, values)).type)
+    if any(test(kind) for test in _BYTES):
+        return pa.string()
+    if types.is_decimal(kind):
+        return _decimal(kind.precision, kind.scale)
+    return kind if is_number(kind) or is_time(kind) or types.is_null(kind) else None
+
+
+def _decimal(digits: int, scale: int) -> pa.DataType:
+    if digits > MOST_DIGITS:
+        return pa.float64()
+    return (pa.decimal128 if digits <= _DECIMAL128_DIGITS else pa.decimal256)(digits, scale)
+
+
+def common_type(column: str, found: Mapping[pa.DataType, str]) -> pa.DataType:
+    """Return one type for a column, given each type that it is stored in and a place where it is.
+
+    A categorical is ordered if it is so everywhere. Only the type says so, and not the batches that are read.
+    """
+    common = _common_plain_type(column, found)
+    if types.is_dictionary(common) and all(kind.ordered for kind in found if types.is_dictionary(kind)):
+        return pa.dictionary(common.index_type, common.value_type, ordered=True)
+    return common
+
+
+def _common_plain_type(column: str, found: Mapping[pa.DataType, str]) -> pa.DataType:
+    plain = {}
+    for kind, place in found.items():
+        if (usable := plain_type(kind)) is None:
+            raise DataError(
+                f"Column {column!r} in {place} has type {kind}. "
+                "A model can use numbers, booleans, text, UUIDs, dates and timestamps."
+            )
+        if not types.is_null(usable):
+            plain[usable] = f"{kind} in {place}"
+    if len(plain) <= 1:
+        return next(iter(plain), pa.float64())
+    if (widest := _widest([value_type(kind) for kind in plain])) is None:
+        raise DataError(
+            f"Column {column!r} has clashing types: {'; '.join(plain.values())}. Store it as one type."
+        )
+    return pa.dictionary(pa.int32(), widest) if all(map(types.is_dictionary, plain)) else widest
+
+
+def _widest(kinds: list[pa.DataType]) -> pa.DataType | None:
+    if all(is_text(kind) or is_uuid(kind) for kind in kinds):
+        return pa.string()
+    if all(map(is_time, kinds)):
+        zones = [getattr(kind, "tz", None) for kind in kinds]
+        units = {getattr(kind, "unit", None) for kind in kinds}
+        return pa.timestamp("ns" if units == {"ns"} else "us", next(filter(None, zones), None))
+    if not all(map(is_number, kinds)):
+        return None
+    if any(map(types.is_floating, kinds)):
+        return pa.float64()
+    if not any(types.is_decimal(kind) or kind == pa.uint64() for kind in kinds):
+        return pa.int64()
+    scale = max(getattr(kind, "scale", 0) for kind in kinds)
+    whole = max(kind.precision - kind.scale if types.is_decimal(kind) else _INTEGER_DIGITS for kind in kinds)
+    return _decimal(whole + scale, scale)
+
+
+def conform(name: str, column: pa.Array, wanted: pa.DataType) -> pa.Array:
+    """The column in the type wanted. Text stays dictionary-encoded if it came that way."""
+    if column.type == wanted and not types.is_dictionary(wanted):
+        return column
+    if column.null_count == len(column):
+        return pa.nulls(len(column), plain_type(wanted) if types.is_dictionary(wanted) else wanted)
+    if types.is_dictionary(column.type):
+        values = conform(name, column.dictionary, value_type(wanted))
+        if values.null_count or not is_factor(wanted):
+            return values.take(column.indices)
+        return pa.DictionaryArray.from_arrays(column.indices, values, safe=False)
+    try:
+        return _cast(computable(column), value_type(wanted))
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError, TypeError):
+        if is_text(wanted) and plain_type(column.type) == pa.string():
+            raise DataError(f"column {name!r} holds bytes that are not UTF-8 text.") from None
+        raise DataError(
+            f"column {name!r} has type {column.type}, where {value_type(wanted)} was expected."
+        ) from None
+
+
+def _cast(column: pa.Array, wanted: pa.DataType) -> pa.Array:
+    """Raises rather than make a value into another, as a Dask partition that belies its frame would ask."""
+    stored = plain_type(column.type)
+    if column.type == wanted or (stored == pa.string() and (is_text(wanted) or types.is_boolean(wanted))):
+        return column.cast(wanted)
+    if is_uuid(wanted) and column.type == wanted.storage_type:  # some writers leave out the annotation
+        return pa.ExtensionArray.from_storage(wanted, column)
+    if stored is not None and is_time(stored) and is_time(wanted):
+        return cast_times(column, wanted)
+    if stored is None or not (is_number(stored) and is_number(wanted)) or types.is_boolean(wanted):
+        raise TypeError
+    column = column.cast(pa.int8() if types.is_boolean(stored) else stored)
+    return nearest_floats(column).cast(wanted) if types.is_floating(wanted) else column.cast(wanted)
+
+
+def conformed(
+    columns: Mapping[str, pa.Array], wanted: Mapping[str, pa.DataType | None], rows: int
+) -> pa.RecordBatch:
+    """A batch of the wanted columns. A wanted type of None keeps a column as it is."""
+    if not wanted:  # Arrow keeps a number of rows only as the length of a column
+        return pa.record_batch([pa.nulls(rows)], [""])
+    arrays = [columns[n] if kind is None else conform(n, columns[n], kind) for n, kind in wanted.items()]
+    return pa.RecordBatch.from_arrays(arrays, list(wanted))
+
+
+def empty_batch(kinds: Mapping[str, pa.DataType]) -> pa.RecordBatch:
+    """No rows, on which expressions can be tried to learn their types."""
+    return pa.RecordBatch.from_arrays([pa.nulls(0, kind) for kind in kinds.values()], list(kinds))

@@ -1,0 +1,1 @@
+"""From Arrow batches to blocks of numbers: which rows are used, and what their columns are."""

@@ -1,0 +1,208 @@
+"""NumPy and Dask arrays, side by side, as a table."""
+
+import uuid
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from dask.base import is_dask_collection, tokenize
+from dask.task_spec import Task, TaskRef
+
+from talglm._types import Array
+from talglm.data.column_types import common_type, conform, conformed
+from talglm.data.in_memory.categoricals import Categorical
+from talglm.data.in_memory.streams import collected
+from talglm.data.level_order import in_orders
+from talglm.data.source import Chunks, Source, Types, batch_rows, chunk_rows
+from talglm.errors import DataError, SpecError
+
+
+@dataclass(frozen=True)
+class ArrayChunk:
+    layout: "Layout"
+    arrays: Sequence[Array]
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.arrays[0])
+
+    def batches(self, types: Types) -> Iterator[tuple[str, pa.RecordBatch]]:
+        step, (features, vectors) = batch_rows(len(types)), (self.layout.features, self.layout.vectors)
+        for start in range(0, self.n_rows, step):
+            x, *others = (array[start : start + step] for array in self.arrays)
+            columns = {name: pa.array(v, from_pandas=True) for name, v in zip(vectors, others, strict=True)}
+            if not types.keys() <= columns.keys():
+                columns |= zip(features, map(pa.array, np.ascontiguousarray(x.T, np.float64)), strict=True)
+            yield "the arrays", in_orders(conformed(columns, types, len(x)), self.layout.orders)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The names of X's columns, and of the vectors beside it."""
+
+    features: Sequence[str]
+    vectors: Sequence[str]
+    orders: Mapping[str, pa.Array]  # the declared levels of vectors
+
+    def chunk(self, *arrays: Array) -> ArrayChunk:
+        return ArrayChunk(self, arrays)
+
+
+def labels_of(frame: Any) -> list[str]:
+    """The names of a frame's columns; none for an array."""
+    return [str(label) for label in getattr(frame, "column_names", getattr(frame, "columns", ()))]
+
+
+def select(frame: Any, labels: Sequence[str]) -> Any:
+    """Those columns of a frame or an Arrow table, in that order."""
+    if isinstance(frame, pa.Table | pa.RecordBatch):
+        return frame.select(list(labels))
+    own = dict(zip(labels_of(frame), frame.columns, strict=True))
+    return frame[[own[label] for label in labels]]
+
+
+def _decoded(name: str, value: Any) -> Any:
+    """On its way to NumPy, Arrow gives a chunked categorical some level in the place of each null."""
+    if not (isinstance(value, pa.ChunkedArray) and pa.types.is_dictionary(value.type)):
+        return value
+    kind = common_type(name, {value.type.value_type: "the arrays"})
+    return pa.chunked_array([conform(name, part, kind).cast(kind) for part in value.chunks], kind)
+
+
+def _as_array(name: str, value: Any) -> Any:
+    if is_dask_collection(value):
+        return value.to_dask_array() if hasattr(value, "to_dask_array") else value
+    if hasattr(value, "toarray"):
+        raise SpecError(
+            f"{name} is a sparse matrix. Pass it dense, or give its factors as columns of a frame."
+        )
+    if isinstance(value, np.ma.MaskedArray):
+        return np.ma.filled(value.astype(float), np.nan)
+    if isinstance(value, pa.Table):
+        value = pa.table([_decoded(name, column) for column in value.columns], value.column_names)
+    try:
+        return np.asarray(_decoded(name, value))
+    except (TypeError, pa.ArrowException) as error:
+        raise DataError(f"{name} cannot be made into one array. Use talglm.fit. {error}") from None
+
+
+class ArraySource(Source):
+    """The columns of X are x0, x1, and so on, unless `features` names them. Vectors keep their names."""
+
+    def __init__(
+        self, x: Any, vectors: Mapping[str, Any], features: Sequence[str] | None = None, response: str = ""
+    ) -> None:
+        x = _as_array("X", x)
+        if x.ndim != 2:
+            raise DataError(f"X must have rows and columns, but has shape {x.shape}. Try X.reshape(-1, 1).")
+        if x.dtype.kind not in "biuf":
+            try:
+                x = x.astype(float) if x.dtype.kind == "O" else x.astype(float, casting="safe")
+            except (TypeError, ValueError):
+                raise DataError(f"X must hold numbers, not {x.dtype}. For text, use talglm.fit.") from None
+        arrays = {"X": x}
+        self._categoricals: dict[str, Categorical] = {}
+        for name, value in vectors.items():
+            value = collected(value)
+            if name == response and (categorical := Categorical.of(name, value)):
+                self._categoricals[name], value = categorical, categorical.values
+            vector = _as_array(name, value)
+            if vector.ndim != 1 and vector.shape[1:] != (1,):
+                raise DataError(f"{name} must have one value for each row, but has shape {vector.shape}.")
+            arrays[name] = vector if vector.ndim == 1 else vector[:, 0]
+        self.is_lazy = any(map(is_dask_collection, arrays.values()))
+        arrays = _aligned(arrays) if self.is_lazy else _same_length(arrays)
+        self.x, self._vectors = arrays.pop("X"), arrays
+        self.layout = Layout(
+            [f"x{j}" for j in range(self.x.shape[1])] if features is None else features,
+            list(vectors),
+            {name: c.order for name, c in self._categoricals.items() if c.order is not None},
+        )
+        if len(self.layout.features) != self.x.shape[1]:
+            raise DataError(
+                f"X has {self.x.shape[1]} columns, but the model has {len(self.layout.features)}."
+            )
+
+    def __str__(self) -> str:
+        return "the arrays"
+
+    @property
+    def columns(self) -> Sequence[str]:
+        return [*self.layout.features, *self._vectors]
+
+    @property
+    def in_memory(self) -> bool:
+        return not self.is_lazy
+
+    @property
+    def n_rows(self) -> int | None:
+        return None if np.isnan(self.x.shape[0]) else int(self.x.shape[0])
+
+    def type_of(self, column: str) -> pa.DataType:
+        if column not in self._vectors:
+            return pa.float64()
+        if column in self._categoricals:
+            return self._categoricals[column].kind
+        vector = self._vectors[column]
+        if self.is_lazy:
+            is_plain = isinstance(vector.dtype, np.dtype) and vector.dtype.kind in "biuf"
+            return common_type(
+                column, {pa.from_numpy_dtype(vector.dtype) if is_plain else pa.string(): str(self)}
+            )
+        try:
+            return common_type(column, {pa.array(vector, from_pandas=True).type: str(self)})
+        except pa.ArrowException:
+            raise DataError(f"{column} does not hold values of one type.") from None
+
+    @property
+    def arrays(self) -> list[Any]:
+        return [self.x, *self._vectors.values()]
+
+    def chunks(self, columns: Sequence[str]) -> Chunks:
+        if not self.is_lazy:
+            step = chunk_rows(len(self.x), len(columns))
+            starts = range(0, len(self.x), step)
+            return Chunks.of([self.layout.chunk(*(a[i : i + step] for a in self.arrays)) for i in starts])
+        graph = {key: task for array in self.arrays for key, task in array.__dask_graph__().items()}
+        name = f"arrays-{uuid.uuid4().hex}"
+        keys = [(name, number) for number in range(self.x.numblocks[0])]
+        for key in keys:
+            blocks = (TaskRef((array.name, key[1], *[0] * (array.ndim - 1))) for array in self.arrays)
+            graph[key] = Task(key, self.layout.chunk, *blocks)
+        sizes = None if self.n_rows is None else self.x.chunks[0]
+        return Chunks([TaskRef(key) for key in keys], sizes, graph)
+
+    def fingerprint(self, columns: Sequence[str]) -> dict[str, str]:
+        return {name: tokenize(array) for name, array in {"X": self.x, **self._vectors}.items()}
+
+
+def _same_length(arrays: dict[str, Any]) -> dict[str, Any]:
+    for name, array in arrays.items():
+        if array.shape[0] != arrays["X"].shape[0]:
+            raise DataError(f"X has {arrays['X'].shape[0]:,} rows, but {name} has {array.shape[0]:,}.")
+    return arrays
+
+
+def _is_text(array: Any) -> bool:
+    return isinstance(array, np.ndarray) and array.dtype == object
+
+
+def _aligned(arrays: dict[str, Any]) -> dict[str, Any]:
+    """Dask arrays that are cut at the same rows, with whole rows in each block."""
+    import dask.array as da
+
+    # Dask cannot choose the chunks of text by itself, and all are cut at the rows of X below.
+    lazy = {
+        name: da.from_array(array, chunks=-1) if _is_text(array) else da.asarray(array)
+        for name, array in arrays.items()
+    }
+    for name, array in lazy.items():
+        # Only X alone may keep unknown sizes: equal numbers of blocks would not prove that rows line up.
+        if np.isnan(array.shape[1:]).any() or (np.isnan(array.shape[0]) and len(lazy) > 1):
+            lazy[name] = array.copy().compute_chunk_sizes()
+    if len(lazy) == 1:
+        return {"X": lazy["X"].rechunk({1: -1})}
+    rows = _same_length(lazy)["X"].chunks[0]
+    return {name: array.rechunk((rows, -1)[: array.ndim]) for name, array in lazy.items()}

@@ -1,0 +1,66 @@
+"""What a categorical vector says of its levels, which an array of its values would lose."""
+
+import sys
+from dataclasses import dataclass
+from typing import Any
+
+import dask
+import pandas as pd
+import pyarrow as pa
+from dask.base import is_dask_collection
+
+from talglm.data.column_types import conform, value_type
+from talglm.data.in_memory.frames import MemorySource, TableChunk, with_named_bands
+from talglm.data.opening import open_source
+from talglm.formula.expressions.values import is_text
+
+
+@dataclass(frozen=True)
+class Categorical:
+    """It is read as the column of a frame would be, so that `fit_arrays` and `fit` give one model."""
+
+    values: Any
+    kind: pa.DataType
+    order: pa.Array | None  # None if its parts disagree
+
+    @classmethod
+    def of(cls, name: str, vector: Any) -> "Categorical | None":
+        if (frame := _frame_of(name, vector)) is None:
+            return None
+        source = open_source(frame)
+        if not pa.types.is_dictionary(kind := source.type_of(name)):
+            return None
+        if isinstance(source, MemorySource):
+            pages = _dictionaries(source.whole([name]))
+        elif frame[name].cat.known:
+            pages = [_dictionary_of(frame._meta_nonempty)]
+        elif is_text(kind):
+            pages = dask.compute(*map(dask.delayed(_dictionary_of), frame.to_delayed()))
+        else:  # Dask has them in the order of first sight
+            pages = []
+        pages = [conform(name, page, value_type(kind)) for page in pages if len(page)]
+        order = pages[0] if pages and all(page.equals(pages[0]) for page in pages) else None
+        return cls(frame[name], kind, order)
+
+
+def _frame_of(name: str, vector: Any) -> Any:
+    """A frame with the vector as its one column, or None if the vector cannot be a categorical."""
+    if isinstance(vector, pa.Array | pa.ChunkedArray):
+        vector = pa.table({name: vector})
+    if isinstance(vector, pa.Table | pa.RecordBatch):
+        has_levels = vector.num_columns == 1 and pa.types.is_dictionary(vector.schema.types[0])
+        return pa.table(vector).rename_columns([name]) if has_levels else None
+    if hasattr(vector, "columns") and len(vector.shape) == 2 and len(vector.columns) == 1:
+        vector = vector[vector.columns[0]]
+    dtype, enum = getattr(vector, "dtype", None), getattr(sys.modules.get("polars"), "Enum", ())
+    if isinstance(dtype, pd.CategoricalDtype):
+        return with_named_bands(vector if is_dask_collection(vector) else pd.Series(vector)).to_frame(name)
+    return vector.to_frame(name) if isinstance(dtype, enum) else None
+
+
+def _dictionaries(chunk: TableChunk) -> list[pa.Array]:
+    return [part.dictionary for part in chunk.table.column(0).chunks]
+
+
+def _dictionary_of(partition: pd.DataFrame) -> pa.Array:
+    return _dictionaries(TableChunk.of_frame(partition, "the Dask series"))[0]

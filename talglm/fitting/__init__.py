@@ -1,0 +1,1 @@
+"""From checked options and an open session to the records of fitted models."""

@@ -1,0 +1,150 @@
+"""The options of a fit, checked before any data is read."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from talglm.errors import SpecError, check_choice, check_number
+from talglm.families.base import Family
+from talglm.families.catalogue import family_of
+from talglm.formats.varcorr import table_of
+from talglm.formula.coding.response import check_response
+from talglm.formula.spec import ROLES, Spec, check_clusterings
+from talglm.inference.covariance import KINDS
+from talglm.model.model import Model
+from talglm.optimize.objective.penalties import ElasticNet, Quadratic, has_lasso
+from talglm.optimize.solver import Solver
+from talglm.solvers.auto import solver_of
+from talglm.storage import PathLike
+from talglm.supported import COVARIANCES, Feature, features_of, require_supported
+
+_FOREIGN_OPTIONS = {
+    **dict.fromkeys(("subset", "where", "query"), "Choose rows with filter=, as in filter='x > 0'."),
+    **dict.fromkeys(("var_weights", "sample_weight", "weightCol"), "Write weights=."),
+    **dict.fromkeys(("cluster", "clusters"), "For clustered standard errors, write cluster_by=."),
+    **dict.fromkeys(("cov_type", "vcov"), "Write cov=, or cluster_by= for clustered standard errors."),
+    **dict.fromkeys(("alpha", "l1_ratio"), "For a penalty, write penalty=talglm.ElasticNet(...)."),
+    **dict.fromkeys(("maxit", "max_iter"), "Write max_passes=."),
+    "random": "Write random effects in the formula, as + (1 | g).",
+    **dict.fromkeys(("absorb", "fixef"), "Write absorbed effects in the formula, as y ~ x | firm + year."),
+    "na.action": "Write missing=.",
+    "theta": "Write family=talglm.families.NegativeBinomial(theta).",
+    "power": "Write family=talglm.families.Tweedie(power).",
+}
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `talglm.fit`."""
+
+    family: Family
+    solver: Solver | None  # None is "auto"
+    roles: Mapping[str, Any]
+    missing: str = "drop"
+    cov: str = "classical"
+    penalty: ElasticNet | Quadratic | None = None
+    random_cov: pd.DataFrame | None = None
+    tol: float = 1e-3
+    max_passes: int = 100
+    start: Any = None
+    seed: int = 0
+    checkpoint: PathLike | None = None
+    progress: bool | None = None
+
+    @classmethod
+    def names(cls) -> list[str]:
+        return [field.name for field in fields(cls) if field.name != "roles"] + ["link", *ROLES]
+
+    @classmethod
+    def of(cls, given: Mapping[str, Any]) -> "Options":
+        for name in given:
+            check_choice("option", name, cls.names(), _FOREIGN_OPTIONS)
+        rest = dict(given)
+        family = family_of(rest.pop("family", "gaussian"), rest.pop("link", None))
+        solver = solver_of(rest.pop("solver", "auto"))
+        roles = {role: value for role in ROLES if (value := rest.pop(role, None)) is not None}
+        if rest.get("random_cov") is not None:
+            rest["random_cov"] = table_of(rest["random_cov"])
+        if isinstance(penalty := rest.get("penalty"), ElasticNet) and penalty.alpha == 0:
+            rest["penalty"] = None
+        return cls(family, solver, roles, **rest)
+
+    def __post_init__(self) -> None:
+        check_choice("missing", self.missing, ("drop", "raise"))
+        check_choice("cov", self.cov, KINDS)
+        check_number("tol", self.tol, 0, exclusive=True)
+        check_number("max_passes", self.max_passes, 1, whole=True)
+        check_number("seed", self.seed, 0, whole=True)
+        if not isinstance(self.penalty, ElasticNet | Quadratic | None):
+            raise SpecError(
+                f"penalty must be talglm.ElasticNet(...) or talglm.Quadratic(...), not {self.penalty!r}."
+            )
+        if self.progress not in (None, True, False):
+            raise SpecError(f"progress must be True, False or None, not {self.progress!r}.")
+        if getattr(self.family, "shape", None) is not None or getattr(self.family, "classes", None):
+            # Forget what an earlier fit has estimated.
+            object.__setattr__(self, "family", type(self.family)(link=self.family.link))
+        self.named_start  # noqa: B018
+
+    @property
+    def covariance(self) -> str:
+        return "cluster" if "cluster_by" in self.roles else self.cov
+
+    @cached_property
+    def named_start(self) -> dict[str, float] | None:
+        if self.start is None or isinstance(self.start, Model):
+            return None
+        try:
+            values = {str(name): float(value) for name, value in self.start.items()}
+            if not np.isinf(list(values.values())).any():
+                return values
+        except (AttributeError, TypeError, ValueError):
+            pass
+        raise SpecError("start must be a Model, or a dict or Series of finite coefficients by name.")
+
+    def features(self, spec: Spec) -> set[Feature]:
+        """Return the features of the fit that these options and the spec ask for."""
+        present = {
+            Feature.PENALTY: self.penalty is not None,
+            Feature.L1: has_lasso(self.penalty),
+            Feature.CLUSTERS: "cluster_by" in self.roles,
+            Feature.NAMED_SOLVER: self.solver is not None,
+        }
+        features = {feature for feature, is_present in present.items() if is_present}
+        if self.cov in COVARIANCES:
+            features.add(COVARIANCES[self.cov])
+        return features | features_of(spec, self.family)
+
+    def check_against(self, spec: Spec, *tasks: Feature) -> None:
+        """Refuse a formula that does not suit the options, and any combination that is not supported."""
+        formula = spec.formula
+        if formula.response is None:
+            raise SpecError(f"The formula {formula.text!r} has no response. Write it as 'response ~ terms'.")
+        check_response(formula.response.expression, self.family)
+        if self.random_cov is not None and not formula.random:
+            raise SpecError("random_cov is given, but the formula has no random effects such as (1 | g).")
+        check_clusterings(spec)
+        require_supported({*self.features(spec), *tasks}, self.solver)
+
+    def identity(self, spec: Spec) -> dict[str, str]:
+        """What a checkpoint must agree on. The budget of passes and the start may change between runs."""
+        cov = None if self.random_cov is None else self.random_cov.to_numpy().tolist()
+        values = {
+            "formula": " ".join(spec.formula.text.split()),
+            **{role: spec.roles[role].text for role in spec.roles},
+            "family": self.family.name,
+            **vars(self.family),
+            "solver": self.solver.name if self.solver else "auto",
+            **{
+                f"the solver's {name}": value
+                for name, value in (vars(self.solver) if self.solver else {}).items()
+            },
+            "random_cov": cov,
+            "clustering": "two-way" if len(spec.clusterings) > 1 else None,  # the first release summed a + b
+            **{name: getattr(self, name) for name in ("missing", "cov", "penalty", "tol", "seed")},
+        }
+        return {name: str(value) for name, value in values.items() if value not in (None, ())}

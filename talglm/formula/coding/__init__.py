@@ -1,0 +1,1 @@
+"""From terms and levels to the named columns of a design."""

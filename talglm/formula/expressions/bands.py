@@ -1,0 +1,89 @@
+"""The functions that make factors: `cut`, `lump`, and `factor` with its levels given."""
+
+import ast
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from talglm._types import Array
+from talglm.formula.expressions.comparison import compare, rounded
+from talglm.formula.expressions.constants import listed
+from talglm.formula.expressions.levels import UNSEEN, Levels, label
+from talglm.formula.expressions.values import as_numbers, is_text
+
+OTHER = "other"
+_MOST_LABEL_DIGITS = 17  # which tell any two floats apart
+_MOST_COMPARED = 24  # breaks; beyond that, a binary search is quicker than a sweep for each
+
+
+def _factor(numbers: Array, labels: Sequence[Any]) -> pa.Array:
+    """Each row's label by its number; null where that is negative. Equal labels are one level."""
+    encoded = pa.array(labels).dictionary_encode()
+    indices = encoded.indices.to_numpy().take(numbers) if len(encoded.dictionary) < len(labels) else numbers
+    is_missing = numbers < 0
+    indices = pa.array(indices.astype(np.int32), mask=is_missing if is_missing.any() else None)
+    return pa.DictionaryArray.from_arrays(indices, encoded.dictionary, safe=False)
+
+
+def cut(values: pa.Array, options: Mapping[str, Any], learnt: Mapping[str, list[Any]]) -> pa.Array:
+    """R's. A value that is in no band is missing."""
+    breaks = options["breaks"] if isinstance(options["breaks"], list) else learnt.get("breaks", [0, 1])
+    x, is_right, edges = as_numbers(values), options["right"], np.array(breaks, float)
+    if values.type == pa.float32():  # as in a comparison, 0.3 is then the column's own 0.3
+        edges = np.array([rounded(edge, values.type) for edge in edges])
+    if len(edges) > _MOST_COMPARED:
+        passed = np.searchsorted(edges, x, "left" if is_right else "right")
+    else:
+        passed = sum((x > edge if is_right else x >= edge for edge in edges), np.zeros(len(x), np.int8))
+    numbers = np.where(passed < len(edges), passed - 1, -1)
+    if options["include.lowest"]:
+        numbers[x == edges[0 if is_right else -1]] = 0 if is_right else len(edges) - 2
+    if options["labels"] is False:
+        return pa.array(numbers + 1.0, mask=numbers < 0)
+    if options["labels"] is not None:
+        return _factor(numbers, listed(options["labels"]))
+    return _factor(
+        numbers, _labels(tuple(breaks), is_right, options["include.lowest"], int(options["dig.lab"]))
+    )
+
+
+@lru_cache(maxsize=64)
+def _labels(breaks: tuple[float, ...], is_right: bool, is_closed: bool, least_digits: int) -> list[str]:
+    """With as many digits as it takes to tell the breaks apart."""
+    for digits in range(least_digits, _MOST_LABEL_DIGITS + 1):
+        ends = [f"{end + 0.0:.{digits}g}".replace("inf", "Inf") for end in breaks]
+        if len(set(ends)) == len(ends):
+            break
+    labels = [f"({low},{high}]" if is_right else f"[{low},{high})" for low, high in pairwise(ends)]
+    if is_closed:
+        end = 0 if is_right else -1
+        labels[end] = f"[{labels[end][1:-1]}]"
+    return labels
+
+
+def lumped(values: pa.Array, learnt: Mapping[str, list[Any]]) -> pa.Array:
+    """The levels that were common in the fit, and OTHER for all the rest."""
+    common = learnt.get("levels", [])
+    encoded = values.dictionary_encode()
+    numbers = np.full(len(encoded.dictionary), UNSEEN)
+    if common:
+        numbers = Levels.of(common).numbers(encoded.dictionary)
+    numbers[numbers == UNSEEN] = len(common)
+    by_row = np.append(numbers, -1).take(encoded.indices.cast(pa.int32()).fill_null(-1).to_numpy())
+    return _factor(by_row, [*map(label, common), OTHER])
+
+
+def declared(values: pa.Array, options: Mapping[str, Any]) -> pa.Array:
+    """R's factor(x, levels, labels). Any other value is missing."""
+    levels, encoded = listed(options["levels"]), values.dictionary_encode()
+    distinct = encoded.dictionary
+    numbers = np.full(len(distinct) + 1, -1)
+    for number, level in enumerate(levels):
+        wanted = label(level) if is_text(distinct.type) else level
+        numbers[:-1][np.asarray(compare(ast.Eq, distinct, pa.scalar(wanted)).fill_null(False))] = number
+    by_row = numbers.take(encoded.indices.cast(pa.int32()).fill_null(-1).to_numpy())
+    return _factor(by_row, listed(options["labels"] or levels))

@@ -1,0 +1,1 @@
+"""Wilkinson notation: from a formula's text to its response, terms and groups."""

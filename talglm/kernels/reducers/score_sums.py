@@ -1,0 +1,133 @@
+"""The middle of a robust covariance: sums of the rows' scores."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from talglm._types import Array
+from talglm.kernels.block import Block
+from talglm.kernels.design import Design
+from talglm.kernels.layout import ParameterLayout
+from talglm.kernels.reducers.groups import add_by_level
+from talglm.kernels.reducers.information import add_information, slices
+from talglm.kernels.sums import Held, Keyed, Largest, Sums
+
+_LEAST_ROOM = 1e-8  # of 1 − leverage; a row with less is fitted exactly
+_MIXER = np.int64(-0x61C8864680B583EB)  # odd, so that a pair's key is a hash too
+
+
+@dataclass(frozen=True)
+class ScoreProducts:
+    """The sum of each score's outer product, divided by (1 - leverage) ** power; and of the scores."""
+
+    layout: ParameterLayout
+    parameters: Array
+    power: int = 0
+    inverse_information: Array | None = None
+
+    def __call__(self, x: Design, sums: Sums) -> None:
+        block, derivatives = x.block, self.layout.derivatives(x, self.parameters)
+        # A precision weight scales a row's score, and so enters squared. A frequency repeats the row.
+        factor = precision = block.weights if block.frequency is None else block.weights / block.frequency
+        if self.inverse_information is not None:
+            eta = self.layout.family.n_parameters  # its channel; an estimated theta comes first
+            leverage = precision * derivatives.expected[eta, eta] * x.quadratic(self.inverse_information)
+            factor = precision / _room(leverage, sums) ** self.power
+        score = derivatives.gradient
+        weights = {(a, b): factor * score[a] * score[b] for b in range(len(score)) for a in range(b + 1)}
+        pulled = add_information(self.layout, x, weights, sums, "meat", gradient=score)
+        sums.add("total score", self.layout.pull_back(x, score, pulled))
+
+
+def _room(leverage: Array, sums: Sums) -> Array:
+    """Return 1 − leverage, and count the rows for which that is zero."""
+    sums.add("fitted exactly", int((1 - leverage < _LEAST_ROOM).sum()))
+    return np.asarray(np.maximum(1 - leverage, _LEAST_ROOM))
+
+
+@dataclass(frozen=True)
+class ScoreSums:
+    """Each row's score in the fixed parameters, with any absorbed effects projected out."""
+
+    layout: ParameterLayout
+    parameters: Array
+    projections: tuple[Array, ...]  # for each grouping, levels by fixed parameters
+
+    def by_row(self, whole: Design) -> Iterator[tuple[Block, Array]]:
+        for rows in slices(len(whole.block), self.layout.n_fixed):
+            x = replace(self.layout.scaling, compiled=False).design(block := whole.block.take(rows))
+            scores = self.layout.by_row(x, gradient := self.layout.derivatives(x, self.parameters).gradient)
+            for projection, group in zip(self.projections, block.groups, strict=True):
+                scores += block.weigh(gradient[-1])[:, None] * projection.take(group.levels, axis=0)
+            yield block, scores
+
+
+@dataclass(frozen=True)
+class InfluenceProducts(ScoreSums):
+    """As `ScoreProducts`, but each score is written out, and multiplied by the inverse information."""
+
+    inverse_information: Array
+    power: int = 0
+    inverse_root: Array | None = None  # a T for which T T' is that inverse, if leverages are needed
+
+    def __call__(self, x: Design, sums: Sums) -> None:
+        for block, scores in self.by_row(x):
+            frequency = 1.0 if block.frequency is None else block.frequency
+            factor: Array | float = 1 / frequency
+            if self.inverse_root is not None:
+                factor = (
+                    factor / _room(self._leverages(block, self.inverse_root) / frequency, sums) ** self.power
+                )
+            influences = scores @ self.inverse_information
+            sums.add("influences", (influences.T * factor) @ influences)
+            sums.add("total score", scores.sum(axis=0))
+
+    def _leverages(self, block: Block, inverse_root: Array) -> Array:
+        """Return the leverage of each row with all its repeats, in a model of one channel."""
+        x = replace(self.layout.scaling, compiled=False).design(block)
+        weight = block.weigh(self.layout.derivatives(x, self.parameters).expected[0, 0])
+        return np.asarray(weight * (x.times(inverse_root.T) ** 2).sum(axis=0))
+
+
+@dataclass(frozen=True)
+class ClusterScores(ScoreSums):
+    """The sum of the scores in each cluster. Of two clusterings also in each pair, and those may be many."""
+
+    holds: bool
+    groupings: tuple[int | None, ...]  # for each clustering, the absorbed one that it is: no keys to sort
+
+    def __call__(self, x: Design, sums: Sums) -> None:
+        for block, scores in self.by_row(x):
+            assert block.clusters is not None
+            for way, (keys, g) in enumerate(zip(block.clusters, self.groupings, strict=True)):
+                if g is None:
+                    sums.add(("clusters", way), Keyed.of(keys, scores))
+                else:
+                    table = sums.zeros(("clusters", way), self.layout.groups[g][0], 1, scores.shape[1])
+                    add_by_level(table, block.groups[g], scores.T, x.scaling.compiled)
+                self._add_ranges(block, way, keys, sums)
+            if self.holds:
+                pairs = Keyed.of(block.clusters[0] * _MIXER + block.clusters[1], scores)
+                sums.add("pairs", Held((pairs,), _joined, len(pairs.compact()[0])))
+
+    def _add_ranges(self, block: Block, way: int, keys: Array, sums: Sums) -> None:
+        """Each level's greatest key, and the complement of its least. A nested level has only one."""
+        for g, group in enumerate(block.groups):
+            if g in self.groupings:
+                continue
+            if (name := ("range", way, g)) not in sums:
+                sums[name] = Largest(np.full((2, self.layout.groups[g][0]), np.iinfo(np.int64).min))
+            for ends, values in zip(sums[name].value, (keys, ~keys), strict=True):
+                np.maximum.at(ends, group.levels, values)
+
+
+def _joined(parts: Sequence[Keyed]) -> Keyed:
+    return Keyed((sum(parts[1:], parts[0]).compact(),))
+
+
+def add_between(low: int, high: int, piece: Keyed, sums: Sums) -> None:
+    """The piece's keys from `low` to `high`, both included."""
+    keys, rows = piece.compact()
+    span = slice(np.searchsorted(keys, low), np.searchsorted(keys, high, "right"))
+    sums.add("between", Keyed(((keys[span].copy(), rows[span].copy()),)))

@@ -1,0 +1,1 @@
+"""What a fitted model says without any data: its coefficients, their tests and its summary."""

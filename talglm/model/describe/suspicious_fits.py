@@ -1,0 +1,154 @@
+"""Signs, in a fitted model, that it may not be the model that was meant."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from talglm._types import Array
+from talglm.errors import listing
+from talglm.formula.notation.panel_syntax import resembles_random_intercept
+from talglm.formula.notation.terms import term_name
+from talglm.formula.spec import Spec
+from talglm.inference.record import Record
+from talglm.optimize.checks.named_bases import Series, series_of
+
+_MOVED = 1e-4  # of a null direction's largest entry in a series; a smaller difference may be rounding
+_ROUNDING = 1e-6  # of its largest entry of all; a series with none as large has no part in it
+
+
+def doubts(record: Record) -> Iterator[str]:
+    """Yield each sign. It is a warning when the model is fitted, and a note in its summary."""
+    for doubt in (
+        _proportions_without_trials,
+        _frequencies_that_are_shares,
+        _too_many_random_effects,
+        _negative_variances,
+        _names_by_position,
+        _bases_that_are_no_reference,
+        _random_intercept_without_brackets,
+        _instruments_taken_for_groups,
+    ):
+        yield from doubt(record)
+
+
+def _proportions_without_trials(record: Record) -> Iterator[str]:
+    _, response_sum, response_squares, _ = record.statistics.row_sums
+    is_proportion = not np.isclose(response_sum, response_squares, rtol=1e-12, atol=0)  # y² = y for 0 and 1
+    has_trials = bool({"weights", "freq_weights"} & set(record.encoding.spec.roles))
+    relies_on_variance = record.method.covariance in ("classical", "observed")
+    if record.family.name == "binomial" and is_proportion and relies_on_variance and not has_trials:
+        yield (
+            "The response is a proportion, and each row counts as a single trial, so the standard errors are "
+            "probably too large. Give the number of trials as weights=, or choose the quasibinomial family."
+        )
+
+
+def _frequencies_that_are_shares(record: Record) -> Iterator[str]:
+    return doubts_about_counts(record.encoding.spec, record.statistics.n_obs, record.statistics.df_resid)
+
+
+def doubts_about_counts(spec: Spec, n_obs: float, df_resid: float) -> Iterator[str]:
+    """Yield a doubt if the freq_weights add up to too few rows to be counts."""
+    if "freq_weights" in spec.roles and df_resid <= 0:
+        yield (
+            f"The freq_weights add up to {n_obs:.4g} rows, which leaves no degrees of freedom. "
+            "They count repeated rows. For shares or precisions, use weights=."
+        )
+
+
+def _too_many_random_effects(record: Record) -> Iterator[str]:
+    if not record.family.has_dispersion:
+        return
+    n_obs = record.statistics.n_obs
+    for group in record.encoding.random_groups:
+        effects = len(group.levels) * max(Counter(group.correlation_sets).values())
+        if effects >= n_obs:
+            yield (
+                f"{group.name} has {effects:,} random effects for {n_obs:,} rows, so their "
+                "variances may not be distinguishable from the residual's. Drop a random slope."
+            )
+
+
+def _negative_variances(record: Record) -> Iterator[str]:
+    is_negative = np.isnan(record.standard_errors) & ~np.isnan(record.coefficients)
+    is_two_way = len(record.encoding.spec.clusterings) > 1
+    if is_two_way and is_negative.any() and not np.isnan(record.covariance).any():
+        negative = listing(np.array(record.coordinates.names)[is_negative])
+        yield (
+            f"Two-way clustering gives a negative variance for {negative}, as it may with few clusters. "
+            "There is then no standard error. Cluster one way."
+        )
+
+
+def _names_by_position(record: Record) -> Iterator[str]:
+    names = [variable.name for variable in record.encoding.spec.formula.predictors]
+    for label, name in zip(record.array_columns, names, strict=False):
+        if label != name and label in names:
+            yield (
+                f"fit_arrays names coefficients by position, so {name} is that of the frame's column "
+                f"{label}. To keep the frame's own names, use talglm.fit."
+            )
+            return
+
+
+def _bases_that_are_no_reference(record: Record) -> Iterator[str]:
+    """Yield a doubt for each interaction or i() whose named base is not all that it is measured against."""
+    if not record.null_directions:
+        return
+    is_aliased = np.isnan(record.coefficients)
+    directions = np.array(record.null_directions)[:, : len(is_aliased)]
+    doubted = {
+        series.piece.term: series.coding
+        for series in series_of(record.coordinates)
+        if (len(series.piece.term) > 1 or series.coding.variable.codes_itself)
+        and _has_another_reference(series, is_aliased, directions)
+    }
+    for term, coding in doubted.items():
+        yield (
+            f"The coefficients of {term_name(term)} are not measured against the base "
+            f"{coding.levels.labels[coding.base]} alone: they also depend on which other column was aliased. "
+            "Choose a base that has rows in every group, and name each level to leave out with i(), as in "
+            "i(t, treated, ref=-1) or ref=c(-1, -5)."
+        )
+
+
+def _has_another_reference(series: Series, is_aliased: Array, directions: Array) -> bool:
+    """Return whether the series' coefficients would change if another column were aliased in place of one.
+
+    A null direction changes no row, so the fit determines only what every such direction leaves as it is.
+    """
+    kept = series.others[~is_aliased[series.others]]
+    if not len(kept):
+        return False
+    size = np.abs(directions[:, kept]).max(axis=1, keepdims=True)
+    if (size <= _ROUNDING * np.abs(directions).max(axis=1, keepdims=True)).all():
+        return False
+    at_base = np.zeros_like(size) if series.base is None else directions[:, [series.base]]
+    if series.base is not None and not is_aliased[series.base]:
+        return bool((np.abs(at_base) > _MOVED * size).any())
+    has_lost_another = len(kept) < len(series.others)
+    return has_lost_another and bool((np.abs(directions[:, kept] - at_base) > _MOVED * size).any())
+
+
+def _random_intercept_without_brackets(record: Record) -> Iterator[str]:
+    formula = record.encoding.spec.formula
+    if formula.absorbed and resembles_random_intercept(formula.text, len(formula.absorbed)):
+        group = term_name(formula.absorbed[0])
+        yield (
+            f"The effects of {group} are absorbed, not random. For lme4's random intercept, write "
+            f"(1 | {group}) with its brackets. If they are meant to be absorbed, write 0 in place of the 1."
+        )
+
+
+def _instruments_taken_for_groups(record: Record) -> Iterator[str]:
+    """Yield a doubt for ivreg's `y ~ x + w | z + w`, whose sign is a plain term on both sides of the bar."""
+    formula = record.encoding.spec.formula
+    terms = [term for term in formula.terms if term]
+    interacted = {variable for term in terms if len(term) > 1 for variable in term}
+    both = [term for term in terms if term in formula.absorbed and interacted.isdisjoint(term)]
+    if 0 < len(both) < min(len(terms), len(formula.absorbed)):
+        yield (
+            f"{listing(map(term_name, both))}: both a term and an absorbed group, and so without a "
+            "coefficient. What follows | is absorbed. ivreg's instruments are not supported."
+        )

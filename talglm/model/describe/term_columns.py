@@ -1,0 +1,68 @@
+"""Which coefficients a test of a whole term asks about: R's, as formula/coding/recoding.py explains."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from talglm._types import Array
+from talglm.formula.coding.encoding import Encoding
+from talglm.formula.coding.recoding import change_of_coding
+from talglm.inference.record import Record
+from talglm.kernels.design import ColumnScaling
+
+_ROUNDING = 1e-10  # the entries of a change of coding are of the order of 1
+
+
+def in_r_coding(record: Record) -> Record:
+    """Return the same fit with R's columns. If those are others, it has no covariance and nothing aliased."""
+    encoding = record.encoding.with_r_booleans()
+    if encoding.names == record.encoding.names:
+        return record
+    change = _change(record, encoding)
+    return replace(
+        record,
+        encoding=encoding,
+        scaling=_scaling(record, encoding),
+        coefficients=change @ np.nan_to_num(record.coefficients),
+        covariance=np.full_like(record.covariance, np.nan),
+        separated=abs(change) @ record.separated > _ROUNDING,
+        null_directions=(),
+    )
+
+
+def contrasts_of(record: Record, name: str) -> Array | None:
+    """Return the contrasts that are zero if a term or a coefficient is, or None if the model lacks it.
+
+    An aliased coefficient is held at zero, and has no part in them.
+    """
+    names = record.coordinates.names
+    recoded = record if name in names else in_r_coding(record)
+    columns = recoded.columns_of(name)
+    if columns is None:
+        return None
+    if recoded is record:
+        contrasts = 1.0 * np.equal.outer(columns, np.arange(len(names)))
+    else:
+        contrasts = _change(record, recoded.encoding)[columns].toarray()
+    contrasts[(np.abs(contrasts) < _ROUNDING) | np.isnan(record.coefficients)] = 0.0
+    return np.asarray(contrasts[contrasts.any(axis=1)])
+
+
+def _change(record: Record, encoding: Encoding) -> Any:
+    """Return the sparse matrix from all the record's coefficients to those of the other encoding."""
+    family = record.family
+    of_one_predictor = change_of_coding(record.encoding, encoding)
+    blocks = [scipy.sparse.eye_array(family.n_parameters), *[of_one_predictor] * family.n_predictors]
+    return scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))
+
+
+def _scaling(record: Record, encoding: Encoding) -> ColumnScaling:
+    """Return the scaling of the other encoding, whose dense columns are moved as they were in the fit."""
+    old = record.scaling
+    dense_at = np.array([piece.start for piece in encoding.pieces if not piece.codings], np.intp)
+    places = {record.encoding.names[column]: place for place, column in enumerate(old.dense_at)}
+    at = [places.get(encoding.names[column], -1) for column in dense_at]  # a new column is left as it is
+    centre, scale = np.append(old.centre, 0.0)[at], np.append(old.scale, 1.0)[at]
+    return replace(old, dense_at=dense_at, centre=centre, scale=scale)

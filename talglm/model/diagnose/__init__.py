@@ -1,0 +1,1 @@
+"""How a fitted model does on some rows: residuals, scores, calibration, deviances and marginal effects."""

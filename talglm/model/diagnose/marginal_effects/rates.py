@@ -1,0 +1,104 @@
+"""The derivative of a design with respect to a quantity: how fast each of its columns changes in each row.
+
+A column is a product of variables, so the product rule gives its rate from theirs.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from talglm._types import Array
+from talglm.data.encode.encoder import Encoder
+from talglm.formula.coding.encoding import Column, ColumnRun, Group
+from talglm.formula.expressions.evaluator import evaluate
+from talglm.formula.expressions.expression import Expression
+from talglm.formula.expressions.levels import UNSEEN
+from talglm.formula.expressions.values import as_numbers
+from talglm.formula.notation.variables import Variable
+from talglm.kernels.block import GroupRows
+from talglm.kernels.columns import Columns
+from talglm.kernels.design import Design
+from talglm.model.diagnose.marginal_effects.slopes import Side, basis_slopes, times
+from talglm.model.diagnose.scored_rows import Fitted
+
+Slopes = Mapping[Variable, Array]
+"""The derivatives of the variables that move, each as columns by rows."""
+
+
+def variable_slopes(encoder: Encoder, moving: Mapping[Variable, Expression], side: Side) -> Slopes:
+    """Return the variables' derivatives on one side. A basis is given by the expression of its argument."""
+    slopes = {}
+    for variable, expression in moving.items():
+        outer = np.ones((1, 1))
+        if variable.is_basis:
+            outer = basis_slopes(encoder.encoding.bases[variable], side.values(expression))
+        slopes[variable] = times(outer, side.slopes(expression))
+    return slopes
+
+
+@dataclass(frozen=True)
+class Rates:
+    """Makes the derivatives of one batch's design."""
+
+    encoder: Encoder
+    rows: Fitted
+    _evaluated: dict[Variable, Array] = field(default_factory=dict)
+
+    def design(self, slopes: Slopes) -> Design:
+        """Return the design whose entries are the derivatives of the rows' own."""
+        encoder, block, scaling = self.encoder, self.rows.x.block, self.rows.layout.scaling
+        zeros = np.zeros(len(block))
+
+        def rate(piece: ColumnRun) -> Array:
+            return self._product_rule(piece, slopes, zeros)
+
+        dense = Columns([rate(piece) for piece in encoder.dense_pieces], len(block))
+        values = np.array([rate(piece) for piece in encoder.factor_pieces]).reshape(-1, len(block))
+        groups = tuple(
+            GroupRows(own.levels, self._group_rates(group, slopes, zeros))
+            for group, own in zip(encoder.encoding.groups, block.groups, strict=True)
+        )
+        uncentred = replace(scaling, centre=np.zeros_like(scaling.centre))  # a constant has no rate
+        return uncentred.design(replace(block, dense=dense, values=values, groups=groups))
+
+    def _product_rule(self, piece: ColumnRun, slopes: Slopes, zeros: Array) -> Array:
+        """Return the derivative of the product of the piece's numbers."""
+        total = zeros
+        for moving in (column for column in piece.numeric if column.variable in slopes):
+            term = slopes[moving.variable][moving.number or 0]
+            for other in (column for column in piece.numeric if column != moving):
+                term = times(term, self._values(other))
+            total = total + term
+        return total
+
+    def _group_rates(self, group: Group, slopes: Slopes, zeros: Array) -> Array:
+        """Return the derivatives of what multiplies a grouping's effects: effects by rows."""
+        parts = []
+        for piece in group.pieces:
+            part = self._product_rule(piece, slopes, zeros)[None]
+            for coding in piece.codings:
+                positions = coding.positions[self._level_numbers(coding.variable, coding.base)]
+                is_in_column = positions == np.arange(coding.width)[:, None]
+                part = times(is_in_column[:, None], part).reshape(-1, len(zeros))
+            parts.append(part)
+        return np.vstack(parts)
+
+    def _values(self, column: Column) -> Array:
+        """Return one number of a product, evaluating each variable once."""
+        variable, encoding = column.variable, self.encoder.encoding
+        if variable not in self._evaluated:
+            if variable in encoding.contrasts:
+                values = encoding.contrasts[variable][:, self._level_numbers(variable, 0)]
+            else:
+                x = as_numbers(evaluate(variable.expression, self.rows.batch))
+                values = encoding.bases[variable](x) if variable.is_basis else x[None]
+            self._evaluated[variable] = values
+        return np.asarray(self._evaluated[variable][column.number or 0])
+
+    def _level_numbers(self, variable: Variable, base: int) -> Array:
+        """Return each row's level. One that the fit did not see can be here only as the base."""
+        levels = self.encoder.encoding.levels_of(variable)
+        assert levels
+        numbers = levels.numbers(evaluate(variable.expression, self.rows.batch))
+        return np.where(numbers == UNSEEN, base, numbers)

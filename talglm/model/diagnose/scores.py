@@ -1,0 +1,133 @@
+"""How well a fitted model predicts some rows."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from talglm.families.base import Family
+from talglm.families.binomial import Binomial, entropy
+from talglm.inference.record import Record
+from talglm.inference.statistics import whole
+from talglm.kernels.design import DesignReducer
+from talglm.kernels.reducers.row_summary import SummarySums
+from talglm.kernels.sums import Largest, Sums
+from talglm.model.diagnose.calibration import OBSERVED, PREDICTED, WEIGHT, add_ranked, gini_of, has_shares
+from talglm.model.diagnose.scored_rows import Adder, Choice, Fitted, ScoredRows, open_rows
+from talglm.optimize.objective.coordinates import Coordinates
+from talglm.optimize.objective.data_summary import DataSummary
+from talglm.optimize.objective.null import NullModel
+from talglm.optimize.objective.objective import Objective
+
+_MOST_PASSES = 30
+_ROUNDING = 1e-15  # values that differ by less than this share of their size are equal
+_CANCELLED = 1e-7  # a difference below this share of its parts has lost half its digits
+
+
+def evaluate(record: Record, choice: Choice) -> dict[str, float]:
+    """Return the scores, from one pass and as many more as the null model of these rows needs."""
+    with open_rows(record, choice) as rows:
+        return _evaluate(rows)
+
+
+def _evaluate(rows: ScoredRows) -> dict[str, float]:
+    record = rows.record
+    objective = Objective.of(Coordinates(rows.layout, rows.encoder.encoding))
+    of_null = NullModel(record.null_channels).reducers(objective, record.parameters)
+    reducers: list[DesignReducer] = [SummarySums(rows.layout), *of_null]
+    ranking: list[Adder] = [] if record.family.has_classes else [add_ranked]
+    sums = rows.reduce([_add_scores, _add_range, *ranking, partial(_on_design, reducers)], "evaluate")
+    summary = DataSummary.of(objective.coordinates, sums)
+    null_loss = _null_loss(rows, objective, summary, sums) if _varies(objective, sums) else np.nan
+    scores = _scores(record.family, summary, sums, null_loss)
+    return {name: whole(value) if name == "n_obs" else float(value) for name, value in scores.items()}
+
+
+def _null_loss(rows: ScoredRows, objective: Objective, summary: DataSummary, sums: Sums) -> float:
+    """Return the least loss of the model without predictors, from the first pass and any further ones."""
+    null, parameters = NullModel(rows.record.null_channels), rows.record.parameters
+    for _ in range(_MOST_PASSES):
+        null = null.updated(objective, parameters, summary, sums)
+        # The loss is that of the pass less an excess. If little is left, it is mostly rounding.
+        if null.is_settled and not null.loss < _CANCELLED * sums["null loss"]:
+            return null.loss
+        null = NullModel(null.channels)
+        sums = rows.reduce([partial(_on_design, null.reducers(objective, parameters))], "null model")
+    return np.nan
+
+
+def _add_range(rows: Fitted, sums: Sums) -> None:
+    """Add the range of the intercepts that would each fit one row exactly, and the size of their rounding."""
+    family, block = rows.layout.family, rows.x.block
+    if family.has_classes:
+        sums.add("intercepts", Largest(np.array([-block.y.min(), block.y.max(), 0.0])))
+        return
+    offset = 0.0 if block.offset is None else block.offset
+    with np.errstate(all="ignore"):  # a response on the edge of its range needs an infinite intercept
+        eta = family.link_function.eta(block.y)
+    intercepts = eta - offset
+    size = np.max(np.abs(eta) + np.abs(offset), initial=0.0, where=np.isfinite(eta))
+    size += family.link == "log"  # the logarithm makes a relative error into an absolute one
+    sums.add("intercepts", Largest(np.array([-intercepts.min(), intercepts.max(), size])))
+
+
+def _varies(objective: Objective, sums: Sums) -> bool:
+    """Return whether the model without predictors leaves anything to explain, apart from rounding."""
+    negated, greatest, size = sums["intercepts"].value.tolist()
+    least = -negated
+    if least == greatest and (np.isinf(least) or objective.family.has_classes):
+        return False
+    if not (objective.coordinates.has_constant or objective.family.has_classes):
+        least, greatest = min(least, 0.0), max(greatest, 0.0)  # its intercept is zero
+    return not greatest - least <= _ROUNDING * size
+
+
+def _on_design(reducers: Sequence[DesignReducer], rows: Fitted, sums: Sums) -> None:
+    for reducer in reducers:
+        reducer(rows.x, sums)
+
+
+def _add_scores(rows: Fitted, sums: Sums) -> None:
+    family, block, mean, y = rows.layout.family, rows.x.block, rows.mean, rows.x.block.y
+    sums.add("loss", block.total(rows.x.derivatives(family, rows.eta, rows.ancillary).loss))
+    if family.has_classes:
+        sums.add("correct", block.total(mean.argmax(axis=0) == y))
+    else:
+        sums.add("squares", block.total((y - mean[0]) ** 2))
+        sums.add("absolute", block.total(np.abs(y - mean[0])))
+        sums.add("correct", block.total(np.where(mean[0] > 0.5, y, 1 - y)))
+    if isinstance(family, Binomial):  # a proportion is scored as the trials that it stands for
+        sums.add("entropy", block.total(entropy(y)))
+        sums.add("squares", block.total(y * (1 - y)))
+    if isinstance(family, Binomial) and rows.exposure:  # the AUC ranks probabilities, and not rates
+        add_ranked(replace(rows, exposure=None), sums, "by probability")
+
+
+def _scores(family: Family, summary: DataSummary, sums: Sums, null_loss: float) -> dict[str, float]:
+    weight, loss = summary.weight, sums["loss"]
+    scores = {
+        "n_obs": summary.rows,
+        "mean_deviance": 2 * loss / weight,
+        "d2": 1 - loss / null_loss if null_loss > 0 else np.nan,
+    }
+    if family.has_classes:
+        return scores | {"log_loss": loss / weight, "accuracy": sums["correct"] / weight}
+    ranked = sums["ranked", 0].weights
+    if has_shares(sums):
+        scores["gini"] = gini_of(ranked)
+    scores |= {
+        "mean_observed": ranked[:, OBSERVED].sum() / weight,
+        "mean_predicted": ranked[:, PREDICTED].sum() / weight,
+    }
+    if not isinstance(family, Binomial):
+        return scores | {"rmse": np.sqrt(sums["squares"] / weight), "mae": sums["absolute"] / weight}
+    trials, successes = sums.get(("by probability", 0), sums["ranked", 0]).weights[:, [WEIGHT, OBSERVED]].T
+    failures = trials - successes
+    pairs = successes.sum() * failures.sum()
+    return scores | {
+        "log_loss": (loss + sums["entropy"]) / weight,
+        "brier": sums["squares"] / weight,
+        "accuracy": sums["correct"] / weight,
+        "auc": successes @ (np.cumsum(failures) - failures / 2) / pairs if pairs > 0 else np.nan,
+    }

@@ -1,0 +1,1 @@
+"""Predictions for other rows than the fit's."""
