@@ -9,6 +9,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from unittest import mock
 
+import numpy as np
+
 import talglm
 from twin.checks import estimates, mixed, smooths
 from twin.checks.catalogue import CHECKS, draw_checks
@@ -114,9 +116,17 @@ def twin_of(case, setup, model):
     if case.spec.has_smooth:
         return smooths.twin_at_smoothness(setup, model)
     twin = answer(setup)
-    if not twin.family.is_convex and not case.spec.absorbed:
-        return twin.nearest(model.coef[twin.names])  # any local optimum will do
+    if not twin.family.is_convex:  # any local optimum will do
+        other = twin.nearest(link_predictions(case, model, twin))
+        if not np.isclose(other.deviance, twin.deviance, rtol=1e-9, atol=0):
+            return other
     return twin
+
+
+def link_predictions(case, model, twin):
+    if ENTRIES[case.entry].has_formula:
+        return model.predict(twin.rows.frame, kind="link").to_numpy()
+    return twin.problem.predictors[:, 0] @ model.coef[twin.names].fillna(0) + twin.problem.offsets[:, 0]
 
 
 def answer(setup):

@@ -7,7 +7,18 @@ import pandas as pd
 
 from twin.reference import bases
 from twin.reference.spec import RandomTerm
-from twin.reference.variables import Basis, Factor, Flag, Indicators, Number, Smooth, cut, factor, number
+from twin.reference.variables import (
+    Basis,
+    Factor,
+    Flag,
+    Indicators,
+    Number,
+    Smooth,
+    both,
+    cut,
+    factor,
+    number,
+)
 
 
 def power(name, degree):
@@ -106,7 +117,9 @@ FILTERS = {
     "date": Flag("day < '2021-06-01'", ("day",), lambda day: day < "2021-06-01"),
     "zoned date": Flag("t >= '2024-01-01'", ("t",), after_new_year),
     "partition": Flag("segment == 'new'", ("segment",), lambda segment: segment == "new"),
-    "two columns": Flag("x > -1 and age < 85", ("x", "age"), lambda x, age: (x > -1) & (age < 85)),
+    "two columns": both(
+        Flag("x > -1", ("x",), lambda x: x > -1), Flag("age < 85", ("age",), lambda age: age < 85)
+    ),
 }
 
 

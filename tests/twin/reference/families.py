@@ -126,8 +126,8 @@ class QuasiBinomial(Family):
         return 1 - 2 * mu
 
     def deviance(self, y, eta):
-        yes, no = self.chances(eta)
-        return 2 * (special.xlogy(y, y / yes) + special.xlogy(1 - y, (1 - y) / no))
+        yes, no = self.mean(eta), LINKS[self.link].complement(eta[:, 0])
+        return 2 * (special.rel_entr(y, yes) + special.rel_entr(1 - y, no))
 
     def escapes(self, y):
         if self.link in ("log", "identity", "sqrt"):

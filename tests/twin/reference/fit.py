@@ -149,10 +149,9 @@ class Fit(Setup):
         parameters = [self.parameters[j] for j in np.flatnonzero(is_kept)]
         return replace(self, parameters=parameters, problem=problem, gamma=minimise(problem))
 
-    def nearest(self, coef):
-        """Return the local optimum that Newton's method reaches from these coefficients."""
-        is_estimated = self.problem.coordinates.any(axis=1)
-        start = np.linalg.solve(self.problem.coordinates[is_estimated], np.nan_to_num(coef)[is_estimated])
+    def nearest(self, eta):
+        """Return the local optimum that Newton's method reaches from these linear predictors."""
+        start = np.linalg.lstsq(self.problem.design[:, 0], eta - self.problem.offsets[:, 0])[0]
         return replace(self, gamma=minimise(self.problem, start))
 
     @property

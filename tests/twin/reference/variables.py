@@ -63,6 +63,17 @@ class Flag(Variable):
 
 
 @dataclass(frozen=True)
+class Both(Flag):
+    """Two conditions. As in R, it is false if either is, even where the other is missing."""
+
+    parts: tuple[Flag, ...] = ()
+
+    def values(self, frame):
+        first, second = (part.values(frame) for part in self.parts)
+        return np.where((first == 0) | (second == 0), 0, first * second)
+
+
+@dataclass(frozen=True)
 class Factor(Variable):
     base: object = None  # by default, the first level
     order: tuple = ()  # by default, the column's declared order, or else sorted
@@ -89,6 +100,10 @@ def number(name):
 
 def factor(name):
     return Factor(name, (name,))
+
+
+def both(first, second):
+    return Both(f"{first.text} and {second.text}", first.columns + second.columns, parts=(first, second))
 
 
 def cut(name, breaks):
