@@ -34,10 +34,28 @@ plugins:
 
 nav:
   - Overview: index.md
-  - Guides: [tutorial.md, pricing.md, panels.md]
-  - Data: [data.md, sources.md]
-  - Models: [formulas.md, curves.md, models.md, many-models.md]
-  - Results: [inference.md, diagnostics.md, model-file.md]
-  - Running it: [command-line.md, clusters.md, ecosystem.md, upgrading.md]
-  - How it works: [methods.md, one-pass.md, solvers.md, performance.md, architecture.md]
-  - reference.md
+  - tutorial.md
+  - Guides:
+      - guides/pricing.md
+      - guides/panels.md
+      - guides/many-models.md
+      - guides/diagnostics.md
+      - guides/clusters.md
+      - guides/ecosystem.md
+  - Reference:
+      - reference/data.md
+      - reference/sources.md
+      - reference/formulas.md
+      - reference/curves.md
+      - reference/models.md
+      - reference/inference.md
+      - reference/command-line.md
+      - reference/model-file.md
+      - reference/api.md
+  - Methods:
+      - methods/one-pass.md
+      - methods/solvers.md
+      - methods/performance.md
+      - methods/architecture.md
+      - methods/equations.md
+  - upgrading.md

@@ -1,4 +1,4 @@
-# A scheduler and two workers on one machine. See docs/clusters.md.
+# A scheduler and two workers on one machine. See docs/guides/clusters.md.
 # No port is published: whoever reaches a Dask scheduler can run any code on its workers.
 name: talglm
 

@@ -43,7 +43,7 @@ if __name__ == "__main__":
     pd.set_option("display.width", 120, "display.max_columns", 20)
     for page in (
         DOCS.parent / "README.md",
-        *(DOCS / f"{name}.md" for name in ("tutorial", "pricing", "panels")),
+        *(DOCS / f"{name}.md" for name in ("tutorial", "guides/pricing", "guides/panels")),
     ):
         with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
             Path("scratch").symlink_to(DOCS.parent / "scratch")

@@ -1,7 +1,7 @@
 """What combines with what. Every combination that talglm refuses is in the table here.
 
-A task is described by its features, and is refused if the table has a pair of them. docs/models.md shows
-the same table, and a test keeps the two alike.
+A task is described by its features, and is refused if the table has a pair of them.
+docs/reference/models.md shows the same table, and a test keeps the two alike.
 """
 
 from collections.abc import Collection, Mapping

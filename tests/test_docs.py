@@ -19,7 +19,7 @@ import talglm.estimators
 from talglm.cli import app
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 PUBLIC = [
     getattr(module, name)
     for module in (talglm, talglm.families, talglm.solvers, talglm.estimators)
@@ -96,7 +96,7 @@ def test_every_public_name_is_documented():
 
 def test_the_reference_has_every_public_name():
     listed = re.findall(
-        r"^::: .*\.(\w+)$", (ROOT / "docs" / "reference.md").read_text(encoding="utf-8"), re.MULTILINE
+        r"^::: .*\.(\w+)$", (ROOT / "docs/reference/api.md").read_text(encoding="utf-8"), re.MULTILINE
     )
     assert sorted(listed) == sorted(each.__name__ for each in PUBLIC if not inspect.ismodule(each))
 

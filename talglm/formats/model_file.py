@@ -1,4 +1,4 @@
-"""The model file: strict JSON, with no code in it. docs/model-file.md describes the format."""
+"""The model file: strict JSON, with no code in it. See docs/reference/model-file.md."""
 
 import base64
 import json

@@ -11,7 +11,7 @@ import talglm
 from talglm.solvers.auto import SOLVERS
 from talglm.supported import OF_SOLVERS, REFUSED, Feature
 
-MANUAL = (Path(__file__).parents[2] / "docs" / "models.md").read_text()
+MANUAL = (Path(__file__).parents[2] / "docs" / "reference" / "models.md").read_text()
 ROWS = make_rows(300).assign(firm=lambda rows: rows.site % 5, site=lambda rows: rows.site % 12)
 F = Feature
 
