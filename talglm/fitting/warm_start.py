@@ -6,7 +6,8 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.errors import SpecError, suggestion
-from talglm.formula.coding.encoding import Coding, Encoding
+from talglm.formula.coding.column_runs import Coding
+from talglm.formula.coding.encoding import Encoding
 from talglm.formula.expressions.values import is_text
 from talglm.inference.record import Record
 from talglm.optimize.first_pass.start import Given
@@ -42,20 +43,20 @@ def from_model(old: Record, coordinates: Coordinates, *, even_separated: bool = 
     coefficients = np.array([values.get(name, 0.0) for name in coordinates.names])
     is_known = np.array([name in values for name in coordinates.names])
     old_bases = _bases(old.encoding)
-    for piece in encoding.pieces:
+    for run in encoding.runs:
         moved = [
-            c for c in piece.codings if c.has_base and old_bases.get(c.variable.name) not in (None, _base(c))
+            c for c in run.codings if c.has_base and old_bases.get(c.variable.name) not in (None, _base(c))
         ]
         if not moved:
             continue
         # The base level has come or gone. A main effect is measured again from the new base.
-        name, columns = moved[0].variable.name, slice(piece.start, piece.start + piece.width)
+        name, columns = moved[0].variable.name, slice(run.start, run.start + run.width)
         shift = values.get(f"{name}[T.{_base(moved[0])}]")
-        if shift is not None and len(piece.term) == 1 and "Intercept" in values and not family.has_classes:
+        if shift is not None and len(run.term) == 1 and "Intercept" in values and not family.has_classes:
             slopes, known = coefficients[family.n_parameters :], is_known[family.n_parameters :]
             slopes[columns] -= shift
             slopes[0] += shift
-            known[columns] |= np.equal(piece.names(), f"{name}[T.{old_bases[name]}]")
+            known[columns] |= np.equal(run.names(), f"{name}[T.{old_bases[name]}]")
         else:
             is_known[:] = False
     given = _given(coordinates, coefficients, is_known)
@@ -90,4 +91,4 @@ def _base(coding: Coding) -> str:
 
 
 def _bases(encoding: Encoding) -> dict[str, str]:
-    return {c.variable.name: _base(c) for piece in encoding.pieces for c in piece.codings if c.has_base}
+    return {c.variable.name: _base(c) for run in encoding.runs for c in run.codings if c.has_base}

@@ -7,7 +7,7 @@ from typing import Any
 
 from talglm.formats import archive
 from talglm.formats.records import StoredFields
-from talglm.formula.coding.encoding import Absorption, Overlap
+from talglm.formula.coding.groupings import Absorption, Overlap
 from talglm.formula.expressions.levels import Levels
 from talglm.kernels.design import ColumnScaling
 from talglm.kernels.reducers.derivatives import Derivatives

@@ -15,7 +15,8 @@ from talglm._version import __version__
 from talglm.errors import DataError, TalglmError, check_choice
 from talglm.families.catalogue import FAMILIES
 from talglm.formats.records import StoredFields
-from talglm.formula.coding.encoding import Absorption, Encoding
+from talglm.formula.coding.encoding import Encoding
+from talglm.formula.coding.groupings import Absorption
 from talglm.formula.expressions.expression import Expression
 from talglm.formula.expressions.levels import Levels
 from talglm.formula.expressions.signatures import Call
@@ -327,7 +328,7 @@ def _record(document: dict[str, Any]) -> Record:
         )
     _require(not family.estimates_theta, "family")
 
-    dense_at = np.array([piece.start for piece in encoding.pieces if not piece.codings], np.intp)
+    dense_at = np.array([run.start for run in encoding.runs if not run.codings], np.intp)
     stored = document["covariance"]
     centre, scale = (
         _array(stored[name], dense_at.shape, f"covariance's {name}") for name in ("centre", "scale")

@@ -12,7 +12,8 @@ import pandas as pd
 from talglm._types import Array
 from talglm.errors import DataError, FitError, SpecError, listing, suggestion
 from talglm.families.base import Family
-from talglm.formula.coding.encoding import Encoding, Group
+from talglm.formula.coding.encoding import Encoding
+from talglm.formula.coding.groupings import Group
 from talglm.optimize.hyperparameters.variances import Variances
 from talglm.storage import Location
 

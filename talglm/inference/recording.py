@@ -3,7 +3,7 @@
 import numpy as np
 
 from talglm._types import Array
-from talglm.formula.coding.encoding import Absorption
+from talglm.formula.coding.groupings import Absorption
 from talglm.inference.covariance import with_covariance
 from talglm.inference.record import Method, Record
 from talglm.inference.smooths import SmoothTest

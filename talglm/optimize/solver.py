@@ -145,7 +145,7 @@ def _on_log_scale(model: QuadraticModel, step: Array) -> Array:
     shortened = step.copy()
     by_grouping = (layout.split(vector).effects for vector in (shortened, model.gradient))
     for group, variances, moves, gradient in zip(groups, factor.level_variances, *by_grouping, strict=True):
-        if not group.pieces[0].term:  # the intercept says how far, and the slopes keep their proportion
+        if not group.runs[0].term:  # the intercept says how far, and the slopes keep their proportion
             alone = -np.einsum("la,la->l", variances[:, 0], gradient)  # r − 1
             moves /= special.exprel(np.log1p(np.maximum(alone, 0.0)))[:, None]
     # The steps of nested levels offset one another, so that shortening some of them may turn the step uphill.

@@ -16,7 +16,9 @@ from talglm.data.surveys.level_scan import group_values
 from talglm.errors import DataError
 from talglm.families.base import Family
 from talglm.formula.coding.bases import Spline
-from talglm.formula.coding.encoding import Column, ColumnRun, Encoding, Group
+from talglm.formula.coding.column_runs import Column, ColumnRun
+from talglm.formula.coding.encoding import Encoding
+from talglm.formula.coding.groupings import Group
 from talglm.formula.expressions.evaluator import evaluate
 from talglm.formula.expressions.levels import UNSEEN, label, level_values
 from talglm.formula.notation.terms import term_name
@@ -44,20 +46,12 @@ class Encoder:
     folds: Folds | None = None
 
     @cached_property
-    def dense_pieces(self) -> list[ColumnRun]:
-        return [piece for piece in self.encoding.pieces if not piece.codings]
-
-    @cached_property
-    def factor_pieces(self) -> list[ColumnRun]:
-        return [piece for piece in self.encoding.pieces if piece.codings]
-
-    @cached_property
     def dense_at(self) -> Array:
-        return np.array([piece.start for piece in self.dense_pieces], np.intp)
+        return np.array([run.start for run in self.encoding.dense_runs], np.intp)
 
     @cached_property
     def width(self) -> int:
-        return sum(piece.width for piece in self.encoding.pieces)
+        return sum(run.width for run in self.encoding.runs)
 
     @cached_property
     def design(self) -> Hashable:
@@ -90,11 +84,11 @@ class Encoder:
         vectors = (
             1 + len(set(self.encoding.spec.roles) - {"filter"}) + len(self.encoding.spec.clusterings[1:])
         )
-        values = len(self.factor_pieces) * any(piece.numeric for piece in self.factor_pieces)
+        values = len(self.encoding.factor_runs) * any(run.numeric for run in self.encoding.factor_runs)
         effects = sum(4 + 8 * len(g.effects) * (not g.has_only_intercept) for g in self.encoding.groups)
         return self._copies * (
-            8 * (vectors + sum(bool(piece.numeric) for piece in self.dense_pieces) + values)
-            + 2 * len(self.factor_pieces)
+            8 * (vectors + sum(bool(run.numeric) for run in self.encoding.dense_runs) + values)
+            + 2 * len(self.encoding.factor_runs)
             + effects
         )
 
@@ -102,13 +96,15 @@ class Encoder:
     def batch_rows(self) -> int:
         """Plain float64 columns cost no memory to encode. Bound what the others and the kernels cost."""
         plain = {(Column(Variable.column(n), n),) for n, kind in self.types.items() if kind == pa.float64()}
-        computed = sum(piece.numeric not in plain for piece in self.dense_pieces) + len(self.factor_pieces)
+        computed = sum(run.numeric not in plain for run in self.encoding.dense_runs) + len(
+            self.encoding.factor_runs
+        )
         channels = 4 * self.family.n_parameters + self.family.n_predictors**2
         effects = sum(
             len(g.correlation_sets) * (len(g.correlation_sets) + len(self.dense_at))
             for g in self.encoding.groups
         )
-        copied = (self._copies - 1) * (len(self.encoding.pieces) + _VECTORS)
+        copied = (self._copies - 1) * (len(self.encoding.runs) + _VECTORS)
         return batch_rows(computed + channels + effects + copied)
 
     def batches(self, chunk: Chunk, also: Types | None = None) -> Iterator[tuple[str, pa.RecordBatch]]:
@@ -243,14 +239,14 @@ class _BlockBuilder:
 
     def predictors(self) -> tuple[Columns, Array, Array, Tally]:
         encoder = self._encoder
-        dense = Columns([self._product(piece) for piece in encoder.dense_pieces], self._rows)
-        pieces = encoder.factor_pieces
-        codes = np.empty((len(pieces), self._rows), np.uint16)
-        values = np.empty((len(pieces) * any(piece.numeric for piece in pieces), self._rows))
-        for term, piece in enumerate(pieces):
-            codes[term] = self._codes(piece, encoder.width)
+        dense = Columns([self._product(run) for run in encoder.encoding.dense_runs], self._rows)
+        runs = encoder.encoding.factor_runs
+        codes = np.empty((len(runs), self._rows), np.uint16)
+        values = np.empty((len(runs) * any(run.numeric for run in runs), self._rows))
+        for term, run in enumerate(runs):
+            codes[term] = self._codes(run, encoder.width)
             if len(values):
-                values[term] = self._product(piece)
+                values[term] = self._product(run)
         return dense, codes, values, self._tally
 
     def block(self, dense: Columns, codes: Array, values: Array, levels: list[Array]) -> Block:
@@ -296,11 +292,11 @@ class _BlockBuilder:
         require(family.accepts(y), response.expression, y, self._batch, fault)
         return y
 
-    def _product(self, piece: ColumnRun) -> Array:
-        for variable in (column.variable for column in piece.numeric):
+    def _product(self, run: ColumnRun) -> Array:
+        for variable in (column.variable for column in run.numeric):
             if variable not in self._evaluated:
                 self._evaluated[variable] = self._numbers(variable)
-        factors = [self._evaluated[column.variable][column.number or 0] for column in piece.numeric]
+        factors = [self._evaluated[column.variable][column.number or 0] for column in run.numeric]
         return reduce(np.multiply, factors) if factors else ones(self._rows)
 
     def _numbers(self, variable: Variable) -> Array:
@@ -336,10 +332,10 @@ class _BlockBuilder:
         self._tally["levels", variable.name] = np.bincount(numbers, counts, len(levels))
         return self._looked_up.setdefault(variable, (numbers, entries))
 
-    def _codes(self, piece: ColumnRun, spare: int) -> Array:
+    def _codes(self, run: ColumnRun, spare: int) -> Array:
         """The column that each row fills, or `spare` if one of its levels is a base."""
-        parts, start, stride = [], piece.start, 1
-        for coding in piece.codings:
+        parts, start, stride = [], run.start, 1
+        for coding in run.codings:
             table = np.where(coding.positions < 0, spare, start + coding.positions * stride)
             numbers, entries = self._levels(coding.variable, coding.base)
             parts.append(table[numbers].take(entries))
@@ -351,8 +347,8 @@ class _BlockBuilder:
             return np.empty((0, self._rows))
         spare = len(group.correlation_sets)
         values = np.zeros((spare + 1, self._rows))
-        for piece in group.pieces:
-            values[self._codes(piece, spare), np.arange(self._rows)] = self._product(piece)
+        for run in group.runs:
+            values[self._codes(run, spare), np.arange(self._rows)] = self._product(run)
         return values[:-1].copy()
 
 

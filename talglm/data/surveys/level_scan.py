@@ -17,7 +17,8 @@ from talglm.errors import DataError, DataWarning, SpecError, warn
 from talglm.families.base import Family
 from talglm.families.binomial import Binomial
 from talglm.families.classes import Classes, Ordinal
-from talglm.formula.coding.encoding import Encoding, base_of, ordered_key
+from talglm.formula.coding.column_runs import base_of
+from talglm.formula.coding.encoding import Encoding, ordered_key
 from talglm.formula.expressions.comparison import iso_time, parsed_times
 from talglm.formula.expressions.evaluator import evaluate
 from talglm.formula.expressions.expression import Expression

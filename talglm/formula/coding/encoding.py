@@ -4,7 +4,7 @@ import itertools
 import math
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,61 +13,17 @@ import pyarrow as pa
 
 from talglm import limits
 from talglm._types import Array
-from talglm.errors import SpecError, suggestion
+from talglm.errors import SpecError
 from talglm.families.base import Family
 from talglm.formula.coding.bases import Basis, basis_of
+from talglm.formula.coding.column_runs import Coding, Column, ColumnRun, DifferenceCoding
 from talglm.formula.coding.contrasts import contrast_matrix, contrast_names
+from talglm.formula.coding.groupings import Absorption, Group
 from talglm.formula.coding.marginality import lacking_margins, merge_margins, subsets_of, two_sided_booleans
-from talglm.formula.expressions.comparison import iso_time
-from talglm.formula.expressions.levels import Levels, label
+from talglm.formula.expressions.levels import Levels
 from talglm.formula.notation.terms import Term, term_name, with_multipliers
-from talglm.formula.notation.variables import Base, Variable
+from talglm.formula.notation.variables import Variable
 from talglm.formula.spec import Spec
-
-
-def base_of(variable: Variable, levels: Levels) -> int:
-    """The number of the level that was asked for as the base, or else of the first."""
-    return 0 if variable.base is None else _number_of(variable.base, variable, levels)
-
-
-def _number_of(base: Base, variable: Variable, levels: Levels) -> int:
-    """Return the number of the level that `base` asks for."""
-    wanted, place = base
-    for labels in (levels.labels, levels.short_labels) if wanted is not None else ():
-        if label(wanted) in labels:
-            return labels.index(label(wanted))
-    if isinstance(wanted, str) and len(same := _levels_at(wanted, levels)) == 1:
-        return same[0]
-    if place is not None and -len(levels) <= place < len(levels):
-        return place % len(levels)
-    if wanted is None:
-        raise SpecError(
-            f"As in R, a number in {variable.name} counts the levels, and there are only {len(levels):,}. "
-            "To name a level, put quotes round it."
-        )
-    raise SpecError(
-        f"The base level {wanted!r} of {variable.name} is not in the rows used. "
-        + suggestion(wanted, levels.labels)
-    )
-
-
-def _levels_at(text: str, levels: Levels) -> list[int]:
-    """Return the levels that name the time that the text spells. Without a zone, it is on their own clock."""
-    wanted = iso_time(text)
-    if wanted is None:
-        return []
-    times = {number: iso_time(name) for number, name in enumerate(levels.labels) if iso_time(name)}
-    if wanted.tz is None:
-        times = {number: time.tz_localize(None) for number, time in times.items()}
-    return [number for number, time in times.items() if time == wanted]
-
-
-class Column(NamedTuple):
-    """A number in each row: a variable, or one column of its basis or its contrasts."""
-
-    variable: Variable
-    name: str
-    number: int | None = None
 
 
 class Smooth(NamedTuple):
@@ -76,115 +32,6 @@ class Smooth(NamedTuple):
     name: str
     columns: Array
     roughness: Array  # the penalty is λ Σ roughness × coefficient² / 2
-
-
-@dataclass(frozen=True)
-class Coding:
-    """How one factor enters a piece: with a column for every level, or for all but its base levels."""
-
-    variable: Variable
-    levels: Levels
-    has_base: bool
-
-    @cached_property
-    def base(self) -> int:
-        return base_of(self.variable, self.levels)
-
-    @cached_property
-    def left_out(self) -> tuple[int, ...]:
-        """The numbers of the levels that have no column. Only i() can have more than one."""
-        if not self.has_base:
-            return ()
-        references = {_number_of(each, self.variable, self.levels) for each in self.variable.references}
-        return tuple(sorted(references | {self.base}))
-
-    @cached_property
-    def positions(self) -> Array:
-        """For each level, the place of its column among the coding's own, or -1 if it has none."""
-        has_column = ~np.isin(np.arange(len(self.levels)), self.left_out)
-        return np.where(has_column, np.cumsum(has_column) - 1, -1).astype(np.int32)
-
-    @property
-    def width(self) -> int:
-        return len(self.levels) - len(self.left_out)
-
-    def names(self) -> list[str]:
-        name, labels = self.variable.name, self.levels.labels
-        if self.has_base:
-            return [f"{name}[T.{text}]" for number, text in enumerate(labels) if number not in self.left_out]
-        return [f"{name}[{text}]" for text in labels]
-
-
-class _Differences(Coding):
-    """The levels that have a curve of their own, beside a common curve that is the base level's."""
-
-    def names(self) -> list[str]:
-        """Return the names that those levels' curves have when every level has one."""
-        labels = (text for number, text in enumerate(self.levels.labels) if number not in self.left_out)
-        return [f"{self.variable.name}[{text}]" for text in labels]
-
-
-@dataclass(frozen=True)
-class ColumnRun:
-    """Adjacent columns of which each row fills at most one, with the product of the numeric ones."""
-
-    term: Term
-    numeric: tuple[Column, ...]
-    codings: tuple[Coding, ...]  # the first varies fastest
-    start: int
-
-    @property
-    def width(self) -> int:
-        return math.prod(coding.width for coding in self.codings)
-
-    def names(self) -> list[str]:
-        parts = {c.variable: [c.name] for c in self.numeric} | {c.variable: c.names() for c in self.codings}
-        variables = [variable for variable in with_multipliers(self.term) if variable in parts]
-        ordered = [parts[variable] for variable in reversed(variables)]
-        return [":".join(reversed(names)) or "Intercept" for names in itertools.product(*ordered)]
-
-
-@dataclass(frozen=True)
-class Group:
-    """The effects of one grouping, random or absorbed."""
-
-    name: str
-    variables: Term
-    levels: Levels
-    pieces: tuple[ColumnRun, ...]
-    correlation_sets: tuple[int, ...]  # for each effect; only those of the same set are correlated
-
-    @property
-    def effects(self) -> list[str]:
-        return [name for piece in self.pieces for name in piece.names()]
-
-    @property
-    def has_only_intercept(self) -> bool:
-        return [piece.term for piece in self.pieces] == [()]
-
-
-@dataclass(frozen=True)
-class Overlap:
-    """The connected components of an absorbed grouping and an earlier one. In each, they share a constant."""
-
-    earlier: int
-    of_earlier: Array  # each level's component
-    of_later: Array
-
-    @property
-    def count(self) -> int:
-        return int(self.of_later.max()) + 1
-
-
-@dataclass(frozen=True)
-class Absorption:
-    """What a look at all the rows has shown of the absorbed groupings."""
-
-    singletons: int  # rows that were dropped as alone in a level
-    perfect: int  # and as being in a level that is fitted perfectly
-    degrees: int  # of freedom that the effects take
-    overlaps: tuple[Overlap, ...] = ()  # for each grouping after the first; a fitted model needs none
-    dropped: Mapping[str, Levels] = field(default_factory=dict)  # as `group_levels`, for those that lost any
 
 
 @dataclass(frozen=True)
@@ -260,21 +107,21 @@ class Encoding:
         """One for each level of a factor that it is `by`."""
         smooths = []
         for variable in self.spec.formula.smooths:
-            pieces = [piece for piece in self.pieces if piece.term == (variable,)]
+            runs = [run for run in self.runs if run.term == (variable,)]
             roughness = variable.expression.learnt[variable.expression.text]["roughness"]
-            starts = np.array([p.start for p in pieces])
-            padded = np.pad(roughness, (len(pieces) - len(roughness), 0))
-            levels = [f":{name}" for coding in pieces[0].codings for name in coding.names()] or [""]
+            starts = np.array([p.start for p in runs])
+            padded = np.pad(roughness, (len(runs) - len(roughness), 0))
+            levels = [f":{name}" for coding in runs[0].codings for name in coding.names()] or [""]
             smooths += [Smooth(variable.name + level, starts + k, padded) for k, level in enumerate(levels)]
         return tuple(smooths)
 
     @cached_property
-    def pieces(self) -> tuple[ColumnRun, ...]:
-        pieces = self._lay_out(self.spec.formula.terms, self.has_intercept_column)
-        if (width := sum(piece.width for piece in pieces)) > limits.COEFFICIENTS:
+    def runs(self) -> tuple[ColumnRun, ...]:
+        runs = self._lay_out(self.spec.formula.terms, self.has_intercept_column)
+        if (width := sum(run.width for run in runs)) > limits.COEFFICIENTS:
             sizes = Counter[Term]()
-            for piece in pieces:
-                sizes[piece.term] += piece.width
+            for run in runs:
+                sizes[run.term] += run.width
             ((widest, size),) = sizes.most_common(1)
             advice = (
                 f"The largest term is {term_name(widest)}, with {size:,}. Drop it, or make it a "
@@ -285,11 +132,19 @@ class Encoding:
             raise SpecError(
                 f"The model has {width:,} coefficients, and the limit is {limits.COEFFICIENTS:,}. {advice}"
             )
-        return pieces
+        return runs
+
+    @cached_property
+    def dense_runs(self) -> list[ColumnRun]:
+        return [run for run in self.runs if not run.codings]
+
+    @cached_property
+    def factor_runs(self) -> list[ColumnRun]:
+        return [run for run in self.runs if run.codings]
 
     @cached_property
     def names(self) -> list[str]:
-        names = [name for piece in self.pieces for name in piece.names()]
+        names = [name for run in self.runs for name in run.names()]
         if len(set(names)) < len(names):
             repeated = Counter(names).most_common(1)[0][0]
             raise SpecError(f"Two coefficients would both be named {repeated!r}. Rename a column.")
@@ -306,17 +161,17 @@ class Encoding:
         groups = []
         for variables in self.spec.formula.groups:
             name = term_name(variables)
-            pieces: list[ColumnRun] = []
+            runs: list[ColumnRun] = []
             sets: list[int] = []
             for number, random in enumerate(r for r in self.spec.formula.random if r.group == variables):
                 added = self._lay_out(random.effects, start=len(sets))
-                pieces += added
-                if len(sets) + (width := sum(piece.width for piece in added)) > limits.EFFECTS_PER_LEVEL:
+                runs += added
+                if len(sets) + (width := sum(run.width for run in added)) > limits.EFFECTS_PER_LEVEL:
                     raise SpecError(
                         f"{name} has more than {limits.EFFECTS_PER_LEVEL} effects for each level."
                     )
                 sets += [number] * width
-            groups.append(Group(name, variables, self.group_levels[name], tuple(pieces), tuple(sets)))
+            groups.append(Group(name, variables, self.group_levels[name], tuple(runs), tuple(sets)))
             if len(set(groups[-1].effects)) < len(sets):
                 raise SpecError(
                     f"{name} has the same random effect twice. Write (0 + x | {name}) for a slope alone."
@@ -338,9 +193,9 @@ class Encoding:
     @property
     def constant_columns(self) -> range:
         """Columns that add up to one in every row: the intercept, or all the levels of a factor."""
-        for piece in self.pieces:
-            if not piece.numeric and not any(coding.has_base for coding in piece.codings):
-                return range(piece.start, piece.start + piece.width)
+        for run in self.runs:
+            if not run.numeric and not any(coding.has_base for coding in run.codings):
+                return range(run.start, run.start + run.width)
         return range(0)
 
     @property
@@ -350,17 +205,15 @@ class Encoding:
 
     def columns_by_term(self) -> dict[str, list[int]]:
         columns: dict[str, list[int]] = {}
-        for piece in self.pieces:
-            columns.setdefault(term_name(piece.term), []).extend(
-                range(piece.start, piece.start + piece.width)
-            )
+        for run in self.runs:
+            columns.setdefault(term_name(run.term), []).extend(range(run.start, run.start + run.width))
         return columns
 
     def _lay_out(
         self, terms: Sequence[Term], intercept: bool = True, start: int = 0
     ) -> tuple[ColumnRun, ...]:
         spanned: set[tuple[frozenset[Variable], frozenset[Variable]]] = set()
-        pieces = []
+        runs = []
         levels = {v: found for term in terms for v in term if (found := self.levels_of(v))}
         levels = {variable: found for variable, found in levels.items() if not variable.codes_itself}
         booleans = {v for v in levels if v.name not in self.factors}
@@ -377,18 +230,18 @@ class Encoding:
                 codings = tuple(
                     Coding(v, levels[v], has_base[v]) for v in factors if v in has_base and v not in numbers
                 )
-                for piece in self._written_out(term, numbers, codings, start):
-                    if piece.width and (term or intercept):
-                        pieces.append(piece)
-                        start += piece.width
-            if len(pieces) > limits.TERMS:  # each has a column, so the model will be refused
+                for run in self._written_out(term, numbers, codings, start):
+                    if run.width and (term or intercept):
+                        runs.append(run)
+                        start += run.width
+            if len(runs) > limits.TERMS:  # each has a column, so the model will be refused
                 break
-        return tuple(pieces)
+        return tuple(runs)
 
     def _written_out(
         self, term: Term, numbers: Term, codings: tuple[Coding, ...], start: int
     ) -> Iterator[ColumnRun]:
-        """A piece for each product of the columns of its bases and contrasts, the first varying fastest."""
+        """A run for each product of the columns of its bases and contrasts, the first varying fastest."""
         numbers, codings = self._with_own_codings(term, numbers, codings)
         contrasted = {c.variable for c in codings if c.has_base and c.variable.contrasts != "treatment"}
         variables = dict.fromkeys(v for v in (*term, *numbers) if v in numbers or v in contrasted)
@@ -399,8 +252,8 @@ class Encoding:
             )
         codings = tuple(coding for coding in codings if coding.variable not in contrasted)
         for columns in itertools.product(*choices):
-            yield (piece := ColumnRun(term, columns[::-1], codings, start))
-            start += piece.width
+            yield (run := ColumnRun(term, columns[::-1], codings, start))
+            start += run.width
 
     def _with_own_codings(
         self, term: Term, numbers: Term, codings: tuple[Coding, ...]
@@ -409,7 +262,7 @@ class Encoding:
         multipliers = [variable.by for variable in term if variable.by]
         own = [v for v in term if v.codes_itself] + [v for v in multipliers if v.name in self.factors]
         if self._is_difference_smooth(term):
-            added: list[Coding] = [_Differences(v, self.factors[v.name], has_base=True) for v in own]
+            added: list[Coding] = [DifferenceCoding(v, self.factors[v.name], has_base=True) for v in own]
         else:
             added = [Coding(v, self.factors[v.name], has_base=bool(v.references)) for v in own]
         order = with_multipliers(term)

@@ -59,7 +59,7 @@ def subsets_of(factors: list[Variable]) -> Iterator[tuple[Variable, ...]]:
 
 
 def merge_margins(subsets: list[tuple[Variable, ...]]) -> list[dict[Variable, bool]]:
-    """Say for each factor of each piece whether it has a base level.
+    """Say for each factor of each run whether it has a base level.
 
     A term spans one block of contrasts for each subset of its factors, and earlier terms have taken
     some. Of those left, a block and the same block times the contrasts of g merge into one in which

@@ -17,7 +17,8 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from talglm._types import Array
-from talglm.formula.coding.encoding import Coding, Column, ColumnRun, Encoding
+from talglm.formula.coding.column_runs import Coding, Column, ColumnRun
+from talglm.formula.coding.encoding import Encoding
 
 _Sum = list[tuple[Hashable, float]]
 """One variable's part in a column: each number or indicator with its multiple. None stands for 1."""
@@ -34,7 +35,7 @@ def change_of_coding(old: Encoding, new: Encoding) -> Any:
 def _in_monomials(encoding: Encoding, rows: dict[frozenset[Hashable], int]) -> Any:
     """Return the multiple of each monomial in each column. `rows` numbers the monomials as they are met."""
     entries = []
-    columns = (parts for piece in encoding.pieces for parts in _columns_of(piece, encoding))
+    columns = (parts for run in encoding.runs for parts in _columns_of(run, encoding))
     for number, parts in enumerate(columns):
         for choice in itertools.product(*parts):
             monomial = frozenset(key for key, _ in choice if key is not None)
@@ -44,10 +45,10 @@ def _in_monomials(encoding: Encoding, rows: dict[frozenset[Hashable], int]) -> A
     return scipy.sparse.csc_array((values, tuple(places)), (len(rows), len(encoding.names)))
 
 
-def _columns_of(piece: ColumnRun, encoding: Encoding) -> Iterator[list[_Sum]]:
+def _columns_of(run: ColumnRun, encoding: Encoding) -> Iterator[list[_Sum]]:
     """Yield each column as the sums whose product it is. The first coding varies fastest."""
-    numbers = [_number(column, encoding) for column in piece.numeric]
-    for levels in itertools.product(*map(_indicators, reversed(piece.codings))):
+    numbers = [_number(column, encoding) for column in run.numeric]
+    for levels in itertools.product(*map(_indicators, reversed(run.codings))):
         yield [*numbers, *levels]
 
 

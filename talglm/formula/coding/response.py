@@ -8,7 +8,8 @@ from talglm.errors import DataError, FitError, SpecError, listing
 from talglm.families.base import Family
 from talglm.families.binomial import Binomial
 from talglm.families.classes import Classes
-from talglm.formula.coding.encoding import Encoding, base_of
+from talglm.formula.coding.column_runs import base_of
+from talglm.formula.coding.encoding import Encoding
 from talglm.formula.expressions.expression import Expression
 from talglm.formula.expressions.parsing import unparse
 

@@ -166,11 +166,11 @@ def _response(record: Record) -> dict[str, str]:
 
 def _bases(record: Record) -> dict[str, str]:
     encoding = record.encoding
-    pieces = (*encoding.pieces, *(piece for group in encoding.groups for piece in group.pieces))
+    runs = (*encoding.runs, *(run for group in encoding.groups for run in group.runs))
     bases = dict.fromkeys(
         f"{coding.variable.expression} = {_level(coding.levels, number)}"
-        for piece in pieces
-        for coding in piece.codings
+        for run in runs
+        for coding in run.codings
         for number in coding.left_out
     )
     return {"Base levels": ", ".join(bases)} if bases else {}

@@ -99,9 +99,9 @@ def _bases_that_are_no_reference(record: Record) -> Iterator[str]:
     is_aliased = np.isnan(record.coefficients)
     directions = np.array(record.null_directions)[:, : len(is_aliased)]
     doubted = {
-        series.piece.term: series.coding
+        series.run.term: series.coding
         for series in series_of(record.coordinates)
-        if (len(series.piece.term) > 1 or series.coding.variable.codes_itself)
+        if (len(series.run.term) > 1 or series.coding.variable.codes_itself)
         and _has_another_reference(series, is_aliased, directions)
     }
     for term, coding in doubted.items():

@@ -61,7 +61,7 @@ def _change(record: Record, encoding: Encoding) -> Any:
 def _scaling(record: Record, encoding: Encoding) -> ColumnScaling:
     """Return the scaling of the other encoding, whose dense columns are moved as they were in the fit."""
     old = record.scaling
-    dense_at = np.array([piece.start for piece in encoding.pieces if not piece.codings], np.intp)
+    dense_at = np.array([run.start for run in encoding.runs if not run.codings], np.intp)
     places = {record.encoding.names[column]: place for place, column in enumerate(old.dense_at)}
     at = [places.get(encoding.names[column], -1) for column in dense_at]  # a new column is left as it is
     centre, scale = np.append(old.centre, 0.0)[at], np.append(old.scale, 1.0)[at]

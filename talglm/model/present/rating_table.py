@@ -11,7 +11,8 @@ import scipy.sparse
 
 from talglm._types import Array
 from talglm.errors import SpecError
-from talglm.formula.coding.encoding import ColumnRun, Encoding, base_of
+from talglm.formula.coding.column_runs import ColumnRun, base_of
+from talglm.formula.coding.encoding import Encoding
 from talglm.formula.expressions.levels import label
 from talglm.formula.notation.terms import Term, term_name
 from talglm.formula.notation.variables import Variable
@@ -62,18 +63,18 @@ def _axis(encoding: Encoding, variable: Variable, n_points: int) -> Axis:
     return Axis(variable, grid.tolist(), None, basis(grid), is_curve=True)
 
 
-def _rows_of(pieces: list[ColumnRun], axes: list[Axis], width: int) -> Any:
+def _rows_of(runs: list[ColumnRun], axes: list[Axis], width: int) -> Any:
     """The term's columns at every combination of the axes' values."""
     places = np.indices([len(axis.labels) for axis in axes]).reshape(
         len(axes), count := math.prod(len(a.labels) for a in axes)
     )
     at, entries = {axis.variable: (axis, each) for axis, each in zip(axes, places, strict=True)}, []
-    for piece in pieces:
-        values, columns, stride = np.ones(count), np.full(count, piece.start), 1
-        for column in piece.numeric:
+    for run in runs:
+        values, columns, stride = np.ones(count), np.full(count, run.start), 1
+        for column in run.numeric:
             axis, own = at[column.variable]
             values = values * axis.columns[column.number or 0, own]
-        for coding in piece.codings:
+        for coding in run.codings:
             axis, own = at[coding.variable]
             assert axis.levels is not None
             position = coding.positions[axis.levels[own]]
@@ -96,7 +97,7 @@ def _level(labels: tuple[Any, ...]) -> Any:
 
 
 def _terms(encoding: Encoding) -> Iterator[tuple[Term, list[Axis], Any]]:
-    for term, pieces in itertools.groupby(encoding.pieces, lambda piece: piece.term):
+    for term, runs in itertools.groupby(encoding.runs, lambda run: run.term):
         variables = [each for variable in term for each in (variable.by, variable) if each]
         n_points = _POINTS if sum(variable.is_basis for variable in variables) == 1 else _POINTS_CROSSED
         axes = sorted((_axis(encoding, v, n_points) for v in variables), key=lambda axis: axis.is_curve)
@@ -108,7 +109,7 @@ def _terms(encoding: Encoding) -> Iterator[tuple[Term, list[Axis], Any]]:
             else axis
             for axis in axes
         ]
-        yield term, axes, _rows_of([*pieces], axes, len(encoding.names))
+        yield term, axes, _rows_of([*runs], axes, len(encoding.names))
 
 
 def effects_of(record: Record, level: float, *, exponentiate: bool) -> list[Effect]:

@@ -11,16 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from talglm._types import Array
-from talglm.formula.coding.encoding import Coding, ColumnRun
+from talglm.formula.coding.column_runs import Coding, ColumnRun
 from talglm.optimize.objective.coordinates import Coordinates
 
 _INVOLVED = 1e-4  # of a null vector's entry for its own column; a smaller entry may be rounding
 
 
 class Series(NamedTuple):
-    """The parameters of a piece that differ only in the level of one factor, whose base was named."""
+    """The parameters of a run that differ only in the level of one factor, whose base was named."""
 
-    piece: ColumnRun
+    run: ColumnRun
     coding: Coding
     base: int | None  # None if the coding gives the base no column
     others: Array
@@ -31,23 +31,23 @@ def series_of(coordinates: Coordinates) -> Iterator[Series]:
     layout = coordinates.layout
     for predictor in range(layout.family.n_predictors):
         first = layout.span(layout.family.n_parameters + predictor).start
-        for piece in coordinates.encoding.pieces:
-            if not any(variable.is_smooth for variable in piece.term):
-                yield from _series_in(piece, first)
+        for run in coordinates.encoding.runs:
+            if not any(variable.is_smooth for variable in run.term):
+                yield from _series_in(run, first)
 
 
-def _series_in(piece: ColumnRun, first: int) -> Iterator[Series]:
-    """Yield the series of one piece. `first` is the parameter of the design's first column."""
-    widths = [coding.width for coding in piece.codings]
-    parameters = (first + piece.start + np.arange(piece.width)).reshape(widths, order="F")
-    for axis, coding in enumerate(piece.codings):
+def _series_in(run: ColumnRun, first: int) -> Iterator[Series]:
+    """Yield the series of one run. `first` is the parameter of the design's first column."""
+    widths = [coding.width for coding in run.codings]
+    parameters = (first + run.start + np.arange(run.width)).reshape(widths, order="F")
+    for axis, coding in enumerate(run.codings):
         if coding.variable.base is None:
             continue
         for row in np.moveaxis(parameters, axis, -1).reshape(-1, coding.width):
             if coding.has_base:
-                yield Series(piece, coding, None, row)
+                yield Series(run, coding, None, row)
             else:
-                yield Series(piece, coding, int(row[coding.base]), np.delete(row, coding.base))
+                yield Series(run, coding, int(row[coding.base]), np.delete(row, coding.base))
 
 
 def with_bases_aliased(coordinates: Coordinates, aliased: Array, vectors: Array) -> tuple[Array, Array]:

@@ -44,11 +44,11 @@ def with_smooths_aliased(
 def _first_to_go(coordinates: Coordinates) -> list[int]:
     """Return the smooths' unpenalised parameters, in the order in which they give way."""
     layout, precedence = coordinates.layout, {}
-    for piece in coordinates.encoding.pieces:
-        for smooth in (variable for variable in piece.term if variable.is_smooth):
-            bases = [coding.positions[coding.base] for coding in piece.codings]
-            for k in range(piece.width):
-                precedence[piece.start + k] = (smooth.by is not None, smooth.name, k in bases, k)
+    for run in coordinates.encoding.runs:
+        for smooth in (variable for variable in run.term if variable.is_smooth):
+            bases = [coding.positions[coding.base] for coding in run.codings]
+            for k in range(run.width):
+                precedence[run.start + k] = (smooth.by is not None, smooth.name, k in bases, k)
 
     def of_parameter(parameter: int) -> tuple[bool, str, bool, int]:
         return precedence[(parameter - layout.family.n_parameters) % layout.scaling.width]

@@ -41,7 +41,7 @@ def leverages_of(here: Evaluation, diagonal: Array, factor: Cholesky, seed: tupl
     by_predictor = probes[own:].reshape(*shape, N_PROBES).transpose(0, 2, 1)
     weights = diagonal[own:].reshape(shape)
     # A base level has the weight that its term's columns leave. A term with a slope has no such level.
-    has_slope = [bool(piece.numeric) for piece in coordinates.encoding.pieces if piece.codings]
+    has_slope = [bool(run.numeric) for run in coordinates.encoding.runs if run.codings]
     left = here.weight - np.array([weights[0, span].sum() for span in coordinates.factor_spans])
     left = np.where(has_slope, np.inf, np.maximum(left, _ridge(here)))
     # Theta takes its information from all rows alike, whatever units that is in.

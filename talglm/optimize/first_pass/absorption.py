@@ -9,7 +9,8 @@ from scipy import special
 from talglm._types import Array
 from talglm.errors import FitError
 from talglm.families.base import Family
-from talglm.formula.coding.encoding import Absorption, Encoding, Overlap
+from talglm.formula.coding.encoding import Encoding
+from talglm.formula.coding.groupings import Absorption, Overlap
 from talglm.formula.expressions.levels import Levels
 from talglm.kernels.reducers.derivatives import EXPECTED, AboutResponses
 from talglm.kernels.reducers.level_counts import KEPT, LevelCounts, add_components, add_counts

@@ -28,8 +28,8 @@ class Coordinates:
 
     @cached_property
     def factor_spans(self) -> list[slice]:
-        """The columns of each piece that has a factor."""
-        return [slice(p.start, p.start + p.width) for p in self.encoding.pieces if p.codings]
+        """The columns of each run that has a factor."""
+        return [slice(p.start, p.start + p.width) for p in self.encoding.runs if p.codings]
 
     @cached_property
     def smooths(self) -> list[Smooth]:

@@ -16,7 +16,8 @@ from functools import cached_property
 import pyarrow as pa
 
 from talglm.data.column_types import empty_batch, value_type
-from talglm.formula.coding.encoding import Encoding, base_of
+from talglm.formula.coding.column_runs import base_of
+from talglm.formula.coding.encoding import Encoding
 from talglm.formula.expressions.evaluator import evaluate
 from talglm.formula.expressions.expression import Expression
 from talglm.formula.expressions.levels import Levels

@@ -10,7 +10,8 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.data.encode.encoder import Encoder
-from talglm.formula.coding.encoding import Column, ColumnRun, Group
+from talglm.formula.coding.column_runs import Column, ColumnRun
+from talglm.formula.coding.groupings import Group
 from talglm.formula.expressions.evaluator import evaluate
 from talglm.formula.expressions.expression import Expression
 from talglm.formula.expressions.levels import UNSEEN
@@ -50,11 +51,11 @@ class Rates:
         encoder, block, scaling = self.encoder, self.rows.x.block, self.rows.layout.scaling
         zeros = np.zeros(len(block))
 
-        def rate(piece: ColumnRun) -> Array:
-            return self._product_rule(piece, slopes, zeros)
+        def rate(run: ColumnRun) -> Array:
+            return self._product_rule(run, slopes, zeros)
 
-        dense = Columns([rate(piece) for piece in encoder.dense_pieces], len(block))
-        values = np.array([rate(piece) for piece in encoder.factor_pieces]).reshape(-1, len(block))
+        dense = Columns([rate(run) for run in encoder.encoding.dense_runs], len(block))
+        values = np.array([rate(run) for run in encoder.encoding.factor_runs]).reshape(-1, len(block))
         groups = tuple(
             GroupRows(own.levels, self._group_rates(group, slopes, zeros))
             for group, own in zip(encoder.encoding.groups, block.groups, strict=True)
@@ -62,12 +63,12 @@ class Rates:
         uncentred = replace(scaling, centre=np.zeros_like(scaling.centre))  # a constant has no rate
         return uncentred.design(replace(block, dense=dense, values=values, groups=groups))
 
-    def _product_rule(self, piece: ColumnRun, slopes: Slopes, zeros: Array) -> Array:
-        """Return the derivative of the product of the piece's numbers."""
+    def _product_rule(self, run: ColumnRun, slopes: Slopes, zeros: Array) -> Array:
+        """Return the derivative of the product of the run's numbers."""
         total = zeros
-        for moving in (column for column in piece.numeric if column.variable in slopes):
+        for moving in (column for column in run.numeric if column.variable in slopes):
             term = slopes[moving.variable][moving.number or 0]
-            for other in (column for column in piece.numeric if column != moving):
+            for other in (column for column in run.numeric if column != moving):
                 term = times(term, self._values(other))
             total = total + term
         return total
@@ -75,9 +76,9 @@ class Rates:
     def _group_rates(self, group: Group, slopes: Slopes, zeros: Array) -> Array:
         """Return the derivatives of what multiplies a grouping's effects: effects by rows."""
         parts = []
-        for piece in group.pieces:
-            part = self._product_rule(piece, slopes, zeros)[None]
-            for coding in piece.codings:
+        for run in group.runs:
+            part = self._product_rule(run, slopes, zeros)[None]
+            for coding in run.codings:
                 positions = coding.positions[self._level_numbers(coding.variable, coding.base)]
                 is_in_column = positions == np.arange(coding.width)[:, None]
                 part = times(is_in_column[:, None], part).reshape(-1, len(zeros))
