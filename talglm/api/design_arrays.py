@@ -30,7 +30,7 @@ from talglm.kernels.reducers.sketches import SignSketch, scores_of, shrink
 from talglm.kernels.request import Request, Requests
 from talglm.kernels.sums import Sums
 from talglm.kernels.tallies import missing_counts, no_rows, require_levels
-from talglm.model.describe.summary import dropped_rows
+from talglm.model.describe.fit_notes import dropped_rows
 from talglm.supported import Feature, features_of, require_supported
 
 

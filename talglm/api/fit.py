@@ -22,7 +22,7 @@ from talglm.formula.notation.terms import Formula
 from talglm.formula.notation.variables import Variable
 from talglm.formula.spec import Spec
 from talglm.inference.record import Record
-from talglm.model.describe import summary
+from talglm.model.describe import fit_notes
 from talglm.model.describe.suspicious_fits import doubts
 from talglm.model.model import Model
 from talglm.optimize.objective.penalties import ElasticNet, Quadratic
@@ -189,13 +189,15 @@ def warn_of(session: Session, record: Record, prefix: str = "") -> None:
     for doubt in doubts(record):
         session.warn(prefix + doubt, DataWarning)
     if record.statistics.n_dropped:
-        session.warn(prefix + summary.dropped_rows(record.statistics.n_dropped, record.missing), DataWarning)
-    uninformative = summary.uninformative_rows(record)
+        session.warn(
+            prefix + fit_notes.dropped_rows(record.statistics.n_dropped, record.missing), DataWarning
+        )
+    uninformative = fit_notes.uninformative_rows(record)
     if uninformative:
         session.warn(prefix + uninformative, DataWarning)
     if record.separated.any():
-        session.warn(prefix + summary.separated_coefficients(record), SeparationWarning)
+        session.warn(prefix + fit_notes.separated_coefficients(record), SeparationWarning)
     if record.statistics.separated_rows:
-        session.warn(prefix + summary.separated_rows(record), SeparationWarning)
+        session.warn(prefix + fit_notes.separated_rows(record), SeparationWarning)
     if record.method.trouble:
-        session.warn(prefix + summary.not_converged(record), ConvergenceWarning)
+        session.warn(prefix + fit_notes.not_converged(record), ConvergenceWarning)

@@ -20,7 +20,7 @@ from talglm.formats.checkpoint import CheckpointStore, data_of_unfinished
 from talglm.formula.expressions.parsing import unparse
 from talglm.formula.spec import Spec, key_of
 from talglm.inference.record import Record
-from talglm.model.describe.summary import dropped_rows
+from talglm.model.describe.fit_notes import dropped_rows
 from talglm.model.model import Model
 from talglm.storage import Location
 

@@ -42,7 +42,7 @@ from talglm.inference.cross_validation import PathScores, doubts_about_scores
 from talglm.inference.record import Record
 from talglm.kernels.design import preload
 from talglm.kernels.sample import Sample
-from talglm.model.describe import summary
+from talglm.model.describe import fit_notes
 from talglm.model.describe.suspicious_fits import doubts_about_counts
 from talglm.model.model import Model
 from talglm.model.path import Path
@@ -270,7 +270,7 @@ def _warn_of_separation(session: Session, unpenalised: Record | Exception) -> No
     elif isinstance(unpenalised, Exception):
         raise unpenalised
     elif unpenalised.separated.any():
-        session.warn(f"At alpha 0: {summary.separated_coefficients(unpenalised)}", SeparationWarning)
+        session.warn(f"At alpha 0: {fit_notes.separated_coefficients(unpenalised)}", SeparationWarning)
 
 
 def _warn_of_path(
@@ -282,7 +282,7 @@ def _warn_of_path(
 ) -> None:
     """Warn of the rows, as `fit` does, and of the folds, the scores and any fit that has not converged."""
     rows = found.rows
-    doubts = [summary.dropped_rows(rows.n_dropped, rows.missing)] if rows.n_dropped else []
+    doubts = [fit_notes.dropped_rows(rows.n_dropped, rows.missing)] if rows.n_dropped else []
     if folds and scores:
         doubts += _doubts_about_folds(session, coordinates, folds, found)
         doubts += doubts_about_scores(found, scores)

@@ -19,11 +19,11 @@ from talglm.errors import DataWarning, FitError, SpecError, check_choice, check_
 from talglm.families.base import Family
 from talglm.families.catalogue import FAMILIES, family_of
 from talglm.model.describe import coefficient_tables
-from talglm.model.diagnose.scored_rows import Choice
+from talglm.model.diagnose.row_choice import RowChoice
 from talglm.model.diagnose.scores import evaluate as scores_of
 from talglm.model.model import Model
 from talglm.model.model import load as load
-from talglm.model.predict import prediction
+from talglm.model.predict import overrides, prediction
 from talglm.model.predict.new_data import session_on
 from talglm.model.predict.prediction_files import write_predictions
 from talglm.model.present.table_files import table_bytes
@@ -192,8 +192,8 @@ def predict(
     constants: dict[str, float | None],
     progress: bool,
 ) -> None:
-    record = prediction.with_random_effects(load(model)._record, random_effects)
-    record, _ = prediction.with_constants(record, constants)
+    record = overrides.with_random_effects(load(model)._record, random_effects)
+    record, _ = overrides.with_constants(record, constants)
     folder = Location.of(out)
     if _FILE_ENDING.search(folder.name):
         raise SpecError(
@@ -202,7 +202,7 @@ def predict(
         )
     with on, session_on(record, data, progress=progress) as session:
         session.source.require(keep)
-        task = prediction.Predict.of(record, session, *how, keep)
+        task = prediction.PredictionTask.of(record, session, *how, keep)
         n_rows, n_missing = write_predictions(task, session, folder, keep)
         if n_missing:
             session.warn(f"{n_missing:,} of the {n_rows:,} predictions are missing (NaN).", DataWarning)
@@ -215,7 +215,7 @@ def evaluate(
 ) -> None:
     record = load(model)._record
     with on:
-        scores = scores_of(record, Choice(data, condition, unseen, progress))
+        scores = scores_of(record, RowChoice(data, condition, unseen, progress))
     job.fields |= scores
     job.output = "\n".join(
         f"{name:<16}{value:>16{',' if isinstance(value, int) else ',.6g'}}" for name, value in scores.items()

@@ -15,8 +15,8 @@ from talglm.inference.record import Record
 from talglm.model.describe import coefficient_tables, summary
 from talglm.model.diagnose import calibration, deviance_tables, residuals, scores
 from talglm.model.diagnose.marginal_effects import averages
-from talglm.model.diagnose.scored_rows import Choice
-from talglm.model.predict import prediction
+from talglm.model.diagnose.row_choice import RowChoice
+from talglm.model.predict import overrides, prediction
 from talglm.model.present import html, plots, rating_table, term_plots
 from talglm.storage import Location, PathLike
 from talglm.supported import Feature, require_possible
@@ -230,7 +230,7 @@ class Model:
         keep: columns of the data to put beside the prediction. This is the safe way to join the two.
         random_effects: False takes them as zero, and needs no columns for their groups.
         """
-        record = prediction.with_random_effects(self._record, random_effects)
+        record = overrides.with_random_effects(self._record, random_effects)
         given = {"offset": offset, "exposure": exposure}
         return prediction.predict(record, data, kind, interval, unseen, given, keep)
 
@@ -249,7 +249,7 @@ class Model:
         keep: columns of the data to put beside them.
         filter, unseen: as in `evaluate`.
         """
-        return residuals.residuals(self._record, Choice(data, filter, unseen), kind, keep)
+        return residuals.residuals(self._record, RowChoice(data, filter, unseen), kind, keep)
 
     def evaluate(self, data: Any, *, filter: str | None = None, unseen: str = "raise") -> dict[str, float]:
         """Mean deviance, D², Gini and the family's usual scores, with the fit's weights and offset.
@@ -257,7 +257,7 @@ class Model:
         filter: the rows to score, in place of the fit's filter. "True" keeps them all.
         unseen: as in `predict`. With "nan", such rows are left out.
         """
-        return scores.evaluate(self._record, Choice(data, filter, unseen))
+        return scores.evaluate(self._record, RowChoice(data, filter, unseen))
 
     def calibration(
         self,
@@ -277,12 +277,12 @@ class Model:
         filter, unseen: as in `evaluate`.
         """
         return calibration.as_table(
-            calibration.calibration(self._record, Choice(data, filter, unseen), by, bins)
+            calibration.calibration(self._record, RowChoice(data, filter, unseen), by, bins)
         )
 
     def lorenz(self, data: Any, *, filter: str | None = None, unseen: str = "raise") -> pd.DataFrame:
         """The Lorenz curve: shares of the `weight` and the `observed` response, ranked by prediction."""
-        return calibration.lorenz(self._record, Choice(data, filter, unseen))
+        return calibration.lorenz(self._record, RowChoice(data, filter, unseen))
 
     def effects(self, exponentiate: bool = False, *, level: float = 0.95) -> pd.DataFrame:
         """A rating table: `term`, `level`, `estimate`, `lower` and `upper`.
@@ -302,7 +302,7 @@ class Model:
         its base. A step, such as year(day) or x > 2, is changed as a column is. `filter` and `unseen` are
         those of `evaluate`.
         """
-        return averages.marginal_effects(self._record, Choice(data, filter, unseen), level)
+        return averages.marginal_effects(self._record, RowChoice(data, filter, unseen), level)
 
     def wald_test(self, terms: Any) -> Result:
         """Test that some terms are zero, given a name, a list of names, or a matrix of contrasts.
@@ -351,7 +351,7 @@ class Model:
         if by is not None:
             require_possible(Feature.CALIBRATION_PLOT, self._record)
         axes = ax or plots.new_axes()
-        found = calibration.calibration(self._record, Choice(data, filter, unseen), by, bins)
+        found = calibration.calibration(self._record, RowChoice(data, filter, unseen), by, bins)
         if by is None:
             return plots.calibration(self._record, found, axes)
         return plots.actual_against_expected(self._record, found[0], axes)
@@ -410,10 +410,10 @@ def load(path: PathLike, *, storage_options: Mapping[str, Any] | None = None) ->
     return Model(model_file.loads(location.read(limits.MODEL_FILE_BYTES), location))
 
 
-def _chosen(data: Any, condition: str | None, unseen: str) -> Choice | None:
+def _chosen(data: Any, condition: str | None, unseen: str) -> RowChoice | None:
     if data is None and condition is not None:
         raise SpecError("filter= chooses rows of the data, and none is given.")
-    return None if data is None else Choice(data, condition, unseen)
+    return None if data is None else RowChoice(data, condition, unseen)
 
 
 def _from_text(text: str) -> Model:

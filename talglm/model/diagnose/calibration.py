@@ -27,7 +27,8 @@ from talglm.inference.record import Record
 from talglm.kernels.reducers.distributions import Histogram
 from talglm.kernels.sums import Largest, Sums, sum_by_key
 from talglm.model.diagnose.binning import EXACT_INTEGER, ByValue, equal_starts, histogram_of, places_of
-from talglm.model.diagnose.scored_rows import Choice, Fitted, ScoredRows, open_rows
+from talglm.model.diagnose.row_choice import RowChoice
+from talglm.model.diagnose.scored_rows import Fitted, ScoredRows, open_rows
 from talglm.supported import Feature, require_possible
 
 WEIGHT, OBSERVED, PREDICTED, VARIANCE, PLACE = range(5)
@@ -204,7 +205,7 @@ def adder_for(rows: ScoredRows, expression: Expression, *, as_factor: bool = Fal
     return By(expression, as_factor or pa.types.is_boolean(kind) or not (is_number(kind) or is_time(kind)))
 
 
-def calibration(record: Record, choice: Choice, by: Any, bins: int) -> list[Calibration]:
+def calibration(record: Record, choice: RowChoice, by: Any, bins: int) -> list[Calibration]:
     check_number("bins", bins, 1, _COARSE_BINS // 4, whole=True)
 
     def keys(spec: Spec, source: Source) -> list[Expression]:
@@ -236,7 +237,7 @@ def as_table(found: list[Calibration]) -> pd.DataFrame:
     )
 
 
-def lorenz(record: Record, choice: Choice) -> pd.DataFrame:
+def lorenz(record: Record, choice: RowChoice) -> pd.DataFrame:
     require_possible(Feature.LORENZ, record)
     with open_rows(record, choice) as rows:
         return lorenz_table(rows.reduce([add_ranked], "Lorenz curve"))

@@ -15,8 +15,8 @@ from talglm.inference.record import Record
 from talglm.kernels.request import Requests
 from talglm.model.describe.summary import criteria
 from talglm.model.describe.term_columns import in_r_coding
+from talglm.model.diagnose.row_choice import RowChoice, opened
 from talglm.model.diagnose.same_rows import require_own_rows, require_testable
-from talglm.model.diagnose.scored_rows import Choice, opened
 from talglm.model.predict.new_data import encoder_for, layout_for
 from talglm.optimize.after_pass import review_model
 from talglm.optimize.batch import nested
@@ -82,7 +82,7 @@ def _table(
 def _smaller(record: Record, data: Any, without: list[list[Term]], *, is_sequence: bool) -> _Smaller:
     require_testable(Feature.DEVIANCE_TABLE, record)
     record = in_r_coding(record)
-    with opened(record, Choice(data)) as (session, spec):
+    with opened(record, RowChoice(data)) as (session, spec):
         encoder = encoder_for(record, spec, session, "raise")
         layout = layout_for(record, session.source)
         if not record.encoding.starts_with_intercept:  # the columns that absorb the centring may be left out

@@ -13,7 +13,7 @@ from talglm.families.links import Distribution
 from talglm.formula.expressions.evaluator import truth
 from talglm.inference.record import Record
 from talglm.kernels.block import Block
-from talglm.model.diagnose.scored_rows import Choice, opened
+from talglm.model.diagnose.row_choice import RowChoice, opened
 from talglm.model.predict.new_data import encoder_for, layout_for
 from talglm.model.predict.row_values import ByRow, kept_types, names_to_keep, rows_of
 from talglm.supported import Feature, require_possible
@@ -69,7 +69,7 @@ def _mixed(y: Array, of_success: Array, of_failure: Array) -> Array:
     return np.asarray(np.where(y > 0, y * of_success, 0.0) + np.where(y < 1, (1 - y) * of_failure, 0.0))
 
 
-def residuals(record: Record, choice: Choice, kind: str, keep: Any) -> Any:
+def residuals(record: Record, choice: RowChoice, kind: str, keep: Any) -> Any:
     check_choice("kind", kind, KINDS)
     require_possible(Feature.RESIDUALS, record)
     names = names_to_keep(keep)

@@ -5,7 +5,6 @@ import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +14,7 @@ from talglm.data.encode.encoder import Encoder
 from talglm.data.encode.row_filter import filtered, finite
 from talglm.data.source import Chunk, Source, Types
 from talglm.engine.session import Session
-from talglm.errors import DataError, DataWarning, NoRowsError
+from talglm.errors import DataWarning, NoRowsError
 from talglm.families.base import Family
 from talglm.formula.expressions.expression import Expression
 from talglm.formula.spec import Spec
@@ -24,55 +23,12 @@ from talglm.kernels.design import Design
 from talglm.kernels.layout import ParameterLayout
 from talglm.kernels.sums import Sums
 from talglm.kernels.tallies import missing_counts, no_rows
-from talglm.model.describe.summary import dropped_rows
+from talglm.model.describe.fit_notes import dropped_rows
+from talglm.model.diagnose.row_choice import _OTHER_ROWS, RowChoice, opened
 from talglm.model.predict.new_data import (
     encoder_for,
-    is_array,
     layout_for,
-    matched_by_name,
-    rows_of_the_fit,
-    session_on,
 )
-
-_OTHER_ROWS = "To score other rows, pass filter= (--filter on the command line); filter='True' keeps all."
-
-
-@dataclass(frozen=True)
-class Choice:
-    """Which rows, as the user has asked."""
-
-    data: Any
-    condition: str | None = None  # in place of the fit's filter
-    unseen: str = "raise"
-    progress: bool | None = None
-
-
-@contextlib.contextmanager
-def opened(record: Record, choice: Choice, *, may_prune: bool = True) -> Iterator[tuple[Session, Spec]]:
-    """Open the data, and give the spec that chooses its rows: as the fit did, or by the user's filter."""
-    if record.method.is_from_arrays and is_array(choice.data):
-        raise DataError("Give a table and not an array, with any response as the column 'y'.")
-    condition = choice.condition
-    inherited = record.encoding.spec.roles.get("filter")
-    if condition is None and inherited and not record.array_columns:  # its x0 may not be the data's x0
-        condition = inherited.text
-    with session_on(record, choice.data, condition if may_prune else None, choice.progress) as session:
-        yield session, _spec_for(record, session.source, choice.condition)
-
-
-def _spec_for(record: Record, source: Source, condition: str | None) -> Spec:
-    spec = rows_of_the_fit(record, source.columns)
-    if condition is not None:
-        spec = matched_by_name(record, spec.without("filter"), source)
-        return spec.with_role("filter", condition, source.columns)
-    spec = matched_by_name(record, spec, source)
-    inherited = spec.roles.get("filter")
-    for column in inherited.columns if inherited else ():
-        if column not in source.columns and column not in spec.required:
-            raise DataError(
-                f"There is no column {column!r} in {source} for the fit's filter, {inherited}. {_OTHER_ROWS}"
-            )
-    return spec
 
 
 def exposure_of(spec: Spec, family: Family) -> Expression | None:
@@ -164,7 +120,7 @@ class ScoredRows:
 
     record: Record
     session: Session
-    choice: Choice
+    choice: RowChoice
     encoder: Encoder
     layout: ParameterLayout
     more: Sequence[Expression]
@@ -200,7 +156,7 @@ class ScoredRows:
 @contextlib.contextmanager
 def open_rows(
     record: Record,
-    choice: Choice,
+    choice: RowChoice,
     more: Callable[[Spec, Source], Sequence[Expression]] = lambda *_: (),
     *,
     needs_response: bool = True,
@@ -230,7 +186,7 @@ def _warn_of_doubtful_exposure(session: Session, spec: Spec, family: Family) -> 
 
 
 @contextlib.contextmanager
-def _advising_on_no_rows(record: Record, choice: Choice) -> Iterator[None]:
+def _advising_on_no_rows(record: Record, choice: RowChoice) -> Iterator[None]:
     """Say how to score other rows, if a filter may be why there are none."""
     try:
         yield

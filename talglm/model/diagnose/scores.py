@@ -14,7 +14,8 @@ from talglm.kernels.design import DesignReducer
 from talglm.kernels.reducers.row_summary import SummarySums
 from talglm.kernels.sums import Largest, Sums
 from talglm.model.diagnose.calibration import OBSERVED, PREDICTED, WEIGHT, add_ranked, gini_of, has_shares
-from talglm.model.diagnose.scored_rows import Adder, Choice, Fitted, ScoredRows, open_rows
+from talglm.model.diagnose.row_choice import RowChoice
+from talglm.model.diagnose.scored_rows import Adder, Fitted, ScoredRows, open_rows
 from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.data_summary import DataSummary
 from talglm.optimize.objective.null import NullModel
@@ -25,7 +26,7 @@ _ROUNDING = 1e-15  # values that differ by less than this share of their size ar
 _CANCELLED = 1e-7  # a difference below this share of its parts has lost half its digits
 
 
-def evaluate(record: Record, choice: Choice) -> dict[str, float]:
+def evaluate(record: Record, choice: RowChoice) -> dict[str, float]:
     """Return the scores, from one pass and as many more as the null model of these rows needs."""
     with open_rows(record, choice) as rows:
         return _evaluate(rows)

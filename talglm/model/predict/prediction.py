@@ -3,19 +3,16 @@
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from talglm import limits
 from talglm._types import Array
 from talglm.data.encode.row_filter import missing_values
 from talglm.engine.session import Session
-from talglm.errors import DataWarning, SpecError, check_choice, check_number, warn
+from talglm.errors import DataWarning, SpecError, check_choice, warn
 from talglm.families.base import Family
-from talglm.formula.spec import Spec
 from talglm.inference.record import Record
 from talglm.kernels.block import Block
 from talglm.kernels.design import Design
@@ -27,6 +24,7 @@ from talglm.model.predict.new_data import (
     matched_by_name,
     session_on,
 )
+from talglm.model.predict.overrides import with_constants
 from talglm.model.predict.row_values import ByRow, kept_types, names_to_keep, rows_of
 from talglm.optimize.checks.rank import UNMOVED
 from talglm.supported import Feature, require_possible
@@ -49,19 +47,8 @@ def _warn_from_anywhere(message: str) -> None:
         warn(message, DataWarning)
 
 
-def with_random_effects(record: Record, are_kept: bool) -> Record:
-    formula = record.encoding.spec.formula
-    if not isinstance(are_kept, bool | np.bool_):
-        raise SpecError(f"random_effects must be True or False, not {are_kept!r}.")
-    if are_kept:
-        return record
-    require_possible(Feature.TYPICAL_LEVEL, record)
-    spec = replace(record.encoding.spec, formula=replace(formula, random=()))
-    return replace(record, encoding=replace(record.encoding, spec=spec), effects=(), effect_covariances=())
-
-
 @dataclass(frozen=True, kw_only=True)
-class Predict(ByRow):
+class PredictionTask(ByRow):
     on_link_scale: bool
     covariance: Array | None  # times the squared quantile, if an interval is wanted
     is_separated: bool
@@ -77,7 +64,7 @@ class Predict(ByRow):
         interval: float | None,
         unseen: str,
         also: Sequence[str] = (),
-    ) -> "Predict":
+    ) -> "PredictionTask":
         """`also` are the columns that are to be kept."""
         check_choice("kind", kind, ("response", "link"))
         covariance = None
@@ -191,31 +178,6 @@ def _within_the_domain(family: Family, eta: Array, mean: Array) -> Array:
     return np.vstack([mean[0], np.where(is_impossible, np.nan, [lower, upper])])
 
 
-def with_constants(record: Record, given: dict[str, Any]) -> tuple[Record, dict[str, Any]]:
-    """A number takes the place of the offset or the exposure in every row. The arrays are left."""
-    spec, numbers = record.encoding.spec, {role: v for role, v in given.items() if isinstance(v, Real)}
-    for role, value in numbers.items():
-        check_number(role, value, 0 if role == "exposure" else -limits.LARGEST_NUMBER)
-        if role not in spec.roles:
-            raise SpecError(f"The model has no {role}.{_advice_for_a_rate(spec)}")
-        spec = spec.with_role(role, repr(float(value)), ())
-    record = replace(record, encoding=replace(record.encoding, spec=spec)) if numbers else record
-    return record, {role: value for role, value in given.items() if role not in numbers}
-
-
-def _advice_for_a_rate(spec: Spec) -> str:
-    """Say how to predict a rate from a model that has its exposure in an offset, if it has."""
-    offset = spec.roles.get("offset")
-    if offset is None:
-        return ""
-    if offset.function == "log":
-        return " For a rate from offset(log(e)), write offset=0."
-    return (
-        " For a rate, give the exposure as exposure= in the fit, or set its column to 1 in the data. A "
-        "number for offset= would replace all of the offset."
-    )
-
-
 def predict(
     record: Record,
     data: Any,
@@ -227,5 +189,5 @@ def predict(
 ) -> Any:
     (record, vectors), names = with_constants(record, given), names_to_keep(keep)
     with session_on(record, data_to_predict(record, data, vectors, names)) as session:
-        task = Predict.of(record, session, kind, interval, unseen, names)
+        task = PredictionTask.of(record, session, kind, interval, unseen, names)
         return rows_of(replace(task, kept=kept_types(session.source, names, task.columns)), session)

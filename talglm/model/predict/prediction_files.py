@@ -14,13 +14,13 @@ from talglm.engine.graph import READ
 from talglm.engine.session import Session
 from talglm.errors import SpecError
 from talglm.kernels.sums import Sums
-from talglm.model.predict.prediction import Predict
+from talglm.model.predict.prediction import PredictionTask
 from talglm.storage import Location
 
 
 @dataclass(frozen=True)
 class _Write:
-    task: Predict
+    task: PredictionTask
     kept: Types
     folder: Location
 
@@ -51,7 +51,9 @@ class _Write:
         (self.folder / f"part-{number:06d}.parquet").write(buffer.getvalue())
 
 
-def write_predictions(task: Predict, session: Session, out: Location, keep: Sequence[str]) -> tuple[int, int]:
+def write_predictions(
+    task: PredictionTask, session: Session, out: Location, keep: Sequence[str]
+) -> tuple[int, int]:
     """Write one Parquet file for each chunk, with names that are in the order of the rows.
 
     Returns the number of rows, and the number of those whose prediction is missing.

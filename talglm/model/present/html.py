@@ -12,9 +12,9 @@ import pandas as pd
 from talglm.errors import printable
 from talglm.inference.record import Record
 from talglm.kernels.sums import Sums
-from talglm.model.describe import summary
+from talglm.model.describe import fit_notes, summary
 from talglm.model.diagnose import calibration
-from talglm.model.diagnose.scored_rows import Choice
+from talglm.model.diagnose.row_choice import RowChoice
 from talglm.model.present import plots, term_plots
 from talglm.model.present.term_plots import Panel
 
@@ -88,7 +88,7 @@ def fragment(record: Record, level: float = 0.95, *, exponentiate: bool = False,
         f"<h1>{_text(summary.title(record))}</h1>",
         _list(summary.settings(record)),
         _list(summary.figures(record), "figures"),
-        *(f'<p class="note">{_text(note)}</p>' for note in summary.notes(record)),
+        *(f'<p class="note">{_text(note)}</p>' for note in fit_notes.notes(record)),
         pictures,
         _table("Coefficients", summary.formatted_table(record, level, exponentiate=exponentiate)),
         _table("Smooths", summary.formatted_smooths(record)) if record.encoding.smooths else "",
@@ -110,7 +110,7 @@ def _section(heading: str, about: str, pictures: Iterable[tuple[str, Any]]) -> s
     return "".join(parts)
 
 
-def _fit(record: Record, sums: Sums, choice: Choice) -> str:
+def _fit(record: Record, sums: Sums, choice: RowChoice) -> str:
     figure = plots.detached_figure(figsize=(term_plots.WIDTH, 3.4), layout="constrained")
     has_curve = not record.family.has_classes and calibration.has_shares(sums)
     axes = figure.subplots(1, 1 + has_curve, squeeze=False)[0]
@@ -144,7 +144,7 @@ def _terms(record: Record, panels: list[Panel], count: int, level: float, *, exp
     )
 
 
-def report(record: Record, level: float, *, exponentiate: bool, choice: Choice | None) -> str:
+def report(record: Record, level: float, *, exponentiate: bool, choice: RowChoice | None) -> str:
     """With the data, if any is chosen, from one pass."""
     (panels, count), fit = term_plots.chosen(record, None, level, exponentiate=exponentiate), ""
     if choice:

@@ -16,7 +16,8 @@ from talglm.inference.record import Record
 from talglm.kernels.sums import Sums
 from talglm.model.diagnose import calibration
 from talglm.model.diagnose.calibration import Calibration
-from talglm.model.diagnose.scored_rows import Adder, Choice, ScoredRows, open_rows
+from talglm.model.diagnose.row_choice import RowChoice
+from talglm.model.diagnose.scored_rows import Adder, ScoredRows, open_rows
 from talglm.model.present import plots
 from talglm.model.present.rating_table import PER_UNIT, Axis, Effect, effects_of
 from talglm.model.present.table_notes import exact_labels
@@ -58,7 +59,7 @@ def chosen(record: Record, terms: Any, level: float, *, exponentiate: bool) -> t
 
 
 def with_data(
-    record: Record, panels: list[Panel], choice: Choice, more: Sequence[Adder] = ()
+    record: Record, panels: list[Panel], choice: RowChoice, more: Sequence[Adder] = ()
 ) -> tuple[list[Panel], Sums]:
     """One pass serves all the panels, and any `more`."""
     with open_rows(record, choice) as rows:

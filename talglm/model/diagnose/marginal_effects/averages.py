@@ -25,14 +25,15 @@ from talglm.model.diagnose.marginal_effects.quantities import Quantity, quantiti
 from talglm.model.diagnose.marginal_effects.rates import Rates, Slopes, variable_slopes
 from talglm.model.diagnose.marginal_effects.slopes import Side, times
 from talglm.model.diagnose.marginal_effects.trees import with_column
-from talglm.model.diagnose.scored_rows import Choice, Fitted, open_rows
+from talglm.model.diagnose.row_choice import RowChoice
+from talglm.model.diagnose.scored_rows import Fitted, open_rows
 from talglm.optimize.checks.rank import UNMOVED
 
 _CHANNEL_STEP = 1e-4  # of a linear predictor or a threshold, for the derivatives of the classes' means
 _FLATTER = 10  # a corner whose one side is so many times flatter than the other takes that side
 
 
-def marginal_effects(record: Record, choice: Choice, level: float) -> pd.DataFrame:
+def marginal_effects(record: Record, choice: RowChoice, level: float) -> pd.DataFrame:
     """Return the table of average marginal effects over the chosen rows, from one pass."""
     with open_rows(record, choice, needs_response=False) as rows:
         quantities = quantities_of(rows.encoder.encoding, rows.encoder.types)
