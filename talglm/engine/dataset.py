@@ -62,10 +62,10 @@ class Dataset:
         return fits and self.encoder.segment is not None
 
     def replayed(self, read: Read) -> None:
-        """A checkpoint has answered a pass."""
-        for history in (self.history, *[self.scanner.runner.history] * (self.n_sharing == 1)):
-            if all(earlier.seconds != read.seconds for earlier in history):  # several fits may have shared it
-                history.append(read)
+        """Add a pass that a checkpoint has answered to the history."""
+        self.history.append(read)
+        if self.n_sharing == 1:  # so that the passes shown are numbered on from there
+            self.scanner.runner.history.append(read)
 
 
 def of_held_rows(request: Request) -> Reply:

@@ -14,8 +14,9 @@ from talglm.engine.pilot_sample import draw_sample
 from talglm.engine.reader import Reader
 from talglm.fitting import warm_start
 from talglm.fitting.fit_options import Options
+from talglm.fitting.restarting import restart_point, state_from
 from talglm.formats.checkpoint import CheckpointStore
-from talglm.formats.checkpoint_v2 import SavedFit
+from talglm.formats.saved_fit import SavedFit
 from talglm.formats.varcorr import variances_for
 from talglm.inference.covariance import is_robust
 from talglm.inference.record import Record
@@ -30,6 +31,7 @@ from talglm.optimize.correction.corrected_newton import CorrectedNewton
 from talglm.optimize.first_pass import absorption, budget
 from talglm.optimize.first_pass.stages import StagedPass
 from talglm.optimize.first_pass.start import Given, first_state
+from talglm.optimize.hyperparameters.variances import Variances
 from talglm.optimize.loop import minimise
 from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.objective import Objective
@@ -63,12 +65,10 @@ def solve(job: FitJob, dataset: Dataset) -> Requests[Record]:
             (yield from absorption.absorbed(encoder.encoding, encoder.family, not dataset.is_small))
         )
     rule = StoppingRule(options.tol, options.max_passes, dataset.is_small)
-    saved = store.saved if store.saved and _is_of(store.saved, encoder) else None
-    solver, fit, state, first = (
-        _resumed(saved, dataset, options, rule) if saved else (yield from _start(dataset, options, rule))
-    )
+    resumed = _resumed(store, dataset, options, rule, variances)
+    solver, fit, state, first = resumed or (yield from _start(dataset, options, rule))
     run = _Run(fit, solver, options, store)
-    if not saved:
+    if not resumed:
         assert isinstance(state, State)
         state = replace(state, variances=variances)
         if fit.objective.n_passes:  # the start took a whole pass
@@ -120,11 +120,25 @@ class _Start(NamedTuple):
     stages: StagedPass | None = None  # of the first pass
 
 
-def _resumed(saved: SavedFit, dataset: Dataset, options: Options, rule: StoppingRule) -> _Start:
+def _resumed(
+    store: CheckpointStore,
+    dataset: Dataset,
+    options: Options,
+    rule: StoppingRule,
+    variances: Variances | None,
+) -> _Start | None:
+    """Return where the checkpoint's fit goes on from, or None if the fit must begin anew."""
+    saved, state = store.saved, store.cached_state
+    if saved is None or not _is_of(saved, dataset.encoder):
+        return None
     solver, objective = options.solver or SOLVERS[saved.solver](), _objective(dataset, saved.scaling, options)
-    is_corrected = isinstance(saved.state, State) and "metrics" in saved.state.memory
+    if not isinstance(state, State | Solution):  # the cache is of no use
+        if not solver.is_exact:  # its estimate depends on its draws, so it must make the same ones again
+            return None
+        state = state_from(saved.point, objective, variances)
+    is_corrected = isinstance(state, State) and "metrics" in state.memory
     method = _corrected(objective, dataset, options) if is_corrected else solver
-    return _Start(solver, Problem(objective, method, rule), saved.state)
+    return _Start(solver, Problem(objective, method, rule), state)
 
 
 def _start(dataset: Dataset, options: Options, rule: StoppingRule) -> Requests[_Start]:
@@ -182,23 +196,21 @@ class _Run:
     options: Options
     store: CheckpointStore
 
-    def save(self, state: State | Solution) -> None:
+    def save(self, state: State, solution: Solution | None = None) -> None:
+        """Write the checkpoint after a step. The last state comes with its solution."""
         objective = self.fit.objective
         encoding = objective.coordinates.encoding
-        scaling = objective.layout.scaling
-        history = tuple(objective.history)
-        self.store.save(
-            SavedFit(
-                encoding.factors,
-                encoding.group_levels,
-                scaling,
-                self.solver.name,
-                state,
-                history,
-                json.dumps(encoding.spec.learnt),
-                encoding.absorption,
-            )
+        saved = SavedFit(
+            factors=encoding.factors,
+            group_levels=encoding.group_levels,
+            learnt=json.dumps(encoding.spec.learnt),
+            absorption=encoding.absorption,
+            scaling=objective.layout.scaling,
+            solver=self.solver.name,
+            point=restart_point(state, solution.point.parameters if solution else None),
+            history=tuple(objective.history),
         )
+        self.store.save(saved, solution or state)
 
     def finish(
         self, state: State | Solution, first: StagedPass | None, *, is_from_arrays: bool
@@ -229,5 +241,5 @@ class _Run:
         information = "observed" if self.options.cov == "observed" else "expected"
         solution = Solution.of(last, information, self.options.max_passes, is_robust(self.options.covariance))
         if not solution.trouble:  # otherwise a larger budget can go on from the step before
-            self.save(solution)
+            self.save(last.state, solution)
         return solution

@@ -1,4 +1,9 @@
-"""Nested values as a zip of one JSON document and plain arrays. Nothing in it is code."""
+"""Stores nested values in a zip of JSON documents and plain `.npy` arrays. Nothing in it is code.
+
+A value is *packed* into JSON. Numbers, texts and None stay as they are, and a tuple becomes a JSON list.
+Anything else becomes an object with one key, its *tag*: `{"array": 3}` stands for the file `3.npy`. The tag
+of a *record* (a dataclass, a named tuple or a member of an enum) is a name that the caller chooses.
+"""
 
 import dataclasses
 import enum
@@ -6,6 +11,7 @@ import hashlib
 import io
 import json
 import zipfile
+import zlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -16,74 +22,132 @@ import scipy.sparse
 from talglm._types import Array
 
 Describe = Callable[[Any], tuple[str, Mapping[str, Any]]]
-"""A record's stored name, and its values by stored key."""
-Readers = Mapping[str, Callable[[Mapping[str, Any]], Any]]
-"""By stored name, what makes the record again from those values."""
+"""Takes a record, and returns its tag and its values by stored key."""
+Rebuild = Callable[[str, Mapping[str, Any]], Any]
+"""Takes a tag and the values by stored key, and makes the record again."""
 
-_DOCUMENT = "checkpoint.json"
-
-
-def write(header: Mapping[str, Any], values: Mapping[str, Any], describe: Describe) -> bytes:
-    """The header is plain JSON."""
-    arrays: list[Array] = []
-    document = {**header, **{key: _packed(value, describe, arrays) for key, value in values.items()}}
-    buffer = io.BytesIO()
-    with zipfile.ZipFile(buffer, "w") as archive:
-        archive.writestr(_DOCUMENT, json.dumps(document))
-        for number, array in enumerate(arrays):
-            with archive.open(f"{number}.npy", "w", force_zip64=True) as file:
-                np.lib.format.write_array(file, array, allow_pickle=False)
-    return buffer.getvalue()
+DAMAGE = (
+    zipfile.BadZipFile, zlib.error, AttributeError, EOFError, LookupError, RuntimeError, TypeError, ValueError
+)  # fmt: skip
+"""What reading raises if the bytes are cut short or altered, or are some other file."""
 
 
-def digest(version: str, value: Any, describe: Describe) -> str:
-    """The same in every process, for equal values."""
-    arrays: list[Array] = []
-    found = hashlib.sha256(json.dumps([version, _packed(value, describe, arrays)]).encode())
-    for array in arrays:
-        found.update(array.tobytes())
-    return found.hexdigest()
+class UnstorableError(TypeError):
+    """A value is neither plain data nor a record that may be stored."""
 
 
-def _packed(value: Any, describe: Describe, arrays: list[Array]) -> Any:
-    def packed(item: Any) -> Any:
-        return _packed(item, describe, arrays)
+class ArchiveWriter:
+    """Packs values, and collects their arrays for the zip."""
 
+    def __init__(self) -> None:
+        self._arrays: list[Array] = []
+        self._numbers: dict[int, int] = {}  # by an array's id, so that one that is met twice is stored once
+
+    def pack(self, value: Any, describe: Describe) -> Any:
+        """Return the value as plain JSON, in which each array is only a number."""
+        return _pack(value, describe, self._number_array)
+
+    def _number_array(self, array: Array) -> int:
+        if id(array) not in self._numbers:
+            self._numbers[id(array)] = len(self._arrays)
+            self._arrays.append(array)
+        return self._numbers[id(array)]
+
+    def to_bytes(self, documents: Mapping[str, Any]) -> bytes:
+        """Return the zip of these JSON documents, by file name, and of all the arrays that were packed."""
+        buffer = io.BytesIO()
+        with zipfile.ZipFile(buffer, "w") as archive:
+            for name, document in documents.items():
+                archive.writestr(name, json.dumps(document))
+            for number, array in enumerate(self._arrays):
+                with archive.open(f"{number}.npy", "w", force_zip64=True) as file:
+                    np.lib.format.write_array(file, array, allow_pickle=False)
+        return buffer.getvalue()
+
+
+def digest(value: Any, describe: Describe) -> str:
+    """Return a hash of the value, which is the same in every process for equal values."""
+    hashed = hashlib.sha256()
+
+    def add_array(array: Array) -> int:
+        hashed.update(array.tobytes())
+        return array.size
+
+    hashed.update(json.dumps(_pack(value, describe, add_array)).encode())
+    return hashed.hexdigest()
+
+
+def _is_record(value: Any) -> bool:
+    is_named_tuple = isinstance(value, tuple) and hasattr(value, "_fields")
+    return is_named_tuple or dataclasses.is_dataclass(value) or isinstance(value, enum.Enum)
+
+
+def _pack(value: Any, describe: Describe, number_array: Callable[[Array], int]) -> Any:
+    """Return the value as plain JSON. `number_array` takes each array, and says what stands for it."""
+
+    def pack(item: Any) -> Any:
+        return _pack(item, describe, number_array)
+
+    if _is_record(value):
+        tag, fields = describe(value)
+        return {tag: {key: pack(item) for key, item in fields.items()}}
     if isinstance(value, np.ndarray):
-        arrays.append(value)
-        return {"array": len(arrays) - 1}
+        return {"array": number_array(value)}
     if isinstance(value, pa.Array):
         return {"values": [str(value.type), value.to_pylist()]}
     if isinstance(value, scipy.sparse.csr_array):
-        return {"sparse": packed((value.data, value.indices, value.indptr, value.shape))}
-    if dataclasses.is_dataclass(value) or isinstance(value, Mapping | enum.Enum):
-        tag, items = ("dict", value) if isinstance(value, Mapping) else describe(value)
-        return {tag: {key: packed(item) for key, item in items.items()}}
-    if isinstance(value, list | tuple):
-        return [packed(item) for item in value]
+        return {"sparse": pack((value.data, value.indices, value.indptr, value.shape))}
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, str | int | float | None):
+        return value
+    return _pack_collection(value, pack)
+
+
+def _pack_collection(value: Any, pack: Callable[[Any], Any]) -> Any:
+    """Return a tuple, list, frozen set or mapping as plain JSON."""
+    if isinstance(value, tuple):
+        return [pack(item) for item in value]
+    if isinstance(value, list):
+        return {"list": pack(tuple(value))}
     if isinstance(value, frozenset):
-        return sorted(value)
-    return value.item() if isinstance(value, np.generic) else value
+        return {"set": pack(tuple(sorted(value)))}
+    if not isinstance(value, Mapping):
+        raise UnstorableError(f"A {type(value).__name__} cannot be stored.")
+    if all(isinstance(key, str) for key in value):
+        return {"dict": {key: pack(item) for key, item in value.items()}}
+    return {"pairs": pack(tuple(value.items()))}  # JSON would turn the keys into texts
 
 
-class Archive:
+_COLLECTIONS: dict[str, Callable[[Any], Any]] = {"list": list, "set": frozenset, "pairs": dict}
+
+
+class ArchiveReader:
+    """Reads what an `ArchiveWriter` wrote. An array is read only when a value that holds it is unpacked."""
+
     def __init__(self, content: bytes) -> None:
         self._zip = zipfile.ZipFile(io.BytesIO(content))
-        self.document = json.loads(self._zip.read(_DOCUMENT))
 
-    def unpacked(self, value: Any, readers: Readers) -> Any:
-        """A part of the document."""
-        if isinstance(value, list):
-            return tuple(self.unpacked(item, readers) for item in value)
-        if not isinstance(value, dict):
-            return value
-        ((tag, body),) = value.items()
+    def document(self, name: str) -> Any:
+        """Return the JSON document of that file name, with its values still packed."""
+        return json.loads(self._zip.read(name))
+
+    def unpack(self, packed: Any, rebuild: Rebuild) -> Any:
+        """Return the value that a part of a document stands for."""
+        if isinstance(packed, list):
+            return tuple(self.unpack(item, rebuild) for item in packed)
+        if not isinstance(packed, dict):
+            return packed
+        ((tag, body),) = packed.items()
         if tag == "array":
             return np.lib.format.read_array(io.BytesIO(self._zip.read(f"{body}.npy")), allow_pickle=False)
         if tag == "values":
-            return pa.array(body[1], pa.type_for_alias(body[0]))
+            type_name, values = body
+            return pa.array(values, pa.type_for_alias(type_name))
         if tag == "sparse":
-            *arrays, shape = self.unpacked(body, readers)
+            *arrays, shape = self.unpack(body, rebuild)
             return scipy.sparse.csr_array(tuple(arrays), shape=shape)
-        items = {key: self.unpacked(item, readers) for key, item in body.items()}
-        return items if tag == "dict" else readers[tag](items)
+        if tag in _COLLECTIONS:
+            return _COLLECTIONS[tag](self.unpack(body, rebuild))
+        items = {key: self.unpack(item, rebuild) for key, item in body.items()}
+        return items if tag == "dict" else rebuild(tag, items)

@@ -1,4 +1,4 @@
-"""Ties the names in a stored file to classes and their fields, so that renaming those breaks no file."""
+"""Ties the keys in a stored file to the fields of a class, so that renaming a field breaks no file."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -6,22 +6,23 @@ from typing import Any
 
 
 class StoredFields:
-    """A dataclass and its stored keys. A key is its field's name, unless it is given as key="field".
+    """Says under which keys a dataclass is stored, and fails on import if a field is not accounted for.
 
-    The `later` fields came after this format, and are read as their defaults.
+    A key is its field's name, unless it is given as key="field". The `unstored` fields are not written, and
+    take their defaults when the record is read.
     """
 
-    def __init__(self, kind: type, *keys: str, later: tuple[str, ...] = (), **renamed: str) -> None:
-        self.kind, self.fields, self.later = kind, {key: key for key in keys} | renamed, later
-        if sorted([*self.fields.values(), *later]) != sorted(each.name for each in dataclasses.fields(kind)):
+    def __init__(self, kind: type, *keys: str, unstored: tuple[str, ...] = (), **renamed: str) -> None:
+        self.kind = kind
+        self.fields = {key: key for key in keys} | renamed
+        accounted_for = sorted([*self.fields.values(), *unstored])
+        if accounted_for != sorted(field.name for field in dataclasses.fields(kind)):
             raise TypeError(f"The fields of {kind.__name__} have changed. Say here how they are stored.")
 
-    def with_later(self) -> "StoredFields":
-        """Return the record as the next format has it, in which the later fields are stored too."""
-        return StoredFields(self.kind, *self.later, later=(), **self.fields)
-
     def write(self, record: Any) -> dict[str, Any]:
+        """Return the record's values by stored key."""
         return {key: getattr(record, field) for key, field in self.fields.items()}
 
     def __call__(self, stored: Mapping[str, Any]) -> Any:
+        """Make the record again from its values by stored key."""
         return self.kind(**{field: stored[key] for key, field in self.fields.items()})

@@ -2,8 +2,10 @@
 
 import json
 import shutil
+import sys
 import zipfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pyarrow.csv
@@ -14,7 +16,7 @@ import talglm
 from talglm import solvers
 from talglm.engine.progress import Progress
 from talglm.engine.runner import Runner
-from talglm.formats import checkpoint
+from talglm.formats import checkpoint, checkpoint_cache
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 ROWS = make_rows(5000).assign(count=lambda rows: rows["count"] + rows.site % 3)
@@ -134,6 +136,80 @@ def test_a_damaged_checkpoint_is_refused(tmp_path, monkeypatch):
             talglm.fit(BINOMIAL, ROWS, family="binomial", checkpoint=path)
 
 
+def rewrite_cache(path, change):
+    """Replace the text of the checkpoint's cache, or remove it if `change` returns None."""
+    with zipfile.ZipFile(path) as archive:
+        files = {name: archive.read(name) for name in archive.namelist()}
+    files["cache.json"] = change(files["cache.json"].decode())
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in files.items():
+            if content is not None:
+                archive.writestr(name, content)
+
+
+def assert_same_model(model, whole):
+    assert (model.converged, model.aliased, model.separated) == (True, whole.aliased, whole.separated)
+    finite = np.isfinite(whole.se)
+    np.testing.assert_allclose(((model.coef - whole.coef) / whole.se)[finite], 0, atol=2e-3)
+    np.testing.assert_allclose(model.se, whole.se, rtol=2e-3)
+    np.testing.assert_allclose(model.null_deviance, whole.null_deviance, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::talglm.SeparationWarning", "ignore::talglm.DataWarning")
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (BINOMIAL, {"family": "binomial", "solver": "newton-stein"}),
+        (BINOMIAL, {"family": "binomial", "solver": solvers.RandIWLS(sample_size=3000)}),
+        ("yes ~ x + I(2 * x) + I(yes * (site == 3))", {"family": "binomial", "cov": "HC1"}),
+        ("spread ~ s(x) + g", {"family": "negative-binomial"}),
+        ("amount ~ x + (1 | site) + (1 | h:g)", {"family": "gamma", "link": "log"}),
+        ("count ~ x + I(2 * x) | site + g", {"family": "poisson", "cov": "HC1"}),
+    ],
+    ids=["stein", "sampled", "separated", "smooth", "mixed", "absorbed"],
+)
+def test_another_version_goes_on_from_the_promised_part(formula, options, tmp_path, monkeypatch):
+    whole = talglm.fit(formula, ROWS, **options)
+    for after in {2, whole.n_passes - 1}:
+        path = tmp_path / f"after-{after}"
+        with monkeypatch.context() as patch:
+            patch.setattr(checkpoint_cache, "__version__", "another")
+            interrupted(monkeypatch, after, formula, ROWS, checkpoint=path, **options)
+        model = talglm.fit(formula, ROWS, checkpoint=path, **options)
+        assert_same_model(model, whole)
+        assert model._record.resumed_from_pass <= after
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda text: None,
+        lambda text: text[:-9],
+        lambda text: text.replace(talglm.__version__, "0.0.1", 1),
+        lambda text: text.replace('"is_checked"', '"was_checked"'),
+        lambda text: text.replace("talglm.optimize.checks.rank:Rank", "this:Rank"),
+        lambda text: text.replace("talglm.optimize.checks.rank:Rank", "talglm.optimize.checks.rank:replace"),
+    ],
+    ids=["absent", "cut short", "another version", "another field", "a foreign module", "no record"],
+)
+def test_a_cache_that_is_of_no_use_costs_only_a_pass(change, tmp_path, monkeypatch):
+    options = {"family": "binomial", "solver": "irls"}
+    whole = talglm.fit(BINOMIAL, ROWS, **options)
+    interrupted(monkeypatch, 2, BINOMIAL, ROWS, checkpoint=tmp_path / "state", **options)
+    rewrite_cache(tmp_path / "state", change)
+    model = talglm.fit(BINOMIAL, ROWS, checkpoint=tmp_path / "state", **options)
+    assert_same_model(model, whole)
+    assert (model._record.resumed_from_pass, model.n_passes) == (2, whole.n_passes + 1)
+    assert "this" not in sys.modules
+
+
+def test_replayed_passes_are_counted_even_if_they_took_equally_long(tmp_path, monkeypatch):
+    monkeypatch.setattr("talglm.engine.runner.time", SimpleNamespace(perf_counter=lambda: 0.0))
+    options = {"family": "binomial", "alphas": [0.1, 0.01, 1e-4], "checkpoint": tmp_path / "state"}
+    first = talglm.fit_path(BINOMIAL, ROWS, **options)
+    assert talglm.fit_path(BINOMIAL, ROWS, **options).n_passes == first.n_passes > 1
+
+
 RELEASED = json.loads((FIXTURES / "checkpoints.json").read_text())
 
 
@@ -143,15 +219,12 @@ def test_checkpoints_of_every_released_format_resume(path, tmp_path):
     case, rows = RELEASED[path.stem], pyarrow.csv.read_csv(FIXTURES / "rows.csv").to_pandas()
     afresh = talglm.fit(case["formula"], rows, **case["options"])
     model = talglm.fit(case["formula"], rows, checkpoint=shutil.copy(path, tmp_path), **case["options"])
-    assert (model.converged, model.aliased, model.separated) == (True, afresh.aliased, afresh.separated)
-    finite = np.isfinite(afresh.se)
-    np.testing.assert_allclose(((model.coef - afresh.coef) / afresh.se)[finite], 0, atol=2e-3)
-    np.testing.assert_allclose(model.se, afresh.se, rtol=2e-3)
-    # The passes that it holds are not made again: they keep the times that they took.
+    assert_same_model(model, afresh)
+    # The passes in its history keep the times that they took.
     document = zipfile.ZipFile(path).read("checkpoint.json").decode()
     kept = [seconds for seconds in model.history.query("is_pass").seconds if repr(seconds) in document]
-    assert len(kept) == model._record.resumed_from_pass == case.get("resumed_from_pass", len(kept)) > 0
-    assert model.n_passes <= case.get("n_passes", afresh.n_passes + 1)
+    assert len(kept) == model._record.resumed_from_pass == case["resumed_from_pass"]
+    assert model.n_passes <= case["n_passes"]
 
 
 def test_there_is_a_fixture_of_the_current_format():
