@@ -4,6 +4,8 @@ Each tool is a function that does its imports and returns the work to be timed: 
 the Parquet files to named coefficients. Only talglm's time includes standard errors.
 """
 
+import contextlib
+import io
 import json
 import os
 import re
@@ -112,14 +114,17 @@ def scan(path, formula, family, columns, write=False):
 
 
 def talglm_predict(path, formula, family, columns, model, write):
-    from talglm.cli import actions
-    from talglm.cli.outcome import Outcome
+    from talglm.cli import app
 
     import_talglm()
-    how, machines = ("response", None, "raise"), actions.machines(None, None, None)
-    return lambda: (
-        actions.predict(Outcome(False), model, [path], write, [], how, machines, progress=False) or {}
-    )
+    command = ["predict", str(model), str(path), "--out", str(write), "--no-progress", "--json"]
+
+    def run():
+        with contextlib.redirect_stdout(io.StringIO()):
+            app(command, standalone_mode=False)
+        return {}
+
+    return run
 
 
 def load(path, columns):

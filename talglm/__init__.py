@@ -77,6 +77,7 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    """Import a public name on its first use."""
     if name in ("families", "solvers", "estimators"):
         return importlib.import_module(f"talglm.{name}")
     for module, names in _HOMES.items():

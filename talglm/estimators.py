@@ -9,7 +9,8 @@ from dask.base import is_dask_collection
 
 from talglm import limits
 from talglm.api.fit import fit_named_arrays, open_arrays, session_for
-from talglm.api.fit_path import PathPlan, fit_spec
+from talglm.api.fit_path import fit_spec
+from talglm.api.path_plan import PathPlan
 from talglm.data.encode.keys import Folds
 from talglm.errors import (
     CompleteSeparationError,
@@ -34,16 +35,18 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d,
 
 __all__ = ["GLMClassifier", "GLMClassifierCV", "GLMRegressor", "GLMRegressorCV"]
 
-_RESCUE_ALPHA = 1e-6
+_RESCUE_ALPHA = 1e-6  # a ridge that makes the coefficients finite where the classes are separated completely
 _GRID_RATIO = 1e-4  # always, where glmnet's follows the number of rows: weights are to act as repeated rows
 
 
 def _lazy(value: Any) -> Any:
-    """A Dask frame or series as a Dask array; anything else as it is."""
+    """Return a Dask frame or series as a Dask array, and anything else as it is."""
     return value.to_dask_array() if hasattr(value, "to_dask_array") else value
 
 
 class _GLM(BaseEstimator):  # type: ignore[misc]
+    """What the regressor and the classifier share: checking the input, fitting, and predicting."""
+
     link: str | None
     alpha: float
     l1_ratio: float
@@ -54,38 +57,42 @@ class _GLM(BaseEstimator):  # type: ignore[misc]
     seed: int
 
     def _validated(self, X: Any, y: Any, **checks: Any) -> tuple[Any, Any]:
-        """scikit-learn's own checks would load Dask collections, so those are checked as they are read."""
+        """Return X and y, checked. Dask input is checked as it is read, since scikit-learn would load it."""
         if not (is_dask_collection(X) or is_dask_collection(y)):
             return validate_data(self, X, y, dtype=np.float64, **checks)  # type: ignore[no-any-return]
         self._features(X, reset=True)
         return _lazy(X), _lazy(y) if is_dask_collection(y) else column_or_1d(y)
 
     def _features(self, X: Any, *, reset: bool = False) -> Any:
+        """Return X once its columns are seen to be the fit's; or with `reset`, remember its columns."""
         if not is_dask_collection(X):
             return validate_data(self, X, dtype=np.float64, reset=reset)
-        X = X if hasattr(X, "columns") or not np.isnan(X.shape[1:]).any() else X.copy().compute_chunk_sizes()
-        validate_data(
-            self,
-            X._meta if hasattr(X, "columns") else np.empty((0, *X.shape[1:])),
-            reset=reset,
-            skip_check_array=True,
-        )
+        if hasattr(X, "columns"):
+            without_rows = X._meta
+        else:
+            if np.isnan(X.shape[1:]).any():
+                X = X.copy().compute_chunk_sizes()
+            without_rows = np.empty((0, *X.shape[1:]))
+        validate_data(self, without_rows, reset=reset, skip_check_array=True)
         return _lazy(X)
 
     def _options(self, y: Any, sample_weight: Any, family: Any) -> dict[str, Any]:
+        """Return the options of `talglm.fit` that every estimator has."""
         if sample_weight is not None and not is_dask_collection(sample_weight):
             sample_weight = np.full(len(y), sample_weight) if np.isscalar(sample_weight) else sample_weight
             sample_weight = check_array(
                 sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
             )
-        own = {name: getattr(self, name) for name in ("link", "tol", "max_passes", "seed")}
-        return own | {"family": family, "weights": sample_weight, "missing": "raise", "progress": False}
+        settings = {name: getattr(self, name) for name in ("link", "tol", "max_passes", "seed")}
+        return settings | {"family": family, "weights": sample_weight, "missing": "raise", "progress": False}
 
     @property
     def _names(self) -> list[str] | None:
+        """The names of the columns, if X was a frame."""
         return list(self.feature_names_in_) if hasattr(self, "feature_names_in_") else None
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, family: Any) -> None:
+        """Fit `model_`. scikit-learn expects a result even from separated classes, so those get a ridge."""
         shared = self._options(y, sample_weight, family) | {"solver": self.solver}
 
         def fitted(penalty: ElasticNet) -> Any:
@@ -105,36 +112,52 @@ class _GLM(BaseEstimator):  # type: ignore[misc]
         self.n_iter_ = self.model_.n_passes
 
     def _coefficients(self) -> tuple[Any, Any]:
-        """Intercepts, and a row of slopes for each. An aliased column counts as zero."""
+        """Return the intercepts, of shape (k,), and the slopes, (k, features). An aliased one is zero."""
         table = self.model_.coef.fillna(0.0).to_numpy().reshape(-1, self.n_features_in_ + self.fit_intercept)
         return table[:, 0] * self.fit_intercept, table[:, int(self.fit_intercept) :].copy()
 
     def _predict(self, X: Any, kind: str) -> Any:
+        """Return the model's predictions of this kind, lazily for Dask input."""
         check_is_fitted(self, "model_")
         values = self.model_.predict(self._features(X), kind=kind)
         return values.map_blocks(_complete, dtype=float) if is_dask_collection(values) else values
 
 
 def _complete(values: Any) -> Any:
+    """Return a block of predictions, or raise scikit-learn's error if a row lacked a value."""
     if np.isnan(values).any():
         raise ValueError("Input X contains NaN.")
     return values
 
 
 def _mean(values: Any, weights: Any) -> float:
+    """Return the mean of a Dask array, with any weights."""
     return float(values.mean() if weights is None else (values * weights).sum() / weights.sum())
 
 
-def _side_by_side(*vectors: Any) -> list[Any]:
-    """Dask arrays with the same chunks. None stays None."""
+def _dask_vector(vector: Any) -> Any:
+    """Return a Dask array of one dimension and a known length, or None for None."""
     import dask.array as da
 
-    arrays = [
-        None if v is None else da.asarray(_lazy(v) if is_dask_collection(v) else np.asarray(v))
-        for v in vectors
-    ]
-    arrays = [a.copy().compute_chunk_sizes() if a is not None and np.isnan(a.shape[0]) else a for a in arrays]
-    return [None if a is None else a.ravel() for a in arrays]
+    if vector is None:
+        return None
+    array = da.asarray(_lazy(vector) if is_dask_collection(vector) else np.asarray(vector))
+    if np.isnan(array.shape[0]):
+        array = array.copy().compute_chunk_sizes()
+    return array.ravel()
+
+
+def _classes_in(y: Any) -> Any:
+    """Return the sorted labels of a NumPy or Dask vector, or raise scikit-learn's error if they are none."""
+    if not is_dask_collection(y):
+        check_classification_targets(y)
+        return np.unique(y)
+    unknown_sizes = ((np.nan,) * y.numblocks[0],)
+    by_block = y.map_blocks(lambda block: np.unique(np.asarray(block)), chunks=unknown_sizes, dtype=y.dtype)
+    labels = by_block.compute()
+    # Only floats may be no classes. Of other labels, scikit-learn would warn that most are distinct.
+    check_classification_targets(labels if labels.dtype.kind == "f" else labels[:1])
+    return np.unique(labels)
 
 
 class GLMRegressor(RegressorMixin, _GLM):  # type: ignore[misc]
@@ -160,7 +183,10 @@ class GLMRegressor(RegressorMixin, _GLM):  # type: ignore[misc]
         max_passes: int = 100,
         seed: int = 0,
     ) -> None:
-        self.family, self.link, self.alpha, self.l1_ratio = family, link, alpha, l1_ratio
+        self.family = family
+        self.link = link
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
         self.fit_intercept = fit_intercept
         self.solver = solver
         self.tol = tol
@@ -182,14 +208,14 @@ class GLMRegressor(RegressorMixin, _GLM):  # type: ignore[misc]
         return self
 
     def predict(self, X: Any) -> Any:
-        """The fitted mean of each row."""
+        """Return the fitted mean of each row."""
         return self._predict(X, "response")
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R², without loading Dask input."""
+        """Return R², without loading Dask input."""
         if not is_dask_collection(X):
             return float(super().score(X, y, sample_weight))
-        predicted, y, weights = _side_by_side(self.predict(X), y, sample_weight)
+        predicted, y, weights = map(_dask_vector, (self.predict(X), y, sample_weight))
         return 1 - _mean((y - predicted) ** 2, weights) / _mean((y - _mean(y, weights)) ** 2, weights)
 
 
@@ -215,25 +241,21 @@ class GLMClassifier(ClassifierMixin, _GLM):  # type: ignore[misc]
         max_passes: int = 100,
         seed: int = 0,
     ) -> None:
-        self.link, self.alpha, self.l1_ratio, self.fit_intercept = link, alpha, l1_ratio, fit_intercept
-        self.solver, self.tol, self.max_passes, self.seed = solver, tol, max_passes, seed
+        self.link = link
+        self.alpha = alpha
+        self.l1_ratio = l1_ratio
+        self.fit_intercept = fit_intercept
+        self.solver = solver
+        self.tol = tol
+        self.max_passes = max_passes
+        self.seed = seed
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to NumPy or Dask arrays or frames."""
         X, y = self._validated(X, y)
-        if is_dask_collection(y):
-            y = y if y.ndim == 1 else y[:, 0]
-            labels = y.map_blocks(
-                lambda block: np.unique(np.asarray(block)),
-                chunks=((np.nan,) * y.numblocks[0],),
-                dtype=y.dtype,
-            ).compute()
-        else:
-            labels = y
-        check_classification_targets(
-            labels[:1] if is_dask_collection(y) and labels.dtype.kind != "f" else labels
-        )
-        self.classes_ = np.unique(labels)
+        if is_dask_collection(y) and y.ndim > 1:
+            y = y[:, 0]
+        self.classes_ = _classes_in(y)
         if len(self.classes_) < 2:
             raise ValueError(
                 f"The target needs at least 2 classes, but has only one class: {self.classes_.tolist()}."
@@ -253,45 +275,48 @@ class GLMClassifier(ClassifierMixin, _GLM):  # type: ignore[misc]
         return self
 
     def decision_function(self, X: Any) -> Any:
-        """The linear predictor: one for two classes, and otherwise one for each class."""
+        """Return the linear predictor: one for two classes, and otherwise one for each class."""
         eta = self._predict(X, "link")
         if len(self.classes_) == 2:
             return eta
-        return eta @ np.eye(len(self.classes_))[self._fitted_classes[1:]] + np.where(
-            np.isinf(self.intercept_), -np.inf, 0.0
-        )
+        of_each_class = eta @ np.eye(len(self.classes_))[self._fitted_classes[1:]]
+        is_absent = np.isinf(self.intercept_)
+        return of_each_class + np.where(is_absent, -np.inf, 0.0)
 
     def predict_proba(self, X: Any) -> Any:
-        """A column for each of `classes_`."""
+        """Return the probabilities, with a column for each of `classes_`."""
         p = self._predict(X, "response")
         if len(self.classes_) == 2:
-            return p[:, None] * np.array([-1.0, 1.0]) + np.array([1.0, 0.0])
+            return p[:, None] * np.array([-1.0, 1.0]) + np.array([1.0, 0.0])  # 1 − p and p, lazily for Dask
         return p @ np.eye(len(self.classes_))[self._fitted_classes]
 
     def predict_log_proba(self, X: Any) -> Any:
-        """The log of `predict_proba`."""
+        """Return the log of `predict_proba`."""
         with np.errstate(divide="ignore"):
             return np.log(self.predict_proba(X))
 
     def predict(self, X: Any) -> Any:
-        """The most probable class of each row."""
+        """Return the most probable class of each row."""
         likeliest = self.predict_proba(X).argmax(axis=1)
         return _blockwise(self.classes_.take, likeliest, self.classes_.dtype)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Accuracy, without loading Dask input."""
+        """Return the accuracy, without loading Dask input."""
         if not is_dask_collection(X):
             return float(super().score(X, y, sample_weight))
-        predicted, y, weights = _side_by_side(self.predict(X), y, sample_weight)
+        predicted, y, weights = map(_dask_vector, (self.predict(X), y, sample_weight))
         return _mean(predicted == y, weights)
 
 
 class _CrossValidated(_GLM):
+    """Replaces an estimator's one fit by a cross-validated path."""
+
     alphas: Any
     cv: Any
     standardize: bool
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, family: Any) -> None:
+        """Fit `path_`, and take its best model as `model_`."""
         options = Options.of(self._options(y, sample_weight, family))
         if isinstance(self.cv, Integral):
             check_number("cv", self.cv, 2, limits.FOLDS, whole=True)
@@ -306,8 +331,10 @@ class _CrossValidated(_GLM):
         if isinstance(plan.alphas, Grid):
             plan = replace(plan, alphas=Grid(plan.alphas.size, _GRID_RATIO))
         with session_for(source, options) as session:
-            self.path_ = fit_spec(session, spec, plan, options)[0]
-        self.model_, self.alpha_, self.n_iter_ = self.path_.best, self.path_.best_alpha, self.path_.n_passes
+            self.path_, _ = fit_spec(session, spec, plan, options)
+        self.model_ = self.path_.best
+        self.alpha_ = self.path_.best_alpha
+        self.n_iter_ = self.path_.n_passes
         self.alphas_ = self.path_.scores.index.to_numpy()
 
     def _folds_by_class(self, y: Any) -> Any:
@@ -322,21 +349,26 @@ class _CrossValidated(_GLM):
         return numbers
 
     def _fold_numbers(self, X: Any, y: Any) -> Any:
-        """Of scikit-learn's splits, which must be folds: each row is held out once, and trains otherwise."""
+        """Return each row's fold in scikit-learn's splits, which must hold out each row exactly once."""
         wanted = "cv must be a number of folds; or, for data in memory, a splitter or its splits"
         if self.cv is None or is_dask_collection(X):
             raise SpecError(f"{wanted}.")
-        rows, numbers, times = np.arange(len(X)), np.zeros(len(X), int), np.zeros(len(X), int)
+        rows = np.arange(len(X))
+        numbers = np.zeros(len(X), int)
+        times_held_out = np.zeros(len(X), int)
+        trains_on_the_rest = True
         try:
             for number, split in enumerate(check_cv(self.cv).split(X, y)):
                 if number == limits.FOLDS:
                     raise ValueError(f"it has more than {limits.FOLDS} folds")
                 train, test = (rows[part] for part in split)
                 numbers[test] = number
-                times[test] += 1 if len(np.union1d(train, test)) == len(train) + len(test) == len(X) else 2
+                times_held_out[test] += 1
+                is_partition = len(np.union1d(train, test)) == len(train) + len(test) == len(X)
+                trains_on_the_rest &= is_partition or not len(test)
         except (ValueError, TypeError, IndexError) as error:
             raise SpecError(f"{wanted}, such as list(GroupKFold().split(X, y, groups)): {error}") from None
-        if (times != 1).any():
+        if (times_held_out != 1).any() or not trains_on_the_rest:
             raise SpecError("cv must hold out each row once and train on all the others, as KFold does.")
         return numbers
 
@@ -366,9 +398,16 @@ class GLMRegressorCV(_CrossValidated, GLMRegressor):
         max_passes: int = 100,
         seed: int = 0,
     ) -> None:
-        self.family, self.link, self.fit_intercept = family, link, fit_intercept
-        self.alphas, self.l1_ratio, self.cv, self.standardize = alphas, l1_ratio, cv, standardize
-        self.tol, self.max_passes, self.seed = tol, max_passes, seed
+        self.family = family
+        self.link = link
+        self.fit_intercept = fit_intercept
+        self.alphas = alphas
+        self.l1_ratio = l1_ratio
+        self.cv = cv
+        self.standardize = standardize
+        self.tol = tol
+        self.max_passes = max_passes
+        self.seed = seed
 
 
 class GLMClassifierCV(_CrossValidated, GLMClassifier):
@@ -387,14 +426,19 @@ class GLMClassifierCV(_CrossValidated, GLMClassifier):
         max_passes: int = 100,
         seed: int = 0,
     ) -> None:
-        self.link, self.fit_intercept = link, fit_intercept
-        self.alphas, self.l1_ratio, self.cv, self.standardize = alphas, l1_ratio, cv, standardize
-        self.tol, self.max_passes, self.seed = tol, max_passes, seed
+        self.link = link
+        self.fit_intercept = fit_intercept
+        self.alphas = alphas
+        self.l1_ratio = l1_ratio
+        self.cv = cv
+        self.standardize = standardize
+        self.tol = tol
+        self.max_passes = max_passes
+        self.seed = seed
 
 
 def _blockwise(function: Any, values: Any, dtype: Any) -> Any:
-    return (
-        values.map_blocks(function, meta=np.empty(0, dtype))
-        if is_dask_collection(values)
-        else function(values)
-    )
+    """Apply a function to a NumPy vector, or lazily to each block of a Dask one."""
+    if is_dask_collection(values):
+        return values.map_blocks(function, meta=np.empty(0, dtype))
+    return function(values)

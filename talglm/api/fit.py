@@ -127,7 +127,10 @@ def fit_arrays(
 
 
 def _options(arguments: Mapping[str, Any], *positional: str) -> Options:
-    """From a function's own arguments. It takes unknown ones too, so that the error can give advice."""
+    """Return the checked options among a function's own arguments, which `locals()` gives.
+
+    The function takes unknown arguments too, so that the error can say what to write in their place.
+    """
     known = {name: value for name, value in arguments.items() if name not in (*positional, "unknown")}
     return Options.of(known | arguments["unknown"])
 
@@ -135,40 +138,48 @@ def _options(arguments: Mapping[str, Any], *positional: str) -> Options:
 def fit_named_arrays(
     x: Any, y: Any, features: Sequence[str] | None, intercept: bool, options: Options
 ) -> Model:
-    source, spec = open_arrays(x := collected(x), y, features, intercept, options)
+    """Fit to arrays whose columns have these names, or else the names x0, x1 and so on."""
+    x = collected(x)
+    source, spec = open_arrays(x, y, features, intercept, options)
+    # A frame's own labels are kept beside those names, so that predictions can match its columns by name.
     labels = labels_of(x) if features is None else []
+    are_distinct = len(set(labels)) == len(labels)
     with session_for(source, options) as session:
-        return _fit(session, spec, options, tuple(labels) if len(set(labels)) == len(labels) else ())
+        return _fit(session, spec, options, tuple(labels) if are_distinct else ())
 
 
 def open_arrays(
     x: Any, y: Any, features: Sequence[str] | None, intercept: bool, options: Options, folds: Any = None
 ) -> tuple[ArraySource, Spec]:
-    """`folds` is one more vector, which becomes the source's last column."""
+    """Return the arrays as one table, and the spec of the model `y ~ .` on it.
+
+    Each option that is an array becomes a column of the table. So do the `folds`, as its last column.
+    """
     if not isinstance(intercept, bool | np.bool_):
         raise SpecError(f"intercept must be True or False, not {intercept!r}.")
 
-    def unused(name: str) -> str:
-        return unused(f"{name}_") if name in (features or ()) else name
+    def column_for(name: str) -> str:
+        while name in (features or ()):
+            name += "_"
+        return name
 
-    vectors = {role: value for role, value in options.roles.items() if not isinstance(value, str)}
-    named = {
-        unused(name): v
-        for name, v in {"y": y, **vectors, "fold": folds}.items()
-        if name != "fold" or v is not None
-    }
-    source = ArraySource(x, named, features, response=unused("y"))
-    columns = [(Variable.column(name),) for name in source.layout.features]
-    response = Variable.column(unused("y"))
-    formula = Formula(
-        f"{response.text} ~ {'' if intercept else '0 + '}.",
-        response,
-        ((), *columns) if intercept else tuple(columns),
-    )
-    roles = {
-        role: Expression.of(unused(role) if role in vectors else text) for role, text in options.roles.items()
-    }
-    return source, Spec(formula, roles, options.missing)
+    vectors, roles = {column_for("y"): y}, {}
+    for role, value in options.roles.items():
+        if not isinstance(value, str):
+            vectors[column_for(role)] = value
+        roles[role] = value if isinstance(value, str) else column_for(role)
+    if folds is not None:
+        vectors[column_for("fold")] = folds
+    source = ArraySource(x, vectors, features, response=column_for("y"))
+
+    response = Variable.column(column_for("y"))
+    slopes = tuple((Variable.column(name),) for name in source.layout.features)
+    if intercept:
+        formula = Formula(f"{response.text} ~ .", response, ((), *slopes))
+    else:
+        formula = Formula(f"{response.text} ~ 0 + .", response, slopes)
+    expressions = {role: Expression.of(text) for role, text in roles.items()}
+    return source, Spec(formula, expressions, options.missing)
 
 
 def session_for(data: Any, options: Options) -> Session:
@@ -178,6 +189,7 @@ def session_for(data: Any, options: Options) -> Session:
 
 
 def _fit(session: Session, spec: Spec, options: Options, array_columns: tuple[str, ...] = ()) -> Model:
+    """Check the spec against the options, fit the model, and give its warnings."""
     options.check_against(spec)
     record = replace(estimate(session, spec, options), array_columns=array_columns)
     warn_of(session, record)

@@ -15,12 +15,17 @@ from talglm.errors import check_choice, check_number
 from talglm.families.catalogue import FAMILIES
 from talglm.storage import Location
 
-_FILE_CELLS = 1 << 23
+_FILE_CELLS = 1 << 23  # 64 MiB of float64, which bounds the memory
 _ROW_GROUP = 125_000
-_SPIKES = np.array([30.0, 20.0, 10.0])
+_FEWEST_FILE_ROWS = 1000
+_MOST_FILE_ROWS = 8 * _ROW_GROUP
+_SPIKES = np.array([30.0, 20.0, 10.0])  # the largest eigenvalues of the columns' covariance; the rest are 1
+_INTERCEPT = -0.3
+_SPREAD_OF_ETA = 0.7  # its standard deviation
 
 
 def _response(family: str, eta: Array, random: np.random.Generator) -> ArrayLike:
+    """Draw a response for each linear predictor, under the family's usual link."""
     mean = np.exp(eta)
     match family.removeprefix("quasi"):
         case "gaussian":
@@ -39,30 +44,33 @@ def _response(family: str, eta: Array, random: np.random.Generator) -> ArrayLike
             return random.gamma(random.poisson(2 * np.sqrt(mean)), np.sqrt(mean) / 2)
         case "ordinal":
             return np.digitize(eta + random.logistic(size=len(eta)), [-1.0, 0.0, 1.0])
-    return np.asarray((np.outer(eta, [0, 1, -1]) + random.gumbel(size=(len(eta), 3))).argmax(axis=1))
+    # Multinomial: the largest of the predictors, each with Gumbel noise, follows their softmax.
+    utilities = np.outer(eta, [0, 1, -1]) + random.gumbel(size=(len(eta), 3))
+    return np.asarray(utilities.argmax(axis=1))
 
 
 def simulate(folder: Location, rows: int, features: int, family: str, seed: int) -> None:
-    """Gaussian columns x0, x1, ... with three spiked eigenvalues, and a response y, one file at a time."""
+    """Write Gaussian columns x0, x1, ... with three spiked eigenvalues, and a response y, file by file."""
     check_number("rows", rows, 1, whole=True)
     check_number("features", features, 1, limits.COEFFICIENTS - 1, whole=True)
     check_number("seed", seed, 0, whole=True)
     check_choice("family", family, FAMILIES)
     random = np.random.default_rng(seed)
-    axes = np.linalg.qr(random.standard_normal((features, min(3, features))))[0]
+    # (I + stretch axes') z has the variance of a spike along each axis, if z is standard normal.
+    axes, _ = np.linalg.qr(random.standard_normal((features, min(len(_SPIKES), features))))
     stretch = axes * (np.sqrt(_SPIKES[: axes.shape[1]]) - 1)
     slopes = random.standard_normal(features)
-    slopes *= 0.7 / np.linalg.norm(slopes + stretch @ (axes.T @ slopes))  # the standard deviation of eta
-    names, intercept = [f"x{j}" for j in range(features)], -0.3
-    step = min(max(_FILE_CELLS // features, 1000), 8 * _ROW_GROUP)
+    slopes *= _SPREAD_OF_ETA / np.linalg.norm(slopes + stretch @ (axes.T @ slopes))
+    names = [f"x{j}" for j in range(features)]
+    file_rows = min(max(_FILE_CELLS // features, _FEWEST_FILE_ROWS), _MOST_FILE_ROWS)
     with folder.replacing_folder("simulated data") as draft:
-        for number, start in enumerate(range(0, rows, step)):
-            x = random.standard_normal((features, min(step, rows - start)))
+        for number, start in enumerate(range(0, rows, file_rows)):
+            x = random.standard_normal((features, min(file_rows, rows - start)))
             x += stretch @ (axes.T @ x)
-            table = pa.table(
-                {**dict(zip(names, x, strict=True)), "y": _response(family, intercept + slopes @ x, random)}
-            )
-            pq.write_table(table, buffer := io.BytesIO(), row_group_size=_ROW_GROUP, use_dictionary=False)
+            columns = dict(zip(names, x, strict=True))
+            columns["y"] = _response(family, _INTERCEPT + slopes @ x, random)
+            buffer = io.BytesIO()
+            pq.write_table(pa.table(columns), buffer, row_group_size=_ROW_GROUP, use_dictionary=False)
             (draft / f"part-{number:06d}.parquet").write(buffer.getvalue())
-        truth = {"Intercept": intercept, **dict(zip(names, slopes.tolist(), strict=True))}
+        truth = {"Intercept": _INTERCEPT, **dict(zip(names, slopes.tolist(), strict=True))}
         (draft / "_coefficients.json").write(json.dumps(truth).encode())

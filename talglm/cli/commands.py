@@ -1,4 +1,7 @@
-"""The commands and their flags. What they do is in `actions`."""
+"""The commands and their flags. What they do is in `actions` and `many_models`.
+
+Each command imports those only when it runs, so that --help need not wait for pandas and Dask.
+"""
 
 from typing import Annotated
 
@@ -60,6 +63,7 @@ app = typer.Typer(
 
 
 def _show_version(is_asked: bool) -> None:
+    """Print the version and end, if --version was given."""
     if is_asked:
         typer.echo(f"talglm {__version__}")
         raise typer.Exit
@@ -135,13 +139,13 @@ def fit(
     cache: Cache = None,
 ) -> None:
     """Fit a model and print its summary."""
-    with Outcome(as_json, report, **FIT_FIELDS).running() as job:
-        from talglm.cli import actions
+    with Outcome(as_json, report, **FIT_FIELDS).running() as outcome:
+        from talglm.cli import actions, flag_values, many_models
 
         options = {
-            "family": actions.family_from(family, link, power=power, theta=theta),
-            "penalty": actions.penalty_from(alpha, l1_ratio, standardize),
-            "solver": actions.solver_from(solver, solver_option or []),
+            "family": flag_values.family_from(family, link, power=power, theta=theta),
+            "penalty": flag_values.penalty_from(alpha, l1_ratio, standardize),
+            "solver": flag_values.solver_from(solver, solver_option or []),
             "start": start and actions.load(start),
             "random_cov": random_cov,
             "weights": weights,
@@ -151,39 +155,20 @@ def fit(
             "filter": filter,
             "missing": missing,
             "cov": cov,
-            "cluster_by": cluster_by[0] if cluster_by and len(cluster_by) == 1 else cluster_by or None,
+            "cluster_by": flag_values.clusters_from(cluster_by),
             "tol": tol,
             "max_passes": max_passes,
             "seed": seed,
             "checkpoint": checkpoint,
             "progress": progress,
         }
-        machines = actions.machines(scheduler, workers, timeout, cache)
+        machines = flag_values.machines_from(scheduler, workers, timeout, cache)
+        rows = flag_values.data_from(data, csv)
+        switches = {"strict": strict, "exponentiate": exponentiate}
         if by is None:
-            actions.fit(
-                job,
-                formula,
-                actions.data_from(data, csv),
-                options,
-                machines,
-                out,
-                strict=strict,
-                exponentiate=exponentiate,
-            )
+            actions.fit(outcome, formula, rows, options, machines, out, **switches)
         else:
-            from talglm.cli import many_models
-
-            many_models.fit_by(
-                job,
-                formula,
-                actions.data_from(data, csv),
-                by,
-                options,
-                machines,
-                out,
-                strict=strict,
-                exponentiate=exponentiate,
-            )
+            many_models.fit_by(outcome, formula, rows, by, options, machines, out, **switches)
 
 
 @app.command(cls=Command)
@@ -230,11 +215,11 @@ def path(
     cache: Cache = None,
 ) -> None:
     """Fit a lasso, ridge or elastic net for many strengths, and cross-validate them."""
-    with Outcome(as_json, report, **FIT_FIELDS).running() as job:
-        from talglm.cli import actions, many_models
+    with Outcome(as_json, report, **FIT_FIELDS).running() as outcome:
+        from talglm.cli import flag_values, many_models
 
         options = {
-            "family": actions.family_from(family, link, power=power, theta=theta),
+            "family": flag_values.family_from(family, link, power=power, theta=theta),
             "weights": weights,
             "freq_weights": freq_weights,
             "offset": offset,
@@ -247,10 +232,18 @@ def path(
             "checkpoint": checkpoint,
             "progress": progress,
         }
-        plan = many_models.plan_from(l1_ratio, alphas, folds, fold_by, standardize)
-        machines = actions.machines(scheduler, workers, timeout, cache)
+        plan = flag_values.plan_from(l1_ratio, alphas, folds, fold_by, standardize)
+        machines = flag_values.machines_from(scheduler, workers, timeout, cache)
         many_models.path(
-            job, formula, actions.data_from(data, csv), plan, options, machines, out, table, one_se=one_se
+            outcome,
+            formula,
+            flag_values.data_from(data, csv),
+            plan,
+            options,
+            machines,
+            out,
+            table,
+            one_se=one_se,
         )
 
 
@@ -279,19 +272,20 @@ def predict(
     timeout: Timeout = None,
 ) -> None:
     """Write a prediction for every row, as Parquet."""
-    with Outcome(as_json, report).running() as job:
-        from talglm.cli import actions
+    with Outcome(as_json, report).running() as outcome:
+        from talglm.cli import actions, flag_values
 
-        machines = actions.machines(scheduler, workers, timeout)
-        how = kind, interval, unseen
+        machines = flag_values.machines_from(scheduler, workers, timeout)
         actions.predict(
-            job,
+            outcome,
             model,
-            actions.data_from(data, csv),
+            flag_values.data_from(data, csv),
             out,
-            keep or [],
-            how,
             machines,
+            keep=keep or [],
+            kind=kind,
+            interval=interval,
+            unseen=unseen,
             random_effects=random_effects,
             constants={"exposure": exposure, "offset": offset},
             progress=progress,
@@ -313,16 +307,16 @@ def evaluate(
     timeout: Timeout = None,
 ) -> None:
     """Score a model on data."""
-    with Outcome(as_json, report).running() as job:
-        from talglm.cli import actions
+    with Outcome(as_json, report).running() as outcome:
+        from talglm.cli import actions, flag_values
 
         actions.evaluate(
-            job,
+            outcome,
             model,
-            actions.data_from(data, csv),
+            flag_values.data_from(data, csv),
             filter,
             unseen,
-            actions.machines(scheduler, workers, timeout),
+            flag_values.machines_from(scheduler, workers, timeout),
             progress=progress,
         )
 
@@ -342,16 +336,16 @@ def summary(
     as_json: AsJson = False,
 ) -> None:
     """Print a saved model's summary."""
-    with Outcome(as_json).running() as job:
-        from talglm.cli import actions
+    with Outcome(as_json).running() as outcome:
+        from talglm.cli import actions, flag_values
 
         if csv and not data:
             raise SpecError("--csv says how to read --data, and none is given.")
         actions.summarise(
-            job,
+            outcome,
             model,
             html,
-            actions.data_from(data, csv) if data else None,
+            flag_values.data_from(data, csv) if data else None,
             filter,
             level,
             unseen,
@@ -370,10 +364,10 @@ def effects(
     as_json: AsJson = False,
 ) -> None:
     """Write a model's rating table: every level of every term."""
-    with Outcome(as_json).running() as job:
+    with Outcome(as_json).running() as outcome:
         from talglm.cli import actions
 
-        actions.effects(job, model, out, level, exponentiate=exponentiate)
+        actions.effects(outcome, model, out, level, exponentiate=exponentiate)
 
 
 @app.command(cls=Command)
@@ -386,7 +380,7 @@ def simulate(
     as_json: AsJson = False,
 ) -> None:
     """Write synthetic Parquet data to try things on."""
-    with Outcome(as_json).running() as job:
+    with Outcome(as_json).running() as outcome:
         from talglm.cli import actions
 
-        actions.simulate(job, folder, rows, features, family, seed)
+        actions.simulate(outcome, folder, rows, features, family, seed)

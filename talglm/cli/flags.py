@@ -6,15 +6,18 @@ import typer
 
 
 def flag(panel: str, text: str, metavar: str | None = None, *names: str) -> Any:
+    """Return a flag's declaration: the panel of --help that shows it, its text, and its value's name."""
     return typer.Option(*names, help=text, metavar=metavar, rich_help_panel=panel, show_default=False)
 
 
+# The panels of --help.
 MODEL = "Model"
 ROWS = "Rows"
 ERRORS = "Standard errors"
 SOLVER = "Solver"
 OUTPUT = "Output"
 MACHINES = "Machines"
+
 Text = str | None
 Number = float | None
 Data = Annotated[

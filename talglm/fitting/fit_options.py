@@ -22,6 +22,7 @@ from talglm.solvers.auto import solver_of
 from talglm.storage import PathLike
 from talglm.supported import COVARIANCES, Feature, features_of, require_supported
 
+# What to write in place of the options of R, statsmodels, scikit-learn and Spark.
 _FOREIGN_OPTIONS = {
     **dict.fromkeys(("subset", "where", "query"), "Choose rows with filter=, as in filter='x > 0'."),
     **dict.fromkeys(("var_weights", "sample_weight", "weightCol"), "Write weights=."),
@@ -39,7 +40,7 @@ _FOREIGN_OPTIONS = {
 
 @dataclass(frozen=True)
 class Options:
-    """See `talglm.fit`."""
+    """The options of one fit, which `talglm.fit` describes. Those that name columns are its `roles`."""
 
     family: Family
     solver: Solver | None  # None is "auto"
@@ -57,19 +58,23 @@ class Options:
 
     @classmethod
     def names(cls) -> list[str]:
-        return [field.name for field in fields(cls) if field.name != "roles"] + ["link", *ROLES]
+        """Return the names of the options, as users write them."""
+        stored = [field.name for field in fields(cls) if field.name != "roles"]
+        return [*stored, "link", *ROLES]
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":
+        """Check the options as the user gave them, and make objects of the family's and solver's names."""
         for name in given:
             check_choice("option", name, cls.names(), _FOREIGN_OPTIONS)
-        rest = dict(given)
+        rest = {name: value for name, value in given.items() if name not in ROLES}
+        roles = {role: given[role] for role in ROLES if given.get(role) is not None}
         family = family_of(rest.pop("family", "gaussian"), rest.pop("link", None))
         solver = solver_of(rest.pop("solver", "auto"))
-        roles = {role: value for role in ROLES if (value := rest.pop(role, None)) is not None}
         if rest.get("random_cov") is not None:
             rest["random_cov"] = table_of(rest["random_cov"])
-        if isinstance(penalty := rest.get("penalty"), ElasticNet) and penalty.alpha == 0:
+        penalty = rest.get("penalty")
+        if isinstance(penalty, ElasticNet) and penalty.alpha == 0:
             rest["penalty"] = None
         return cls(family, solver, roles, **rest)
 
@@ -88,14 +93,16 @@ class Options:
         if getattr(self.family, "shape", None) is not None or getattr(self.family, "classes", None):
             # Forget what an earlier fit has estimated.
             object.__setattr__(self, "family", type(self.family)(link=self.family.link))
-        self.named_start  # noqa: B018
+        self.named_start  # noqa: B018  It refuses a bad start now, before any read
 
     @property
     def covariance(self) -> str:
+        """The kind of standard errors: a value of `cov`, or "cluster"."""
         return "cluster" if "cluster_by" in self.roles else self.cov
 
     @cached_property
     def named_start(self) -> dict[str, float] | None:
+        """The starting coefficients by name, unless the start is a model or is left to talglm."""
         if self.start is None or isinstance(self.start, Model):
             return None
         try:
@@ -131,20 +138,16 @@ class Options:
         require_supported({*self.features(spec), *tasks}, self.solver)
 
     def identity(self, spec: Spec) -> dict[str, str]:
-        """What a checkpoint must agree on. The budget of passes and the start may change between runs."""
-        cov = None if self.random_cov is None else self.random_cov.to_numpy().tolist()
-        values = {
-            "formula": " ".join(spec.formula.text.split()),
-            **{role: spec.roles[role].text for role in spec.roles},
-            "family": self.family.name,
-            **vars(self.family),
-            "solver": self.solver.name if self.solver else "auto",
-            **{
-                f"the solver's {name}": value
-                for name, value in (vars(self.solver) if self.solver else {}).items()
-            },
-            "random_cov": cov,
-            "clustering": "two-way" if len(spec.clusterings) > 1 else None,  # the first release summed a + b
-            **{name: getattr(self, name) for name in ("missing", "cov", "penalty", "tol", "seed")},
-        }
+        """Return the options that a checkpoint must share, as text. `max_passes` and `start` may change."""
+        values: dict[str, Any] = {"formula": " ".join(spec.formula.text.split())}
+        values |= {role: expression.text for role, expression in spec.roles.items()}
+        values |= {"family": self.family.name, **vars(self.family)}
+        values["solver"] = self.solver.name if self.solver else "auto"
+        if self.solver:
+            values |= {f"the solver's {name}": value for name, value in vars(self.solver).items()}
+        if self.random_cov is not None:
+            values["random_cov"] = self.random_cov.to_numpy().tolist()
+        if len(spec.clusterings) > 1:  # release 0.1 read the same text as one clustering, by the sum a + b
+            values["clustering"] = "two-way"
+        values |= {name: getattr(self, name) for name in ("missing", "cov", "penalty", "tol", "seed")}
         return {name: str(value) for name, value in values.items() if value not in (None, ())}

@@ -64,9 +64,10 @@ def test_other_faults_are_not_put_down_to_memory(file, monkeypatch):
 
 HALF_IMPORTED = """
 import threading
-from talglm.cli.outcome import Job, own_process
+from talglm.cli.outcome import Outcome
+from talglm.cli.signals import own_process
 
-with own_process(), Job(as_json=True).running():
+with own_process(), Outcome(as_json=True).running():
     (loader := threading.Thread(target=bytearray, args=[1 << 60])).start()
     loader.join()
     raise ImportError("cannot import name 'loops'")

@@ -82,9 +82,10 @@ def test_a_drive_letter_is_not_the_host_of_a_scheduler(monkeypatch):
 CTRL_BREAK = """
 import signal, time
 signal.SIGBREAK = signal.SIGUSR1
-from talglm.cli.outcome import Job, own_process
+from talglm.cli.outcome import Outcome
+from talglm.cli.signals import own_process
 
-with own_process(), Job(as_json=True).running():
+with own_process(), Outcome(as_json=True).running():
     print("busy", flush=True)
     time.sleep(600)
 """
