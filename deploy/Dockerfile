@@ -1,5 +1,5 @@
 # One image for the scheduler, the workers and the job, so that their versions match.
-# From the top of the repository: docker build --file deploy/Dockerfile --tag talglm:0.1.0 .
+# From the top of the repository: docker build --file deploy/Dockerfile --tag talglm:0.3.0 .
 FROM python:3.11-slim AS build
 WORKDIR /source
 COPY . .

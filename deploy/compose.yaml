@@ -3,7 +3,7 @@
 name: talglm
 
 x-talglm: &talglm
-  image: talglm:0.1.0
+  image: talglm:0.3.0
   pull_policy: never
   init: true
   # Run as the owner of the data folder, so that the job can write to it.

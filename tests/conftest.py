@@ -55,7 +55,7 @@ def as_if_large(monkeypatch):
 
 @pytest.fixture
 def as_if_beyond_the_cache(monkeypatch):
-    for module in ("sample", "settings"):
+    for module in ("pilot_sample", "settings"):
         monkeypatch.setattr(f"talglm.engine.{module}.LOCAL_CACHE_BYTES", 0)
 
 

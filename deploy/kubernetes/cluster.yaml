@@ -11,7 +11,7 @@ spec:
         runAsNonRoot: true
       containers:
         - name: scheduler
-          image: talglm:0.1.0
+          image: talglm:0.3.0
           args: [dask, scheduler, --port, "8786", --dashboard-address, ":8787"]
           ports:
             - {name: tcp-comm, containerPort: 8786, protocol: TCP}
@@ -39,7 +39,7 @@ spec:
         runAsNonRoot: true
       containers:
         - name: worker
-          image: talglm:0.1.0
+          image: talglm:0.3.0
           args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "2", --memory-limit, 4GiB]
           envFrom:
             - secretRef: {name: talglm-storage, optional: true}

@@ -23,7 +23,7 @@ spec:
         runAsNonRoot: true
       containers:
         - name: fit
-          image: talglm:0.1.0
+          image: talglm:0.3.0
           args:
             - talglm
             - fit
