@@ -24,7 +24,6 @@ from talglm.inference.recording import record_of
 from talglm.kernels.design import ColumnScaling, preload
 from talglm.kernels.request import Requests
 from talglm.kernels.sample import Sample
-from talglm.kernels.tallies import LevelsVanishedError
 from talglm.model.model import Model
 from talglm.optimize.convergence import Convergence, Phase, StoppingRule
 from talglm.optimize.correction.corrected_newton import CorrectedNewton
@@ -59,11 +58,6 @@ def solve(job: FitJob, dataset: Dataset) -> Requests[Record]:
     variances = variances_for(encoder.encoding, encoder.family, options.random_cov)
     if not dataset.is_small:
         preload()
-    if encoder.encoding.absorbed_groups and not encoder.encoding.absorption:
-        dataset.scanner.make_room(0, is_last_pass=True)  # the levels' numbers are about to change
-        raise LevelsVanishedError(
-            (yield from absorption.absorbed(encoder.encoding, encoder.family, not dataset.is_small))
-        )
     rule = StoppingRule(options.tol, options.max_passes, dataset.is_small)
     resumed = _resumed(store, dataset, options, rule, variances)
     solver, fit, state, first = resumed or (yield from _start(dataset, options, rule))

@@ -1,4 +1,8 @@
-"""Fits models from shared reads: their surveys, then as many at once as memory allows."""
+"""Fits models from shared reads: their surveys, then as many at once as memory allows.
+
+The models that read together are a *wave*. A model takes part in a second wave if the first changes its
+encoding, as finding the absorbed levels to drop always does.
+"""
 
 import json
 from collections.abc import Sequence
@@ -7,21 +11,30 @@ from dataclasses import replace
 from talglm.data.column_types import empty_batch
 from talglm.data.encode.encoder import Encoder
 from talglm.data.source import Surveys
+from talglm.engine.dataset import Dataset
 from talglm.engine.driver import drive
 from talglm.engine.session import Session
 from talglm.engine.survey_reads import survey
 from talglm.errors import TalglmError
+from talglm.families.base import Family
 from talglm.fitting.fit_options import Options
 from talglm.fitting.one_fit import FitJob, solve
 from talglm.formats.checkpoint import CheckpointStore
+from talglm.formats.saved_fit import SavedFit
 from talglm.formula.coding.encoding import Encoding
 from talglm.formula.coding.response import family_for
 from talglm.formula.expressions.evaluator import evaluate
 from talglm.formula.spec import Spec
 from talglm.inference.record import Record
+from talglm.kernels.design import preload
+from talglm.kernels.request import Requests
 from talglm.kernels.tallies import LevelsVanishedError
+from talglm.optimize.first_pass import absorption
 
 _WAVE_BYTES = 64 << 20  # in one curvature matrix for each fit, which holds a few
+
+_JobState = Encoding | Record | TalglmError
+"""Where a job stands: waiting for a wave with this encoding, fitted, or failed."""
 
 
 def estimate(session: Session, spec: Spec, options: Options) -> Record:
@@ -40,66 +53,103 @@ def estimate(session: Session, spec: Spec, options: Options) -> Record:
 
 def estimate_all(session: Session, jobs: Sequence[FitJob]) -> list[Record | TalglmError]:
     """Return each job's record, or its error. Only an error in reading the data is raised."""
-    scans = [
-        (_encoding(job, is_alone=len(jobs) == 1), job.reader.segment, job.reader.history) for job in jobs
-    ]
-    # An encoding stands for a job that is still to be fitted.
-    outcomes: list[Encoding | Record | TalglmError] = [*survey(session.source, session.runner, scans)]
-    while wave := _next_wave(jobs, outcomes):
-        with session.datasets([(jobs[n].reader, encoder) for n, encoder in wave.items()]) as shared:
-            found = drive([(solve(jobs[n], each), each) for n, each in zip(wave, shared, strict=True)])
-        if any(isinstance(outcome, Record) for outcome in found):
+    is_alone = len(jobs) == 1
+    scans = [(_prepare(job, is_alone=is_alone), job.reader.segment, job.reader.history) for job in jobs]
+    states: list[_JobState] = [*survey(session.source, session.runner, scans)]
+    while wave := _next_wave(jobs, states):
+        models = [(jobs[number].reader, encoder) for number, encoder in wave.items()]
+        with session.datasets(models) as datasets:
+            members = zip(wave, datasets, strict=True)
+            outcomes = drive([(_next_step(jobs[number], dataset), dataset) for number, dataset in members])
+        if any(isinstance(outcome, Record) for outcome in outcomes):
             session.check_unchanged()  # before a checkpoint takes the model as finished
-        for n, outcome in zip(wave, found, strict=True):
-            outcomes[n] = _settled(jobs[n], outcome)
-    return [outcome for outcome in outcomes if not isinstance(outcome, Encoding)]
+        for number, outcome in zip(wave, outcomes, strict=True):
+            states[number] = _state_after(jobs[number], outcome)
+    return [state for state in states if not isinstance(state, Encoding)]
 
 
-def _encoding(job: FitJob, *, is_alone: bool) -> Surveys[Encoding | Record]:
-    reader, saved = job.reader, job.store.saved
-    if job.store.finished:
-        return replace(job.store.finished, resumed_from_pass=job.store.resumed_from_pass)
-    if not saved:
+def _prepare(job: FitJob, *, is_alone: bool) -> Surveys[Encoding | Record]:
+    """Return the job's encoding, from its checkpoint or from surveys; or its model, if it is finished."""
+    reader, store = job.reader, job.store
+    if store.finished:
+        return replace(store.finished, resumed_from_pass=store.resumed_from_pass)
+    if not store.saved:
         return (yield from reader.surveys(job.options.family))
-    reader.history.extend(saved.history)
+    reader.history.extend(store.saved.history)
     if is_alone:  # so that the passes shown are numbered on from there
-        reader.runner.history.extend(saved.history)
-    spec = reader.spec.with_learnt(json.loads(saved.learnt))
+        reader.runner.history.extend(store.saved.history)
+    return _saved_encoding(job, store.saved)
+
+
+def _saved_encoding(job: FitJob, saved: SavedFit) -> Encoding:
+    """Return the encoding of a fit in progress. Which variables are booleans shows in the columns' types."""
+    spec = job.reader.spec.with_learnt(json.loads(saved.learnt))
     encoding = Encoding.of(spec, saved.factors, saved.group_levels, job.options.family)
-    empty = empty_batch(reader.source.types_for(encoding))
-    numbers = (v for v in spec.formula.predictors if not (v.is_basis or v.name in saved.factors))
-    booleans = tuple(v.name for v in numbers if evaluate(v.expression, empty).type == "bool")
-    return replace(encoding, absorption=saved.absorption, booleans=booleans)
+    no_rows = empty_batch(job.reader.source.types_for(encoding))
+    booleans = []
+    for variable in spec.formula.predictors:
+        is_one_column = not (variable.is_basis or variable.name in saved.factors)
+        if is_one_column and evaluate(variable.expression, no_rows).type == "bool":
+            booleans.append(variable.name)
+    return replace(encoding, absorption=saved.absorption, booleans=tuple(booleans))
 
 
-def _next_wave(jobs: Sequence[FitJob], outcomes: list[Encoding | Record | TalglmError]) -> dict[int, Encoder]:
-    """As many of the waiting jobs as can hold their matrices at once."""
+def _next_wave(jobs: Sequence[FitJob], states: list[_JobState]) -> dict[int, Encoder]:
+    """Return, by number, the encoders of as many waiting jobs as can hold their matrices at once.
+
+    A job whose response does not suit its family is marked as failed in `states`.
+    """
     wave: dict[int, Encoder] = {}
-    held = 0
-    for number, (job, encoding) in enumerate(zip(jobs, outcomes, strict=True)):
+    wave_bytes = 0
+    for number, (job, encoding) in enumerate(zip(jobs, states, strict=True)):
         if not isinstance(encoding, Encoding):
             continue
         try:
             family = family_for(job.options.family, encoding)
-            effects = sum(len(group.levels) * len(group.correlation_sets) for group in encoding.groups)
+            wave_bytes += _curvature_bytes(encoding, family)
         except TalglmError as error:
-            outcomes[number] = error
+            states[number] = error
             continue
-        width = len(encoding.names)
-        held += 8 * ((family.n_predictors * width) ** 2 + effects * width)
-        if wave and held > _WAVE_BYTES:
+        if wave and wave_bytes > _WAVE_BYTES:
             break
         wave[number] = job.reader.encoder(encoding, family)
     return wave
 
 
-def _settled(job: FitJob, outcome: Record | Exception) -> Encoding | Record | TalglmError:
-    """Return the job's record or its error, or the encoding with which it is to start again."""
-    if isinstance(outcome, LevelsVanishedError):  # they were only in dropped rows
-        return outcome.encoding
+def _curvature_bytes(encoding: Encoding, family: Family) -> int:
+    """Return about how large one curvature is: its fixed block, and that of the levels by the columns."""
+    n_effects = sum(len(group.levels) * len(group.correlation_sets) for group in encoding.groups)
+    width = len(encoding.names)
+    return 8 * ((family.n_predictors * width) ** 2 + n_effects * width)
+
+
+def _next_step(job: FitJob, dataset: Dataset) -> Requests[Encoding | Record]:
+    """Do the job's work in one wave: find the absorbed levels to drop if that is still due, or else fit."""
+    encoding = dataset.encoder.encoding
+    if encoding.absorbed_groups and not encoding.absorption:
+        return (yield from _drop_absorbed_levels(dataset))
+    return (yield from solve(job, dataset))
+
+
+def _drop_absorbed_levels(dataset: Dataset) -> Requests[Encoding]:
+    """Make one pass, and return the encoding without the absorbed levels that say nothing of the slopes."""
+    encoder = dataset.encoder
+    is_compiled = not dataset.is_small
+    if is_compiled:
+        preload()
+    dataset.scanner.make_room(
+        0, is_last_pass=True
+    )  # nothing is worth caching: the levels' numbers will change
+    return (yield from absorption.absorbed(encoder.encoding, encoder.family, is_compiled))
+
+
+def _state_after(job: FitJob, outcome: Encoding | Record | Exception) -> _JobState:
+    """Return where the job stands after a wave. A fitted model is written to its checkpoint."""
     if isinstance(outcome, Record):
         record = replace(outcome, how_read=job.reader.source.how_read(job.reader.spec.columns))
         job.store.finish(record)
         return replace(record, resumed_from_pass=job.store.resumed_from_pass)
-    assert isinstance(outcome, TalglmError)
+    if isinstance(outcome, LevelsVanishedError):  # it starts again without them
+        return outcome.encoding
+    assert isinstance(outcome, Encoding | TalglmError)
     return outcome
