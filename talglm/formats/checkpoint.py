@@ -15,6 +15,7 @@ from talglm.formats.saved_fit import SavedFit
 from talglm.inference.record import Record
 from talglm.kernels.reducers.importance import Kept
 from talglm.kernels.request import Read, Reply, Request, Requests
+from talglm.kernels.stepping import answered_by
 from talglm.kernels.sums import Pieces, Sums
 from talglm.storage import Location, PathLike
 
@@ -83,12 +84,7 @@ class CheckpointStore:
         So a resumed fit makes that step again, and its requests are the same. `on_replay` is told once of
         each pass that is spared.
         """
-        try:
-            request = next(fit)
-            while True:
-                request = fit.send((yield from self._answer(request, on_replay)))
-        except StopIteration as stop:
-            return stop.value  # type: ignore[no-any-return]
+        return answered_by(fit, lambda request: self._answer(request, on_replay))
 
     def _answer(self, request: Request, on_replay: Callable[[Read], None]) -> Requests[Reply]:
         """Return the reply to one request, from the cache or else from the data."""

@@ -9,33 +9,37 @@ from talglm.kernels.sums import Reducer, Sums
 
 T = TypeVar("T")
 Stages = tuple[tuple[int, ...], ...]
-"""The chunks of each part of one pass."""
+"""The numbers of the chunks in each *stage*: a part of one pass, after which the fit may take a step."""
 
 
 @dataclass(frozen=True)
 class Read:
-    """One row of a fit's history."""
+    """One read of the data, as a row of a fit's history."""
 
     purpose: str
-    is_pass: bool  # all rows of all the model's columns
+    is_pass: bool  # it took in all rows of all the model's columns
     rows: int
     seconds: float
-    objective: float = float("nan")
-    step: float = float("nan")
-    sampling_error: float = float("nan")
+    objective: float = float("nan")  # the penalised loss at the point that was evaluated
+    step: float = float("nan")  # the length of the step from there, in standard errors
+    sampling_error: float = float("nan")  # of a step that rests on a sample of the rows, in standard errors
 
 
 @dataclass(frozen=True)
 class Request:
+    """What a fit wants summed, and over which rows. By default that is one pass over all the data."""
+
     reducers: Sequence[Reducer]
-    purpose: str
+    purpose: str  # a word or two, for the progress display and the history
     sums_bytes: int = 0  # about how large one task's result is
     sample: Sequence[Block] | None = None  # rows that the fit holds, to be summed in place of the data
     stages: Stages = ()  # if any, this request is for the next of them, and others must follow for the rest
-    chunks: tuple[int, ...] | None = None  # only a look at these
+    chunks: tuple[int, ...] | None = None  # if given, only the chunks with these numbers are read
 
 
 class Reply(NamedTuple):
+    """The answer to a request: the sums, and the record of the read that made them."""
+
     sums: Sums  # the fit's own, to keep or to take apart
     read: Read | None  # None for every stage but the last
 

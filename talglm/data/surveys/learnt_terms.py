@@ -29,6 +29,7 @@ from talglm.formula.expressions.values import as_numbers
 from talglm.formula.spec import Spec
 from talglm.kernels.columns import expanded
 from talglm.kernels.reducers.distributions import Distinct, Histogram, Quadrature, ordered_bits, tabled
+from talglm.kernels.stepping import Stepper
 from talglm.kernels.sums import Largest, Sums
 from talglm.kernels.tallies import no_rows
 
@@ -87,7 +88,7 @@ class _LearningSurvey:
 
 def learn(spec: Spec, types: Mapping[str, pa.DataType], compiled: bool) -> Surveys[Spec]:
     """The spec with all that it needs. A call that is inside another is learnt first."""
-    running: dict[str, Learning[Values]] = {}
+    running: dict[str, Stepper[Summarise, Sums, Values]] = {}
     sums = Sums()
     while ready := dict(_ready(spec)):
         asked, learnt = {}, dict(spec.learnt)
@@ -95,17 +96,18 @@ def learn(spec: Spec, types: Mapping[str, pa.DataType], compiled: bool) -> Surve
             argument = within.part(call.operands[0])
             try:
                 if text not in running:
-                    running[text] = _learning(call, evaluate(argument, empty_batch(types)).type, compiled)
-                    summarise = next(running[text])
+                    kind = evaluate(argument, empty_batch(types)).type
+                    running[text] = Stepper(_learning(call, kind, compiled))
                 elif text in sums:
-                    summarise = running[text].send(sums[text])
+                    running[text].send(sums[text])
                 else:
                     raise no_rows(spec, [str(argument)])
-                asked[text] = _Question(argument, summarise, call.name == "lump")
-            except StopIteration as stop:
-                learnt[text] = stop.value
             except _LackError as error:
                 raise DataError(f"Cannot use {within.as_typed}: {error}.") from None
+            if running[text].is_done:
+                learnt[text] = running[text].outcome
+            else:
+                asked[text] = _Question(argument, running[text].question, call.name == "lump")
         spec = spec.with_learnt(learnt)
         sums = (yield _LearningSurvey(spec, types, asked)) if asked else Sums()
     return spec

@@ -11,7 +11,8 @@ from talglm.kernels.reducers.information import take_information
 from talglm.kernels.reducers.recession_sums import Recession
 from talglm.kernels.request import Requests
 from talglm.optimize.after_pass import Iterate
-from talglm.optimize.batch.pool import Pool, pooled
+from talglm.optimize.batch.pool import Pool
+from talglm.optimize.batch.pooled_fits import pooled
 from talglm.optimize.checks.dependence import dependencies
 from talglm.optimize.convergence import StoppingRule
 from talglm.optimize.objective.null import NullModel

@@ -9,7 +9,7 @@ from talglm._types import TINY, Array
 from talglm.families.exponential import Exponential
 from talglm.kernels.design import DesignReducer
 from talglm.kernels.layout import Parts
-from talglm.kernels.reducers.derivatives import TOTALS, Derivatives, vector_of
+from talglm.kernels.reducers.derivatives import EXPECTED, TOTALS, Derivatives, vector_of
 from talglm.kernels.reducers.whitening import WhitenedDerivatives
 from talglm.kernels.request import Requests
 from talglm.kernels.sums import Sums
@@ -44,6 +44,11 @@ class Evaluation:
     def at(self, parameters: Array) -> "Evaluation":
         """For other parameters that fit every row the same."""
         return replace(self, asked=replace(self.asked, parameters=parameters))
+
+    def with_expected_curvature(self, matrix: Array) -> "Evaluation":
+        """Return the evaluation as if its pass had summed this matrix as the expected information."""
+        asked = replace(self.asked, request=EXPECTED, by_qr=False)
+        return replace(self, asked=asked, _curvatures={"expected": Gram(matrix)})
 
     def added_to(self, other: "Evaluation") -> "Evaluation":
         """With the other's quadratic model, as it is at these parameters."""

@@ -25,7 +25,8 @@ from talglm.kernels.sample import Sample
 from talglm.kernels.sums import Sums
 from talglm.optimize.batch.penalty_path.grid import LEAST_L1_RATIO, Grid, LocalLoss, strengths
 from talglm.optimize.batch.penalty_path.training_sets import TrainingSet, unscorable_folds
-from talglm.optimize.batch.pool import MOST_SUMS_BYTES, Point, Pool, Pooled, on_own_curvature, pooled
+from talglm.optimize.batch.pool import MOST_SUMS_BYTES, Point, Pool
+from talglm.optimize.batch.pooled_fits import Pooled, on_own_curvature, pooled
 from talglm.optimize.convergence import StoppingRule
 from talglm.optimize.first_pass.start import plain_start
 from talglm.optimize.loop import minimise
