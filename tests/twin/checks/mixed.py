@@ -6,9 +6,8 @@ import pandas as pd
 from twin.checks.pair import assert_close, require
 from twin.reference import mixed
 from twin.reference.errors import NoAnswerError
-from twin.reference.families import QuasiBinomial
 
-RUNAWAY = 100  # a variance of the log odds at which the outcome hardly varies within levels
+RUNAWAY = 25  # a variance of a log rate or of log odds at which the effects fit rows perfectly
 GAIN = 0.005  # of log-likelihood, which other variances may not exceed: a tenth of a standard error
 
 
@@ -22,8 +21,8 @@ def covariance_of(model, term):
 
 
 def twin_at_variances(case, model):
-    has_bounded_response = case.spec.family.has_classes or isinstance(case.spec.family, QuasiBinomial)
-    if has_bounded_response and not model.converged and model.random_cov["vcov"].max() > RUNAWAY:
+    is_unitless = case.spec.family.link in ("log", "logit", "probit", "cloglog", "cauchit")
+    if is_unitless and not model.converged and model.random_cov.dropna(subset="var1")["vcov"].max() > RUNAWAY:
         raise NoAnswerError("a variance has no finite estimate, and talglm warns")
     roots = [mixed.root_of(covariance_of(model, term) / model.dispersion) for term in case.spec.random]
     return mixed.fit_at(case.spec, case.data, roots, model.dispersion, getattr(model.family, "theta", None))
