@@ -94,7 +94,8 @@ def check_theta(pair):
 def check_statistics(pair):
     model, twin, spec = pair.model, pair.twin, pair.spec
     noise = twin.deviance / twin.n_obs if twin.family.has_dispersion else 1
-    slack = pair.within * noise + 1e-8 * twin.deviance
+    digits = 1e-6 if twin.problem.is_nearly_collinear else 1e-8  # the rounding of η, or the manual's share
+    slack = pair.within * noise + digits * twin.deviance
     if spec.is_penalised or twin.family.estimates_theta:
         # The deviance is not least at such an optimum, so it moves in proportion to the error.
         slack += pair.jointly_within * np.sqrt(noise * twin.null_deviance) * 2

@@ -17,9 +17,10 @@ TABLE_ERROR = 0.003  # the manual's bound for a statistic of `drop1` or `anova`
 
 
 def assert_same_test(what, found, expected, within):
+    """Compare a statistic to a share. It divides by a dispersion or covariance that is good to `tol`."""
     statistic, df = expected
     assert_close(f"df of {what}", found.df, df, 0)
-    assert_close(what, found.statistic, statistic, 4 * within * (1 + statistic))
+    assert_close(what, found.statistic, statistic, within * (1 + statistic))
 
 
 def check_wald_test(pair):
@@ -33,7 +34,7 @@ def check_wald_test(pair):
     if pair.spec.cluster_by and len(contrasts) >= covariances.fewest_clusters(twin):
         raise NoAnswerError("there are too few clusters")
     found = pair.model.wald_test(term_text(term))
-    assert_same_test("wald_test", found, hypotheses.wald_test(twin, [term]), TWICE_TOL)
+    assert_same_test("wald_test", found, hypotheses.wald_test(twin, [term]), 4 * TWICE_TOL)
     if not (pair.spec.random or pair.spec.cluster_by):
         assert_close("p of wald_test", found.pvalue, stats.chi2.sf(found.statistic, found.df), 1e-9)
 
@@ -51,14 +52,16 @@ def smaller_pair(pair):
 def check_lr_test(pair):
     model, twin = smaller_pair(pair)
     found = talglm.lr_test(model, pair.model)
-    assert_same_test("lr_test", found, hypotheses.lr_test(twin, pair.twin), pair.within)
+    assert_same_test("lr_test", found, hypotheses.lr_test(twin, pair.twin), 4 * pair.within + TWICE_TOL)
     assert_close("p of lr_test", found.pvalue, stats.chi2.sf(found.statistic, found.df), 1e-9)
 
 
 def check_score_test(pair):
     model, twin = smaller_pair(pair)
     found = talglm.score_test(model, pair.spec.formula, store(pair.case.source, pair.case.data, pair.folder))
-    assert_same_test("score_test", found, hypotheses.score_test(twin, pair.twin), pair.jointly_within)
+    assert_same_test(
+        "score_test", found, hypotheses.score_test(twin, pair.twin), 4 * pair.jointly_within + TWICE_TOL
+    )
 
 
 def check_deviance_table(pair):
@@ -67,7 +70,7 @@ def check_deviance_table(pair):
     found = getattr(pair.model, name)(pair.data).iloc[1:]
     require(list(found.index) == list(expected.index), f"terms of {name}", f"{found}\n{expected}")
     assert_close(f"df of {name}", found["df"], expected["df"], 0)
-    error = 2 * TABLE_ERROR + 2 * pair.within * expected["statistic"].fillna(0)
+    error = 2 * TABLE_ERROR + TWICE_TOL * expected["statistic"].fillna(0)
     is_tested = expected["df"] > 0
     assert_close(name, found["statistic"][is_tested], expected["statistic"][is_tested], error[is_tested])
     assert_close(

@@ -68,8 +68,8 @@ class Pair:
     def within(self):
         """Return the tolerance of an estimate, in standard errors."""
         is_rough = self.case.size != "small" or self.twin.problem.is_nearly_collinear
-        # A smooth's smoothness is known only as well as its degrees of freedom are.
-        return TWICE_TOL if is_rough or self.spec.has_smooth else ROUNDING
+        # Variances and smoothness are searched for only to within `tol`, and the estimates follow them.
+        return TWICE_TOL if is_rough or self.spec.has_smooth or self.spec.random else ROUNDING
 
     @property
     def jointly_within(self):

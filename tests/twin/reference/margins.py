@@ -52,7 +52,8 @@ def switch(fit, variable, base, level):
     before, after = (encode(fit, fit.design.matrix(fit.rows.frame, {variable: at})) for at in (base, level))
 
     def mean(design, gamma):
-        return fit.family.mean(design @ gamma + fit.problem.offsets)
+        eta = design @ gamma + fit.problem.offsets
+        return fit.family.mean(eta if fit.family.allows(eta).all() else np.nan * eta)
 
     return lambda gamma: average(fit, mean(after, gamma) - mean(before, gamma))
 
