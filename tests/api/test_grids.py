@@ -59,3 +59,13 @@ def test_strengths_that_end_too_soon_are_a_warning(alphas):
 
 def test_a_best_strength_that_is_as_good_as_none_is_no_warning():
     assert talglm.fit_path("amount ~ x + z", ROWS, alphas=[0.1, 1e-4]).best_alpha == 1e-4
+
+
+def test_the_first_strength_of_tall_data_is_right_under_a_link_that_is_not_canonical(as_if_large):
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame({"x": random.normal(size=80), "e": random.uniform(0.1, 2, 80)})
+    rows["y"] = random.gamma(random.poisson(rows.e * np.exp(0.5 * rows.x)))
+    path = talglm.fit_path("y ~ x", rows, family="tweedie", exposure="e", alphas=2, folds=None)
+    mean = rows.e * (rows.y / rows.e**0.5).sum() / (rows.e**0.5).sum()  # of the model without the slope
+    gradient = (rows.x * (rows.y - mean) / mean**0.5).mean()
+    assert path.coef.index[0] == pytest.approx(abs(gradient), rel=1e-3)

@@ -161,11 +161,13 @@ def _strengths(pool: Pool, state: State, net: ElasticNet, grid: Grid, rule: Stop
         raise FitError(f"No valid start was found in {rule.max_passes} passes. Raise max_passes.")
     step = verdict.step.direction if verdict and verdict.is_reached else np.zeros(len(here.gradient))
     hessian = here.curvature("expected").fixed
+    # Under a link that is not canonical, only the observed curvature says how the step moves the gradient.
+    gradient_slopes = here.curvature("observed").fixed if here.has("observed") else hessian
     null = LocalLoss(
         coordinates.layout,
         here.summary,
         last.model.parameters + step,
-        here.gradient + hessian @ step,
+        here.gradient + gradient_slopes @ step,
         hessian,
         _pearson(objective, here.sums, 2 * last.model.decrease(step)),
     )
