@@ -52,7 +52,12 @@ def look(fit: Problem, state: State) -> Requests[Iterate]:
     asked = Derivatives(objective.layout, trial, request, search.trial_steps(), state.rank.by_qr, leverages)
     if state.rank.whitening:
         asked = WhitenedDerivatives(
-            objective.layout, trial, request, asked.trial_steps, whitening=state.rank.whitening
+            objective.layout,
+            trial,
+            request,
+            asked.trial_steps,
+            leverages=leverages,
+            whitening=state.rank.whitening,
         )
     if fit.estimate:
         here = yield from fit.estimate.evaluate(objective, asked)

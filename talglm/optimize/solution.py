@@ -11,8 +11,8 @@ from talglm.optimize.checks.rank import Rank
 from talglm.optimize.convergence import Status
 from talglm.optimize.hyperparameters.smoothing import SmoothFit, smooth_fits
 from talglm.optimize.hyperparameters.variances import Variances
-from talglm.optimize.linalg.absorbed import WhitenedFactor
 from talglm.optimize.linalg.cholesky import Cholesky
+from talglm.optimize.linalg.whitened_factor import WhitenedFactor
 from talglm.optimize.line_search import Accepted
 from talglm.optimize.objective.data_summary import DataSummary
 from talglm.optimize.objective.null import NullModel

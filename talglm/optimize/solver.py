@@ -12,7 +12,6 @@ from talglm._types import Array
 from talglm.kernels.reducers.derivatives import DerivativeRequest
 from talglm.kernels.request import Requests
 from talglm.kernels.sample import Sample
-from talglm.optimize.linalg.schur import MixedFactor
 from talglm.optimize.line_search import LineSearch
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.objective.quadratic import QuadraticModel, Step
@@ -140,8 +139,7 @@ def _on_log_scale(model: QuadraticModel, step: Array) -> Array:
     objective, layout = model.objective, model.objective.layout
     if not (objective.family.is_log_linear and model.penalty.roots):
         return step
-    factor, groups = model.factor("expected"), objective.coordinates.encoding.groups
-    assert isinstance(factor, MixedFactor)
+    factor, groups = model.mixed, objective.coordinates.encoding.groups
     shortened = step.copy()
     by_grouping = (layout.split(vector).effects for vector in (shortened, model.gradient))
     for group, variances, moves, gradient in zip(groups, factor.level_variances, *by_grouping, strict=True):

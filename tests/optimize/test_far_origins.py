@@ -69,6 +69,49 @@ def test_squared_seconds_on_tall_data(most_factored, as_if_large, monkeypatch):
     assert_same_as_centred("count", BY_UNIT, ["unit", "period"], rows, family="poisson", cov="HC0")
 
 
+WITHOUT_QR = [
+    ("grade", "", {"family": "ordinal"}),
+    ("grade", "", {"family": "multinomial", "cov": "HC0"}),
+    ("count", "", {"family": "negative-binomial", "cov": "HC3"}),
+    ("y", "+ (x | unit)", {}),
+    ("count", "+ (1 | unit) + (1 | period)", {"family": "poisson"}),
+    ("count", "+ (1 | unit)", {"family": "negative-binomial"}),
+]
+
+
+@pytest.mark.parametrize(("response", "groups", "options"), WITHOUT_QR, ids=str)
+def test_powers_of_the_year_in_models_without_qr(response, groups, options):
+    formula = f"{response} ~ x + I(2 * x) + {CUBIC} {groups}"
+    far, near = (talglm.fit(formula, rows, **options) for rows in (YEARS, CENTRED))
+    assert (far.converged, far.aliased, far.df_resid) == (True, near.aliased, pytest.approx(near.df_resid))
+    assert_allclose(far.loglik, near.loglik, rtol=1e-6)
+    assert_allclose(far.deviance, near.deviance, rtol=1e-4)  # it moves with theta, which is within tol
+    assert_allclose(far.predict(YEARS), near.predict(CENTRED), atol=1e-3)
+    same = [name for name in far.coef.index if name.endswith(("x", "3)"))]
+    assert_allclose(far.table().loc[same], near.table().loc[same], rtol=1e-3, atol=1e-6)
+    for ours, centred in zip(far._record.effect_covariances, near._record.effect_covariances, strict=True):
+        assert_allclose(ours, centred, rtol=1e-3, atol=1e-6)
+
+
+@pytest.mark.parametrize(("response", "family"), [("grade", "multinomial"), ("count", "negative-binomial")])
+def test_powers_of_the_year_in_a_table_of_deviances(response, family, as_if_large):
+    formula = f"{response} ~ x + {CUBIC} + policy"
+    far, near = (talglm.fit(formula, rows, family=family).anova(rows) for rows in (YEARS, CENTRED))
+    assert_allclose(far.deviance, near.deviance, atol=1e-2)
+
+
+@pytest.mark.parametrize("family", ["ordinal", "multinomial"])
+def test_separated_classes_beside_powers_of_the_year(family):
+    def fitted(rows):
+        rows = rows.assign(rare=1.0 * ((rows.grade == 2) & (rows.index % 9 == 0)))
+        with pytest.warns(talglm.SeparationWarning):
+            return talglm.fit(f"grade ~ rare + x + {CUBIC}", rows, family=family)
+
+    far, near = fitted(YEARS), fitted(CENTRED)
+    assert (far.converged, far.separated) == (True, near.separated)
+    assert_allclose([far.deviance, far.se.iloc[-1]], [near.deviance, near.se.iloc[-1]], rtol=1e-4)
+
+
 def test_the_observed_information_of_a_fit_by_qr():
     options = {"family": "binomial", "link": "cloglog", "cov": "observed"}
     far, near = (talglm.fit(f"yes ~ x + {CUBIC}", rows, **options) for rows in (YEARS, CENTRED))

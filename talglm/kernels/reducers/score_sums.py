@@ -84,10 +84,11 @@ class InfluenceProducts(ScoreSums):
             sums.add("total score", scores.sum(axis=0))
 
     def _leverages(self, block: Block, inverse_root: Array) -> Array:
-        """Return the leverage of each row with all its repeats, in a model of one channel."""
+        """Return the leverage of each row with all its repeats, in a model of one linear predictor."""
         x = replace(self.layout.scaling, compiled=False).design(block)
-        weight = block.weigh(self.layout.derivatives(x, self.parameters).expected[0, 0])
-        return np.asarray(weight * (x.times(inverse_root.T) ** 2).sum(axis=0))
+        eta = self.layout.family.n_parameters  # its channel; an estimated theta comes first
+        weight = block.weigh(self.layout.derivatives(x, self.parameters).expected[eta, eta])
+        return np.asarray(weight * (x.times(inverse_root[eta:].T) ** 2).sum(axis=0))
 
 
 @dataclass(frozen=True)

@@ -25,11 +25,12 @@ from talglm.kernels.sums import Largest, Sums
 
 @dataclass(frozen=True)
 class Whitening:
-    """Coordinates for the fixed parameters of a model with one linear predictor. The effects keep theirs.
+    """Coordinates for the fixed parameters of a model. The effects keep theirs.
 
     Column j of `directions` is how a unit step in the new parameter j changes all the model's parameters:
     T above Γ. T is upper triangular, so the first few new columns span what the first few old ones do. The
-    family's own parameters stay as they are, and a new slope may only move them all alike.
+    family's own parameters stay as they are, and a new slope may only move them all alike. Every linear
+    predictor has the same new columns. Γ is zero for random effects, whose penalty must not change.
     """
 
     directions: Array
@@ -55,11 +56,19 @@ class Whitening:
         """Return a gradient in the model's own parameters as one in the new parameters."""
         return np.concatenate([self.directions.T @ gradient, gradient[len(self.triangle) :]])
 
+    def covariance_to_model(self, covariance: Array) -> Array:
+        """Return T V T', from a covariance V of the new fixed parameters, or from a stack of them."""
+        return np.asarray(self.triangle @ covariance @ self.triangle.T)
+
     def designs(self, layout: ParameterLayout, x: Design) -> Iterator[tuple[slice, Design]]:
         """Yield runs of the block's rows, each with its new columns written out."""
         n_ancillary, scaling = layout.family.n_parameters, whitened_layout(layout).scaling
-        ends = np.cumsum([n_ancillary, scaling.width, *(levels for levels, _ in layout.groups)])
-        ancillary, slopes, *effects = np.split(self.directions[:, n_ancillary:], ends[:-1])
+        first = layout.span(n_ancillary)
+        ancillary, slopes = self.directions[:n_ancillary, first], self.directions[first, first]
+        effects = []
+        if layout.is_absorbed:
+            ends = np.cumsum([layout.n_fixed, *(levels for levels, _ in layout.groups)])
+            effects = np.split(self.directions[:, first], ends)[1:-1]
         for rows in slices(len(x.block), scaling.width):
             block = x.block.take(rows)
             columns = x.scaling.design(block).times(slopes.T)

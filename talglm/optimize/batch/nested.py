@@ -13,8 +13,9 @@ from talglm.kernels.request import Requests
 from talglm.optimize.after_pass import Iterate
 from talglm.optimize.batch.pool import Pool
 from talglm.optimize.batch.pooled_fits import pooled
-from talglm.optimize.checks.dependence import dependencies
+from talglm.optimize.checks.dependence import dependencies, whitening_without
 from talglm.optimize.convergence import StoppingRule
+from talglm.optimize.objective.curvature import Whitened
 from talglm.optimize.objective.null import NullModel
 from talglm.optimize.objective.quadratic import QuadraticModel
 from talglm.optimize.state import State
@@ -53,6 +54,8 @@ def _still_aliased(gram: Array, aliased: Array, left_out: Array) -> Array:
 
 def _restricted(model: QuadraticModel, frozen: Array) -> Nested:
     here, curvature = model.evaluation, model.evaluation.curvature("expected")
+    if isinstance(curvature, Whitened):  # its columns mix those that are left out into the others
+        curvature = curvature.root
     step = np.where(frozen, -model.parameters, 0.0)
     step -= curvature.factor(model.penalty, frozen).solve(here.gradient + curvature.fixed @ step)
     return Nested(
@@ -71,7 +74,8 @@ def refitted(
 ) -> Requests[list[Nested]]:
     """`statistics` are about how large the differences of deviances are that will be taken."""
     here, pool = large.model.evaluation, Pool(large.model.objective)
-    hessian = here.curvature("expected").fixed
+    curvature = here.curvature("expected")
+    hessian = curvature.fixed
 
     def borrowed(weight: float) -> Array:
         return np.asarray(hessian * (weight / here.weight))
@@ -81,8 +85,11 @@ def refitted(
         objective = replace(pool.objective, frozen=start.frozen)
         state = State.at(objective, start.parameters)
         state = replace(state, null=null, rank=replace(state.rank, suspects=large.state.rank.suspects))
+        if isinstance(curvature, Whitened):
+            whitening = whitening_without(curvature, large.model.penalty, start.frozen)
+            state = replace(state, rank=replace(state.rank, whitening=whitening))
         tol = _CHEAP_TOL if rule.is_cheap else _TOL + _TOL_PER_ROOT * np.sqrt(max(statistic, 0.0))
-        is_borrowing = may_borrow and not (rule.is_cheap or state.rank.by_qr)
+        is_borrowing = may_borrow and not (rule.is_cheap or state.rank.by_qr or state.rank.whitening)
         fits.append(
             pooled(pool, objective, state, replace(rule, tol=tol), borrowed if is_borrowing else None)
         )

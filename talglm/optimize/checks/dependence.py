@@ -6,7 +6,7 @@ matrix only suggests a dependence. It is proved by how little a null vector move
 fails, the question goes to the Gram matrix of whitened columns.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,9 +14,11 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from talglm._types import Array
+from talglm.kernels.layout import ParameterLayout
 from talglm.kernels.reducers.whitening import Whitening
-from talglm.optimize.linalg.absorbed import AbsorbedFactor, WhitenedFactor
+from talglm.optimize.linalg.absorbed import AbsorbedFactor
 from talglm.optimize.linalg.cholesky import ROUNDING, Cholesky, damped_cholesky
+from talglm.optimize.linalg.whitened_factor import WhitenedFactor
 from talglm.optimize.objective.curvature import Gram, MixedCurvature, Whitened
 from talglm.optimize.objective.penalties import Penalty
 
@@ -69,6 +71,30 @@ def mixtures(vectors: Array, sizes: Array) -> Array:
     """Return random combinations of the vectors, each first divided by its length in units of `sizes`."""
     shares = np.random.default_rng(0).standard_normal((vectors.shape[1], _MIXTURES))
     return np.asarray((vectors @ (shares / (sizes @ np.abs(vectors))[:, None])).T)
+
+
+def _as_columns(layout: ParameterLayout, root: Array) -> Array:
+    """Return the triangle nearest to `root` that a pass can write out as new columns.
+
+    Both have shape (fixed, fixed). Every linear predictor gets the first one's columns.
+    """
+    family = layout.family
+    if family.n_predictors > 1:
+        first = layout.span(family.n_parameters)
+        return np.kron(np.eye(family.n_predictors), root[first, first])
+    triangle, n_ancillary = root.copy(), family.n_parameters
+    if n_ancillary:  # an ordinal model's thresholds, all moving alike, stand in for the constant
+        triangle[:n_ancillary] = 0.0 if family.has_intercept else root[:n_ancillary].mean(axis=0)
+    return triangle
+
+
+def whitening_without(curvature: Whitened, penalty: Penalty, frozen: Array) -> Whitening:
+    """Return whitened columns for a smaller model without groupings, into which no `frozen` one enters."""
+    root = np.eye(len(frozen))
+    root[:, ~frozen] = curvature.root.factor(penalty, frozen).inverse_root
+    triangle, n_ancillary = _as_columns(penalty.layout, root), penalty.layout.family.n_parameters
+    triangle[:, :n_ancillary] = np.eye(len(triangle), n_ancillary)
+    return Whitening(triangle)
 
 
 @dataclass(frozen=True)
@@ -143,11 +169,14 @@ class Dependence:
 
     def whitened(self) -> Whitening:
         """Return columns that are nearer to orthonormal than those that the curvature was summed in."""
-        root, family = self._inverse_root[0].copy(), self.penalty.layout.family
-        n_ancillary = family.n_parameters
-        if n_ancillary:  # an ordinal model's thresholds, all moving alike, stand in for the constant
-            root[:n_ancillary] = 0.0 if family.has_intercept else root[:n_ancillary].mean(axis=0)
-        directions = self._with_effects(root)
+        layout = self.penalty.layout
+        root = self._inverse_root[0]
+        if layout.family.n_predictors > 1:  # a column that any class leaves out must not enter the others
+            in_all = self.among.reshape(layout.family.n_predictors, -1).all(axis=0)
+            root = replace(self, among=np.tile(in_all, layout.family.n_predictors))._inverse_root[0]
+        n_ancillary = layout.family.n_parameters
+        directions = self._with_effects(_as_columns(layout, root))
+        directions = np.pad(directions, ((0, layout.size - len(directions)), (0, 0)))  # random effects stay
         directions[:, :n_ancillary] = np.eye(len(directions), n_ancillary)
         return Whitening(self.whitening.to_model(directions) if self.whitening else directions)
 
@@ -165,7 +194,7 @@ class Dependence:
     @cached_property
     def _absorbed(self) -> AbsorbedFactor | None:
         """Return the factor of the inner curvature, if that has absorbed effects."""
-        if isinstance(self._inner, Gram):
+        if not self.penalty.layout.is_absorbed:
             return None
         factor = self.known_factor or self._inner.factor(self._inner_penalty, ~self.among)
         inner = factor.inner if isinstance(factor, WhitenedFactor) else factor
@@ -203,4 +232,7 @@ class Dependence:
             gram + self._rounding, self.among, squares + np.diag(self._rounding)
         )
         root[np.ix_(self.among, self.among)] = inverse / lengths[:, None]
-        return root, float(np.einsum("ij,ij->j", inverse, inverse).max())
+        # Whitening serves the first linear predictor, and cannot mend what lies between classes.
+        layout = self.penalty.layout
+        n_first = self.among[: layout.span(layout.family.n_parameters).stop].sum()
+        return root, float(np.einsum("ij,ij->j", inverse, inverse)[:n_first].max(initial=0.0))

@@ -1,7 +1,7 @@
 """Tells collinear columns from merely ill-conditioned ones, in the order of the formula.
 
-Where the Gram matrix has too few digits for that, the fit turns to QR; or with absorbed effects, to whitened
-columns. `dependence.py` says what a column's *inflation* is.
+Where the Gram matrix has too few digits for that, the fit turns to QR. A model with more than one weight
+for a row, or with groupings, turns to whitened columns. `dependence.py` says what a column's *inflation* is.
 """
 
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from talglm._types import Array
-from talglm.errors import FitError, listing
+from talglm.errors import FitError
 from talglm.kernels.reducers.information import take_information
 from talglm.kernels.reducers.recession_sums import Recession, take_pulls
 from talglm.kernels.reducers.whitening import Whitening
@@ -46,7 +46,7 @@ class Rank:
     null_directions: Array | None = (
         None  # changes of the fixed parameters, and absorbed effects, that move no row
     )
-    whitening: Whitening | None = None  # what a fit with absorbed effects turns to in place of QR
+    whitening: Whitening | None = None  # what a fit that cannot use QR turns to
 
     @property
     def by_qr(self) -> bool:
@@ -59,8 +59,8 @@ Found = tuple[Rank, Array]
 
 def check_rank(model: QuadraticModel, rank: Rank, may_read: bool, is_cheap: bool) -> Requests[Found]:
     """Find the aliased columns; or turn to QR or to whitened columns, and leave the rank unchecked."""
-    if model.objective.layout.is_absorbed:
-        return (yield from _check_absorbed(model, rank, may_read, is_cheap))
+    if model.objective.layout.is_absorbed or rank.whitening:
+        return (yield from _check_by_whitening(model, rank, may_read, is_cheap))
     here, objective, curvature = model.evaluation, model.objective, model.evaluation.curvature("expected")
     origins = rounding_of_origins(model, here.weight)
     if isinstance(curvature, Root):
@@ -84,11 +84,7 @@ def check_rank(model: QuadraticModel, rank: Rank, may_read: bool, is_cheap: bool
     if can_use_qr and (not is_proven or worst > (_NEEDS_QR_WHEN_CHEAP if is_cheap else _NEEDS_QR)):
         return replace(rank, suspects=dependent), vectors[:, :0]
     if not is_proven:
-        raise FitError(
-            f"{listing(np.array(objective.coordinates.names)[dependent])}: nearly, but not exactly, a "
-            "combination of earlier columns, and this kind of model has no QR path. Centre the variables "
-            "in powers and interactions."
-        )
+        return replace(rank, whitening=within_dependence(model).whitened()), vectors[:, :0]
     return _checked(model, rank, dependent, vectors)
 
 
@@ -98,16 +94,17 @@ def rounding_of_origins(model: QuadraticModel, weight: float) -> Array:
 
 
 def within_dependence(model: QuadraticModel) -> Dependence:
-    """Return what the information says of the free columns of a model with absorbed effects."""
+    """Return what the information says of the free columns, within any absorbed effects."""
     curvature, origins = (
         model.evaluation.curvature("expected"),
         rounding_of_origins(model, model.evaluation.weight),
     )
     assert not isinstance(curvature, Root)
-    return Dependence(curvature, model.penalty, ~model.frozen, origins, model.absorbed)
+    factor = model.absorbed if model.objective.layout.is_absorbed else None
+    return Dependence(curvature, model.penalty, ~model.frozen, origins, factor)
 
 
-def _check_absorbed(model: QuadraticModel, rank: Rank, may_read: bool, is_cheap: bool) -> Requests[Found]:
+def _check_by_whitening(model: QuadraticModel, rank: Rank, may_read: bool, is_cheap: bool) -> Requests[Found]:
     """Find the aliased columns, as `check_rank` does for the fit with dummies."""
     dependence = within_dependence(model)
     dependent, vectors, worst = dependence.found
@@ -118,7 +115,7 @@ def _check_absorbed(model: QuadraticModel, rank: Rank, may_read: bool, is_cheap:
         return replace(rank, whitening=dependence.whitened()), vectors[:, :0]
     if not is_settled and (dependent.any() or worst > SUSPECT):
         raise FitError(
-            "Some columns are nearly combinations of the others and of the absorbed effects, and the passes "
+            "Some columns are nearly combinations of the others or of any absorbed effects, and the passes "
             "ran out before that was settled. Raise max_passes, or centre the variables in powers and "
             "interactions."
         )

@@ -14,6 +14,7 @@ from scipy import sparse
 from talglm._types import Array
 from talglm.kernels.design import DesignReducer
 from talglm.kernels.reducers.recession_sums import Recession, take_pulls, unpenalised
+from talglm.kernels.reducers.whitening import WhitenedDerivatives
 from talglm.kernels.request import Requests
 from talglm.kernels.sums import Sums
 from talglm.optimize.checks.dependence import CHANCE, Dependence
@@ -97,7 +98,8 @@ class Prover:
 
     @property
     def _can_whiten(self) -> bool:
-        return not self.model.objective.family.has_classes
+        is_whitened = isinstance(self.model.evaluation.asked, WhitenedDerivatives)
+        return is_whitened or not self.model.objective.family.has_classes
 
     def _attempt(self, asked: Recession, extra: tuple[DesignReducer, ...] = ()) -> Requests[_Attempt]:
         layout, model = self.penalty.layout, self.model

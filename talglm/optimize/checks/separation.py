@@ -14,8 +14,8 @@ from talglm.errors import CompleteSeparationError
 from talglm.kernels.reducers.recession_sums import LargestMove
 from talglm.kernels.request import Requests
 from talglm.optimize.checks.recession import Proof, Prover
-from talglm.optimize.linalg.absorbed import WhitenedFactor
 from talglm.optimize.linalg.cholesky import ROUNDING
+from talglm.optimize.linalg.whitened_factor import WhitenedFactor
 from talglm.optimize.line_search import FAR, LONG, LineSearch
 from talglm.optimize.objective.evaluation import Evaluation
 from talglm.optimize.objective.quadratic import QuadraticModel, Step
@@ -87,7 +87,10 @@ def may_be_at_limit(model: QuadraticModel, is_ending: bool) -> bool:
     slopes = slice(model.objective.family.n_parameters, None)
     factor, sizes = model.factor("expected"), here.magnitudes[slopes]
     if isinstance(factor, WhitenedFactor):  # the model's own columns cancel, and have great variances anyway
-        factor, sizes = factor.inner, here.sums["whitened sizes"].value
+        factor, sizes = (
+            factor.inner,
+            np.tile(here.sums["whitened sizes"].value, model.objective.family.n_predictors),
+        )
     in_rows = np.diag(factor.inverse)[slopes] * sizes**2 * here.weight / here.summary.rows
     return factor.is_damped or bool((in_rows > _BLIND).any())
 

@@ -11,6 +11,7 @@ import numpy as np
 from talglm._types import Array
 from talglm.errors import FitError
 from talglm.kernels.reducers.derivatives import DerivativeRequest
+from talglm.kernels.reducers.whitening import WhitenedDerivatives
 from talglm.kernels.request import Requests
 from talglm.optimize.after_pass import Iterate
 from talglm.optimize.checks.rank import Rank
@@ -52,7 +53,9 @@ class CorrectedNewton(Solver):
     def propose(self, model: QuadraticModel, search: LineSearch, memory: Memory) -> Requests[Proposal]:
         plain = ExactNewton().propose(model, search, {})
         loss = CorrectedLoss.of(model.evaluation, len(memory.get("metrics", ())))
-        if not loss.blocks or model.evaluation.asked.by_qr:  # without a memory, no more rows are drawn
+        asked = model.evaluation.asked
+        is_ill_conditioned = asked.by_qr or isinstance(asked, WhitenedDerivatives)
+        if not loss.blocks or is_ill_conditioned:  # without a memory, no more rows are drawn
             return plain
         if (last := (yield from self._minimised(loss, model, plain.direction))) is None:
             if (failures := memory.get("failures", 0) + 1) == _MOST_FAILURES:

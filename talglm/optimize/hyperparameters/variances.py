@@ -13,7 +13,8 @@ from talglm.optimize.hyperparameters.marginal_likelihood import Marginal, Mode
 from talglm.optimize.hyperparameters.satterthwaite import sensitivities
 from talglm.optimize.linalg.leverage_blocks import leverages_of
 from talglm.optimize.linalg.schur import MixedFactor
-from talglm.optimize.objective.curvature import MixedCurvature
+from talglm.optimize.linalg.whitened_factor import WhitenedFactor
+from talglm.optimize.objective.curvature import MixedCurvature, Whitened
 from talglm.optimize.objective.penalties import Penalty
 from talglm.optimize.objective.quadratic import QuadraticModel
 
@@ -81,6 +82,7 @@ class Variances:
 
     def updated(self, model: QuadraticModel, weight_changes: tuple[float, ...], tol: float) -> "Variances":
         """Return the variances for the next pass. `weight_changes` are the sizes of the steps so far."""
+        model = model.in_summed_columns()
         here, family, steps = model.evaluation, model.objective.family, _Steps(weight_changes)
         if self.diverging or (self.is_settled and steps.last < _UNCHANGED):
             return self
@@ -175,15 +177,19 @@ class Variances:
         """For Satterthwaite's degrees of freedom, in the models whose tests are t tests."""
         if not (self.is_estimated and model.objective.family.has_dispersion):
             return None
-        marginal = self._marginal(model, effective_gradient(model))
-        return sensitivities(marginal.at(marginal.units.standard(self.covariances, self.dispersion)))
+        summed, curvature = model.in_summed_columns(), model.evaluation.curvature("expected")
+        marginal = self._marginal(summed, effective_gradient(summed))
+        changes = sensitivities(marginal.at(marginal.units.standard(self.covariances, self.dispersion)))
+        return (
+            curvature.whitening.covariance_to_model(changes) if isinstance(curvature, Whitened) else changes
+        )
 
     def ml_loglik(self, model: QuadraticModel) -> float:
         """Of a linear model whose variances are estimated again by maximum likelihood, as tests need."""
-        factor, rows = model.factor("expected"), model.evaluation.summary.rows
-        assert isinstance(factor, MixedFactor)
+        factor, rows = model.mixed, model.evaluation.summary.rows
         if not (self.is_estimated and model.objective.family.is_quadratic and factor.is_direct):
             return float("nan")
+        model = model.in_summed_columns()
         marginal = self._marginal(model, logdet_gradient(model), may_restrict=False)
         start = marginal.at(marginal.units.standard(self.covariances, self.dispersion))
         mode = scoring.maximise(start, _ML_TOL, _MOST_STEPS)
@@ -194,7 +200,7 @@ class Variances:
     def laplace_term(self, model: QuadraticModel, parameters: Array) -> float:
         """What turns the log-likelihood given the effects into the marginal one: −(log|M| + |v|² / φ) / 2."""
         factor, coordinates, free = model.factor("expected"), model.objective.coordinates, ~model.frozen
-        assert isinstance(factor, MixedFactor)
+        assert isinstance(factor, MixedFactor | WhitenedFactor)
         term = factor.log_determinant(is_reml := model.objective.family.is_quadratic)
         term += logdet_gradient(model) @ (parameters - model.parameters)  # the weights move in the last step
         for effects, root in zip(coordinates.layout.split(parameters).effects, self.roots, strict=True):

@@ -11,12 +11,10 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import solve_triangular
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.sparse.linalg import splu
 
 from talglm._types import TINY, Array
-from talglm.kernels.reducers.whitening import Whitening
 from talglm.optimize.linalg.cholesky import ROUNDING, Cholesky
 from talglm.optimize.linalg.coupling import Coupling
 from talglm.optimize.linalg.schur import AT_ONCE, MixedFactor
@@ -115,49 +113,12 @@ class AbsorbedFactor(MixedFactor):
     def inverse(self) -> Array:
         return Cholesky.of(self.within, self.frozen).inverse
 
+    @property
+    def inverse_root(self) -> Array:
+        """Return a T with T T' = `inverse`, with shape (fixed, free)."""
+        return Cholesky.of(self.within, self.frozen).inverse_root
+
     def with_effects(self, changes: Array) -> Array:
         """Columns of changes of the fixed parameters, with those of the effects that best undo them."""
         rest = self._residuals @ changes
         return self.coupling.together(-self._lead_by(rest), rest)
-
-
-@dataclass(frozen=True)
-class WhitenedFactor:
-    """The factor of whitened columns, which takes and returns the model's own parameters."""
-
-    inner: AbsorbedFactor
-    whitening: Whitening
-    lengths: Array  # of the model's own columns
-
-    @property
-    def rounding(self) -> float:
-        """Return about the relative error of a solve, which includes that of forming the new columns."""
-        new_lengths = np.sqrt(np.abs(np.diag(self.inner.fixed)))
-        is_free = ~self.inner.frozen & (new_lengths > 0)
-        cancellation = (self.lengths @ np.abs(self.whitening.triangle))[is_free] / new_lengths[is_free]
-        return max(self.inner.rounding, ROUNDING * float(cancellation.max(initial=1.0)))
-
-    @property
-    def is_damped(self) -> bool:
-        return self.inner.is_damped
-
-    def solve(self, vector: Array) -> Array:
-        return self.whitening.to_model(self.inner.solve(self.whitening.pulled_back(vector)))
-
-    @cached_property
-    def inverse(self) -> Array:
-        return np.asarray(self.whitening.triangle @ self.inner.inverse @ self.whitening.triangle.T)
-
-    @property
-    def inverse_root(self) -> Array:
-        """Return a T with T T' = `inverse`."""
-        return np.asarray(
-            self.whitening.triangle @ Cholesky.of(self.inner.within, self.inner.frozen).inverse_root
-        )
-
-    def with_effects(self, changes: Array) -> Array:
-        """Return columns of changes of the fixed parameters, with the effects that best undo them."""
-        whitened = solve_triangular(self.whitening.triangle, changes)
-        with_effects = self.whitening.to_model(self.inner.with_effects(whitened))
-        with_effects[: len(changes)] = changes  # to the bit
-        return with_effects

@@ -284,6 +284,14 @@ class MixedFactor:
         inverse = np.hstack([np.zeros((n_fixed, 0)), *columns])
         return np.asarray((inverse + inverse.T) / 2)
 
+    @property
+    def inverse_root(self) -> Array:
+        """Return a T with T T' = `inverse`, with shape (fixed, free)."""
+        factor = Cholesky.of(self.inverse, self.frozen)
+        root = np.zeros((len(self.frozen), len(factor.upper)))
+        root[factor.free] = (factor.upper * factor.scale).T
+        return root
+
     def summed_variances(self, *, restricted: bool) -> list[Array]:
         """For each grouping, the sum over levels of their blocks of M⁻¹.
 

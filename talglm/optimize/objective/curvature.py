@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import solve_triangular
 
 from talglm._types import Array
 from talglm.kernels.layout import ParameterLayout
@@ -14,11 +15,12 @@ from talglm.kernels.reducers.groups import Pairs
 from talglm.kernels.reducers.information import take_information
 from talglm.kernels.reducers.whitening import Whitening, whitened_layout, whitened_name
 from talglm.kernels.sums import Keyed, Sums, Triangle
-from talglm.optimize.linalg.absorbed import AbsorbedFactor, WhitenedFactor
+from talglm.optimize.linalg.absorbed import AbsorbedFactor
 from talglm.optimize.linalg.cholesky import ROUNDING, Cholesky
 from talglm.optimize.linalg.coupling import Coupling
 from talglm.optimize.linalg.leverage_blocks import MOST_EXACT_CELLS
 from talglm.optimize.linalg.schur import MixedFactor, blocks_times, cells_worth_gathering, congruent
+from talglm.optimize.linalg.whitened_factor import WhitenedFactor
 from talglm.optimize.objective.penalties import Penalty
 
 _CELLS_PER_ENTRY = 1.5  # a sparse entry takes 12 bytes, and a dense cell 8
@@ -141,10 +143,24 @@ class Whitened:
         return replace(penalty, quadratic=sparse.csr_array(triangle.T @ (penalty.quadratic @ triangle)))
 
     def factor(self, penalty: Penalty, frozen: Array) -> WhitenedFactor:
-        """Only a model with absorbed effects is fitted in whitened columns. The others have QR."""
-        inner = self.inner.factor(self.inner_penalty(penalty), frozen)
-        assert isinstance(inner, AbsorbedFactor)
-        return WhitenedFactor(inner, self.whitening, np.sqrt(np.abs(np.diag(self.fixed))))
+        """Return the factor of H + P. Freezing a whitened parameter stands for freezing the model's own."""
+        inner_penalty = self.inner_penalty(penalty)
+        lengths = np.sqrt(np.abs(np.diag(self.fixed)))
+        new_lengths = np.sqrt(np.abs(np.diag(self.inner.fixed) + inner_penalty.quadratic.diagonal()))
+        is_free = ~frozen & (new_lengths > 0)
+        cancellations = (lengths @ np.abs(self.whitening.triangle))[is_free] / new_lengths[is_free]
+        inner = self.inner.factor(inner_penalty, frozen)
+        return WhitenedFactor(inner, self.whitening, float(cancellations.max(initial=1.0)))
+
+    @cached_property
+    def root(self) -> Root:
+        """Return H as R'R, from which any columns can be left out. The model must have no groupings."""
+        assert isinstance(self.inner, Gram)
+        lengths = np.sqrt(np.diag(self.inner.fixed))
+        lengths[lengths == 0] = 1.0
+        values, vectors = np.linalg.eigh(self.inner.fixed / lengths / lengths[:, None])
+        inner_root = np.sqrt(np.maximum(values, 0.0))[:, None] * vectors.T * lengths
+        return Root(solve_triangular(self.whitening.triangle, inner_root.T, trans="T").T)
 
 
 def take_curvature(

@@ -50,6 +50,24 @@ class Evaluation:
         asked = replace(self.asked, request=EXPECTED, by_qr=False)
         return replace(self, asked=asked, _curvatures={"expected": Gram(matrix)})
 
+    def in_whitened_columns(self) -> "Evaluation":
+        """Return a pass in whitened columns as a plain pass over a model with those columns.
+
+        The whitening must leave the effects alone, as it does random ones.
+        """
+        asked = self.asked
+        assert isinstance(asked, WhitenedDerivatives)
+        curvatures: dict[str, Gram | Root | MixedCurvature | Whitened] = {}
+        for name in asked.request.curvatures:
+            curvature = self.curvature(name)
+            assert isinstance(curvature, Whitened)
+            curvatures[name] = curvature.inner
+        sums = Sums(self.sums)
+        for name in {"gradient", "laplace"} & sums.keys():
+            sums[name] = asked.whitening.triangle.T @ sums[name]
+        plain = Derivatives(asked.layout, asked.whitening.from_model(asked.parameters), asked.request)
+        return replace(self, asked=plain, sums=sums, _curvatures=curvatures)
+
     def added_to(self, other: "Evaluation") -> "Evaluation":
         """With the other's quadratic model, as it is at these parameters."""
         if not self.is_valid:

@@ -1,6 +1,6 @@
 """The objective near one point: value + gradient' step + step' (H + P) step / 2, plus any L1 penalty."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,10 +8,12 @@ import numpy as np
 
 from talglm._types import TINY, Array
 from talglm.errors import FitError
-from talglm.optimize.linalg.absorbed import AbsorbedFactor, WhitenedFactor
+from talglm.optimize.linalg.absorbed import AbsorbedFactor
 from talglm.optimize.linalg.cholesky import Cholesky
 from talglm.optimize.linalg.lasso import lasso_step
 from talglm.optimize.linalg.schur import MixedFactor
+from talglm.optimize.linalg.whitened_factor import WhitenedFactor
+from talglm.optimize.objective.curvature import Whitened
 from talglm.optimize.objective.evaluation import Evaluation
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.objective.penalties import Penalty
@@ -78,6 +80,25 @@ class QuadraticModel:
         factor = self.factor("expected")
         assert isinstance(factor, AbsorbedFactor | WhitenedFactor)
         return factor
+
+    @property
+    def mixed(self) -> MixedFactor:
+        """Return the factor of a model with random effects, in the columns that it was summed in."""
+        factor = self.factor("expected")
+        inner = factor.inner if isinstance(factor, WhitenedFactor) else factor
+        assert isinstance(inner, MixedFactor)
+        return inner
+
+    def in_summed_columns(self) -> "QuadraticModel":
+        """Return a mixed model in the columns that its curvature was summed in, which may be whitened.
+
+        The effects and their variances are the same in either.
+        """
+        curvature = self.evaluation.curvature("expected")
+        if not isinstance(curvature, Whitened):
+            return self
+        penalty = curvature.inner_penalty(self.penalty)
+        return replace(self, evaluation=self.evaluation.in_whitened_columns(), penalty=penalty)
 
     def newton(self, curvature: str) -> Array:
         """The step to the model's minimum."""
