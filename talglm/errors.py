@@ -13,6 +13,7 @@ from collections.abc import Collection, Iterable, Mapping
 from types import FrameType, ModuleType
 
 _SLIP_SIMILARITY = 0.8  # by difflib's ratio: one letter left out of three, or one wrong in five
+_LONGEST_NAME = 200  # characters that are compared; difflib takes quadratic time
 
 
 class TalglmError(Exception):
@@ -60,7 +61,7 @@ class SeparationWarning(UserWarning):
 
 
 def warn(message: str, category: type[Warning]) -> None:
-    """Warn, pointing at the first caller outside this package."""
+    """Issue a warning that points at the first caller outside this package."""
     import inspect
 
     frame: FrameType | None = inspect.currentframe()
@@ -91,44 +92,47 @@ def _clear_with_callers(frame: FrameType | None) -> None:
 
 
 def printable(text: str) -> str:
-    """The text with control characters written as escapes, and every kind of space as a plain one."""
+    """Return the text with control characters as escapes, and every kind of space as a plain one."""
     if text.isprintable():
         return text
-    return "".join(
-        c if c.isprintable() else " " if unicodedata.category(c) == "Zs" else ascii(c)[1:-1] for c in text
-    )
+    return "".join(map(_printable_character, text))
+
+
+def _printable_character(character: str) -> str:
+    """Return the character, a plain space for any other space, or else its escape."""
+    if character.isprintable():
+        return character
+    is_space = unicodedata.category(character) == "Zs"
+    return " " if is_space else ascii(character)[1:-1]
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:
-    """The first few names, and a count of the rest."""
+    """Return the first few names, and a count of the rest, for a message."""
     texts = [printable(str(name)) for name in names]
-    return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" if len(texts) > most else "")
+    shown = ", ".join(texts[:most])
+    return f"{shown} and {len(texts) - most:,} more" if len(texts) > most else shown
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:
-    """A sentence with the nearest of the user's own names, such as columns, or else with the first few."""
+    """Return a sentence with the nearest of the user's own names, such as columns, or with the first few."""
     known = list(known)
     by_lower = {candidate.lower(): candidate for candidate in known}
-    nearest = difflib.get_close_matches(str(name).lower()[:200], by_lower, n=1)
+    nearest = difflib.get_close_matches(str(name).lower()[:_LONGEST_NAME], by_lower, n=1)
     if nearest:
         return f"Did you mean {by_lower[nearest[0]]!r}?"
     return f"Choose from: {listing(known, 12)}." if known else ""
 
 
 def correction(name: object, choices: Collection[str], advice: Mapping[str, str] | None = None) -> str:
-    """A sentence on what to write for a function, family or option that talglm does not have.
+    """Return a sentence on what to write for a function, family or option that talglm does not have.
 
     Here a similar name is often another model, so only a slip of spelling is corrected. A name with
     other digits (HC4) or with more to it (betabinomial) is no slip. `advice` is for other tools' names.
     """
-    typed, by_letters = _letters(name), {_letters(choice): choice for choice in choices}
+    typed = _letters(name)
+    by_letters = {_letters(choice): choice for choice in choices}
     advised = {_letters(foreign): text for foreign, text in (advice or {}).items()}
-    candidates = [
-        known
-        for known in by_letters
-        if re.findall(r"\d", known) == re.findall(r"\d", typed)
-        and (known not in typed or typed in (known, known + "s"))
-    ]
+    candidates = [known for known in by_letters if _may_be_meant(known, typed)]
     nearest = difflib.get_close_matches(typed, candidates, n=1, cutoff=_SLIP_SIMILARITY)
     for known in (typed, *nearest):
         if known in advised:
@@ -138,13 +142,22 @@ def correction(name: object, choices: Collection[str], advice: Mapping[str, str]
     return f"Choose from: {listing(choices, len(choices))}."
 
 
+def _may_be_meant(known: str, typed: str) -> bool:
+    """Return whether the typed name has the known one's digits, and adds no more to it than a plural's s."""
+    has_same_digits = re.findall(r"\d", known) == re.findall(r"\d", typed)
+    is_longer_name = known in typed and typed not in (known, known + "s")
+    return has_same_digits and not is_longer_name
+
+
 def _letters(name: object) -> str:
-    return re.sub(r"[\W_]", "", str(name)[:200].lower())
+    """Return the name's letters and digits in lower case, so that inverse_gaussian is inverse-gaussian."""
+    return re.sub(r"[\W_]", "", str(name)[:_LONGEST_NAME].lower())
 
 
 def check_choice(
     option: str, value: object, choices: Collection[str], advice: Mapping[str, str] | None = None
 ) -> None:
+    """Raise a SpecError, with a correction, unless the value is one of the choices."""
     if not isinstance(value, str) or value not in choices:
         raise SpecError(f"Unknown {option} {value!r}. {correction(value, choices, advice)}")
 
@@ -158,10 +171,11 @@ def check_number(
     whole: bool = False,
     exclusive: bool = False,
 ) -> None:
-    """Refuse anything but a finite number from `low` to `high`."""
+    """Raise a SpecError unless the value is a finite number from `low` to `high`."""
     if isinstance(value, numbers.Integral if whole else numbers.Real) and not isinstance(value, bool):
         number = float(value)
-        if (low < number < high) if exclusive else (low <= number <= high and number != float("inf")):
+        is_on_a_bound = number in (low, high) and number != float("inf")
+        if low < number < high or (is_on_a_bound and not exclusive):
             return
     if high == float("inf"):
         bounds = f"above {low:g}" if exclusive else f"of at least {low:g}"

@@ -15,6 +15,7 @@ _WORDINGS = re.compile(
 
 
 def is_out_of_memory(error: BaseException) -> bool:
+    """Return whether the error says that memory ran out, by its class, its number or its words."""
     if isinstance(error, OSError) and error.errno:
         return error.errno == errno.ENOMEM
     quotes_the_user = isinstance(error, TalglmError | ValueError | LookupError | FileNotFoundError)
@@ -22,7 +23,10 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 def stems_from_memory(error: BaseException | None) -> bool:
-    """Also through the errors that led to this one: a failed import or read may blame a sound file."""
+    """Return whether memory ran out in this error, or in one that led to it.
+
+    An import or a read that fails for lack of memory may blame a sound file.
+    """
     seen = set()
     # Python's parser raises MemoryError for a formula that is nested too deeply, and that is a SpecError.
     while error is not None and id(error) not in seen and not isinstance(error, SpecError):

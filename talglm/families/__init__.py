@@ -1,4 +1,4 @@
-"""Distributions of the response. Pass one as `family=`, or give its name.
+"""These are the distributions of the response. Pass one as `family=`, or give its name.
 
 >>> from talglm import families
 >>> families.Binomial(link="probit")

@@ -14,6 +14,7 @@ _ALL: tuple[type[Family], ...] = (
     NegativeBinomial, Ordinal, Multinomial,
 )  # fmt: skip
 FAMILIES = {family.name: family for family in _ALL}
+# What to write in place of the names in R and statsmodels.
 _FOREIGN_FAMILIES = {
     "Gamma": "Write 'gamma'. Its default link is log: for R's and statsmodels', add link='inverse'.",
     "inverse.gaussian": "Write 'inverse-gaussian'. Its default link is log: for R's and statsmodels', add "
@@ -26,6 +27,7 @@ _FOREIGN_FAMILIES = {
 
 
 def family_of(family: str | Family, link: str | None = None) -> Family:
+    """Return the family that a user has named or given, with this link in place of its own."""
     if not isinstance(family, Family):
         check_choice("family", family, FAMILIES, _FOREIGN_FAMILIES)
         family = FAMILIES[family]()

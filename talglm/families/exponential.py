@@ -12,6 +12,7 @@ from talglm.errors import SpecError, check_number
 from talglm.families.base import Family, RowDerivatives, Totals, small_counts
 from talglm.families.links import FAR
 
+# By the power of the mean that the variance is.
 _CANONICAL_LINKS: dict[float, str] = {0: "identity", 1: "log", 2: "inverse", 3: "inverse-squared"}
 
 
@@ -21,19 +22,27 @@ class Exponential(Family):
 
     @abstractmethod
     def variance(self, mean: Array) -> tuple[Array, Array]:
-        """The variance function and its slope. Outside the domain, the variance is not positive."""
+        """Return the variance function V(mean) and its slope. Outside the domain, V is not positive."""
 
     @abstractmethod
-    def half_deviance(self, y: Array, mean: Array) -> Array: ...
+    def half_deviance(self, y: Array, mean: Array) -> Array:
+        """Return half of each row's unit deviance, the integral of (y − t) / V(t) from the mean to y."""
 
     def derivatives(self, y: Array, eta: Array, parameters: Array) -> RowDerivatives:
+        """Return each row's half deviance and its derivatives in eta.
+
+        With m' and m" the derivatives of the mean m, the gradient is (m − y) m' / V. The expected curvature
+        is m'² / V, and the observed one adds (m − y) (m" / V − V' m'² / V²).
+        """
         mean = self.link_function.mean(eta[0])
         first, second = self.link_function.slopes(eta[0], mean)
         loss = self.half_deviance(y, mean)
-        if self.link == "log" and eta.min(initial=0.0) < -FAR:  # the mean is clipped, and the loss goes on
+        if self.link == "log" and eta.min(initial=0.0) < -FAR:
+            # The mean is clipped there, so the loss goes on along its tangent.
             loss = loss + np.minimum(eta[0] + FAR, 0.0) * (mean - y) * mean / self.variance(mean)[0]
         if self.is_canonical and self.link in ("identity", "log"):
-            return RowDerivatives(loss, [mean - y], hessian := {(0, 0): first}, hessian)
+            curvature = {(0, 0): first}  # here m' = V
+            return RowDerivatives(loss, [mean - y], curvature, curvature)
         variance, slope = self.variance(mean)
         ratio = first / variance
         expected = first * ratio
@@ -42,10 +51,11 @@ class Exponential(Family):
         return RowDerivatives(loss, [(mean - y) * ratio], {(0, 0): expected}, {(0, 0): observed})
 
     def start(self, y: Array, weight: Array) -> Array:
+        """Return the intercept that gives the typical response."""
         return self.link_function.eta(np.array([self.typical(y, weight)]))
 
     def typical(self, y: Array, weight: Array) -> float:
-        """The mean response, moved inside the domain if it is on the edge."""
+        """Return the mean response, moved inside the domain if it is on the edge."""
         mean = float(np.average(y, weights=weight))
         if mean > 0 or self.is_quadratic:
             return mean
@@ -54,46 +64,57 @@ class Exponential(Family):
 
 @dataclass(frozen=True)
 class PowerVariance(Exponential):
-    """The variance is a power of the mean."""
+    """A family whose variance is a power of the mean."""
 
     has_dispersion: ClassVar[bool] = True
 
     @property
     @abstractmethod
-    def variance_power(self) -> float: ...
+    def variance_power(self) -> float:
+        """The p in V = mean ** p."""
 
     @property
     def is_canonical(self) -> bool:
+        """Whether the link makes the observed information equal the expected."""
         return self.link == _CANONICAL_LINKS.get(self.variance_power)
 
     @property
     def is_quadratic(self) -> bool:
+        """Whether this is least squares."""
         return self.variance_power == 0 and self.link == "identity"
 
     @property
     def can_separate(self) -> bool:
+        """Whether the response can be zero, under a link that reaches zero only at infinity."""
         return 1 <= self.variance_power < 2 and self.link == "log"
 
     @property
     def curvature_bound(self) -> float | None:
+        """The curvature of least squares. The other losses have no bound."""
         return 1.0 if self.is_quadratic else None
 
     @property
     def support(self) -> str:
+        """The valid responses, in words."""
         if self.variance_power == 0:
             return "any number"
         return "zero or more" if self.variance_power < 2 else "above zero"
 
     def accepts(self, y: Array) -> Array:
-        return np.isfinite(y) if self.variance_power == 0 else y >= 0 if self.variance_power < 2 else y > 0
+        """Return, for each response, whether it is in the `support`."""
+        if self.variance_power == 0:
+            return np.asarray(np.isfinite(y))
+        return y >= 0 if self.variance_power < 2 else y > 0
 
     def variance(self, mean: Array) -> tuple[Array, Array]:
+        """Return mean ** p and its slope. A negative mean gets a variance that is negative or NaN."""
         if self.variance_power == 0:
             return np.ones_like(mean), np.zeros_like(mean)
         lowered = mean ** (self.variance_power - 1)
         return np.abs(lowered) * mean, self.variance_power * lowered
 
     def half_deviance(self, y: Array, mean: Array) -> Array:
+        """Return half the unit deviance of the Tweedie distribution with this power."""
         power = self.variance_power
         if power == 0:
             return np.asarray(0.5 * (y - mean) ** 2)
@@ -106,10 +127,12 @@ class PowerVariance(Exponential):
         return np.asarray(mean ** (2 - power) * shape / (1 - power))
 
     def loglik(self, loss: float, totals: Totals) -> float:
+        """Return NaN, unless a subclass knows its density."""
         return float("nan")
 
 
 def _normal_loglik(deviance: float, n: float) -> float:
+    """Return the log-likelihood of n normal errors, at the variance deviance / n that maximises it."""
     return float(-n / 2 * (np.log(2 * np.pi * deviance / n) + 1)) if deviance > 0 else float("inf")
 
 
@@ -122,9 +145,11 @@ class Gaussian(PowerVariance):
     variance_power = 0
 
     def constant(self, y: Array, weight: Array) -> Array:
+        """Return half the log of each weight, which is a precision."""
         return np.asarray(0.5 * np.log(weight))
 
     def loglik(self, loss: float, totals: Totals) -> float:
+        """Return the log-likelihood at the variance that maximises it."""
         return _normal_loglik(2 * loss, totals.rows) + totals.constant
 
 
@@ -144,10 +169,13 @@ class Poisson(QuasiPoisson):
     has_dispersion = False
 
     def constant(self, y: Array, weight: Array) -> Array:
-        y, places = small_counts(y) or (y, slice(None))
-        return np.asarray(weight * (y * np.log(np.maximum(y, TINY)) - y - special.gammaln(y + 1))[places])
+        """Return the log-likelihood of a perfect fit, y log y − y − log y!, times the weight."""
+        counts, places = small_counts(y) or (y, slice(None))
+        saturated = counts * np.log(np.maximum(counts, TINY)) - counts - special.gammaln(counts + 1)
+        return np.asarray(weight * saturated[places])
 
     def loglik(self, loss: float, totals: Totals) -> float:
+        """Return the log-likelihood of a perfect fit, less the loss."""
         return totals.constant - loss
 
 
@@ -163,14 +191,16 @@ class Gamma(PowerVariance):
     variance_power = 2
 
     def constant(self, y: Array, weight: Array) -> Array:
+        """Return −log y, times the weight."""
         return np.asarray(-weight * np.log(y))
 
     def loglik(self, loss: float, totals: Totals) -> float:
+        """Return the log-likelihood at the shape that R's `logLik` takes."""
         if loss <= 0:
             return float("inf")
         shape = totals.weight / (2 * loss)  # R's choice: the reciprocal of the mean deviance
-        each = shape * np.log(shape) - shape - special.gammaln(shape) - 0.5
-        return float(totals.weight * each + totals.constant)
+        per_row = shape * np.log(shape) - shape - special.gammaln(shape) - 0.5
+        return float(totals.weight * per_row + totals.constant)
 
 
 @dataclass(frozen=True)
@@ -181,9 +211,11 @@ class InverseGaussian(PowerVariance):
     variance_power = 3
 
     def constant(self, y: Array, weight: Array) -> Array:
+        """Return −1.5 log y, times the weight."""
         return np.asarray(-1.5 * weight * np.log(y))
 
     def loglik(self, loss: float, totals: Totals) -> float:
+        """Return the log-likelihood at the dispersion that maximises it."""
         return _normal_loglik(2 * loss, totals.weight) + totals.constant
 
 
@@ -206,4 +238,5 @@ class Tweedie(PowerVariance):
 
     @property
     def variance_power(self) -> float:
+        """The `power`."""
         return self.power

@@ -11,6 +11,11 @@ from talglm.errors import check_number
 from talglm.families.base import RowDerivatives, small_counts
 from talglm.families.exponential import Exponential
 
+_LEAST_START = 0.05  # of theta
+_MOST_START = 10  # times 1 + the mean count; without overdispersion, the moment estimate is infinite
+_LARGEST_LOG_THETA = 40  # in size; a trial beyond it would overflow
+_STIRLING_FROM = 500  # the theta from which differences of log Γ lose more digits than Stirling's series
+
 
 @dataclass(frozen=True)
 class NegativeBinomial(Exponential):
@@ -31,38 +36,50 @@ class NegativeBinomial(Exponential):
 
     @property
     def n_parameters(self) -> int:
+        """One, for log(theta), if that is to be estimated."""
         return int(self.theta is None)
 
     @property
     def can_separate(self) -> bool:
+        """Whether the link reaches a mean of zero only at infinity."""
         return self.link == "log"
 
     @property
     def is_log_linear(self) -> bool:
+        """Whether the link is the log."""
         return self.link == "log"
 
     @property
     def support(self) -> str:
+        """The valid responses, in words."""
         return "zero or more"
 
     def accepts(self, y: Array) -> Array:
+        """Return, for each response, whether it is zero or more."""
         return y >= 0
 
     def variance(self, mean: Array) -> tuple[Array, Array]:
+        """Return mean + mean² / theta and its slope. A negative mean gets a negative variance."""
         assert self.theta
         return mean * (1 + np.abs(mean) / self.theta), 1 + 2 * mean / self.theta
 
     def half_deviance(self, y: Array, mean: Array) -> Array:
+        """Return y log(y / mean) − (y + theta) log((y + theta) / (mean + theta))."""
         assert self.theta
         low, high = np.minimum(y, mean), np.maximum(y, mean)  # log1p keeps its digits only upwards
         pooled = (y + self.theta) * np.sign(y - mean) * np.log1p((high - low) / (low + self.theta))
         return np.asarray(y * np.log(np.maximum(y / mean, TINY)) - pooled)
 
     def derivatives(self, y: Array, eta: Array, parameters: Array) -> RowDerivatives:
+        """Return each row's loss and derivatives: in eta, and first in log(theta) if that is estimated.
+
+        The loss is then the whole negative log-likelihood, since the perfect fit's moves with theta.
+        """
         if self.theta is not None:
             return super().derivatives(y, eta, parameters)
         frozen, _ = self.frozen_at(parameters)
-        theta, by_eta = frozen.theta, frozen.derivatives(y, eta, parameters[:0])
+        theta = frozen.theta
+        by_eta = frozen.derivatives(y, eta, parameters[:0])
         assert theta
         mean = self.link_function.mean(eta[0])
         total = mean + theta
@@ -72,6 +89,7 @@ class NegativeBinomial(Exponential):
         saturated = -_saturated_loglik(counts, theta)[at]
         saturated_slope = (theta * (np.log1p(counts / theta) - digamma))[at]
         digamma, trigamma = digamma[at], trigamma[at]
+        # The loss's first and second derivatives in log(theta), and the one in both log(theta) and eta.
         slope = theta * (np.log1p(mean / theta) + (y - mean) / total - digamma)
         curve = slope - theta**2 * (trigamma + mean / (theta * total) + (y - mean) / total**2)
         cross = by_eta.gradient[0] * mean / total
@@ -84,34 +102,40 @@ class NegativeBinomial(Exponential):
         )
 
     def start(self, y: Array, weight: Array) -> Array:
+        """Return the intercept, after the log of the moment estimate of theta if that is estimated."""
         intercept = super().start(y, weight)
         if self.theta is not None:
             return intercept
         mean = self.typical(y, weight)
         excess = np.average((y - mean) ** 2, weights=weight) - mean
-        return np.append(np.log(np.clip(mean**2 / max(excess, TINY), 0.05, 10 * (1 + mean))), intercept)
+        theta = np.clip(mean**2 / max(excess, TINY), _LEAST_START, _MOST_START * (1 + mean))
+        return np.append(np.log(theta), intercept)
 
     def constant(self, y: Array, weight: Array) -> Array:
+        """Return the log-likelihood of a perfect fit, unless the loss has it because theta is estimated."""
         return np.zeros(len(y)) if self.theta is None else weight * _saturated_loglik(y, self.theta)
 
     def frozen_at(self, parameters: Array) -> tuple[Self, Array]:
+        """Return the family with theta fixed at its estimate, which is then no coefficient."""
         if self.theta is not None:
             return self, parameters
-        return replace(self, theta=float(np.exp(np.clip(parameters[0], -40, 40)))), parameters[:0]
+        log_theta = np.clip(parameters[0], -_LARGEST_LOG_THETA, _LARGEST_LOG_THETA)
+        return replace(self, theta=float(np.exp(log_theta))), parameters[:0]
 
 
 def _log_rising(y: Array, theta: float) -> tuple[Array, Array, Array]:
-    """log Γ(theta + y) − log Γ(theta), and its first two derivatives in theta."""
+    """Return log Γ(theta + y) − log Γ(theta), and its first two derivatives in theta."""
     top = theta + y
-    if theta < 500:
+    if theta < _STIRLING_FROM:
         return (
             special.gammaln(top) - special.gammaln(theta),
             special.digamma(top) - special.digamma(theta),
             special.polygamma(1, top) - special.polygamma(1, theta),
         )
     # Those differences would cancel. Stirling's series gives them directly.
-    log_ratio, gap = np.log1p(y / theta), y / (theta * top)
-    squares = gap * (1 / theta + 1 / top)
+    log_ratio = np.log1p(y / theta)
+    gap = y / (theta * top)  # 1 / theta − 1 / top
+    squares = gap * (1 / theta + 1 / top)  # 1 / theta² − 1 / top²
     return (
         (theta - 0.5) * log_ratio + y * (np.log(top) - 1) - gap / 12,
         log_ratio + gap / 2 + squares / 12,
@@ -120,5 +144,6 @@ def _log_rising(y: Array, theta: float) -> tuple[Array, Array, Array]:
 
 
 def _saturated_loglik(y: Array, theta: float) -> Array:
-    orders = _log_rising(y, theta)[0] - special.gammaln(y + 1)
-    return np.asarray(orders - theta * np.log1p(y / theta) + special.xlogy(y, y / (y + theta)))
+    """Return the log-likelihood of each count if its mean were the count itself."""
+    log_choices = _log_rising(y, theta)[0] - special.gammaln(y + 1)
+    return np.asarray(log_choices - theta * np.log1p(y / theta) + special.xlogy(y, y / (y + theta)))

@@ -22,11 +22,13 @@ PathLike = str | os.PathLike[str]
 
 BACK_OFF_SECONDS = (0.1, 0.4, 1.5, 4.0)
 _PATIENCE_SECONDS = 60  # a store's own library may retry too, and the two would multiply
+_PROBE_BYTES = 4096  # a block of the disk, since an empty file can be made on a full one
+_LONGEST_NAME = 100  # characters of a file's name that its hidden sibling repeats, to stay a valid name
 _EXTRAS = {"s3": 'pip install ".[s3]" in a clone of talglm, or pip install s3fs'}
 
 
 def redact(text: str) -> str:
-    """The text without the user, password or query of any URL in it."""
+    """Return the text without the user, password or query of any URL in it."""
     text = re.sub(r"(?<=://)[^\s/@]+(:[^\s@]*)?@", "", text)
     return re.sub(r"(://[^\s?'\"]*)\?[^\s'\"]*=[^\s'\"]*", r"\1", text)
 
@@ -40,6 +42,7 @@ class Location:
 
     @classmethod
     def of(cls, url: PathLike, storage_options: Mapping[str, Any] | None = None) -> "Location":
+        """Return the location of a path or URL, without looking whether anything is there."""
         if not isinstance(url, str | os.PathLike) or not os.fspath(url):
             raise SpecError(f"Expected a path or URL, not {url!r}.")
         url = os.fspath(url)
@@ -67,32 +70,39 @@ class Location:
 
     @property
     def is_local(self) -> bool:
+        """Whether the path is on this machine's own file system."""
         return isinstance(self.fs, LocalFileSystem)
 
     @property
     def name(self) -> str:
+        """The last part of the path."""
         return self.path.rstrip("/").rpartition("/")[2]
 
     @property
     def parent(self) -> "Location | None":
-        """None at the top. Above a bucket or a web server there are only other people's."""
+        """The folder above, or None at the top. Above a bucket or a web server are only other people's."""
         folder = self.path.rstrip("/").rpartition("/")[0]
         if self.is_local:
             return Location(self.fs, folder or "/")
         return Location(self.fs, folder) if folder and not folder.endswith(":/") else None
 
     def resolved(self) -> "Location":
-        """Where any links lead. As in all of fsspec, the separator is / on Windows too."""
+        """Return where any symbolic links lead. As in all of fsspec, the separator is / on Windows too."""
         return Location(self.fs, os.path.realpath(self.path).replace(os.sep, "/")) if self.is_local else self
 
     def sibling(self, role: str) -> "Location":
-        """A hidden, unused name in the same folder, which readers of Parquet pass over."""
+        """Return a hidden, unused name in the same folder, which readers of Parquet pass over."""
         folder, _, name = self.path.rstrip("/").rpartition("/")
-        return Location(self.fs, f"{folder}/.{name[:100]}.{uuid.uuid4().hex[:8]}.{role}")
+        return Location(self.fs, f"{folder}/.{name[:_LONGEST_NAME]}.{uuid.uuid4().hex[:8]}.{role}")
 
     def attempt(self, verb: str, action: Callable[[], T]) -> T:
-        """Run one storage operation, riding out passing faults of a remote store."""
-        waits, deadline = iter(BACK_OFF_SECONDS), time.monotonic() + _PATIENCE_SECONDS
+        """Return the result of one storage operation, which is tried again after a passing fault.
+
+        A fault that will last is a DataError, and one that outlasts the tries an UnavailableError.
+        `verb` says in their messages what could not be done.
+        """
+        waits = iter(BACK_OFF_SECONDS)
+        deadline = time.monotonic() + _PATIENCE_SECONDS
         while True:
             try:
                 return action()
@@ -103,16 +113,17 @@ class Location:
                     raise
                 error = faults.unmasked(caught)
                 message = redact(f"Cannot {verb} {self}: {faults.reason(error)}.")
-                if not faults.is_file_in_use(error) and (
-                    self.is_local or faults.is_lasting(error, self.path)
-                ):
+                is_lasting = self.is_local or faults.is_lasting(error, self.path)
+                if is_lasting and not faults.is_file_in_use(error):
                     raise DataError(message) from None
-                if (wait := next(waits, None)) is None or time.monotonic() > deadline:
-                    raise (DataError if self.is_local else UnavailableError)(message) from None
+                wait = next(waits, None)
+                if wait is None or time.monotonic() > deadline:
+                    kind = DataError if self.is_local else UnavailableError
+                    raise kind(message) from None
                 time.sleep(wait)
 
     def info(self) -> dict[str, Any] | None:
-        """What the store says of this path now, or None if there is nothing."""
+        """Return what the store says of this path now, or None if there is nothing."""
 
         def look() -> dict[str, Any] | None:
             self._forget_listings()
@@ -127,7 +138,7 @@ class Location:
         return self.attempt("read", look)
 
     def entries(self) -> list[tuple["Location", Mapping[str, Any]]]:
-        """What this folder holds now, each with what the listing says of it."""
+        """Return what this folder holds now, each with what the listing says of it."""
         folder = self.path.rstrip("/")
 
         def look() -> list[Mapping[str, Any]]:
@@ -140,16 +151,16 @@ class Location:
         return [(Location(self.fs, path), info) for path, info in listed if path != folder]
 
     def names(self) -> set[str]:
-        """Of all the files under this folder, at any depth."""
+        """Return the relative paths of all the files under this folder, at any depth."""
         self._forget_listings()
         prefix = f"{self.path.rstrip('/')}/"
         paths = self.attempt("list", lambda: self.fs.find(self.path))
         return {path.removeprefix(prefix) for path in paths if path.startswith(prefix)} - {""}
 
     def _forget_listings(self) -> None:
-        """All of them, and in each layer of a chained URL.
+        """Clear the store's cache of listings, in each layer of a chained URL.
 
-        Stores differ in what forgetting one path does, and some fail if their cache is switched off.
+        All of it goes: stores differ in what forgetting one path does, and some fail if their cache is off.
         """
         fs = self.fs
         while isinstance(fs, fsspec.AbstractFileSystem):
@@ -158,27 +169,28 @@ class Location:
             fs = getattr(fs, "fs", None)
 
     def read(self, most_bytes: float = float("inf")) -> bytes:
+        """Return the file's bytes, or raise a DataError without reading if there are too many."""
         size = (self.info() or {}).get("size") or 0
         if size > most_bytes:
             raise DataError(f"{self} has {size:,} bytes, which is over the limit of {most_bytes:,}.")
         return self.attempt("read", lambda: bytes(self.fs.cat_file(self.path)))
 
     def write(self, content: bytes) -> None:
-        """Write whole or not at all. Object stores do so by themselves."""
+        """Write the file whole or not at all. Object stores do so by themselves."""
         self.attempt("write", lambda: self._write(content))
 
     def check_writable(self) -> None:
-        """Fail now, and not after the work whose result goes here."""
+        """Raise a DataError now if a file cannot be written here, and not after the work that makes it."""
         if (self.info() or {}).get("type") == "directory":
             raise DataError(f"Cannot write {self}: it is a folder. Give the name of a file.")
         if self._is_device:
             return
         probe = self.sibling("probe")
-        self.attempt("write", lambda: probe._write(bytes(4096)))
+        self.attempt("write", lambda: probe._write(bytes(_PROBE_BYTES)))
         probe.remove()
 
     def delete(self) -> None:
-        """Of one file, if it is there."""
+        """Delete one file, if it is there."""
 
         def delete() -> None:
             with contextlib.suppress(FileNotFoundError):
@@ -187,22 +199,24 @@ class Location:
         self.attempt("delete", delete)
 
     def remove(self) -> None:
-        """Of a file or a folder, as far as that is possible."""
+        """Delete a file or a folder as far as that is possible, without any error."""
         with contextlib.suppress(Exception):  # tidying must not hide the error that led to it
             if not self.is_local:
                 folders.empty(self)
-                if (info := self.info()) is None or info["type"] == "file":
+                info = self.info()
+                if info is None or info["type"] == "file":
                     self.delete()
                     return
             self.fs.rm(self.path, recursive=True)
 
     @property
     def _is_device(self) -> bool:
-        """Such as a pipe, NUL, /dev/stdout or a pod's /dev/termination-log: written to, and not replaced."""
+        """Whether this is written to and never replaced: a pipe, NUL, or a pod's /dev/termination-log."""
         is_special = os.path.dirname(self.path) in ("/dev", "/dev/fd") or not os.path.isfile(self.path)
         return self.is_local and os.path.exists(self.path) and is_special
 
     def _write(self, content: bytes) -> None:
+        """Write the file once, without trying again."""
         if not self.is_local or self._is_device:
             self.fs.pipe_file(self.path, content)
             return
@@ -210,6 +224,7 @@ class Location:
         self._replace_file(content)
 
     def _replace_file(self, content: bytes) -> None:
+        """Write a local draft, flush it to the disk, and rename it over the file."""
         target = self.resolved()
         draft = target.sibling("draft")
         try:
@@ -239,11 +254,13 @@ class _Draft(Location):
         return _Draft(self.fs, super().__truediv__(name).path)
 
     def _write(self, content: bytes) -> None:
+        """Write the file, unless the draft has been discarded meanwhile."""
         if self.is_local:
             self._replace_file(content)
             return
         self.fs.pipe_file(self.path, content)
-        if (Location(self.fs, self.path.rpartition("/")[0]) / folders.COMPLETE).info() is None:
+        folder = Location(self.fs, self.path.rpartition("/")[0])
+        if (folder / folders.COMPLETE).info() is None:
             self.delete()
             raise FileNotFoundError(self.path)
 
@@ -252,27 +269,37 @@ class RemoteFile(io.RawIOBase):
     """A remote file whose every read is one retried request, with nothing read ahead."""
 
     def __init__(self, location: Location, size: int) -> None:
-        self._location, self._size, self._position = location, size, 0
+        self._location = location
+        self._size = size
+        self._position = 0
         self._whole: bytes | None = None  # from a web server that ignores ranges
 
     def readable(self) -> bool:
+        """Return True, as io's interface asks."""
         return True
 
     def seekable(self) -> bool:
+        """Return True, as io's interface asks."""
         return True
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, self._size)[whence]
+        """Move to a position, which costs no request, and return it."""
+        origins = {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self._size}
+        self._position = origins[whence] + offset
         return self._position
 
     def readinto(self, buffer: Any) -> int:
+        """Fill the buffer from the current position, and return how many bytes there were."""
         content = self.read(len(buffer))
         buffer[: len(content)] = content
         return len(content)
 
     def read(self, size: int = -1) -> bytes:
-        start, location = self._position, self._location
-        end = self._position = self._size if size < 0 else min(start + size, self._size)
+        """Return this many bytes from the current position, or all that are left."""
+        location = self._location
+        start = self._position
+        end = self._size if size < 0 else min(start + size, self._size)
+        self._position = end
         if end <= start:
             return b""
         content = self._whole or location.attempt(

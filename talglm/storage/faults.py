@@ -13,7 +13,7 @@ _FILE_IN_USE = (5, 32, 33)  # Windows renames nothing that is open, if only in a
 
 
 def unmasked(error: Exception) -> Exception:
-    """fsspec reports any failure of a web server as a missing file, with the real one as its cause."""
+    """Return the real error, where fsspec has reported the failure of a web server as a missing file."""
     cause = error.__cause__
     if not isinstance(error, FileNotFoundError) or not isinstance(cause, Exception):
         return error
@@ -22,22 +22,26 @@ def unmasked(error: Exception) -> Exception:
 
 
 def reason(error: Exception) -> str:
+    """Return why an operation failed, in words that can end a message."""
     if isinstance(error, FileNotFoundError):
         return "it does not exist"
-    if _is_from_aiohttp(error) and (status := _status(error)):
+    status = _status(error)
+    if status and _is_from_aiohttp(error):
         return f"the server answered {status} {http.client.responses.get(status, '')}".rstrip()
     return str(getattr(error, "strerror", None) or str(error) or type(error).__name__).rstrip(".")
 
 
 def is_file_in_use(error: Exception) -> bool:
+    """Return whether Windows has refused because another program has the file open."""
     return getattr(error, "winerror", None) in _FILE_IN_USE
 
 
 def is_lasting(error: Exception, path: str) -> bool:
-    """Whether a remote store would give the same answer to another request for `path`."""
+    """Return whether a remote store would give the same answer to another request for `path`."""
     if isinstance(error, _LASTING) or "Credentials" in type(error).__name__:
         return True
-    if status := _status(error):
+    status = _status(error)
+    if status:
         return status not in _PASSING_STATUSES
     if _is_from_aiohttp(error):
         return isinstance(error, ValueError)  # a malformed URL, or a certificate that is not trusted
@@ -46,7 +50,7 @@ def is_lasting(error: Exception, path: str) -> bool:
 
 
 def _status(error: Exception) -> int | None:
-    """Of the HTTP response, under the names that aiohttp, Azure and gcsfs give it."""
+    """Return the status of a failed HTTP response, under the names that aiohttp, Azure and gcsfs give it."""
     values = (getattr(error, name, None) for name in ("status", "status_code", "code"))
     return next((value for value in values if isinstance(value, int) and 400 <= value < 600), None)
 

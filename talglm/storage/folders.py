@@ -15,12 +15,21 @@ from talglm.errors import DataError, TalglmError
 if TYPE_CHECKING:
     from talglm.storage import Location
 
-COMPLETE, _INCOMPLETE = "_SUCCESS", "_INCOMPLETE"
+COMPLETE = "_SUCCESS"
+_INCOMPLETE = "_INCOMPLETE"
+_OWN_FILE = re.compile(
+    r"part-\d+\.parquet|model-.*\.json|[_.].*"
+)  # those that talglm writes, and hidden ones
+_LARGEST_MARKER = 1 << 20  # bytes
 _REQUESTS_AT_ONCE = 16
 
 
 @contextlib.contextmanager
 def replacing(folder: Location, contents: str) -> Iterator[Location]:
+    """Give a draft folder to fill, which takes the folder's place if the block ends without an error.
+
+    The draft's marker names its `contents`. Only an empty folder, or one with the same marker, is replaced.
+    """
     signature = f"talglm {contents}\n".encode()
     if not _is_replaceable(folder, signature):
         raise DataError(
@@ -30,20 +39,25 @@ def replacing(folder: Location, contents: str) -> Iterator[Location]:
     try:
         (draft / COMPLETE).write(signature)
         yield draft
-        (_rename_over if folder.is_local else _copy_over)(draft, folder)
+        if folder.is_local:
+            _rename_over(draft, folder)
+        else:
+            _copy_over(draft, folder)
     finally:
         _discard(draft)
 
 
 def empty(folder: Location) -> None:
-    _each(lambda name: (folder / name).delete(), folder.names())
+    """Delete all the files under a folder of an object store."""
+    _for_each(lambda name: (folder / name).delete(), folder.names())
 
 
 def _discard(draft: Location) -> None:
-    """First shut out the tasks that may still be writing to it."""
+    """Remove a draft, once the tasks that may still be writing to it are shut out."""
     with contextlib.suppress(OSError, TalglmError):
         if draft.is_local:
-            os.rename(draft.path, discarded := f"{draft.path}.discarded")
+            discarded = f"{draft.path}.discarded"
+            os.rename(draft.path, discarded)
             draft = replace(draft, path=discarded)
         else:
             (draft / COMPLETE).delete()
@@ -51,16 +65,22 @@ def _discard(draft: Location) -> None:
 
 
 def _is_replaceable(folder: Location, signature: bytes) -> bool:
-    if (info := folder.info()) is None or info["type"] != "directory":
-        return info is None
+    """Return whether the folder is absent, is empty, or holds only earlier output of the same kind."""
+    info = folder.info()
+    if info is None:
+        return True
+    if info["type"] != "directory":
+        return False
     names = {location.name for location, _ in folder.entries()}
-    is_signed = any((folder / name).read(1 << 20) == signature for name in names & {COMPLETE, _INCOMPLETE})
-    return not names or (
-        is_signed and all(re.fullmatch(r"part-\d+\.parquet|model-.*\.json|[_.].*", n) for n in names)
-    )
+    if not names:
+        return True
+    markers = names & {COMPLETE, _INCOMPLETE}
+    is_signed = any((folder / name).read(_LARGEST_MARKER) == signature for name in markers)
+    return is_signed and all(map(_OWN_FILE.fullmatch, names))
 
 
 def _rename_over(draft: Location, folder: Location) -> None:
+    """Put a local draft in the folder's place. If that fails, put the old folder back."""
     previous = folder.sibling("previous")
     try:
         if folder.info():
@@ -73,10 +93,11 @@ def _rename_over(draft: Location, folder: Location) -> None:
 
 
 def _copy_over(draft: Location, folder: Location) -> None:
-    """An object store cannot rename. Keep a copy of the old files, to put back if the new ones fail."""
-    previous, names = folder.sibling("previous"), folder.names()
+    """Copy a draft over a folder of an object store, which cannot rename. Restore it after a failure."""
+    previous = folder.sibling("previous")
+    names = folder.names()
     try:
-        _each(lambda name: _copy(folder / name, previous / name), names)
+        _for_each(lambda name: _copy(folder / name, previous / name), names)
     except BaseException:
         previous.remove()
         raise
@@ -94,12 +115,15 @@ def _copy_over(draft: Location, folder: Location) -> None:
 
 
 def _mirror(source: Location, target: Location) -> None:
-    """While the files are mixed, one marker is absent to warn readers, and another lets a rerun go on."""
+    """Make the target's files those of the source.
+
+    While the files are mixed, one marker is absent to warn readers, and another lets a rerun go on.
+    """
     names = source.names() - {COMPLETE, _INCOMPLETE}
     _copy(source / COMPLETE, target / _INCOMPLETE)
     (target / COMPLETE).delete()
-    _each(lambda name: (target / name).delete(), target.names() - names - {_INCOMPLETE})
-    _each(lambda name: _copy(source / name, target / name), names)
+    _for_each(lambda name: (target / name).delete(), target.names() - names - {_INCOMPLETE})
+    _for_each(lambda name: _copy(source / name, target / name), names)
     _copy(source / COMPLETE, target / COMPLETE)
     (target / _INCOMPLETE).delete()
 
@@ -108,7 +132,8 @@ def _copy(source: Location, target: Location) -> None:
     target.attempt("write", lambda: source.fs.cp_file(source.path, target.path))
 
 
-def _each(request: Callable[[str], None], names: Iterable[str]) -> None:
+def _for_each(request: Callable[[str], None], names: Iterable[str]) -> None:
+    """Make a request for each name, several at once."""
     pool = ThreadPoolExecutor(_REQUESTS_AT_ONCE)
     try:
         list(pool.map(request, names))

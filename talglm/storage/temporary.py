@@ -12,13 +12,14 @@ from talglm.memory import is_out_of_memory
 
 
 def folder() -> str:
-    """Dask's, which is the system's unless it is set."""
+    """Return Dask's temporary folder, which is the system's unless it is set."""
     chosen = dask.config.get("temporary-directory", None)
     return os.fspath(chosen) if chosen else tempfile.gettempdir()
 
 
 @contextlib.contextmanager
 def writing() -> Iterator[None]:
+    """Turn a failure to write a temporary file, within the block, into a DataError that says what to do."""
     try:
         os.makedirs(folder(), exist_ok=True)
         yield

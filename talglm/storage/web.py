@@ -7,16 +7,17 @@ from typing import Any
 
 
 def is_url(path: str) -> bool:
+    """Return whether the path is on a web server."""
     return path.startswith(("http://", "https://"))
 
 
 def is_index_page(info: Mapping[str, Any]) -> bool:
-    """`url` is where any redirects led."""
+    """Return whether a web server has answered with a folder's page. `url` is where redirects led."""
     return info.get("mimetype") == "text/html" and info.get("url", "").endswith("/")
 
 
 def children(folder: str, links: Iterable[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
-    """Those of a page's links that lead to what the folder holds, each once however it is spelt."""
+    """Return those of a page's links that lead to what the folder holds, each once however it is spelt."""
     found = {}
     for link in links:
         name = posixpath.normpath(link["name"].removeprefix(folder))
