@@ -12,7 +12,7 @@ from talglm.formula.coding.column_kinds import is_text_in, is_time_in
 from talglm.formula.coding.encoding import Encoding
 from talglm.formula.expressions.comparison import iso_time
 from talglm.formula.expressions.expression import Expression
-from talglm.formula.expressions.parsing import column_of
+from talglm.formula.expressions.parsing import column_of, literal
 from talglm.formula.expressions.values import is_text
 from talglm.formula.notation.terms import term_name
 
@@ -29,15 +29,29 @@ class KnownText:
 
     marks: frozenset[str]  # labels such as "NA", which would otherwise be missing values
     may_be_time: bool  # a model keeps the levels of dates as text too
+    is_labels: bool = True  # False if the model only applies date functions to the column
 
 
 def text_columns(encoding: Encoding) -> dict[str, KnownText]:
-    """Return the columns that the model has text levels for, or compares with text."""
-    return {
-        column: _known_text(encoding, column)
-        for column in encoding.spec.columns
-        if is_text_in(encoding, column)
-    }
+    """Return the columns that the model has text levels for, compares with text, or takes for dates."""
+    known = {}
+    for column in encoding.spec.columns:
+        if is_text_in(encoding, column):
+            known[column] = _known_text(encoding, column)
+        elif is_time_in(encoding, column):
+            known[column] = KnownText(frozenset(), may_be_time=True, is_labels=False)
+    return known
+
+
+def compared_with_dates(condition: Expression) -> set[str]:
+    """Return the columns that a filter compares with an ISO date by <, <=, > or >=."""
+    columns: set[str] = set()
+    for node in ast.walk(condition.tree):
+        if isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.Lt | ast.LtE | ast.Gt | ast.GtE):
+            sides = (node.left, *node.comparators)
+            if any(isinstance(value, str) and iso_time(value) for value in map(literal, sides)):
+                columns.update(column_of(side) for side in sides if isinstance(side, ast.Name))
+    return columns
 
 
 def _known_text(encoding: Encoding, column: str) -> KnownText:

@@ -172,7 +172,7 @@ def test_parts_may_begin_anywhere(tmp_path_factory, labels, size):
         (["2024-04-03T10:00:00+02:00"], {"types": {"a": "time"}}, [pd.Timestamp("2024-04-03 08:00Z")]),
         (
             ["01JAN20:10:30:00", "2feb2020"],
-            {},
+            {"types": {"a": "time"}},
             [pd.Timestamp("2020-01-01 10:30"), pd.Timestamp("2020-02-02")],
         ),
         (["24/01/13", "99-12-31"], {"year_first": True}, [date(2024, 1, 13), date(1999, 12, 31)]),
@@ -244,6 +244,22 @@ def test_a_doubt_names_the_file_line_column_and_option(last, says, compress, sav
 def test_a_file_that_is_no_table_says_so(content, says, saved):
     with pytest.raises(talglm.DataError, match=says):
         talglm.fit("y ~ x + town" if b"town" in content else "y ~ x", saved(content))
+
+
+@pytest.mark.parametrize("form", ["{:02}JAN2020", "{:02}jan20:08:30:00", "{:02}/Jan/2020"])
+def test_compact_dates_are_labels_unless_dates_are_asked_for(form, saved):
+    labels = [form.format(day) for day in (1, 2, 4)]
+    rows = pd.DataFrame({"d": labels * 2, "y": [0.5, 1.5, 3.5, 1.5, 2.5, 4.5]})
+    path, formula = saved(rows.to_csv(index=False)), f"y ~ C(d, base={labels[1]!r})"
+    with pytest.warns(talglm.DataWarning, match="d is read as text.*types={'d': 'time'}"):
+        assert_same_fit(talglm.fit(formula, path), talglm.fit(formula, rows))
+    assert_same_fit(talglm.fit(formula, talglm.read_csv(path, types={"d": str})), talglm.fit(formula, rows))
+    assert talglm.fit("y ~ 1", path, filter="d >= '2020-01-02'").n_obs == 4
+    dated = rows.assign(d=pd.to_datetime([f"2020-01-0{day} 08:30" for day in (1, 2, 4)] * 2))
+    for data in (dated, talglm.read_csv(path, types={"d": "time"})):
+        np.testing.assert_allclose(talglm.fit("y ~ day(d)", data).predict(path).compute(), [1, 2, 4] * 2)
+    with pytest.warns(talglm.DataWarning, match="'time'"), pytest.raises(talglm.TalglmError):
+        talglm.fit("y ~ days(d)", path)
 
 
 def test_doubtful_labels_are_said(saved):

@@ -28,6 +28,7 @@ _MONTH = (
 )
 _LOW, _HIGH, _YEAR = "(0?[1-9]|1[0-2])", "(1[3-9]|2[0-9]|3[01])", "([0-9]{4}|[0-9]{2})"
 _SAS_DATE = f"^([0-9]{{1,2}})([A-Za-z]{{3}}){_YEAR}"  # and Stata's: 01JAN2020, or 01JAN20:08:30:00
+_COMPACT_DATE = re.compile(f"[0-9]{{1,2}}/?{_MONTH}/?{_YEAR}([: T,].*)?")
 _SHORT_DATE = "^(?P<first>[0-9]{1,2})[/.][0-9]{1,2}[/.](?P<last>[0-9]{2})(?:$|[ ,T])"
 _CENTURIES = {19: "69|[7-9][0-9]", 20: "[0-9]{2}"}  # of a year of two digits, as in R and POSIX
 _LONGEST_VALUE = 400  # bytes; a longer cell is not worth normalising, which can multiply its size
@@ -63,7 +64,7 @@ _FORMS = {
         "time",
         "",
     ): f"[0-9]{{4}}[-/.]{_LOW}[-/.]({_LOW}|{_HIGH})({_CLOCK}( ?([AaPp][Mm]|{_ZONE}))?)?"
-    f"|([0-9]{{1,2}}[-/ ]{_MONTH}[-/ ]{_YEAR}|{_MONTH} [0-9]{{1,2}},? [0-9]{{4}}){_LOOSE_CLOCK}",
+    f"|([0-9]{{1,2}}[- ]{_MONTH}[- ]{_YEAR}|{_MONTH} [0-9]{{1,2}},? [0-9]{{4}}){_LOOSE_CLOCK}",
     ("time", "?"): _date(_LOW, _LOW),
     ("time", "day"): _date(_HIGH, _LOW),
     ("time", "month"): _date(_LOW, _HIGH),
@@ -123,6 +124,11 @@ class Evidence:
         return sum(count for form, count in self.counts.items() if form[0] == kind)
 
     @property
+    def compact_date(self) -> str:
+        """One of the column's first words that is a date such as 01JAN2020 or 01/Jan/2020, if any is."""
+        return min(filter(_COMPACT_DATE.fullmatch, self.words), default="")
+
+    @property
     def has_unsure_point(self) -> bool:
         """Whether the column has such as 1.234, and no cell that shows its decimal mark."""
         return ("number", ".?") in self.counts and not self.counts.keys() & {("number", "."), ("number", ",")}
@@ -138,13 +144,25 @@ class Cells:
     indices: pa.Array
 
     @classmethod
-    def of(cls, column: pa.Array, marks: Collection[str], *, has_blanks: bool, year_first: bool) -> "Cells":
+    def of(
+        cls,
+        column: pa.Array,
+        marks: Collection[str],
+        *,
+        has_blanks: bool,
+        year_first: bool,
+        expects_dates: bool,
+    ) -> "Cells":
         """`marks` stand for a missing value. If it `has_blanks`, so do such as "-", except among labels."""
         encoded = column.dictionary_encode()
         clean = pc.utf8_trim_whitespace(encoded.dictionary)
         forms = np.full(len(clean), _ALL.index(WORD))
         is_missing = np.asarray(pc.is_in(clean, pa.array(marks)))
-        signed = _with_plain_dates(_with_plain_numbers(clean), year_first=year_first)
+        signed = _with_plain_numbers(clean)
+        if year_first:
+            signed = _with_full_years(signed)
+        if expects_dates:
+            signed = _with_dashes(signed)
         left = np.flatnonzero(np.asarray(pc.match_substring_regex(signed, _ANY)) & ~is_missing)
         for form, pattern in _FORMS.items():
             if len(left) and (has_blanks or form != BLANK):
@@ -249,12 +267,17 @@ def _with_plain_numbers(texts: pa.Array) -> pa.Array:
     return pc.if_else(is_spaced, pc.replace_substring_regex(texts, r"[\p{Zs}'\x{2019}]", ""), texts)
 
 
-def _with_plain_dates(texts: pa.Array, *, year_first: bool) -> pa.Array:
-    """Return the cells with separators in such as 01JAN2020, and with the century of a year that is first."""
+def _with_dashes(texts: pa.Array) -> pa.Array:
+    """Return the cells with such dates as 01JAN2020 and 01/Jan/2020 written as 01-JAN-2020."""
     if pc.match_substring_regex(texts, _SAS_DATE).true_count:
         texts = pc.replace_substring_regex(texts, f"{_SAS_DATE}[: ]", r"\1-\2-\3 ")
         texts = pc.replace_substring_regex(texts, f"{_SAS_DATE}$", r"\1-\2-\3")
-    for century, years in _CENTURIES.items() if year_first else ():
+    return pc.replace_substring_regex(texts, r"^([0-9]{1,2})/([A-Za-z]+\.?)/", r"\1-\2-")
+
+
+def _with_full_years(texts: pa.Array) -> pa.Array:
+    """Return the cells with the century added to dates that begin with a year of two digits."""
+    for century, years in _CENTURIES.items():
         short = f"^({years})([-/.][0-9]{{1,2}}[-/.][0-9]{{1,2}}($|[ ,T]))"
         texts = pc.replace_substring_regex(texts, short, rf"{century}\1\2")
     return texts

@@ -40,7 +40,9 @@ def kind_of(column: str, evidence: Evidence, given: str | None, known: KnownText
     kind = given or max(_NAMES, key=evidence.count)
     others = [form for form in evidence.counts if form[0] != kind and form != BLANK]
     n_own, n_others = evidence.count(kind), sum(evidence.counts[form] for form in others)
-    if kind == "text" or (known and not given and (kind != "time" or others or not known.may_be_time)):
+    if kind == "text" or (
+        known and known.is_labels and not given and (kind != "time" or others or not known.may_be_time)
+    ):
         return "text"
     as_text = f"types={{{column!r}: 'text'}}"
     if others:

@@ -25,7 +25,7 @@ from talglm.data.csv.record_blocks import BLOCK_BYTES, Parsed
 from talglm.data.files.listing import File, check_all_unchanged, keys_in_paths
 from talglm.data.files.partitions import key_as, partition_of, partition_table
 from talglm.data.files.pruning import read_unless_ruled_out
-from talglm.data.known_text import KnownText
+from talglm.data.known_text import KnownText, compared_with_dates
 from talglm.data.source import MOST_BATCH_ROWS, Chunks, Loaded, Loader, Types
 from talglm.errors import DataError, DataWarning, listing, warn
 from talglm.formula.expressions.expression import Expression
@@ -68,6 +68,7 @@ class CsvSource(Loaded):
         habits: Habits,
     ) -> None:
         self._data, self._roots, self._habits = data, roots, habits
+        self._filtered_dates = compared_with_dates(condition) if condition else set()
         keys = partition_table(files)
         dialects = read_unless_ruled_out(
             files,
@@ -132,7 +133,7 @@ class CsvSource(Loaded):
                     self._settle(column, [sheet for sheet in sheets if column in sheet.evidence])
         self._dialects = {share.part.file: share.part.dialect for share in self._shares}
         self.check_unchanged()
-        for doubt in (*self._doubts(), *self._clashes(columns)):
+        for doubt in (*self._doubts(), *self._clashes(columns), *self._dates_left_as_text(columns)):
             warn(doubt, DataWarning)
 
     def _by_file(self) -> list[list[Share]]:
@@ -159,10 +160,34 @@ class CsvSource(Loaded):
                     "out."
                 )
         own = {column: marks for column, marks in columns.items() if counts[column]}
+        dates = frozenset(filter(self._expects_dates, own))
         step = min(max(self._n_bytes // _FEWEST_PARTS, _SMALLEST_PART), BLOCK_BYTES)
         starts = range(dialect.start, file.size if dialect.is_splittable else 0, step) or [dialect.start]
         for start, end in pairwise([*starts, math.inf]):
-            yield FilePart(file, dialect, int(start), end, start == dialect.start, data, own)
+            yield FilePart(file, dialect, int(start), end, start == dialect.start, data, own, dates)
+
+    def _expects_dates(self, column: str) -> bool:
+        """Return whether the user, a fitted model or the filter takes the column for dates."""
+        if column in self._declared_kinds:
+            return self._declared_kinds[column] == "time"
+        if column in self._known:
+            return self._known[column].may_be_time
+        return column in self._filtered_dates
+
+    @cached_property
+    def _declared_kinds(self) -> dict[str, str]:
+        return {**self._habits.data.types, **self._data.types}
+
+    def _dates_left_as_text(self, columns: Sequence[str]) -> Iterator[str]:
+        """Yield a warning for each column of such dates as 01JAN2020 that nothing says how to read."""
+        for column in columns:
+            cell = evidence_of(self._shares, column).compact_date
+            if cell and column not in self._known and column not in self._declared_kinds:
+                yield (
+                    f"{column} is read as text, although {cell!r} looks like a date. To read dates, use "
+                    f"talglm.read_csv(path, types={{{column!r}: 'time'}}); or to confirm it, give it the "
+                    "type 'text'."
+                )
 
     @cached_property
     def _n_bytes(self) -> int:
@@ -305,7 +330,8 @@ class CsvSource(Loaded):
             )
 
     def type_of(self, column: str) -> pa.DataType:
-        is_labels = column in self._known or self._given_kind(column, Evidence()) == "text"
+        is_labels = column in self._known and self._known[column].is_labels
+        is_labels = is_labels or self._given_kind(column, Evidence()) == "text"
         found = {
             value_type(kind): str(share.part.file.location)
             for share in self._shares

@@ -38,6 +38,7 @@ class FilePart(Stretch):
 
     data: CsvData
     columns: Mapping[str, tuple[str, ...]]  # each with its marks for a missing value
+    date_columns: frozenset[str]  # in which such as 01JAN2020 is a date, and not a label
     readings: Mapping[str, Reading] = field(default_factory=dict)  # if they are settled
     seeks_commas: bool = False  # in all columns, even if those in use leave no doubt in this part
 
@@ -272,7 +273,13 @@ class _Parser:
             _remark(parsed, name, kind, column)
             return times, Reading("time"), Evidence({("time", ""): count})
         marks = self._part.columns[name]
-        found = Cells.of(column, marks, has_blanks=not data.missing, year_first=bool(data.year_first))
+        found = Cells.of(
+            column,
+            marks,
+            has_blanks=not data.missing,
+            year_first=bool(data.year_first),
+            expects_dates=name in self._part.date_columns,
+        )
         evidence = found.evidence
         try:
             kind = "text" if kind == "text" else kind_of(name, evidence, given)
