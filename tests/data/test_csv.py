@@ -296,17 +296,31 @@ def test_a_reading_that_may_surprise_is_said(content, says, saved):
         (["k,g\n1.5,a\n2.5,b\n", "k;g\n1,125;a\n2,375;b\n"], "'1,125' could be a fraction"),
         (["k;g\n1.5;a\n2.5;b\n", "k;g\n1,125;a\n2,375;b\n"], "'1,125' could be a fraction"),
         (["y\tk\n1,5\t1.200\n2,5\t850\n3,25\t12.500\n"], "'1.200' could be a fraction"),
-        (["version;k\n1.2;1.200\n1.3;850\n"], "'1.200' could be a fraction"),
+        (["month;k\n01.2024;1.200\n02.2024;850\n"], "'1.200' could be a fraction"),
+        (["x;price;k\n2.5;3,50 €;1.200\n"], "'1.200' could be a fraction"),
         (["price\tk\nEUR 2.000,10\t1.200\n"], "'1.200' could be a fraction"),
         (['price,k\n"7,5 %",1.200\n'], "'1.200' could be a fraction"),
         (["price\tk\n" + "2\t1.200\n" * 500 + "2\t7\n" * 900 + "2,5\t7\n"], "'1.200' could be a fraction"),
-        (["choices\tk\n1,2\t1,200\n3,4\t850\n"], "'1,200' could be a fraction"),
+        (["choices\tx\tk\n1,2\t0.5\t1,200\n3,4\t1\t850\n"], "'1,200' could be a fraction"),
         (["id\tk\tx\n1\t10\t5\t\n2\t20\t6\tcheck\n3\t30\t8\t\n"], "4 cells where the header has 3"),
     ],
 )
 def test_nothing_is_borrowed_that_could_misread_a_column(files, says, saved, small_parts):
     with pytest.raises(talglm.DataError, match=says):
         talglm.fit("k ~ 1", [saved(content, f"{number}.csv") for number, content in enumerate(files)])
+
+
+@pytest.mark.parametrize("formula", ["k ~ 1", "k ~ x"])
+@pytest.mark.parametrize(("sep", "mark"), [(";", "."), ("\t", ",")])
+def test_a_decimal_mark_from_other_columns_is_used_and_said(formula, sep, mark, saved):
+    rows = pd.DataFrame({"x": [2.5, 1.5, 4.25], "k": [1.234, 2.345, 7.001]})
+    path, expected = saved(rows.to_csv(index=False, sep=sep, decimal=mark)), talglm.fit(formula, rows)
+    assert_same_fit(talglm.fit(formula, talglm.read_csv(path, decimal=mark)), expected)
+    if (formula, mark) == ("k ~ x", ","):  # decimal commas in a column in use leave no doubt
+        assert_same_fit(talglm.fit(formula, path), expected)
+        return
+    with pytest.warns(talglm.DataWarning, match=f"'1{mark}234' could have thousands.*decimal='{mark}'"):
+        assert_same_fit(talglm.fit(formula, path), expected)
 
 
 def test_predictions_keep_their_rows_or_say_so(saved, tmp_path):

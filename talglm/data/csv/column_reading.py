@@ -26,6 +26,7 @@ class Context:
 
     sep: str
     marks: str  # the decimal marks that the first rows show, in any column
+    points_are_months: bool  # those rows show a point, but only in such cells as 01.2024
     has_commas: bool  # some cell of the file has a decimal comma
     elsewhere: Evidence = field(default_factory=Evidence)  # the column, in all the files with this separator
     nearby: Evidence = field(
@@ -73,10 +74,10 @@ def kind_of(column: str, evidence: Evidence, given: str | None, known: KnownText
     return "text" if not given and (are_ids or evidence.counts.keys() == {BLANK}) else kind
 
 
-def reading_of(kind: str, evidence: Evidence, data: CsvData, context: Context) -> Reading:
-    """Return how a column of this kind is read in one file."""
+def reading_of(kind: str, evidence: Evidence, data: CsvData, context: Context) -> tuple[Reading, bool]:
+    """Return how a column of this kind is read in one file, and whether its decimal mark is in doubt."""
     if kind not in _STYLES:
-        return Reading(kind)
+        return Reading(kind), False
     given = data.decimal if kind == "number" else {True: "day", False: "month", None: None}[data.day_first]
     shown = _shown(kind, evidence)
     if len({*shown, *([given] if given else [])}) > 1:
@@ -91,16 +92,19 @@ def reading_of(kind: str, evidence: Evidence, data: CsvData, context: Context) -
         )
     unsure = [form for form in evidence.counts if form[0] == kind and form[1].endswith("?")]
     if given or shown or not unsure:
-        return Reading(kind, given or "".join(shown))
+        return Reading(kind, given or "".join(shown)), False
     style = _borrowed_style(kind, evidence, context)
     if style:
-        return Reading(kind, style)
+        return Reading(kind, style), False
     if kind == "time":
         raise DoubtError(
             unsure[0],
             "could have the day or the month first. Say which with talglm.read_csv(path, day_first=True), or "
             "False; or else year_first=True",
         )
+    mark = _mark_of_other_columns(context)
+    if unsure == [(kind, f"{mark}?")]:
+        return Reading(kind, mark), True
     raise DoubtError(
         unsure[0],
         "could be a fraction or have thousands. Give the decimal mark: talglm.read_csv(path, decimal='.'), "
@@ -130,6 +134,16 @@ def _borrowed_style(kind: str, evidence: Evidence, context: Context) -> str:
         is_usual = context.sep != ";" and not context.has_commas
         is_decimal = "," not in nearby and (is_usual or (context.sep == "," and nearby == marks))
     return marks[0] if is_decimal else ""
+
+
+def _mark_of_other_columns(context: Context) -> str:
+    """Return the decimal mark that the file's other columns show, unless anything speaks against it."""
+    if context.fitted or _shown("number", context.elsewhere):
+        return ""
+    marks = {*_shown("number", context.nearby), *context.marks}
+    if marks == {"."} and not (context.has_commas or context.points_are_months):
+        return "."
+    return "," if marks == {","} else ""
 
 
 def check_day_is_not_year(evidence: Evidence) -> None:

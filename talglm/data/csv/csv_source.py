@@ -88,6 +88,7 @@ class CsvSource(Loaded):
         self._known: Mapping[str, KnownText] = {}
         self._styles: dict[str, set[str]] = {}  # that each column has in its files
         self._grouped: set[str] = set()
+        self._guesses: dict[str, str] = {}  # by column, the warning about a reading that is in doubt
         self.require([*data.types])
 
     def __str__(self) -> str:
@@ -133,7 +134,12 @@ class CsvSource(Loaded):
                     self._settle(column, [sheet for sheet in sheets if column in sheet.evidence])
         self._dialects = {share.part.file: share.part.dialect for share in self._shares}
         self.check_unchanged()
-        for doubt in (*self._doubts(), *self._clashes(columns), *self._dates_left_as_text(columns)):
+        for doubt in (
+            *self._doubts(),
+            *self._guesses.values(),
+            *self._clashes(columns),
+            *self._dates_left_as_text(columns),
+        ):
             warn(doubt, DataWarning)
 
     def _by_file(self) -> list[list[Share]]:
@@ -210,12 +216,21 @@ class CsvSource(Loaded):
         seps = [sheet.dialect.sep for sheet in sheets]
         alike = {sep: Evidence.total(compress(by_file, map(sep.__eq__, seps))) for sep in set(seps)}
         self._styles[column] = set()
+        self._guesses.pop(column, None)
         try:
             kind = kind_of(column, whole, self._given_kind(column, whole), self._known.get(column))
             for sheet, evidence in zip(sheets, by_file, strict=True):
                 suspects, sep = sheet.shares, sheet.dialect.sep
                 context = self._context(column, sheet, alike[sep])
-                reading = reading_of(kind, evidence, self._data, context)
+                reading, is_doubtful = reading_of(kind, evidence, self._data, context)
+                if is_doubtful:
+                    cell = evidence.examples[kind, f"{reading.style}?"]
+                    self._guesses.setdefault(
+                        column,
+                        f"{column} is read with the decimal mark that other columns of {sheet.location} "
+                        f"have, although {cell!r} could have thousands. To confirm or change that, use "
+                        f"talglm.read_csv(path, decimal={reading.style!r}).",
+                    )
                 is_said = self._data.day_first or self._data.year_first is not None or context.fitted == "day"
                 if reading.style == "day" and not is_said:
                     check_day_is_not_year(alike[sep] if evidence.short_dates else evidence)
@@ -225,8 +240,8 @@ class CsvSource(Loaded):
         except DoubtError as doubt:
             candidates = (*suspects, *self._shares)
             share = next(each for each in candidates if doubt.form in evidence_of([each], column).counts)
-            cell = share.parsed.evidence[column].examples.get(doubt.form)
-            raise cell_error(self._shares, share, column, cell, doubt.problem) from None
+            example = share.parsed.evidence[column].examples.get(doubt.form)
+            raise cell_error(self._shares, share, column, example, doubt.problem) from None
 
     def _given_kind(self, column: str, evidence: Evidence) -> str | None:
         """Return the type that the user gives the column; or else gave it in the fit, if it fits."""
@@ -238,7 +253,16 @@ class CsvSource(Loaded):
         dialect = sheet.dialect
         has_commas = any(share.parsed.has_commas for share in sheet.shares)
         fitted, may_group = self._habits.style_of(column, dialect.sep, dialect.marks, sheet.evidence)
-        return Context(dialect.sep, dialect.marks, has_commas, elsewhere, sheet.nearby, fitted, may_group)
+        return Context(
+            dialect.sep,
+            dialect.marks,
+            dialect.points_are_months,
+            has_commas,
+            elsewhere,
+            sheet.nearby,
+            fitted,
+            may_group,
+        )
 
     def _note(self, column: str, reading: Reading, evidence: Evidence) -> None:
         """Remember a column's reading in one file, for `how_read`."""

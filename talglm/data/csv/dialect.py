@@ -16,6 +16,7 @@ _HEAD_BYTES = 1 << 20
 _STRAY_CONTROLS = 2  # in a thousand characters of text; binary data has about thirty
 _LOSSLESS = "surrogateescape"
 _FRACTION = r"(?m)^[-+]?(0[MARK][0-9]+|[0-9]+[MARK]([0-9]{1,2}|[0-9]{4,}))$"  # which cannot be thousands
+_MONTH = r"(?m)^((0?[1-9]|1[0-2])\.(19|20)[0-9]{2}|(19|20)[0-9]{2}\.(0[1-9]|1[0-2]))$"  # 01.2024, 2024.01
 _AS_A_FRAME = "Read it with pandas or its own library, and pass the frame"
 _BINARY_FORMATS = {  # a column's name may begin with the same letters, so these are not tried on text
     rb"PAR1": "is a Parquet file. Give files of one format, and not through read_csv",
@@ -43,6 +44,7 @@ class Dialect:
     names: tuple[str, ...]  # empty for a column without one
     is_shifted: bool  # the first cells are taken for row names, although R did not write the file
     marks: str  # the decimal marks that its first rows show, in any column
+    points_are_months: bool  # those rows show a point, but only in such cells as 01.2024
     is_padded: bool  # the cells have spaces round them
     escape: str | None  # before a quote inside a cell, if that was said
     header: tuple[str, ...]  # the file's own names, or else those that it was given
@@ -80,6 +82,7 @@ def dialect_of(file: File, data: CsvData, habits: Habits) -> Dialect | None:
     header, names = layout_of(file, [line.removeprefix("\ufeff") for line in lines], data, habits)
     cells = "\n".join(cell for record in header.later for cell in record.cells)
     before = "".join(lines[: header.end]) or "\ufeff" * text.startswith("\ufeff")
+    marks = _marks_in(cells)
     first_end = header.end or header.later[0].end
     return Dialect(
         encoding=encoding,
@@ -89,7 +92,8 @@ def dialect_of(file: File, data: CsvData, habits: Habits) -> Dialect | None:
         newline=b"\r" if lines[first_end - 1].endswith("\r") else b"\n",
         names=names,
         is_shifted=header.is_shifted,
-        marks="".join(mark for mark in ".," if re.search(_FRACTION.replace("MARK", mark), cells)),
+        marks=marks,
+        points_are_months="." in marks and "." not in _marks_in(re.sub(_MONTH, "", cells)),
         is_padded=header.is_padded,
         escape=escape,
         header=header.labels if header.end > header.start else names,
@@ -97,6 +101,11 @@ def dialect_of(file: File, data: CsvData, habits: Habits) -> Dialect | None:
         lines_before=header.end,
         is_splittable=not (is_compressed or is_wide or web.is_url(file.location.path)),
     )
+
+
+def _marks_in(cells: str) -> str:
+    """Return the decimal marks that some cells show. Each cell is on a line of its own."""
+    return "".join(mark for mark in ".," if re.search(_FRACTION.replace("MARK", mark), cells))
 
 
 def is_binary(head: bytes) -> bool:

@@ -77,7 +77,7 @@ class _Parser:
         self._common_marks = [*set.intersection(*map(set, part.columns.values() or [()]))]
         self._is_probed = False
         marks = part.dialect.marks  # which are all that a task knows of the rest of its file
-        self._context = Context(part.dialect.sep, marks, has_commas="," in marks)
+        self._context = Context(part.dialect.sep, marks, part.dialect.points_are_months, "," in marks)
         empty_cells = rb'(?:[ %b]|" *+"(?!"))++' % re.escape(part.dialect.sep.encode())
         self._empty_rows = re.compile(rb"(?<![^\r\n])" + empty_cells + rb"(?![^\r\n])")
 
@@ -291,7 +291,7 @@ class _Parser:
                 parsed.foreign = parsed.foreign or "".join(foreign[:1].to_pylist())
                 return labels, Reading("text"), evidence
             before = Evidence({(kind, known.style): 1}) if known and known.kind == kind else Evidence()
-            reading = reading_of(kind, Evidence.total([evidence, before]), data, self._context)
+            reading, _ = reading_of(kind, Evidence.total([evidence, before]), data, self._context)
             _remark(parsed, name, kind, found.clean)
             return found.values(reading), reading, evidence
         except ImpossibleError as error:
