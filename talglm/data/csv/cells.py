@@ -29,7 +29,7 @@ _MONTH = (
 _LOW, _HIGH, _YEAR = "(0?[1-9]|1[0-2])", "(1[3-9]|2[0-9]|3[01])", "([0-9]{4}|[0-9]{2})"
 _SAS_DATE = f"^([0-9]{{1,2}})([A-Za-z]{{3}}){_YEAR}"  # and Stata's: 01JAN2020, or 01JAN20:08:30:00
 _COMPACT_DATE = re.compile(f"[0-9]{{1,2}}/?{_MONTH}/?{_YEAR}([: T,].*)?")
-_SHORT_DATE = "^(?P<first>[0-9]{1,2})[/.][0-9]{1,2}[/.](?P<last>[0-9]{2})(?:$|[ ,T])"
+_SHORT_DATE = r"^\s*(?P<first>[0-9]{1,2})[-/. ][0-9A-Za-z]+\.?[-/. ](?P<last>[0-9]{2})(?:$|[ ,T])"
 _CENTURIES = {19: "69|[7-9][0-9]", 20: "[0-9]{2}"}  # of a year of two digits, as in R and POSIX
 _LONGEST_VALUE = 400  # bytes; a longer cell is not worth normalising, which can multiply its size
 
@@ -193,7 +193,7 @@ class Cells:
         )
 
     def _short_dates(self) -> frozenset[tuple[int, int]]:
-        dates = self.clean.filter(self._are(("time", "?"), ("time", "day")))
+        dates = self.written.filter(self._are(("time", ""), ("time", "?"), ("time", "day")))
         if not len(dates):
             return frozenset()
         firsts, lasts = pc.extract_regex(dates, _SHORT_DATE).drop_null().flatten()
@@ -280,6 +280,8 @@ def _with_full_years(texts: pa.Array) -> pa.Array:
     for century, years in _CENTURIES.items():
         short = f"^({years})([-/.][0-9]{{1,2}}[-/.][0-9]{{1,2}}($|[ ,T]))"
         texts = pc.replace_substring_regex(texts, short, rf"{century}\1\2")
+        named = f"^({years})[-/ ]([A-Za-z]+[.]?)[-/ ]([0-9]{{1,2}})($|[ ,T])"
+        texts = pc.replace_substring_regex(texts, named, rf"\3-\2-{century}\1\4")
     return texts
 
 

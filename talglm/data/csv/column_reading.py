@@ -10,6 +10,7 @@ _RARE_SHARE = 0.05  # of the cells; a true label such as "3+" is usually commone
 _MANY_NUMBERS, _FEW_WORDS = 20, 3  # distinct ones: more than a scale of grades has, and as few as marks are
 _STYLES = {"number": (".", ","), "time": ("day", "month")}
 _MONTHS, _DAYS = 12, 31
+_MONTH_SPREAD = 27  # from the first day of the shortest month to its last
 _NAMES = {"number": "a number", "time": "a date", "boolean": "true or false"}
 
 
@@ -146,20 +147,31 @@ def _mark_of_other_columns(context: Context) -> str:
     return "," if marks == {","} else ""
 
 
-def check_day_is_not_year(evidence: Evidence) -> None:
-    """Raise if dates such as 24/01/13 make more sense with the year first than with the day first."""
-    if ("time", "day") not in evidence.examples or not evidence.short_dates:
-        return
-    firsts, lasts = (set(fields) for fields in zip(*evidence.short_dates, strict=True))
-    may_be_days = min(lasts) > 0 and max(lasts) <= _DAYS
-    vary_more = max(lasts) - min(lasts) > max(firsts) - min(firsts)
-    are_first_days = lasts == {1} and min(firsts) > _MONTHS
-    if may_be_days and (vary_more or are_first_days):
-        raise DoubtError(
-            ("time", "day"),
-            "could have the day or the year first. Say which with talglm.read_csv(path, day_first=True), or "
-            "year_first=True",
-        )
+def year_may_be_first(evidence: Evidence) -> bool:
+    """Return whether dates such as 24/01/13 or 24-Jan-13, read with the day first, may have the year first.
+
+    Days vary more than years do. Raise a DoubtError if the last field runs through a whole month.
+    """
+    firsts = {first for first, _ in evidence.short_dates}
+    lasts = {last for _, last in evidence.short_dates}
+    if max(firsts, default=0) <= _MONTHS or min(lasts) < 1 or max(lasts) > _DAYS:
+        return False
+    if lasts == {1}:  # the first day of each month
+        return min(firsts) > _MONTHS
+    spread = max(lasts) - min(lasts)
+    if spread <= max(firsts) - min(firsts):
+        return False
+    are_month_ends = min(firsts) >= _DAYS - 1  # as in yearly accounts
+    if spread < _MONTH_SPREAD:
+        return not are_month_ends
+    if are_month_ends:
+        return True
+    form = ("time", "day") if ("time", "day") in evidence.counts else ("time", "")
+    raise DoubtError(
+        form,
+        "could have the day or the year first. Say which with talglm.read_csv(path, day_first=True), or "
+        "year_first=True",
+    )
 
 
 def _shown(kind: str, evidence: Evidence) -> list[str]:

@@ -14,7 +14,7 @@ from dask.task_spec import Task, TaskRef
 
 from talglm.data.column_types import common_type, conformed, value_type
 from talglm.data.csv.cells import BLANK, MISSING, Evidence, Reading
-from talglm.data.csv.column_reading import Context, DoubtError, check_day_is_not_year, kind_of, reading_of
+from talglm.data.csv.column_reading import Context, DoubtError, kind_of, reading_of, year_may_be_first
 from talglm.data.csv.dialect import dialect_of
 from talglm.data.csv.file_parts import FilePart
 from talglm.data.csv.header import HEADERLESS_ADVICE
@@ -231,9 +231,15 @@ class CsvSource(Loaded):
                         f"have, although {cell!r} could have thousands. To confirm or change that, use "
                         f"talglm.read_csv(path, decimal={reading.style!r}).",
                     )
-                is_said = self._data.day_first or self._data.year_first is not None or context.fitted == "day"
-                if reading.style == "day" and not is_said:
-                    check_day_is_not_year(alike[sep] if evidence.short_dates else evidence)
+                orders = (self._data.day_first, self._habits.data.day_first, suspects[0].part.data.year_first)
+                is_said = any(order is not None for order in orders) or context.fitted == "day"
+                is_day_first = kind == "time" and reading.style != "month" and evidence.short_dates
+                if is_day_first and not is_said and year_may_be_first(alike[sep]):
+                    self._guesses[column] = (
+                        f"{column} is read with the day first and the year last, although its last field "
+                        "looks like a day. To confirm or change that, use talglm.read_csv(path, "
+                        "day_first=True), or year_first=True."
+                    )
                 self._note(column, reading, evidence)
                 for share in suspects:
                     conform(suspects, share, column, reading)
