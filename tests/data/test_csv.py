@@ -284,6 +284,7 @@ def test_doubtful_labels_are_said(saved):
         ('y,note\n1,"a, b"\n\n2,"\n3,ok\n4,"\n5,"two\nlines"\n', "join several lines"),
         ("g,y\na,1\nTotal a,1\nb,2\nTotal b,2\nGrand total,3\n", "looks like a total"),
         ("g,y\na,1\nb,2\nTotal,3\nc,4\nTotal,4\nTotal,7\n", "looks like a total"),
+        ("g,h\na,b\nG,H\nb,a\n", "repeats its header"),
         ("y,code\n1,038.9\n2,250.5\n", "'038.9' begins with a zero"),
         ("y,t\n1,2024-02-01 00:00:00+01:00\n", "become UTC's"),
         ("y,t\n1,15/06/19\n2,15/06/24\n", "is read with the day first.*year_first="),
@@ -401,6 +402,7 @@ def test_joined_files_lose_their_later_headers(formula, saved, small_parts):
     [
         {"a": ["a", "a", "b"], "b": ["b", "a", "a"]},
         {"brand": ["Total", "Esso", "Aral", "Total"], "y": [1, 2, 3, 4]},
+        {"male": ["Male", "Male", "Female"], "smoker": ["Smoker", "No", "No"]},
         {"ORCID": [7], "y": [1]},
         {"PAR1": [7], "y": [1]},
     ],

@@ -113,19 +113,26 @@ class _Parser:
         header, none = self._dialect.header, np.zeros(0, bool)
         if not all(is_text(value_type(column.type)) for column in columns.values()):
             return none
-        suspects = [_places_in(header, column) >= 0 for column in columns.values() if len(column)]
+        suspects = [
+            _places_in(header, column, any_case=True) >= 0 for column in columns.values() if len(column)
+        ]
         is_suspect = np.array(np.any(suspects, axis=0))
         if not is_suspect.any():
             return none
         named = {name: str(at) for at, name in enumerate(header) if name}
         self._types = {}  # every column is wanted as text
-        rows = self._read(text, has_breaks, [], len(text) + 1, named)
-        places = np.array([_places_in(header, column.filter(is_suspect)) for column in rows.values()]).T
-        expected = [header.index(name) for name in named]
+        rows = [c.filter(is_suspect) for c in self._read(text, has_breaks, [], len(text) + 1, named).values()]
+        places = np.array([_places_in(header, column, any_case=False) for column in rows]).T
+        expected = np.array([header.index(name) for name in named])
         is_in_place = places == expected
         is_repeat = is_in_place.all(axis=1)
         is_reordered = (np.sort(places) == np.sort(expected)).all(axis=1)
         is_header = is_reordered | (2 * is_in_place.sum(axis=1) > len(named))
+        # In another case only the whole header counts, since a column "male" may well hold "Male".
+        is_alike = expected == np.array([_places_in(header, column, any_case=True) for column in rows]).T
+        if len(named) > 1 and is_alike.all(axis=1)[is_alike.any(axis=1)].all():
+            is_repeat |= is_alike.all(axis=1)
+            is_header |= is_repeat
         if is_in_place[~is_header].any():  # a column has its own name among its labels
             return none
         if (is_header & ~is_repeat).any():
@@ -325,11 +332,14 @@ def _remark(parsed: Parsed, name: str, kind: str, column: pa.Array) -> None:
         parsed.remarks[name, kind] = remark
 
 
-def _places_in(header: tuple[str, ...], column: pa.Array) -> Array:
+def _places_in(header: tuple[str, ...], column: pa.Array, *, any_case: bool) -> Array:
     """Return the place of each cell among the header's names, or -1. The first may have a byte-order mark."""
     encoded = column.dictionary_encode()
     names = pa.array([name.strip(_AROUND_NAME) or None for name in header], pa.string())
-    places = pc.index_in(pc.utf8_trim(encoded.dictionary, _AROUND_NAME), names)
+    texts = pc.utf8_trim(encoded.dictionary, _AROUND_NAME)
+    if any_case:
+        names, texts = pc.utf8_lower(names), pc.utf8_lower(texts)
+    places = pc.index_in(texts, names)
     return np.asarray(places.take(encoded.indices).fill_null(-1))
 
 
