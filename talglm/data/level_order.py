@@ -13,7 +13,7 @@ from pyarrow import types
 
 from talglm.data.column_types import conform, is_factor, plain_type, value_type
 from talglm.data.parquet.dictionary_pages import entries_of
-from talglm.data.writer_types import is_by
+from talglm.data.writer_types import is_by, leaf_of
 from talglm.formula.expressions.values import is_text
 
 _PHYSICAL = {"INT32": pa.int32(), "INT64": pa.int64(), "FLOAT": pa.float32(), "DOUBLE": pa.float64()}
@@ -36,11 +36,11 @@ def declaration_in(
     handle: Any, metadata: Any, row_groups: Sequence[int], column: str, kind: pa.DataType
 ) -> Declaration | None:
     """None if the file has lost the order, as pyarrow's do of all but text."""
-    paths = [metadata.schema.column(i).path for i in range(metadata.num_columns)]
-    if not (is_text(plain_type(kind)) or is_by("fastparquet", metadata)):
+    leaf = leaf_of(metadata, column)
+    if leaf is None or not (is_text(plain_type(kind)) or is_by("fastparquet", metadata)):
         return None
     is_enum, pages, blanks = is_by("DuckDB", metadata), [], None
-    for chunk in (metadata.row_group(g).column(paths.index(column)) for g in row_groups):
+    for chunk in (metadata.row_group(g).column(leaf) for g in row_groups):
         if (entries := entries_of(handle, chunk)) is None:
             return None
         if not entries:

@@ -474,9 +474,9 @@ def test_a_folder_of_unlike_files_with_keys(saved, tmp_path):
 
 
 def test_a_file_is_parsed_once_and_spilt(saved, small_parts, as_if_large, monkeypatch, tmp_path):
-    parsed, tables, path = [], file_parts.Part.tables, saved(written(flag=1 * ROWS.flag, day=1))
+    parsed, tables, path = [], file_parts.FilePart.tables, saved(written(flag=1 * ROWS.flag, day=1))
     monkeypatch.setattr(
-        file_parts.Part, "tables", lambda *given: parsed.append(given[0].start) or tables(*given)
+        file_parts.FilePart, "tables", lambda *given: parsed.append(given[0].start) or tables(*given)
     )
     with dask.config.set({"talglm.cache": 0, "temporary-directory": str(tmp_path / "spill")}):
         models = talglm.fit_many(["flag ~ x + town", "flag ~ y"], path, family="binomial")

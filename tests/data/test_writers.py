@@ -279,3 +279,21 @@ def test_an_encoding_that_arrow_lacks_is_not_called_damage(tmp_path):
     ROWS.assign(g=pd.Categorical(ROWS.x > 0))[["amount", "g"]].to_parquet(path, engine="fastparquet")
     with pytest.raises(talglm.DataError, match=r"flags\.parquet has an unsupported encoding.*plain booleans"):
         talglm.fit("amount ~ g", path)
+
+
+def test_a_dotted_categorical_does_not_take_the_order_of_a_structs_field(tmp_path):
+    levels = pa.array(pd.Categorical(["low", "high"] * 2, ["low", "high"], ordered=True))
+    table = pa.table({"a": [{"b": "high"}, {"b": "low"}] * 2, "a.b": levels, "y": [1.0, 5, 3, 7]})
+    pq.write_table(table, tmp_path / "rows.parquet")
+    assert talglm.fit("y ~ `a.b`", tmp_path).coef.tolist() == pytest.approx([2, 4])
+
+
+@pytest.mark.parametrize("levels", [["poor", "fair", "good"], [1, 2, 3]])
+def test_unknown_categories_of_a_dask_frame_stay_ordered(levels):
+    """Only the partitions know that g is ordered."""
+    rows = ROWS.assign(g=pd.Categorical(levels * 200, levels, ordered=True))
+    frame, formula = dd.from_pandas(rows, 2), "amount ~ g + s(x, k=4) + s(x, by=g, k=4)"
+    model = talglm.fit(
+        formula, frame.map_partitions(lambda part: part, meta={**frame.dtypes, "g": "category"})
+    )
+    assert list(model.coef.index) == list(talglm.fit(formula, rows).coef.index)

@@ -215,7 +215,10 @@ class DaskFrameSource(_Frame):
         sample = self._sample([column]).get(column)
         kind = pa.string() if sample is None else _roomy(value_type(sample.type))
         if isinstance(example.dtype, pd.CategoricalDtype):
-            kind = pa.dictionary(pa.int32(), kind, bool(example.dtype.ordered))
+            is_ordered = example.dtype.ordered or (
+                sample is not None and getattr(sample.type, "ordered", False)
+            )
+            kind = pa.dictionary(pa.int32(), kind, bool(is_ordered))
         return common_type(column, {kind: str(self)})
 
     def types_for(self, encoding: Encoding) -> dict[str, pa.DataType]:
