@@ -1,4 +1,4 @@
-"""The least losses of the models that leave out some of a fitted model's columns."""
+"""Finds the least losses of the models that leave out some of a fitted model's columns."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -21,11 +21,14 @@ from talglm.optimize.objective.quadratic import QuadraticModel
 from talglm.optimize.state import State
 
 # A last step of d standard errors that ends within tol leaves an error of about d × tol in the deviance.
-_TOL, _TOL_PER_ROOT = 2e-3, 2e-4  # the second is for each unit of the root of a statistic
-_CHEAP_TOL = 1e-6
+_TOL = 2e-3
+_TOL_PER_ROOT = 2e-4  # is added for each unit of the root of the statistic
+_CHEAP_TOL = 1e-6  # where a pass costs next to nothing
 
 
 class Nested(NamedTuple):
+    """The fit of a model that has only some of a larger one's columns, in the larger one's parameters."""
+
     frozen: Array  # the columns that it leaves out, and those that are aliased in it
     parameters: Array
     loss: float
@@ -33,13 +36,18 @@ class Nested(NamedTuple):
 
 
 def by_quadratic(large: Iterate, left_out: Sequence[Array], *, is_separated: bool) -> Requests[list[Nested]]:
-    """Each model's optimum under the large one's quadratic model, which is exact for least squares."""
-    model, aliased = large.model, large.state.rank.aliased
-    gram, objective = model.evaluation.curvature("expected").fixed, model.objective
+    """Return each smaller model's optimum under the large one's quadratic, which is exact for least squares.
+
+    `left_out` has a mask over the fixed parameters for each smaller model.
+    """
+    model = large.model
+    objective = model.objective
+    aliased = large.state.rank.aliased
+    gram = model.evaluation.curvature("expected").fixed
     if aliased.any() and is_separated:  # rows at their limit have no weight, but do count for the rank
         sums = yield from objective.reduce([Recession(objective.layout, 0.0 * aliased)], "collinearity")
         gram = take_information(objective.layout, sums, "rest")
-    return [_restricted(model, out | _still_aliased(gram, aliased, out)) for out in left_out]
+    return [_restricted(model, mask | _still_aliased(gram, aliased, mask)) for mask in left_out]
 
 
 def _still_aliased(gram: Array, aliased: Array, left_out: Array) -> Array:
@@ -53,14 +61,15 @@ def _still_aliased(gram: Array, aliased: Array, left_out: Array) -> Array:
 
 
 def _restricted(model: QuadraticModel, frozen: Array) -> Nested:
-    here, curvature = model.evaluation, model.evaluation.curvature("expected")
+    """Minimise the quadratic L + g's + s'Hs / 2 over the steps s that bring the frozen parameters to zero."""
+    evaluation = model.evaluation
+    curvature = evaluation.curvature("expected")
     if isinstance(curvature, Whitened):  # its columns mix those that are left out into the others
         curvature = curvature.root
     step = np.where(frozen, -model.parameters, 0.0)
-    step -= curvature.factor(model.penalty, frozen).solve(here.gradient + curvature.fixed @ step)
-    return Nested(
-        frozen, model.parameters + step, float(here.loss + here.gradient @ step + curvature.along(step) / 2)
-    )
+    step -= curvature.factor(model.penalty, frozen).solve(evaluation.gradient + curvature.fixed @ step)
+    loss = evaluation.loss + evaluation.gradient @ step + curvature.along(step) / 2
+    return Nested(frozen, model.parameters + step, float(loss))
 
 
 def refitted(
@@ -72,13 +81,18 @@ def refitted(
     *,
     may_borrow: bool,
 ) -> Requests[list[Nested]]:
-    """`statistics` are about how large the differences of deviances are that will be taken."""
-    here, pool = large.model.evaluation, Pool(large.model.objective)
-    curvature = here.curvature("expected")
+    """Fit each smaller model exactly, from its start, with passes that all of them share.
+
+    statistics: about how large each difference of deviances will be. A large one needs fewer digits.
+    may_borrow: whether the fits may step with the large model's curvature in place of their own.
+    """
+    evaluation = large.model.evaluation
+    curvature = evaluation.curvature("expected")
     hessian = curvature.fixed
+    pool = Pool(large.model.objective)
 
     def borrowed(weight: float) -> Array:
-        return np.asarray(hessian * (weight / here.weight))
+        return np.asarray(hessian * (weight / evaluation.weight))
 
     fits = []
     for start, statistic in zip(starts, statistics, strict=True):
@@ -93,7 +107,8 @@ def refitted(
         fits.append(
             pooled(pool, objective, state, replace(rule, tol=tol), borrowed if is_borrowing else None)
         )
-    found = yield from pool.run(fits)
+    results = yield from pool.run(fits)
     return [
-        Nested(s.frozen, f.parameters, f.loss, f.has_converged) for s, f in zip(starts, found, strict=True)
+        Nested(start.frozen, fit.parameters, fit.loss, fit.has_converged)
+        for start, fit in zip(starts, results, strict=True)
     ]

@@ -21,13 +21,14 @@ from talglm.optimize.objective.penalties import Penalty
 
 LEAST_L1_RATIO = 1e-3  # glmnet's, so that a ridge has a largest strength too
 # glmnet's ratios of the last strength to the first, with more columns than rows or fewer.
-_SHORT, _LONG = 1e-2, 1e-4
+_WIDE_RATIO = 1e-2
+_TALL_RATIO = 1e-4
 _ABOVE = 1 + 1e-9  # so that rounding leaves no slope at the first strength
 _LEAST_ALPHA = float(np.finfo(float).eps)  # the first strength, if no slope has any gradient
 _MOST_DECADES = 60  # by which the last strength is lowered. A ridge needs two for each in a column's units
 _LEAST_RESIDUAL = 1e-13  # of the Pearson statistic that it is subtracted from; less is rounding
-# How many times over a ridge shrinks the slopes at its first strength: at least, and if that is moved.
-_LEAST_SHRINKAGE, _AMPLE_SHRINKAGE = 10, 1000
+_LEAST_SHRINKAGE = 10  # how many times over a ridge must shrink the slopes at glmnet's first strength
+_AMPLE_SHRINKAGE = 1000  # and how many times it does, if that strength has to be moved
 
 
 class Grid(NamedTuple):
@@ -61,19 +62,19 @@ class LocalLoss:
 
     @property
     def is_saturated(self) -> bool:
-        """Whether there are so many columns that the unpenalised fit passes through every row."""
+        """Return whether there are so many columns that the unpenalised fit passes through every row."""
         return self.rows.rows <= self.layout.scaling.width
 
     @cached_property
     def _unpenalised_step(self) -> Array:
-        """Newton's step. A second solve undoes the damping that dependent columns need."""
+        """Return Newton's step. A second solve undoes the damping that dependent columns need."""
         factor = Cholesky.of(self.hessian)
         step = -factor.solve(self.gradient)
         return np.asarray(step - factor.solve(self.gradient + self.hessian @ step))
 
     @cached_property
     def dispersion(self) -> float:
-        """The dispersion that the unpenalised fit would have, which is never zero."""
+        """Return the dispersion that the unpenalised fit would have, which is never zero."""
         if self.pearson is None:
             return min(self.rows.weight / self.rows.rows, 1.0)
         residual = self.pearson + float(self.gradient @ self._unpenalised_step)
@@ -129,20 +130,20 @@ def strengths(
     `null` is the loss at the model without slopes. `penalty_at` takes an alpha and an l1_ratio.
     """
     is_wide = null.rows.rows < null.layout.scaling.width - 1
-    ratio = grid.ratio or (_SHORT if is_wide else _LONG)
+    ratio = grid.ratio or (_WIDE_RATIO if is_wide else _TALL_RATIO)
     first = _least_without_slopes(null, penalty_at(1.0, 1.0)) / max(l1_ratio, LEAST_L1_RATIO)
     first = first or _LEAST_ALPHA
     is_adequate = null.is_negligible(penalty_at(first * ratio, l1_ratio), _ADEQUATE)
     if l1_ratio < LEAST_L1_RATIO:
         halving = _ridge_that_halves(null, penalty_at(1.0, 0.0))
         if not is_adequate or first < _LEAST_SHRINKAGE * halving:
-            first, is_adequate = _AMPLE_SHRINKAGE * halving, False
+            first = _AMPLE_SHRINKAGE * halving
+            is_adequate = False
     if not is_adequate:
-        ratios = ratio * 0.1 ** np.arange(_MOST_DECADES)
-        weak_enough = (
-            each for each in ratios if null.is_negligible(penalty_at(first * each, l1_ratio), _AMPLE)
-        )
-        ratio = next(weak_enough, ratios[-1])
+        lower_ratios = ratio * 0.1 ** np.arange(_MOST_DECADES)
+        for ratio in lower_ratios:
+            if null.is_negligible(penalty_at(first * ratio, l1_ratio), _AMPLE):
+                break
     return np.asarray(first * np.geomspace(1, ratio, grid.size))
 
 

@@ -1,4 +1,4 @@
-"""Which folds of a cross-validation can be scored.
+"""Finds which folds of a cross-validation can be scored.
 
 If the rows outside a fold lack a class, their fit gives it no chance, and the fold's deviance is infinite
 at every strength. Any finite score would only show where the intercept had stopped on its way to infinity.
@@ -36,17 +36,19 @@ def unscorable_folds(coordinates: Coordinates, training: Mapping[int, TrainingSe
     family = coordinates.layout.family
     if family.has_intercept and not coordinates.has_intercept_column:  # the penalty keeps all finite
         return {}
-    causes, has_one_class = {}, False
-    for number, each in training.items():
-        if each.class_weights is None:
-            lacking, n_present = _lacking_side(coordinates, each.rows), 1
+    causes = {}
+    has_one_class = False
+    for number, outside in training.items():
+        if outside.class_weights is None:
+            lacking = _lacking_side(coordinates, outside.rows)
+            n_present = 1
         else:
-            lacking = _lacking_classes(getattr(family, "classes", ()), each.class_weights)
-            n_present = int(np.count_nonzero(each.class_weights))
+            lacking = _lacking_classes(getattr(family, "classes", ()), outside.class_weights)
+            n_present = int(np.count_nonzero(outside.class_weights))
         if lacking:
             response = coordinates.encoding.spec.formula.response
             assert response
-            causes[number] = f"{each.fold} has every row in which {response.name} is {lacking}"
+            causes[number] = f"{outside.fold} has every row in which {response.name} is {lacking}"
             has_one_class |= n_present == 1
     if causes and (has_one_class or len(training) - len(causes) < _LEAST_FOLDS):
         raise FitError(
@@ -63,7 +65,8 @@ def _lacking_classes(classes: Sequence[str], weights: Array) -> str:
 
 def _lacking_side(coordinates: Coordinates, rows: DataSummary) -> str:
     """Return what a response lacks that is always on one edge of its range, or else no text."""
-    family, classes = coordinates.layout.family, coordinates.encoding.classes
+    family = coordinates.layout.family
+    classes = coordinates.encoding.classes
     least, greatest = rows.extremes[:2]
     if greatest == 0 and not family.accepts(np.array([-1.0]))[0]:
         return repr(classes.labels[1]) if classes else "above 0"
