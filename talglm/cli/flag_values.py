@@ -143,7 +143,7 @@ def machines_from(
         if scheduler is None and workers is None:
             yield
             return
-        from talglm.engine.cluster import connect  # which imports distributed, and so is slow
+        from talglm.engine.connecting import connect  # which imports distributed, and so is slow
 
         with connect(scheduler, workers):
             yield

@@ -1,1 +1,1 @@
-"""The map-reduce over chunks, and what surrounds it. The only code that schedules."""
+"""Runs the map-reduce over chunks, for fits and surveys. It is the only code that schedules."""

@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from talglm.engine.dataset import Dataset
-from talglm.engine.graph import one_blas_thread
 from talglm.engine.held_rows import sum_held_rows
 from talglm.engine.scanner import Asked, Scanner
+from talglm.engine.tasks import one_blas_thread
 from talglm.errors import TalglmError
 from talglm.kernels.request import Reply, Request, Requests, Stages
 from talglm.kernels.stepping import Stepper, answered_by, result_or_error, rounds

@@ -1,13 +1,14 @@
 """Runs the one read that CSV and streams need before their types and sizes are known."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from talglm.data.known_text import KnownText
 from talglm.data.source import Load, Loaded
-from talglm.engine.graph import Watch, plan_loads
+from talglm.engine.graph import plan_loads
 from talglm.engine.runner import ReadInProgress, Runner
+from talglm.engine.tasks import Watch
 from talglm.kernels.request import Read
 from talglm.storage.spill import Spill
 
@@ -29,15 +30,20 @@ def load(
 
 @dataclass(frozen=True)
 class _RunnerLoader:
+    """What a source loads itself with: it runs the source's tasks, and shows their progress."""
+
     runner: Runner
     reading: ReadInProgress
     spill: Spill | None
 
     def tick(self, rows: int) -> None:
+        """Show that the source has read some rows itself, of a number that is not known."""
         self.reading.advance(0.0, rows)
 
     def map(self, loads: Sequence[Load]) -> list[tuple[Any, Any]]:
-        self.reading.n_chunks, watch = len(loads), Watch(self.reading.batch)
-        advance: Callable[[float], None] = lambda share: self.reading.advance(share, 0)  # noqa: E731
-        reports, held = self.runner.computed(plan_loads(loads, watch, self.spill), watch, advance)
+        """Run the loads as tasks, and return each one's report with what it has stored."""
+        self.reading.n_chunks = len(loads)
+        watch = Watch(self.reading.batch)
+        tasks = plan_loads(loads, watch, self.spill)
+        reports, held = self.runner.compute(tasks, watch, lambda share: self.reading.advance(share, 0))
         return list(zip(reports, held, strict=True))

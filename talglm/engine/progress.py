@@ -12,28 +12,33 @@ Advance = Callable[[float, int], None]
 
 
 class Progress:
-    """Shows nothing."""
+    """Is told of each read, and shows nothing. Its subclasses show something."""
 
     @contextlib.contextmanager
     def reading(self, title: str) -> Iterator[Advance]:
+        """Show a read while the block runs, and give the function that any thread may report to."""
         yield lambda share, rows: None
 
     def finished(self, title: str, rows: int, seconds: float) -> None:
-        pass
+        """Show that a read has ended without an error."""
 
 
 class Lines(Progress):
-    """One plain line for each read, for logs."""
+    """Prints one plain line for each read, for logs."""
 
     def finished(self, title: str, rows: int, seconds: float) -> None:
+        """Print the read's rows, time and rate to stderr."""
         rate = _rate(rows, seconds)
         with contextlib.suppress(OSError):  # a lost log is no reason to lose the fit
             print(f"talglm: {title}: {rows:,} rows in {seconds:.2f} s, {rate}", file=sys.stderr, flush=True)
 
 
 class Bar(Progress):
+    """Draws a bar for each read, in a terminal or a notebook."""
+
     @contextlib.contextmanager
     def reading(self, title: str) -> Iterator[Advance]:
+        """Draw the bar on stderr, with the rate and the time left, and erase it when the read ends."""
         from rich import progress
         from rich.console import Console
 
@@ -45,17 +50,18 @@ class Bar(Progress):
             progress.TimeRemainingColumn(compact=True),
             "left",
         ]
-        started, done, lock = time.perf_counter(), 0, threading.Lock()
-        with progress.Progress(
-            *columns, console=Console(stderr=True), transient=True, redirect_stdout=False
-        ) as bar:
+        started = time.perf_counter()
+        rows_done = 0
+        lock = threading.Lock()
+        console = Console(stderr=True)
+        with progress.Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
             task = bar.add_task(title, total=1.0, rate="")
 
             def advance(share: float, rows: int) -> None:
-                nonlocal done
+                nonlocal rows_done
                 with lock:
-                    done += rows
-                    bar.update(task, advance=share, rate=_rate(done, time.perf_counter() - started))
+                    rows_done += rows
+                    bar.update(task, advance=share, rate=_rate(rows_done, time.perf_counter() - started))
 
             yield advance
 
@@ -66,7 +72,10 @@ def _rate(rows: int, seconds: float) -> str:
 
 
 def progress_for(wanted: bool | None) -> Progress:
-    """None shows a bar where someone is watching. True shows lines where a bar cannot be drawn."""
+    """Choose the display for the option `progress`.
+
+    Unless it is False, a bar is drawn where someone is watching. Elsewhere, only True shows anything: lines.
+    """
     ipython = sys.modules.get("IPython")
     in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
     if wanted is not False and (in_notebook or (sys.stderr is not None and sys.stderr.isatty())):

@@ -31,37 +31,51 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Reader:
-    """One model's way to the data. `Session.reader` makes one."""
+    """Learns what one model needs to know of the data before it can be encoded. `Session.reader` makes one.
+
+    A *survey* is a read of only a few columns, such as the one that finds a factor's levels.
+    """
 
     source: Source
     spec: Spec
     runner: Runner
-    segment: Segment | None = None
+    segment: Segment | None = None  # the rows with one value of a key, if the model is for only those
     folds: Folds | None = None
-    history: list[Read] = field(default_factory=list)
+    history: list[Read] = field(default_factory=list)  # the reads that this model has had a part in
 
     def surveys(self, family: Family) -> Surveys[Encoding]:
         """Find the knots and the levels, and with them the model's columns."""
         types = self.source.types(self.spec.columns)
         LevelScan(self.spec, family, types).factors  # noqa: B018  It checks the types, before any read
-        scan = LevelScan((yield from learn(self.spec, types, self._is_large)), family, types)
-        encoding = scan.encoding((yield scan) if scan.is_needed else Sums())
-        for name, levels in {**encoding.factors, **encoding.group_levels}.items():
-            if self.source.has_typed_labels and (doubt := alike_labels(name, levels)):
-                warn(doubt, DataWarning)
+        spec = yield from learn(self.spec, types, self._is_large)
+        scan = LevelScan(spec, family, types)
+        sums = Sums()
+        if scan.is_needed:
+            sums = yield scan
+        encoding = scan.encoding(sums)
+        if self.source.has_typed_labels:
+            for name, levels in {**encoding.factors, **encoding.group_levels}.items():
+                doubt = alike_labels(name, levels)
+                if doubt:
+                    warn(doubt, DataWarning)
         return encoding
 
     def surveyed(self, surveys: Surveys[T]) -> T:
+        """Make the reads that the surveys ask for, for this model alone, and return their result."""
         (outcome,) = survey(self.source, self.runner, [(surveys, self.segment, self.history)])
         if isinstance(outcome, TalglmError):
             raise outcome
         return outcome
 
     def scan_levels(self, family: Family) -> Encoding:
+        """Survey the data for this model alone, and return its encoding."""
         return self.surveyed(self.surveys(family))
 
     def count_keys(self, option: str, key: Expression, most: int) -> tuple[Key, Array, int]:
-        """The key with its levels, the rows of each, and the rows that have none. The filter applies."""
+        """Return the key with its levels, the count of each level's rows, and that of the rows with none.
+
+        Only rows that pass the filter count. More than `most` levels are an error, which names the `option`.
+        """
         condition = self.spec.roles.get("filter")
         types = self.source.types([*key.columns, *(condition.columns if condition else ())])
         check_key(option, key, empty_batch(types))
@@ -70,7 +84,8 @@ class Reader:
         def surveys() -> Surveys[Sums]:
             return (yield KeyCount(option, key, most, self.spec, types))
 
-        if "counts" not in (sums := self.surveyed(surveys())):
+        sums = self.surveyed(surveys())
+        if "counts" not in sums:
             raise no_rows(self.spec, [str(key)])
         levels, rows = sums["counts"].in_order(kind)
         check_keys(option, key, most, len(levels))
@@ -78,9 +93,11 @@ class Reader:
 
     @property
     def _is_large(self) -> bool:
+        """Return whether the data may be long enough to be worth loading the compiled loops."""
         return self.source.n_rows is None or not is_small(self.source.n_rows, 0)
 
     def encoder(self, encoding: Encoding, family: Family) -> Encoder:
+        """Return what turns a batch of this model's rows into its columns."""
         of_folds = self.folds.expression.columns if self.folds and self.folds.expression else ()
         types = self.source.types([*encoding.spec.columns, *of_folds])
         unseen = "nan" if encoding.absorption else "raise"  # which leaves out the levels that were dropped

@@ -1,9 +1,10 @@
 """Runs map-reduces on threads or on the active cluster, and keeps the record of what was read."""
 
 import contextlib
+import math
 import sys
 import time
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 from weakref import WeakSet
@@ -14,9 +15,10 @@ from dask.base import get_scheduler
 
 from talglm.data.source import Chunks, Source
 from talglm.engine import settings
-from talglm.engine.graph import READ, SharedWork, TaskGraph, Watch, Work, one_blas_thread, plan, run_here
-from talglm.engine.pieces import OfPieces, Scattered, each_held
+from talglm.engine.graph import TaskGraph, plan
+from talglm.engine.pieces import OfPieces, PieceKey, Scattered, held_sums
 from talglm.engine.progress import Advance, Progress
+from talglm.engine.tasks import READ, SharedWork, Watch, Work, one_blas_thread, sum_chunks
 from talglm.kernels.request import Read
 from talglm.kernels.sums import Sums
 from talglm.storage import Location
@@ -27,20 +29,25 @@ if TYPE_CHECKING:
 
 
 # A graph costs the driver and the scheduler memory and time for each task, so past this many
-# a task takes several chunks. There are still enough to keep every thread busy to the end.
-_MOST_TASKS, _TASKS_PER_THREAD = 512, 16
+# a task takes several chunks.
+_MOST_TASKS = 512
+_TASKS_PER_THREAD = 16  # a large cluster gets more, to keep every thread busy to the end
 _SUMS_HELD_BYTES = 64 << 20  # by a task that adds up others' results
-_LARGE_SUMS_BYTES, _ALL_SUMS_BYTES = 8 << 20, 128 << 20  # of one task; and then of all, on short data
-_SUMS_BYTES_PER_ROW = 16  # on long data. A task's piece is then about as large as its sums
-_GUESSED_CHUNK_ROWS = 100_000
-_HELD_SHARE = 0.5  # of the cache's budget, and beside it
+_MOST_FAN_IN = 8  # results that such a task adds up, however small they are
+_LARGE_SUMS_BYTES = 8 << 20  # of one task; sums that are larger get fewer tasks
+_ALL_SUMS_BYTES = 128 << 20  # that all those tasks may then make, on short data
+_SUMS_BYTES_PER_ROW = 16  # and on long data. A task's piece is then about as large as its sums
+_GUESSED_CHUNK_ROWS = 100_000  # where the chunks' sizes are unknown
+_HELD_SHARE = 0.5  # of the cache's budget: what pieces and loaded columns may take in memory, beside it
 WORTH_THREADS_BYTES = 2 << 20  # of rows; fewer are summed before a graph would be scheduled
 
 
 @dataclass
 class Runner:
+    """Runs one session's map-reduces, shows their progress, and lists them in its `history`."""
+
     cluster: "Cluster | None" = None
-    get: Any = dask.threaded.get
+    get: Any = dask.threaded.get  # Dask's scheduler, where there is no cluster
     progress: Progress = field(default_factory=Progress)
     history: list[Read] = field(default_factory=list)
     n_threads: int = 1  # of the cluster, when the work began
@@ -49,7 +56,10 @@ class Runner:
 
     @classmethod
     def for_source(cls, source: Source, progress: Progress) -> "Runner":
-        """Use the scheduler that any Dask collection would."""
+        """Return a runner with the scheduler that any Dask collection would use.
+
+        Data that is in this process's memory stays on its threads, even if there is a cluster.
+        """
         # Asking imports distributed, which is slow. If it is not loaded, there is no client.
         is_chosen = "distributed" in sys.modules or dask.config.get("scheduler", None)
         get = (get_scheduler() if is_chosen else None) or dask.threaded.get
@@ -70,24 +80,28 @@ class Runner:
 
     @property
     def n_passes(self) -> int:
+        """Return how many of the reads so far took in all the rows and columns."""
         return sum(read.is_pass for read in self.history)
 
     @property
     def most_tasks(self) -> int:
+        """Return how many tasks may sum the chunks of one read."""
         return max(_MOST_TASKS, _TASKS_PER_THREAD * self.n_threads)
 
     @property
     def fewest_tasks(self) -> int:
-        """That are worth a graph of their own. Only a large cluster changes this, or `most_tasks`."""
+        """Return how few tasks are worth a graph of their own. Only a large cluster raises this."""
         return self.n_threads if self.most_tasks > _MOST_TASKS else 2
 
     def cache_bytes(self) -> int:
-        if (chosen := settings.cache_bytes()) is not None:
+        """Return the budget for keeping encoded chunks: the user's, or one that suits the machines."""
+        chosen = settings.cache_bytes()
+        if chosen is not None:
             return chosen
         return self.cluster.cache_bytes() if self.cluster else settings.LOCAL_CACHE_BYTES
 
     def new_spill(self) -> Spill | None:
-        """A cluster's workers have their own."""
+        """Return a store that overflows to disk, or None on a cluster, whose workers have their own."""
         return None if self.cluster else Spill(int(_HELD_SHARE * self.cache_bytes()))
 
     @contextlib.contextmanager
@@ -110,6 +124,7 @@ class Runner:
         self.progress.finished(title, reading.rows_read, self.history[-1].seconds)
 
     def run(self, work: Work, chunks: Chunks, purpose: str, *, is_pass: bool) -> Sums:
+        """Do the work on all the chunks, and return the sums."""
         return self.run_keeping(work, chunks, dict(enumerate(chunks.items)), purpose, is_pass=is_pass)[0]
 
     def run_keeping(
@@ -125,9 +140,12 @@ class Runner:
         sums_bytes: int = 0,
         holds: bool = False,
     ) -> tuple[Sums, dict[int, Any]]:
-        """Reduce these items. Those in `keep` come back encoded, to stand in for them from now on.
+        """Do the work on some chunks, and return the sums, and by number the chunks that were kept.
 
-        `sums_bytes` is about how large one task's result is. If the work `holds`, those sums become pieces.
+        items: by number, the chunks to read, or what an earlier read has kept in their place.
+        keep: the numbers of those that come back encoded by `encode`, to stand in for them from now on.
+        sums_bytes: about how large one task's result is.
+        holds: whether the work makes `Held` sums. They stay with their tasks, and come back as `Pieces`.
         """
         if not items:
             return Sums({READ: 0}), {}
@@ -136,30 +154,40 @@ class Runner:
             spill = self.new_spill() if holds else None
             job = SharedWork(work, Watch(reading.batch), encode, holds, spill)
             n_tasks = self._n_tasks(sums_bytes, n_rows or _GUESSED_CHUNK_ROWS * len(items))
-            tasks = plan(job, items, keep, _fan_in(sums_bytes), -(-len(items) // n_tasks))
+            tasks = plan(job, items, keep, _fan_in(sums_bytes), math.ceil(len(items) / n_tasks))
             tasks.graph.update(chunks.graph)
             sums: Sums
-            sums, staying = self.computed(tasks, job.watch, lambda share: reading.chunks(share * len(items)))
+            sums, staying = self.compute(tasks, job.watch, lambda share: reading.chunks(share * len(items)))
             reading.rows_read += sums[READ]
+        n_kept = len(tasks.kept)
         if holds:
-            self._scattered.add(scattered := Scattered(staying[len(tasks.kept) :], spill))
-            for fit, own, name, held in each_held(sums):
-                own[name] = _ScatteredPieces(self, scattered, (fit, name), held.n_rows)
-        pairs = zip(tasks.kept.values(), staying, strict=False)
-        return sums, {number: each for numbers, each in pairs for number in numbers}
+            self._attach_pieces(sums, Scattered(staying[n_kept:], spill))
+        kept: dict[int, Any] = {}
+        for numbers, encoded in zip(tasks.kept.values(), staying[:n_kept], strict=True):
+            kept |= dict.fromkeys(numbers, encoded)
+        return sums, kept
+
+    def _attach_pieces(self, sums: Sums, scattered: Scattered) -> None:
+        """Put in place of each held sum what lets its fit reduce over the pieces."""
+        self._scattered.add(scattered)
+        for fit, fit_sums, name, held in held_sums(sums):
+            fit_sums[name] = _ScatteredPieces(self, scattered, (fit, name), held.n_rows)
 
     def _n_tasks(self, sums_bytes: int, n_rows: int) -> int:
-        """Large sums take time to clear and to add, and memory while they wait, so they get fewer tasks."""
+        """Return how many tasks a read may have.
+
+        Large sums take time to clear and to add, and memory while they wait, so they get fewer tasks.
+        """
         if sums_bytes <= _LARGE_SUMS_BYTES:
             return self.most_tasks
         threads = self.n_threads if self.cluster else dask.system.CPU_COUNT
-        worth = max(_ALL_SUMS_BYTES, _SUMS_BYTES_PER_ROW * n_rows) // sums_bytes
-        return min(max(worth // threads, 1) * threads, self.most_tasks)
+        affordable = max(_ALL_SUMS_BYTES, _SUMS_BYTES_PER_ROW * n_rows) // sums_bytes
+        return min(max(affordable // threads, 1) * threads, self.most_tasks)
 
-    def computed(
+    def compute(
         self, tasks: TaskGraph, watch: Watch, advance: Callable[[float], None]
     ) -> tuple[Any, list[Any]]:
-        """With what stays of the tasks: the kept chunks, and then the pieces."""
+        """Run a graph, and return its result and what stays of it: the kept chunks, and then the pieces."""
         if self.cluster:
             return self.cluster.run(tasks, advance)
         try:
@@ -170,29 +198,35 @@ class Runner:
         return sums, staying
 
     def over_pieces(self, work: Work, pieces: Sequence[Any], sums_bytes: int) -> Sums:
-        """On a cluster each piece has its own task, so that none has to travel."""
-        job, items = SharedWork(work, Watch()), dict(enumerate(pieces))
+        """Do the work on these pieces, and return the sums. It is not recorded as a read."""
+        job = SharedWork(work, Watch())
+        items = dict(enumerate(pieces))
         if not self.cluster and sum(piece.nbytes for piece in pieces) < WORTH_THREADS_BYTES:
-            return run_here(job, list(items), *pieces)
-        per_task = 1 if self.cluster else -(-len(items) // dask.system.CPU_COUNT)
+            return sum_chunks(job, list(items), *pieces)
+        # On a cluster each piece has its own task, so that none has to travel.
+        per_task = 1 if self.cluster else math.ceil(len(items) / dask.system.CPU_COUNT)
         tasks = plan(job, items, (), _fan_in(sums_bytes), per_task)
-        return Sums(self.computed(tasks, job.watch, lambda share: None)[0])
+        sums, _ = self.compute(tasks, job.watch, lambda share: None)
+        return Sums(sums)
 
     def release_pieces(self) -> None:
-        """Those of a pass go when the fit lets go of them, unless a traceback holds on."""
+        """Release any pieces that are left. They go when their fit lets go, unless a traceback holds on."""
         for scattered in list(self._scattered):
             scattered.release()
 
 
 def _fan_in(sums_bytes: int) -> int:
-    return min(max(_SUMS_HELD_BYTES // (sums_bytes + 1), 2), 8)
+    """Return how many results of this size one task adds up."""
+    return min(max(_SUMS_HELD_BYTES // (sums_bytes + 1), 2), _MOST_FAN_IN)
 
 
 @dataclass(frozen=True)
 class _ScatteredPieces:
+    """One held sum of a pass, as the `Pieces` that its fit is given."""
+
     runner: Runner
     scattered: Scattered
-    key: tuple[Hashable, Hashable]
+    key: PieceKey
     n_rows: int
 
     def reduce(self, add: Callable[[Any, Sums], None], sums_bytes: int) -> Sums:
@@ -201,15 +235,22 @@ class _ScatteredPieces:
 
 @dataclass
 class ReadInProgress:
+    """Turns what a read's tasks report into the share of it that is done."""
+
     advance: Advance
     n_rows: int  # zero if unknown
     n_chunks: int
     rows_read: int = 0
-    _begun: set[int] = field(default_factory=set)
+    _begun: set[int] = field(default_factory=set)  # the chunks that have reported a batch
 
     def batch(self, number: int, rows: int) -> None:
-        self.advance(rows / self.n_rows if self.n_rows else (number not in self._begun) / self.n_chunks, rows)
+        """Show one batch of a chunk. If the rows are unknown, a chunk counts in full at its first batch."""
+        if self.n_rows:
+            self.advance(rows / self.n_rows, rows)
+        else:
+            self.advance(0.0 if number in self._begun else 1 / self.n_chunks, rows)
         self._begun.add(number)
 
     def chunks(self, count: float) -> None:
+        """Show that so many more chunks are done, which is all that a cluster reports."""
         self.advance(count / self.n_chunks, int(self.n_rows * count / self.n_chunks))

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple, Self
 from talglm.data.encode.encoder import Encoder
 from talglm.data.encode.shared_encoding import Encoders
 from talglm.data.source import Chunks
-from talglm.engine.graph import READ, Encoded
 from talglm.engine.runner import Runner
+from talglm.engine.tasks import READ, Encoded
 from talglm.errors import DataError, TalglmError
 from talglm.kernels.block import Block
 from talglm.kernels.sums import Fallible, Reducer, Sums, any_holds
@@ -21,7 +21,7 @@ _ENOUGH_ROWS = 1000  # in one partition, to guess the others' from
 
 
 def spread(count: int, among: int) -> list[int]:
-    """`count` numbers below `among`, evenly spaced."""
+    """Return `count` evenly spaced numbers below `among`, or all of them if there are fewer."""
     count = min(count, among)
     return [int((i + 0.5) * among / count) for i in range(count)]
 
@@ -29,38 +29,44 @@ def spread(count: int, among: int) -> list[int]:
 class Asked(NamedTuple):
     """One fit's part in a read."""
 
-    owner: int  # its encoder
+    owner: int  # the place of its encoder among the scanner's
     reducers: Sequence[Reducer]
     chunks: Collection[int] | None = None  # if not all that are read
 
 
 @dataclass(frozen=True)
-class _Reduce:
+class _SharedRead:
+    """The work of one read: each fit's sums go under its own place in `asked`."""
+
     encoders: Encoders
     asked: Sequence[Asked]
 
     def __call__(self, number: int, chunk: Any, sums: Sums) -> Iterator[int]:
-        by_owner: dict[int, list[tuple[Fallible, Sequence[Reducer]]]] = {}
+        by_owner: dict[int, list[tuple[Fallible, Sequence[Reducer]]]] = {}  # the fits that want this chunk
         for fit, (owner, reducers, chunks) in enumerate(self.asked):
             if chunks is None or number in chunks:
                 by_owner.setdefault(owner, []).append((sums.setdefault(fit, Fallible()), reducers))
         is_kept = isinstance(chunk, Encoded)
-        for part in chunk.blocks[number] if is_kept else self.encoders.parts(number, chunk, by_owner):
-            if isinstance(part, int):
+        parts = chunk.blocks[number] if is_kept else self.encoders.parts(number, chunk, by_owner)
+        for part in parts:
+            if isinstance(part, int):  # the count of a batch's rows
                 yield part
                 continue
-            for own, reducers in by_owner.get(part.owner, ()):
+            for answer, reducers in by_owner.get(part.owner, ()):
                 if isinstance(part.content, Block):
-                    add_block(part.content, reducers, own.sums)
-                else:
-                    own.error = own.error or part.content
+                    add_block(part.content, reducers, answer.sums)
+                else:  # the error that the encoder met
+                    answer.error = answer.error or part.content
 
 
 def add_block(block: Block, reducers: Sequence[Reducer], sums: Sums) -> None:
-    for name, count in (*block.tally.items(), (READ, block.n_read)):
+    """Add the block's tallies to the sums, and what each reducer makes of its rows, if any are left."""
+    for name, count in block.tally.items():
         sums.add(name, count)
-    for reducer in reducers if len(block) else ():
-        reducer(block, sums)
+    sums.add(READ, block.n_read)
+    if len(block):
+        for reducer in reducers:
+            reducer(block, sums)
 
 
 def _count_rows(number: int, chunk: Any, sums: Sums) -> Iterator[int]:
@@ -68,107 +74,130 @@ def _count_rows(number: int, chunk: Any, sums: Sums) -> Iterator[int]:
 
 
 class Scanner:
+    """Makes the reads of all the models that share some chunks, and keeps encoded chunks between them.
+
+    A read of only some chunks is a *look*. Use the scanner in a `with` block, which ends the cache.
+    """
+
     def __init__(self, chunks: Chunks, encoders: Sequence[Encoder], runner: Runner, *, cache: bool) -> None:
-        self.chunks, self.runner, self._may_cache = chunks, runner, cache
-        has_folds = chunks.sizes and any(encoder.folds for encoder in encoders)
-        self.encoders = Encoders(encoders, [0, *accumulate(chunks.sizes or ())] if has_folds else None)
-        self._kept: dict[int, Any] = {}
-        self._held_elsewhere, self._is_last_pass = 0.0, False
+        self.chunks = chunks
+        self.runner = runner
+        first_rows = None  # of each chunk, which folds need
+        if chunks.sizes and any(encoder.folds for encoder in encoders):
+            first_rows = [0, *accumulate(chunks.sizes)]
+        self.encoders = Encoders(encoders, first_rows)
+        self._may_cache = cache
+        self._kept: dict[int, Any] = {}  # by the chunk's number: an `Encoded`, or on a cluster its future
+        self._bytes_held_by_fits = 0.0
+        self._is_last_pass = False
         self._n_rows = None if chunks.sizes is None else sum(chunks.sizes)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        """Frees the cache now. Tracebacks, Dask's own too, would keep it until Python collects cycles."""
-        kept, self._kept = self._kept, {}
-        for future in kept.values() if self.runner.cluster else ():
-            future.release()
+        """Free the cache now. Tracebacks, Dask's own too, would keep it until Python collects cycles."""
+        kept = self._kept
+        self._kept = {}
+        if self.runner.cluster:
+            for future in kept.values():
+                future.release()
         self.runner.release_pieces()
 
     @property
     def n_rows(self) -> int:
-        """Before any are filtered out or dropped. An estimate if the chunks' sizes are unknown."""
+        """Return the rows before any are filtered out or dropped; an estimate if the chunks do not say."""
         # Python 3.11's cached_property would hold one lock, for all fits, while this waits for a task.
         if self._n_rows is None:
             self._n_rows = self._estimate_rows()
         return self._n_rows
 
     def _estimate_rows(self) -> int:
-        for count in (1, len(self.chunks)):
-            items = {number: self.chunks.items[number] for number in spread(count, len(self.chunks))}
-            rows = self.runner.run_keeping(_count_rows, self.chunks, items, "count", is_pass=False)[0][READ]
-            if rows >= _ENOUGH_ROWS or len(items) == len(self.chunks):
+        """Count the rows of one chunk and scale them up; or of all chunks, if that one has too few."""
+        n_chunks = len(self.chunks)
+        for count in (1, n_chunks):
+            items = {number: self.chunks.items[number] for number in spread(count, n_chunks)}
+            sums, _ = self.runner.run_keeping(_count_rows, self.chunks, items, "count", is_pass=False)
+            if sums[READ] >= _ENOUGH_ROWS or len(items) == n_chunks:
                 break
-        return int(rows * len(self.chunks) / max(len(items), 1))
+        return int(sums[READ] * n_chunks / max(len(items), 1))
 
     @property
     def sizes(self) -> Sequence[int]:
+        """Return each chunk's rows. If they are unknown, the chunks are taken to be alike."""
         return self.chunks.sizes or [self.n_rows // max(len(self.chunks), 1) + 1] * len(self.chunks)
 
     def share_of(self, encoder: Encoder) -> float:
-        """Of the rows, that are its segment's."""
+        """Return the share of the rows that are in the encoder's segment, or 1 if it takes them all."""
         return min(encoder.segment.n_rows / max(self.n_rows, 1), 1.0) if encoder.segment else 1.0
 
     @cached_property
     def row_bytes(self) -> float:
-        """Of a row of the data, as all the encoders make it."""
-        each = self.encoders.each
-        of_design = (each[first].row_bytes + 8 * len(others) for first, *others in self.encoders.alike)
-        return sum(
-            size * self.share_of(each[group[0]])
-            for size, group in zip(of_design, self.encoders.alike, strict=True)
-        )
+        """Return the bytes that all the encoders together make of an average row of the data."""
+        total = 0.0
+        for first, *others in self.encoders.alike:  # which make the same columns, and hold them once
+            encoder = self.encoders.each[first]
+            total += (encoder.row_bytes + 8 * len(others)) * self.share_of(encoder)
+        return total
 
     @cached_property
     def _cache_bytes(self) -> int:
         return self.runner.cache_bytes() if self._may_cache else 0
 
     def make_room(self, held_bytes: float, *, is_last_pass: bool) -> None:
-        """For the rows that a fit will hold. The cache yields that much, unless all rows fit.
+        """Give up so much of the cache to rows that a fit will hold, unless all the data fits in it.
 
         If the next pass is likely to be the last, it keeps no more chunks: fresh memory is slow to fill.
         """
-        self._held_elsewhere += held_bytes
+        self._bytes_held_by_fits += held_bytes
         self._is_last_pass = is_last_pass and len(self.encoders.each) == 1
 
     @property
     def _room(self) -> float:
-        """For how many more rows."""
+        """Return how many more rows the cache may keep. It is negative if the cache holds too many."""
         if not self._cache_bytes:
             return 0.0
-        sizes, room = self.sizes, self._cache_bytes / self.row_bytes
+        sizes = self.sizes
+        room = self._cache_bytes / self.row_bytes
         if room < sum(sizes):  # reading then goes on, and needs its own memory
-            room = room / 2 - self._held_elsewhere / self.row_bytes
+            room = room / 2 - self._bytes_held_by_fits / self.row_bytes
         return room - sum(sizes[number] for number in self._kept)
 
     def _to_keep(self, numbers: Iterable[int]) -> set[int]:
-        """The chunks that are read first stay, for as long as there is room."""
-        if self._is_last_pass or (room := self._room) <= 0:
+        """Return which of these chunks are to join the cache: the first, for as long as there is room."""
+        room = 0.0 if self._is_last_pass else self._room
+        if room <= 0:
             return set()
-        new, sizes = [number for number in numbers if number not in self._kept], self.sizes
-        return {n for n, held in zip(new, accumulate(sizes[n] for n in new), strict=True) if held <= room}
+        sizes = self.sizes
+        new = [number for number in numbers if number not in self._kept]
+        totals = accumulate(sizes[number] for number in new)
+        return {number for number, total in zip(new, totals, strict=True) if total <= room}
 
-    def _release(self, numbers: Iterable[int]) -> None:
-        """Of these chunks, which have just been read, as many as there is no longer room for."""
+    def _release_excess(self, numbers: Iterable[int]) -> None:
+        """Drop as many of these chunks, which have just been read, as the cache has lost the room for."""
         for number in numbers:
             if number in self._kept and self._room < 0:
                 kept = self._kept.pop(number)
+                # One future may stand for several chunks.
                 if self.runner.cluster and not any(kept is other for other in self._kept.values()):
                     kept.release()
 
     def read(self, asked: Sequence[Asked], purpose: str, sums_bytes: int = 0) -> list[Sums | TalglmError]:
-        """One pass, or a look at some chunks. `sums_bytes` is how large a task's result is."""
-        is_whole = any(each.chunks is None for each in asked)
-        numbers = (
-            range(len(self.chunks)) if is_whole else sorted({n for each in asked for n in each.chunks or ()})
-        )
+        """Make one pass or look, and return each fit's sums, or the error that its encoder met.
+
+        `sums_bytes` is about how large one task's result is.
+        """
+        wants_all = any(part.chunks is None for part in asked)
+        numbers: Sequence[int] = range(len(self.chunks))
+        if not wants_all:
+            numbers = sorted({number for part in asked for number in part.chunks or ()})
         items = {number: self._kept.get(number, self.chunks.items[number]) for number in numbers}
         keep = self._to_keep(numbers)
         # A look that takes in every chunk is a pass, unless it only fills the cache for the first one.
-        is_pass = is_whole or len(self._kept) + len(keep) < len(items) == len(self.chunks)
+        caches_all = len(self._kept) + len(keep) >= len(items)
+        is_pass = wants_all or (len(items) == len(self.chunks) and not caches_all)
         sums, kept = self.runner.run_keeping(
-            _Reduce(self.encoders, asked),
+            _SharedRead(self.encoders, asked),
             self.chunks,
             items,
             purpose,
@@ -176,44 +205,47 @@ class Scanner:
             keep=keep,
             encode=self.encoders.parts,
             sums_bytes=sums_bytes,
-            holds=any(any_holds(each.reducers) for each in asked),
+            holds=any(any_holds(part.reducers) for part in asked),
         )
         self._kept |= kept
-        if self._held_elsewhere:
-            self._release(items)
+        if self._bytes_held_by_fits:
+            self._release_excess(items)
         answers = [sums.pop(fit, Fallible()) for fit in range(len(asked))]
         if is_pass:
-            whole = (each.chunks is None or len(each.chunks) == len(self.chunks) for each in asked)
-            self._take_note(
-                {
-                    each.owner: own.sums
-                    for each, own, is_all in zip(asked, answers, whole, strict=True)
-                    if is_all
-                }
-            )
-        return [own.error or Sums({READ: 0} | own.sums) for own in answers]
+            tallies = {}
+            for part, answer in zip(asked, answers, strict=True):
+                if part.chunks is None or len(part.chunks) == len(self.chunks):
+                    tallies[part.owner] = answer.sums
+            self._end_pass(tallies)
+        return [answer.error or Sums({READ: 0} | answer.sums) for answer in answers]
 
     @contextlib.contextmanager
     def in_stages(self, purpose: str) -> Iterator[dict[int, Sums]]:
-        """Makes one pass of the looks within it. Add their tallies, by encoder, to what this gives."""
+        """Count the looks within the block as one pass. Add their tallies, by encoder, to what this gives."""
         tallies: dict[int, Sums] = {}
         with self.runner.reading(purpose, sum(self.chunks.sizes or ()), len(self.chunks), is_pass=True):
             yield tallies
-        self._take_note(tallies)
+        self._end_pass(tallies)
 
-    def _take_note(self, tallies: dict[int, Sums]) -> None:
-        """Of what a whole pass shows about the data."""
+    def _end_pass(self, tallies: dict[int, Sums]) -> None:
+        """Check that the pass had as many rows as the first, and learn from the tallies of all rows."""
         self._is_last_pass = False
-        earlier = next((read.rows for read in self.runner.history if read.is_pass), 0)
-        now = self.runner.history[-1].rows
-        if earlier != now:
+        first_rows = next((read.rows for read in self.runner.history if read.is_pass), 0)
+        last_rows = self.runner.history[-1].rows
+        if first_rows != last_rows:
             raise DataError(
-                f"The data had {earlier:,} rows in one pass and {now:,} in the next. A Dask "
+                f"The data had {first_rows:,} rows in one pass and {last_rows:,} in the next. A Dask "
                 "collection must give the same rows each time: persist it, or write it to Parquet."
             )
-        each = list(self.encoders.each)
-        for owner in (owner for owner in tallies if not each[owner].swept):
-            swept = frozenset(each[owner].encoding.spec.required) - missing_counts(tallies[owner]).keys()
-            each[owner] = replace(each[owner], swept=swept)
-        if any(new.swept != old.swept for new, old in zip(each, self.encoders.each, strict=True)):
-            self.encoders = replace(self.encoders, each=each)
+        self._mark_complete_columns(tallies)
+
+    def _mark_complete_columns(self, tallies: dict[int, Sums]) -> None:
+        """Tell each encoder which columns had no missing value, so that later passes search them less."""
+        encoders = list(self.encoders.each)
+        for owner, sums in tallies.items():
+            encoder = encoders[owner]
+            if not encoder.swept:
+                swept = frozenset(encoder.encoding.spec.required) - missing_counts(sums).keys()
+                encoders[owner] = replace(encoder, swept=swept)
+        if any(new.swept != old.swept for new, old in zip(encoders, self.encoders.each, strict=True)):
+            self.encoders = replace(self.encoders, each=encoders)

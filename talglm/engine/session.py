@@ -11,12 +11,12 @@ from talglm.data.known_text import KnownText
 from talglm.data.opening import open_source
 from talglm.data.source import Loaded
 from talglm.engine.dataset import Dataset
-from talglm.engine.graph import Work
 from talglm.engine.loading import load
 from talglm.engine.progress import progress_for
 from talglm.engine.reader import Reader
 from talglm.engine.runner import Runner
 from talglm.engine.scanner import Scanner
+from talglm.engine.tasks import Work
 from talglm.errors import clear_frames, warn
 from talglm.formula.spec import Spec
 from talglm.kernels.request import Read
@@ -50,8 +50,8 @@ class Session:
         resumed: gives the data's fingerprint in an unfinished checkpoint. A table is opened as it was then.
         how_read: how a fitted model's own data was read, which gives the defaults for CSV files.
         """
-        texts = [each for each in filters if isinstance(each, str)]
-        conditions = texts if len(texts) == len(filters) else []
+        texts = [condition for condition in filters if isinstance(condition, str)]
+        conditions = texts if len(texts) == len(filters) else []  # one model without a filter needs it all
         self.source = open_source(data, conditions, how_read).as_of(resumed)
         self._progress = progress_for(progress)
         self._runner: Runner | None = None
@@ -75,7 +75,7 @@ class Session:
 
     @property
     def runner(self) -> Runner:
-        """What runs the reads. It is made on first use, since a finished checkpoint needs no cluster."""
+        """Return what runs the reads. It is made on first use: a finished checkpoint needs no cluster."""
         if self._runner is None:
             self._runner = Runner.for_source(self.source, self._progress)
         return self._runner

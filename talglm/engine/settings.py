@@ -5,12 +5,12 @@ from dask.utils import parse_bytes, parse_timedelta
 
 from talglm.errors import SpecError, check_number
 
-LOCAL_CACHE_BYTES = 384 << 20
+LOCAL_CACHE_BYTES = 384 << 20  # of encoded chunks, without a cluster or on a worker with no memory limit
 WORKER_CACHE_SHARE = 0.25  # of the workers' memory; Dask starts spilling to disk at 0.6
 
 
 def cache_bytes() -> int | None:
-    """The budget for keeping encoded chunks between passes, if the user has set one."""
+    """Return the budget for keeping encoded chunks between passes, or None if the user has set none."""
     value = dask.config.get("talglm.cache", None)
     try:
         return None if value is None else max(int(parse_bytes(value)), 0)
@@ -19,7 +19,7 @@ def cache_bytes() -> int | None:
 
 
 def timeout_seconds() -> float:
-    """How long to wait for a scheduler or for a worker."""
+    """Return how long to wait for a scheduler or for a worker."""
     value = dask.config.get("talglm.timeout", 60)
     try:
         seconds = parse_timedelta(value)

@@ -26,8 +26,9 @@ from services import FORMULA, PATIENCE, Cluster, command, dead_port, repeat_file
 
 import talglm
 from talglm.data.parquet.row_groups import Span
-from talglm.engine.cluster import connect
-from talglm.engine.graph import SharedWork, Watch, plan
+from talglm.engine.connecting import connect
+from talglm.engine.graph import plan
+from talglm.engine.tasks import SharedWork, Watch
 from talglm.kernels.reducers.groups import Pairs
 
 FILES, ROWS = 16, 25_000  # each file is one chunk

@@ -12,7 +12,7 @@ from services import Process
 
 import talglm
 from talglm import storage
-from talglm.engine import cluster
+from talglm.engine import connecting
 from talglm.storage import Location
 
 
@@ -70,13 +70,13 @@ def test_a_rename_waits_for_whoever_has_the_file_open(tmp_path, held_open):
 
 
 def test_a_drive_letter_is_not_the_host_of_a_scheduler(monkeypatch):
-    monkeypatch.setattr(cluster, "os", SimpleNamespace(path=ntpath))
-    assert cluster._address_of("tcp://127.0.0.1:1") == "tcp://127.0.0.1:1"
+    monkeypatch.setattr(connecting, "os", SimpleNamespace(path=ntpath))
+    assert connecting._address_of("tcp://127.0.0.1:1") == "tcp://127.0.0.1:1"
     with (
         dask.config.set({"talglm.timeout": 0.01}),
         pytest.raises(talglm.UnavailableError, match="not appear"),
     ):
-        cluster._address_of(r"C:\jobs\scheduler.json")
+        connecting._address_of(r"C:\jobs\scheduler.json")
 
 
 CTRL_BREAK = """

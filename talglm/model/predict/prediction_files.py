@@ -10,8 +10,8 @@ import pyarrow.parquet as pq
 
 from talglm._types import Array
 from talglm.data.source import Chunk, Types
-from talglm.engine.graph import READ
 from talglm.engine.session import Session
+from talglm.engine.tasks import READ
 from talglm.errors import SpecError
 from talglm.kernels.sums import Sums
 from talglm.model.predict.prediction import PredictionTask

@@ -19,8 +19,8 @@ from talglm.data.in_memory.arrays import ArraySource, Layout
 from talglm.data.in_memory.frames import DaskFrameSource, MemorySource, TableChunk
 from talglm.data.in_memory.streams import StreamSource
 from talglm.data.source import Chunk, Chunks, Source, Types
-from talglm.engine.graph import one_blas_thread
 from talglm.engine.session import Session
+from talglm.engine.tasks import one_blas_thread
 from talglm.errors import SpecError
 from talglm.formula.expressions.values import decoded
 from talglm.kernels.block import Block
