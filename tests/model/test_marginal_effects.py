@@ -219,3 +219,11 @@ def test_a_bound_holds_for_a_float32_column():
     rows = ROWS.assign(x=x.astype(np.float32))
     model = talglm.fit("y ~ pmax(x, 2.3)", rows)
     assert model.marginal_effects(rows).estimate["x"] == pytest.approx(model.coef.iloc[1] * np.mean(x > 2.3))
+
+
+@pytest.mark.parametrize("name", ["weight", "used"])
+def test_a_column_may_have_the_name_of_another_sum_of_the_pass(name):
+    rows = _rows().rename(columns={"x": name})
+    model = talglm.fit(f"age ~ {name} + flag", rows)
+    effects = model.marginal_effects(rows)
+    assert_allclose(effects.loc[name, ["estimate", "se"]], [model.coef[name], model.se[name]])

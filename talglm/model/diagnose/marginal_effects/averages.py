@@ -47,7 +47,7 @@ def marginal_effects(record: Record, choice: RowChoice, level: float) -> pd.Data
     prefixes = [f"{name}~" for name in getattr(record.family, "classes", ())] or [""]
     names = pd.Index([prefix + label for prefix in prefixes for each in quantities for label in each.labels])
     is_fixed = np.array([each.is_fixed for _ in prefixes for each in quantities for _ in each.labels])
-    by_class = np.concatenate([sums[each.column] for each in quantities]).swapaxes(0, 1)
+    by_class = np.concatenate([sums["effect of", each.column] for each in quantities]).swapaxes(0, 1)
     means = by_class.reshape(len(names), -1) / sums["weight"]
     estimates, gradients = _checked(record, names, means), means[:, 1 : 1 + len(record.coefficients)]
 
@@ -145,10 +145,13 @@ class _Margins:
         sums.add("weight", rows.x.block.weights.sum())
         rates = Rates(self.encoder, rows)
         for quantity in self.differentiated:
-            sums.add(quantity.column, _derivative(rates, quantity, self.gradients)[None])
+            sums.add(("effect of", quantity.column), _derivative(rates, quantity, self.gradients)[None])
         for quantity, encoder in self.switched:
             totals = _totals_by_level(rows, quantity, encoder, self.gradients)
-            sums.add(quantity.column, np.delete(totals - totals[quantity.base], quantity.base, axis=0))
+            sums.add(
+                ("effect of", quantity.column),
+                np.delete(totals - totals[quantity.base], quantity.base, axis=0),
+            )
 
 
 def _reading_column(encoder: Encoder, quantity: Quantity) -> Encoder:
