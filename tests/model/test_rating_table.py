@@ -89,3 +89,11 @@ def test_many_levels_are_sorted_by_their_estimates_only_if_they_are_names(draw):
     assert ticks(axes) == [str(week) for week in range(0, 50, 5)]
     (axes,) = draw(talglm.fit("y ~ 0 + name", ROWS.assign(name=["a" * (week + 1) for week in ROWS.week])))
     assert_allclose(axes.lines[1].get_ydata(), np.sort(means))
+
+
+def test_pictures_name_the_level_of_their_intervals_without_rounding_it(tmp_path):
+    model = talglm.fit("y ~ size", ROWS, family="poisson")
+    axes = model.plot_coefficients(0.999, ax=plots.new_axes(plots.detached_figure))
+    assert axes.get_xlabel() == "Estimate, with its 99.9% interval"
+    model.save_report(tmp_path / "report.html", level=0.975)
+    assert "with its 97.5% interval" in (tmp_path / "report.html").read_text()

@@ -125,7 +125,7 @@ def _fit(record: Record, sums: Sums, choice: RowChoice) -> str:
 
 
 def _terms(record: Record, panels: list[Panel], count: int, level: float, *, exponentiate: bool) -> str:
-    about = f"Each term's effect, with its {level:.0%} interval."
+    about = f"Each term's effect, with its {100 * level:.4g}% interval."
     if has_data := any(panel.against for panel in panels):
         about += " Beside it are the actual and the expected response. The grey bars show the weight."
     if len(panels) < count:

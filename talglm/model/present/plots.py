@@ -241,7 +241,7 @@ def coefficients(record: Record, axes: Any, level: float, *, exponentiate: bool,
     axes.plot(table["estimate"], rows, "o", color=INK, markersize=4)
     axes.set_yticks(rows, [shortened(name) for name in table.index], fontsize="small")
     axes.set_ylim(max(len(table), 1) - 0.4, -0.6)
-    interval = f", with its {level:.0%} interval" if table["se"].notna().any() else ""
+    interval = f", with its {100 * level:.4g}% interval" if table["se"].notna().any() else ""
     axes.set_xlabel(("Ratio" if exponentiate else "Estimate") + interval)
     if exponentiate:
         ratio_axis(axes, "x")
