@@ -1,4 +1,7 @@
-"""The fitted model, as users meet it."""
+"""The fitted model, as users meet it.
+
+Its docstrings are the API reference. Each method hands the model's `Record` to the folder that does the work.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,25 +10,36 @@ import numpy as np
 import pandas as pd
 
 from talglm import limits
+from talglm._types import Array
 from talglm.errors import SpecError
 from talglm.families.base import Family
 from talglm.formats import model_file
 from talglm.inference.hypothesis import Result
 from talglm.inference.record import Record
-from talglm.model.describe import coefficient_tables, summary
-from talglm.model.diagnose import calibration, deviance_tables, residuals, scores
+from talglm.model.describe import coefficient_tables, summary, summary_tables, summary_text, wald_tests
+from talglm.model.diagnose import calibration, deviance_tables, ranking, residuals, scores
 from talglm.model.diagnose.marginal_effects import averages
 from talglm.model.diagnose.row_choice import RowChoice
 from talglm.model.predict import overrides, prediction
-from talglm.model.present import html, plots, rating_table, term_plots
+from talglm.model.present import (
+    calibration_plots,
+    estimate_plots,
+    html,
+    plot_parts,
+    rating_table,
+    report,
+    term_panels,
+    term_plots,
+)
 from talglm.storage import Location, PathLike
 from talglm.supported import Feature, require_possible
 
 
 class Model:
-    """A fitted model. It is immutable, small and picklable, and holds no data.
+    """A fitted model, as `talglm.fit` and `talglm.load` return it.
 
-    `talglm.fit` and `talglm.load` make one.
+    It is immutable, small and picklable, and holds no data. So the methods that need rows take `data`, which
+    may be anything that `talglm.fit` reads.
 
     >>> import pandas as pd, talglm
     >>> model = talglm.fit("y ~ x", pd.DataFrame({"x": [0, 1, 2, 3], "y": [1.0, 3.5, 4.5, 7.0]}))
@@ -46,89 +60,89 @@ class Model:
         return f"<talglm.Model: {summary.title(self._record)}; {size}>"
 
     def _repr_html_(self) -> str:
-        return html.fragment(self._record)
+        return html.as_html(summary.summary_content(self._record, 0.95, exponentiate=False))
 
-    def _names(self, chosen: Any) -> tuple[str, ...]:
-        return tuple(self._record.coordinates.names[j] for j in np.flatnonzero(chosen))
+    def _names_where(self, is_chosen: Array) -> tuple[str, ...]:
+        return tuple(self._record.coordinates.names[j] for j in np.flatnonzero(is_chosen))
 
     @property
     def formula(self) -> str:
-        """The formula as it was given."""
+        """The formula, as it was given."""
         return self._record.encoding.spec.formula.text
 
     @property
     def family(self) -> Family:
-        """The fitted family, with `theta` for a negative binomial and `shape` for a gamma."""
+        """The fitted family and its `link`. A negative binomial has a `theta`, and a gamma a `shape`."""
         return self._record.family
 
     @property
     def coef(self) -> pd.Series:
-        """The estimates by name; NaN for an aliased column."""
+        """The estimated coefficients, by name. That of an aliased column is NaN."""
         return pd.Series(self._record.coefficients, self._record.coordinates.names, name="coef", copy=True)
 
     @property
     def se(self) -> pd.Series:
-        """The standard errors; NaN for an aliased column, and infinite for a separated one."""
+        """The standard errors, by name. That of an aliased column is NaN, and of a separated one infinite."""
         return pd.Series(self._record.standard_errors, self._record.coordinates.names, name="se", copy=True)
 
     @property
     def cov(self) -> pd.DataFrame:
-        """The covariance of the estimates."""
+        """The covariance matrix of the coefficients, of the kind that `cov` and `cluster_by` chose."""
         return coefficient_tables.covariance_table(self._record)
 
     @property
     def deviance(self) -> float:
-        """Twice the log-likelihood that a perfect fit would gain, at dispersion 1."""
+        """The deviance: twice the log-likelihood that a perfect fit would gain, at dispersion 1."""
         return self._record.statistics.deviance
 
     @property
     def null_deviance(self) -> float:
-        """The deviance with only the intercept and the offset."""
+        """The deviance of the model that has only the intercept and the offset."""
         return self._record.statistics.null_deviance
 
     @property
     def loglik(self) -> float:
-        """The log-likelihood; NaN for the quasi and Tweedie families."""
+        """The log-likelihood at the estimate. It is NaN for the quasi and Tweedie families."""
         return self._record.statistics.loglik
 
     @property
     def aic(self) -> float:
-        """Akaike's information criterion."""
-        return summary.criteria(self._record)[0]
+        """Akaike's information criterion, 2k − 2 `loglik`, for k parameters as R counts them."""
+        return summary.aic(self._record)
 
     @property
     def bic(self) -> float:
-        """The Bayesian information criterion."""
-        return summary.criteria(self._record)[1]
+        """The Bayesian information criterion, k log(`n_obs`) − 2 `loglik`, for the same k as in `aic`."""
+        return summary.bic(self._record)
 
     @property
     def dispersion(self) -> float:
-        """Pearson's estimate, or 1 where the family fixes it."""
+        """Pearson's estimate of the dispersion, or 1 where the family fixes it."""
         return self._record.statistics.dispersion
 
     @property
     def df_resid(self) -> float:
-        """The rows, less the coefficients and absorbed effects that were estimated."""
+        """The residual degrees of freedom: the rows, less the estimated coefficients and absorbed effects."""
         return self._record.statistics.df_resid
 
     @property
     def n_obs(self) -> float:
-        """The rows used, counting frequency weights."""
+        """The number of rows that the fit used. With `freq_weights`, each counts that many times."""
         return self._record.statistics.n_obs
 
     @property
     def n_dropped(self) -> int:
-        """The rows dropped for missing values."""
+        """The number of rows that were dropped for missing values."""
         return self._record.statistics.n_dropped
 
     @property
     def converged(self) -> bool:
-        """Whether the solver met its stopping rule."""
+        """Whether the solver met its stopping rule. If it did not, the summary says why."""
         return not self._record.method.trouble
 
     @property
     def exact(self) -> bool:
-        """False for the estimators that fit samples."""
+        """Whether the estimate is that of all the rows. It is not for the solvers that fit a sample."""
         return self._record.method.is_exact
 
     @property
@@ -138,71 +152,90 @@ class Model:
 
     @property
     def n_passes(self) -> int:
-        """Full reads of the model's columns, whatever they were for."""
-        return sum(read.is_pass for read in self._record.history)
+        """The number of times that the fit read all rows of the model's columns, for any purpose."""
+        return summary.n_passes(self._record)
 
     @property
     def history(self) -> pd.DataFrame:
-        """A row for every read, partial ones too.
+        """A table of the fit's reads of the data, in order. Partial reads have a row too.
 
-        `step` is the next step's length in standard errors. `sampling_error` is the bound, in the same
-        units, by which a fit may end without a confirming pass.
+        purpose: what the read was for.
+        is_pass: whether it read all rows of all the model's columns.
+        rows, seconds: how many rows it read, and how long it took.
+        objective: the value of what the fit minimises.
+        step: the length of the next step, in standard errors.
+        sampling_error: the bound, in standard errors, by which a fit may end without a confirming pass.
         """
         return pd.DataFrame(self._record.history)
 
     @property
     def aliased(self) -> tuple[str, ...]:
-        """The columns dropped as combinations of earlier ones."""
-        return self._names(np.isnan(self._record.coefficients))
+        """The names of the columns that were dropped because they are combinations of earlier ones."""
+        return self._names_where(np.isnan(self._record.coefficients))
 
     @property
     def separated(self) -> tuple[str, ...]:
-        """The coefficients that have no finite estimate."""
-        return self._names(self._record.separated)
+        """The names of the coefficients that have no finite estimate, as some rows are fitted perfectly."""
+        return self._names_where(self._record.separated)
 
     @property
     def random_effects(self) -> Mapping[str, pd.DataFrame]:
-        """For each grouping, the effects of its levels."""
-        return {
-            group.name: pd.DataFrame(
-                values, pd.Index(group.levels.values.to_pandas(), name=group.name), group.effects, copy=True
-            )
-            for group, values in zip(self._record.encoding.random_groups, self._record.effects, strict=False)
-        }
+        """The random effects, as a table for each grouping: its levels by its effects."""
+        tables = {}
+        for group, values in zip(self._record.encoding.random_groups, self._record.effects, strict=False):
+            levels = pd.Index(group.levels.values.to_pandas(), name=group.name)
+            tables[group.name] = pd.DataFrame(values, index=levels, columns=group.effects, copy=True)
+        return tables
 
     @property
     def fixed_effects(self) -> Mapping[str, pd.Series]:
-        """For each absorbed grouping, the effects of its levels. The first grouping has the intercept."""
-        return {
-            group.name: pd.Series(
-                values[:, 0],
-                pd.Index(group.levels.values.to_pandas(), name=group.name),
-                name="effect",
-                copy=True,
-            )
-            for group, values in zip(
-                self._record.encoding.absorbed_groups, self._record.effects, strict=False
-            )
-        }
+        """The absorbed effects, by grouping and then by level. The first grouping's include the intercept."""
+        effects = {}
+        for group, values in zip(self._record.encoding.absorbed_groups, self._record.effects, strict=False):
+            levels = pd.Index(group.levels.values.to_pandas(), name=group.name)
+            effects[group.name] = pd.Series(values[:, 0], index=levels, name="effect", copy=True)
+        return effects
 
     @property
     def random_cov(self) -> pd.DataFrame:
-        """The random effects' covariances, in the form that the option `random_cov` takes."""
-        return summary.random_cov(self._record)
+        """The variances and covariances of the random effects, as the option `random_cov` takes them.
+
+        The columns are lme4's: `grp`, `var1`, `var2` and `vcov`.
+        """
+        return summary_tables.random_cov(self._record)
 
     @property
     def smooths(self) -> pd.DataFrame:
-        """For each smooth, its effective degrees of freedom `edf`, and a test that it is zero."""
+        """A table with a row for each smooth.
+
+        edf: its effective degrees of freedom.
+        ref_df, statistic, p: the test that the smooth is zero. The statistic is chi-squared, or F where the
+            dispersion is estimated.
+        """
         return coefficient_tables.smooth_table(self._record)
 
     def table(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
-        """Estimate, standard error, z or t, p and interval. `exponentiate` gives odds or rate ratios."""
+        """Return a table of the coefficients, with their tests and confidence intervals.
+
+        level: the confidence level of the intervals.
+        exponentiate: whether to give odds or rate ratios, for the logit, log and cloglog links. Their
+            standard errors come from the delta method, and the tests stay the same.
+
+        The columns are `estimate`, `se`, `z`, `p`, `lower` and `upper`. Where the dispersion is estimated,
+        `t` takes the place of `z`.
+        """
         return coefficient_tables.coefficient_table(self._record, level, exponentiate=exponentiate)
 
     def summary(self, level: float = 0.95, *, exponentiate: bool = False) -> str:
-        """The table and the statistics as text, which a notebook shows as HTML."""
-        text = summary.Summary(summary.as_text(self._record, level, exponentiate=exponentiate))
-        text._html = lambda: html.fragment(self._record, level, exponentiate=exponentiate)
+        """Return the model's settings, statistics, coefficients and notes as text to print.
+
+        level, exponentiate: as in `table`.
+
+        The result is a string, which a notebook shows as HTML.
+        """
+        content = summary.summary_content(self._record, level, exponentiate=exponentiate)
+        text = summary_text.Summary(summary_text.as_text(content))
+        text._html = lambda: html.as_html(content)
         return text
 
     def predict(
@@ -217,18 +250,22 @@ class Model:
         keep: str | Sequence[str] | None = None,
         random_effects: bool = True,
     ) -> Any:
-        """One value for each row, in order; NaN where a predictor is missing.
+        """Return a prediction for each row of the data, in order. It is NaN where a predictor is missing.
 
-        The result is a Series, lazy for files and Dask data, or an array for arrays. It has the columns
-        prediction, lower and upper with an `interval`, and a column for each class where there are classes.
-
-        kind: "response" or "link".
-        interval: a level such as 0.95, for a confidence interval of the mean.
-        unseen: for a level that the fit did not see, "raise", "nan" or "base".
-        offset, exposure: a number for every row, so that `exposure=1` gives a rate; or arrays, for a model
-            that `fit_arrays` fitted with them.
+        data: the rows to predict. They need no response, and the fit's filter does not apply to them.
+        kind: "response" for the mean, or "link" for the linear predictor.
+        interval: a level such as 0.95, to add a confidence interval of the mean.
+        unseen: what a level that the fit did not see gives: "raise" an error, "nan", or the prediction of
+            the "base" level.
+        offset, exposure: a number to use in every row, so that `exposure=1` gives a rate. A model that
+            `fit_arrays` fitted with an offset or an exposure also takes an array.
         keep: columns of the data to put beside the prediction. This is the safe way to join the two.
-        random_effects: False takes them as zero, and needs no columns for their groups.
+        random_effects: whether to add the random effects. False takes them as zero, and then the data needs
+            no columns for their groups.
+
+        The result is a Series, or an array if the data is one. With an `interval` it has the columns
+        `prediction`, `lower` and `upper`, and for a model of classes it has a column for each class. For
+        files and Dask data it is lazy: call `.compute()`.
         """
         record = overrides.with_random_effects(self._record, random_effects)
         given = {"offset": offset, "exposure": exposure}
@@ -243,19 +280,28 @@ class Model:
         filter: str | None = None,
         unseen: str = "raise",
     ) -> Any:
-        """One for each row, as in `predict`; NaN for a row that the fit's rule for rows leaves out.
+        """Return a residual for each row of the data, in order, or NaN for a row that a fit would leave out.
 
+        data: rows with the response and the model's other columns.
         kind: "deviance", "pearson", "response" or "working", as in R.
-        keep: columns of the data to put beside them.
+        keep: columns of the data to put beside the residual.
         filter, unseen: as in `evaluate`.
+
+        The result is a Series, or a table with `keep`. For files and Dask data it is lazy.
         """
         return residuals.residuals(self._record, RowChoice(data, filter, unseen), kind, keep)
 
     def evaluate(self, data: Any, *, filter: str | None = None, unseen: str = "raise") -> dict[str, float]:
-        """Mean deviance, D², Gini and the family's usual scores, with the fit's weights and offset.
+        """Return scores of how well the model predicts the data, with the fit's weights and offset.
 
-        filter: the rows to score, in place of the fit's filter. "True" keeps them all.
-        unseen: as in `predict`. With "nan", such rows are left out.
+        data: rows with the response and the model's other columns.
+        filter: a condition that chooses the rows, in place of the fit's filter. "True" keeps them all.
+        unseen: as in `predict`. With "nan", rows that have an unseen level are left out.
+
+        The result always has `n_obs`, `mean_deviance` and `d2`, the share of the deviance that is explained.
+        A model of classes adds `log_loss` and `accuracy`. Any other adds `mean_observed`, `mean_predicted`
+        and, if there is a Lorenz curve, `gini`. A binomial then adds `log_loss`, `brier`, `accuracy` and
+        `auc`, and the other families `rmse` and `mae`.
         """
         return scores.evaluate(self._record, RowChoice(data, filter, unseen))
 
@@ -268,74 +314,110 @@ class Model:
         filter: str | None = None,
         unseen: str = "raise",
     ) -> pd.DataFrame:
-        """Actual against expected: `weight`, `observed`, `predicted`, and the `se` of `observed`.
+        """Return a table that compares the actual with the expected response, in groups of rows.
 
-        With an exposure, the weight is the exposure and the others are rates.
+        by: a column or an expression whose levels or values make the groups. By default the rows are grouped
+            by their prediction.
+        bins: into how many groups of about equal weight a number is divided.
+        data, filter, unseen: as in `evaluate`.
 
-        by: any column or expression. By default the rows are grouped by their prediction.
-        bins: how many groups of about equal weight a number is divided into.
-        filter, unseen: as in `evaluate`.
+        Each group has its `weight`, its mean `observed` and `predicted` response, and the `se` of `observed`.
+        With an exposure, the weight is the exposure and the others are rates. A model of classes has these
+        rows for each class.
         """
-        return calibration.as_table(
-            calibration.calibration(self._record, RowChoice(data, filter, unseen), by, bins)
-        )
+        by_class = calibration.calibration(self._record, RowChoice(data, filter, unseen), by, bins)
+        return calibration.as_table(by_class)
 
     def lorenz(self, data: Any, *, filter: str | None = None, unseen: str = "raise") -> pd.DataFrame:
-        """The Lorenz curve: shares of the `weight` and the `observed` response, ranked by prediction."""
-        return calibration.lorenz(self._record, RowChoice(data, filter, unseen))
+        """Return the points of the Lorenz curve, with the rows ranked from the lowest prediction up.
+
+        data, filter, unseen: as in `evaluate`.
+
+        The columns are the cumulative shares of the `weight` and of the `observed` response. The table's
+        `attrs["gini"]` is the Gini coefficient.
+        """
+        return ranking.lorenz(self._record, RowChoice(data, filter, unseen))
 
     def effects(self, exponentiate: bool = False, *, level: float = 0.95) -> pd.DataFrame:
-        """A rating table: `term`, `level`, `estimate`, `lower` and `upper`.
+        """Return the rating table, which lists what each term adds to the linear predictor.
 
-        A factor has a row for every level, with the base first. A curve has rows along a grid.
-        `exponentiate` gives the ratios that multiply a rate or the odds. If the prediction needs more than
-        the rows hold, such as a centre or an offset, a column `note` says what.
+        exponentiate: whether to give the ratios that multiply a rate or the odds.
+        level: the confidence level of the intervals.
+
+        The columns are `term`, `level`, `estimate`, `lower` and `upper`. A factor has a row for every level,
+        with the base first, a number has one row "per unit", and a curve has rows along a grid. If the
+        prediction needs more than the rows hold, such as a centre or an offset, a column `note` says what.
         """
         return rating_table.rating_table(self._record, level, exponentiate=exponentiate)
 
     def marginal_effects(
         self, data: Any, *, level: float = 0.95, filter: str | None = None, unseen: str = "raise"
     ) -> pd.DataFrame:
-        """Average marginal effects on the mean response: `estimate`, `se`, `p`, `lower` and `upper`.
+        """Return the average marginal effects: how the mean prediction changes with each predictor.
 
-        A number has the mean derivative, through all the terms that use it. A level has the mean change from
-        its base. A step, such as year(day) or x > 2, is changed as a column is. `filter` and `unseen` are
-        those of `evaluate`.
+        The effect of a number is the mean derivative, through all the terms that use it. That of a level is
+        the mean change from the base level. A part of a term that has no derivative, such as `year(day)` or
+        `x > 2`, is changed as if it were a column.
+
+        data: the rows to average over. They need no response.
+        level: the confidence level of the intervals.
+        filter, unseen: as in `evaluate`.
+
+        The columns are `estimate`, `se`, `p`, `lower` and `upper`, on the scale of the response.
         """
         return averages.marginal_effects(self._record, RowChoice(data, filter, unseen), level)
 
     def wald_test(self, terms: Any) -> Result:
-        """Test that some terms are zero, given a name, a list of names, or a matrix of contrasts.
+        """Test that some terms, coefficients or contrasts are all zero, with the model's own covariance.
 
-        The result has `statistic` (chi-squared), `df` and `pvalue`.
+        terms: the name of a term or a coefficient, a list of names, a dict of one contrast's weights by
+            coefficient, or a matrix with a row for each contrast and a column for each coefficient.
+
+        The result has the chi-squared `statistic`, its `df` and its `pvalue`.
         """
         require_possible(Feature.WALD_TEST, self._record)
-        return coefficient_tables.wald_test(self._record, terms)
+        return wald_tests.wald_test(self._record, terms)
 
     def drop1(self, data: Any) -> pd.DataFrame:
-        """What each term adds to all the others, as R's table. `data` holds the rows of the fit.
+        """Return R's `drop1` table, which tests what each term adds to all the others.
 
-        A row has the `df` of its term, the `deviance` and `aic` without it, a `statistic` and its `p`. That
-        is the likelihood ratio, or F where the dispersion is estimated. The first row is the whole model.
+        data: the data that the model was fitted to.
+
+        The first row is the whole model. Each other has the `df` of a term, the `deviance` and `aic` without
+        it, a `statistic` and its `p`. The statistic is the likelihood ratio, or F where the dispersion is
+        estimated. A term that is part of an interaction has no row.
         """
         return deviance_tables.drop1(self._record, data)
 
     def anova(self, data: Any) -> pd.DataFrame:
-        """What each term adds to those before it, as R's table. It has the columns of `drop1`.
+        """Return R's `anova` table, which tests what each term adds to those before it.
 
-        `deviance` and `aic` are those with the terms up to that row's. The first row has no term.
+        data: the data that the model was fitted to.
+
+        The columns are those of `drop1`, but `deviance` and `aic` are of the model with the terms up to and
+        including that row's. The first row is the model without terms.
         """
         return deviance_tables.anova(self._record, data)
 
     def plot_coefficients(self, level: float = 0.95, *, exponentiate: bool = False, ax: Any = None) -> Any:
-        """The estimates with their intervals, as matplotlib axes; of many, the 40 strongest."""
-        return plots.coefficients(
-            self._record, ax or plots.new_axes(), level, exponentiate=exponentiate, resize=not ax
+        """Draw the coefficients with their intervals, and return the matplotlib axes.
+
+        Of more than 40, it draws the 40 that are the most standard errors from no effect.
+
+        level, exponentiate: as in `table`.
+        ax: the axes to draw on. By default a new figure is made.
+        """
+        axes = ax or plot_parts.new_axes()
+        return estimate_plots.draw_coefficients(
+            self._record, axes, level, exponentiate=exponentiate, resize=not ax
         )
 
     def plot_convergence(self, *, ax: Any = None) -> Any:
-        """The length of the step after each pass, as matplotlib axes."""
-        return plots.convergence(self._record, ax or plots.new_axes())
+        """Draw the length of the step after each pass of the fit, and return the matplotlib axes.
+
+        ax: the axes to draw on. By default a new figure is made.
+        """
+        return estimate_plots.draw_convergence(self._record, ax or plot_parts.new_axes())
 
     def plot_calibration(
         self,
@@ -347,21 +429,30 @@ class Model:
         unseen: str = "raise",
         ax: Any = None,
     ) -> Any:
-        """The table of `calibration`, with error bars, as matplotlib axes."""
+        """Draw the table of `calibration` with 95% error bars, and return the matplotlib axes.
+
+        data, by, filter, bins, unseen: as in `calibration`.
+        ax: the axes to draw on. By default a new figure is made.
+        """
         if by is not None:
             require_possible(Feature.CALIBRATION_PLOT, self._record)
-        axes = ax or plots.new_axes()
-        found = calibration.calibration(self._record, RowChoice(data, filter, unseen), by, bins)
+        axes = ax or plot_parts.new_axes()
+        by_class = calibration.calibration(self._record, RowChoice(data, filter, unseen), by, bins)
         if by is None:
-            return plots.calibration(self._record, found, axes)
-        return plots.actual_against_expected(self._record, found[0], axes)
+            return calibration_plots.draw_by_prediction(self._record, by_class, axes)
+        return calibration_plots.draw_by_value(self._record, by_class[0], axes)
 
     def plot_lorenz(
         self, data: Any, *, filter: str | None = None, unseen: str = "raise", ax: Any = None
     ) -> Any:
-        """The Lorenz curve, with its Gini coefficient, as matplotlib axes."""
-        axes = ax or plots.new_axes(size=(4.6, 4.0))
-        return plots.lorenz(self._record, self.lorenz(data, filter=filter, unseen=unseen), axes)
+        """Draw the Lorenz curve with its Gini coefficient, and return the matplotlib axes.
+
+        data, filter, unseen: as in `evaluate`.
+        ax: the axes to draw on. By default a new figure is made.
+        """
+        axes = ax or plot_parts.new_axes(size=calibration_plots.LORENZ_SIZE)
+        curve = self.lorenz(data, filter=filter, unseen=unseen)
+        return calibration_plots.draw_lorenz(self._record, curve, axes)
 
     def plot_effects(
         self,
@@ -373,15 +464,21 @@ class Model:
         filter: str | None = None,
         unseen: str = "raise",
     ) -> Any:
-        """A panel for each term: levels with intervals, or a curve with a band. Returns the axes.
+        """Draw a panel for each term of `effects`: its levels with intervals, or its curve with a band.
 
-        data: adds actual against expected, and the weight behind each term, from one pass.
-        terms: their names. By default all are drawn, or the 24 clearest.
+        data: if given, each main effect also gets the actual and the expected response, and grey bars for
+            the weight. That takes one pass.
+        terms: the names of the terms to draw. By default all are drawn, or the 24 with the clearest effects.
+        exponentiate, level: as in `effects`.
+        filter, unseen: as in `evaluate`.
+
+        Returns the matplotlib axes, as an array of rows by columns.
         """
-        panels, _ = term_plots.chosen(self._record, terms, level, exponentiate=exponentiate)
-        if choice := _chosen(data, filter, unseen):
-            panels, _ = term_plots.with_data(self._record, panels, choice)
-        return term_plots.figure_of(self._record, panels, plots.new_figure, exponentiate=exponentiate)
+        panels, _ = term_panels.choose_panels(self._record, terms, level, exponentiate=exponentiate)
+        choice = _optional_rows(data, filter, unseen)
+        if choice:
+            panels, _ = term_panels.with_calibrations(self._record, panels, choice)
+        return term_plots.draw_panels(self._record, panels, plot_parts.new_figure, exponentiate=exponentiate)
 
     def save_report(
         self,
@@ -393,28 +490,45 @@ class Model:
         filter: str | None = None,
         unseen: str = "raise",
     ) -> None:
-        """Write one HTML file with the summary and a panel for each term. See `plot_effects`."""
-        page = html.report(
-            self._record, level, exponentiate=exponentiate, choice=_chosen(data, filter, unseen)
-        )
+        """Write one HTML file with the summary and a panel for each term. It needs no network to be read.
+
+        path: a path or a URL.
+        data: if given, the report also has the calibration, the Lorenz curve, and the actual and the
+            expected response for each main effect. That takes one pass.
+        exponentiate, level, filter, unseen: as in `plot_effects`.
+        """
+        choice = _optional_rows(data, filter, unseen)
+        page = report.report_page(self._record, level, exponentiate=exponentiate, choice=choice)
         Location.of(path).write(page.encode())
 
     def save(self, path: PathLike, *, storage_options: Mapping[str, Any] | None = None) -> None:
-        """Write the model as JSON to a path or URL, whole or not at all."""
+        """Write the model as a JSON file that `talglm.load` opens. It is written whole or not at all.
+
+        path: a path or a URL.
+        storage_options: options for the URL's file system, as fsspec takes them.
+        """
         Location.of(path, storage_options).write(model_file.dumps(self._record).encode())
 
 
 def load(path: PathLike, *, storage_options: Mapping[str, Any] | None = None) -> Model:
-    """Open a model that `Model.save` wrote. A model file cannot run code."""
+    """Return the `Model` in a file that `Model.save` wrote. A model file cannot run code.
+
+    path: a path or a URL.
+    storage_options: options for the URL's file system, as fsspec takes them.
+    """
     location = Location.of(path, storage_options)
     return Model(model_file.loads(location.read(limits.MODEL_FILE_BYTES), location))
 
 
-def _chosen(data: Any, condition: str | None, unseen: str) -> RowChoice | None:
-    if data is None and condition is not None:
+def _optional_rows(data: Any, condition: str | None, unseen: str) -> RowChoice | None:
+    """Return the rows that the user chose for a picture, or None if no data is given."""
+    if data is not None:
+        return RowChoice(data, condition, unseen)
+    if condition is not None:
         raise SpecError("filter= chooses rows of the data, and none is given.")
-    return None if data is None else RowChoice(data, condition, unseen)
+    return None
 
 
 def _from_text(text: str) -> Model:
+    """Return the model that was pickled as this text. Pickles name this function, so it must stay here."""
     return Model(model_file.loads(text, "the pickled model"))

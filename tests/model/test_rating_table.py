@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import talglm
-from talglm.model.present import plots
+from talglm.model.present import plot_parts
 
 RANDOM = np.random.default_rng(0)
 SIZES = ["small", "medium", "large"]
@@ -58,7 +58,7 @@ def test_notes_give_the_numbers_that_the_rows_lack():
 
 @pytest.fixture
 def draw(monkeypatch):
-    monkeypatch.setattr(plots, "new_figure", plots.detached_figure)
+    monkeypatch.setattr(plot_parts, "new_figure", plot_parts.detached_figure)
     return lambda model, *data: model.plot_effects(*data)[0]
 
 
@@ -93,7 +93,7 @@ def test_many_levels_are_sorted_by_their_estimates_only_if_they_are_names(draw):
 
 def test_pictures_name_the_level_of_their_intervals_without_rounding_it(tmp_path):
     model = talglm.fit("y ~ size", ROWS, family="poisson")
-    axes = model.plot_coefficients(0.999, ax=plots.new_axes(plots.detached_figure))
+    axes = model.plot_coefficients(0.999, ax=plot_parts.new_axes(plot_parts.detached_figure))
     assert axes.get_xlabel() == "Estimate, with its 99.9% interval"
     model.save_report(tmp_path / "report.html", level=0.975)
     assert "with its 97.5% interval" in (tmp_path / "report.html").read_text()

@@ -1,21 +1,27 @@
-"""Coefficient tables, and Wald tests of them."""
+"""Tables of estimates: the coefficients, functions of them, their covariance, and the tests of smooths."""
 
-from dataclasses import astuple, fields
+from collections.abc import Callable
+from dataclasses import astuple, dataclass, fields
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
-from scipy import special
 
 from talglm._types import Array
-from talglm.errors import DataWarning, SpecError, check_number, listing, suggestion, warn
+from talglm.errors import DataWarning, SpecError, warn
 from talglm.families.base import Family
-from talglm.inference.covariance import is_robust
-from talglm.inference.hypothesis import Result, f_test, is_indefinite, whitened
 from talglm.inference.record import Record
 from talglm.inference.smooths import SmoothTest
-from talglm.model.describe.term_columns import contrasts_of
+from talglm.model.describe.number_formats import (
+    format_degrees,
+    format_number,
+    format_p_value,
+    format_percent,
+    format_ratio,
+    format_statistic,
+)
+from talglm.model.describe.t_tests import degrees_of_freedom, p_values, quadratic_forms, quantile, uses_t
 
 NEGATIVE_VARIANCE = (
     "Two-way clustering gives a negative variance for some of these estimates, as it may with few clusters. "
@@ -23,161 +29,133 @@ NEGATIVE_VARIANCE = (
 )
 
 
-def is_two_way(record: Record) -> bool:
-    """Return whether the covariance is V_a + V_b − V_ab, the only kind that can have negative variances."""
-    return len(record.encoding.spec.clusterings) > 1
+@dataclass(frozen=True)
+class CoefficientColumn:
+    """One column of the table of coefficients: its numbers, and where and how they are shown."""
+
+    name: str  # in `Model.table()`
+    values: Array  # one for each coefficient
+    format: Callable[[float], str]  # writes one value for the summary
+    heading: str = ""  # in the summary, if that is not the name
+    in_table: bool = True  # whether `Model.table()` has it
+    in_summary: bool = True  # whether the text summary, the HTML summary and the report have it
 
 
-def uses_t(record: Record) -> bool:
-    return record.family.has_dispersion
+def coefficient_columns(record: Record, level: float, *, exponentiate: bool) -> list[CoefficientColumn]:
+    """Return the columns of the table of coefficients, from left to right.
+
+    This is the only list of them. A column that is added here appears in `Model.table()`, in the text and
+    HTML summaries, and in the report.
+    """
+    estimate = record.coefficients
+    se = record.standard_errors
+    with np.errstate(all="ignore"):  # an aliased or a separated coefficient has no finite standard error
+        df = degrees_of_freedom(record, record.coordinates.to_user)
+        statistic = estimate / se
+        p = p_values(record, statistic, df)
+        margin = quantile(record, level, df) * se
+        lower, upper = estimate - margin, estimate + margin
+        if exponentiate:
+            check_ratios(record.family)
+            estimate, lower, upper = np.exp([estimate, lower, upper])
+            se = estimate * se  # by the delta method
+
+    format_effect = format_ratio if exponentiate else format_number
+
+    def format_estimate(value: float) -> str:
+        return "aliased" if np.isnan(value) else format_effect(value)
+
+    return [
+        CoefficientColumn("estimate", estimate, format_estimate, heading="ratio" if exponentiate else ""),
+        CoefficientColumn("se", se, format_number),
+        # Only Satterthwaite's degrees of freedom differ from one coefficient to the next.
+        CoefficientColumn("df", df, format_degrees, in_table=False, in_summary=bool(record.sensitivities)),
+        CoefficientColumn(statistic_name(record), statistic, format_statistic),
+        CoefficientColumn("p", p, format_p_value),
+        CoefficientColumn("lower", lower, format_effect, heading=format_percent((1 - level) / 2)),
+        CoefficientColumn("upper", upper, format_effect, heading=format_percent((1 + level) / 2)),
+    ]
 
 
-def quantile(record: Record, level: float, df: Array | float, option: str = "level") -> Any:
-    check_number(option, level, 0, 1, exclusive=True)
-    tail = (1 + level) / 2
-    return special.stdtrit(df, tail) if uses_t(record) else special.ndtri(tail)
+def coefficient_table(record: Record, level: float, *, exponentiate: bool) -> pd.DataFrame:
+    """Return the numbers of `coefficient_columns` as `Model.table()` gives them, a row to a coefficient."""
+    columns = coefficient_columns(record, level, exponentiate=exponentiate)
+    values = {column.name: column.values for column in columns if column.in_table}
+    return pd.DataFrame(values, index=record.coordinates.names)
 
 
-def least_degrees(record: Record) -> float:
-    """Return the fewest degrees of freedom of any coefficient's t test. With G clusters they are G − 1."""
-    if record.sensitivities:
-        return float(np.nanmin(degrees_of_freedom(record, record.coordinates.to_user), initial=np.inf))
-    clusters = record.method.n_clusters
-    return clusters - 1 if clusters else record.statistics.df_resid
-
-
-def degrees_of_freedom(record: Record, contrasts: Any) -> Array:
-    """Of each row's t test. Where variances were estimated they are Satterthwaite's, 2 v² / Var(v)."""
-    statistics = record.statistics
-    if not record.sensitivities:
-        return np.full(contrasts.shape[0], least_degrees(record))
-    contrasts = scipy.sparse.csr_array(contrasts)
-    variance, *changes = (
-        contrasts.multiply(contrasts @ matrix).sum(axis=1)
-        for matrix in (record.covariance, *record.sensitivities)
-    )
-    of_dispersion = 2 / max(statistics.n_obs - np.isfinite(record.coefficients).sum(), 1)
-    with np.errstate(invalid="ignore"):  # an aliased coefficient has no variance
-        return np.asarray(2 / (sum((change / variance) ** 2 for change in changes) + of_dispersion))
+def statistic_name(record: Record) -> str:
+    """Return the name of the column that has each estimate over its standard error."""
+    return "t" if uses_t(record) else "z"
 
 
 def check_ratios(family: Family) -> None:
+    """Raise a SpecError unless the link makes exponentiated coefficients ratios of means, odds or hazards."""
     if family.link not in ("log", "logit", "cloglog"):
         raise SpecError(
             f"Under the {family.link} link, exponentiated coefficients are not ratios of anything."
         )
 
 
-def coefficient_table(record: Record, level: float, *, exponentiate: bool) -> pd.DataFrame:
-    estimate, error = record.coefficients, record.standard_errors
-    with np.errstate(all="ignore"):
-        df = degrees_of_freedom(record, record.coordinates.to_user)
-        ratio, margin = estimate / error, quantile(record, level, df) * error
-        tail = special.stdtr(df, -np.abs(ratio)) if uses_t(record) else special.ndtr(-np.abs(ratio))
-        lower, upper = estimate - margin, estimate + margin
-        if exponentiate:
-            check_ratios(record.family)
-            estimate, lower, upper = np.exp([estimate, lower, upper])
-            error = estimate * error  # by the delta method
-    columns = {"estimate": estimate, "se": error, "t" if uses_t(record) else "z": ratio, "p": 2 * tail}
-    return pd.DataFrame(columns | {"lower": lower, "upper": upper}, index=record.coordinates.names)
+def belongs_to_smooth(record: Record) -> Array:
+    """Return, for each coefficient, whether it is one of a smooth's. Those mean nothing one by one."""
+    belongs = np.zeros(len(record.coefficients), bool)
+    for smooth in record.coordinates.smooths:
+        belongs[smooth.columns] = True
+    return belongs
+
+
+def is_two_way(record: Record) -> bool:
+    """Return whether the covariance is V_a + V_b − V_ab, the only kind that can have negative variances."""
+    return len(record.encoding.spec.clusterings) > 1
+
+
+def has_covariance(record: Record) -> bool:
+    """Return whether the estimates have a covariance. Under an L1 penalty, for example, they have none."""
+    return not np.isnan(record.covariance).any()
 
 
 def estimates_table(record: Record, estimates: Array, gradients: Any, level: float) -> pd.DataFrame:
-    """Of functions of the parameters, by the delta method."""
+    """Return `estimate`, `se`, `p`, `lower` and `upper` for some functions of the parameters.
+
+    `gradients` is functions by parameters. By the delta method, a function with the gradient g has the
+    variance gᵀVg, where V is the covariance of the parameters.
+    """
     gradients = scipy.sparse.csr_array(gradients)
     with np.errstate(all="ignore"):
-        variances = gradients.multiply(gradients @ record.covariance).sum(axis=1)
+        variances = quadratic_forms(gradients, record.covariance)
         if not is_two_way(record):
             variances = np.maximum(variances, 0.0)  # only rounding takes one below zero
         if (variances < 0).any():
             warn(NEGATIVE_VARIANCE, DataWarning)
-        error = np.where(np.isnan(estimates) | np.isnan(record.covariance).any(), np.nan, np.sqrt(variances))
-        df, ratio = degrees_of_freedom(record, gradients), -np.abs(estimates / error)
-        margin = quantile(record, level, df) * error
-        tail = special.stdtr(df, ratio) if uses_t(record) else special.ndtr(ratio)
-    ends = {"lower": estimates - margin, "upper": estimates + margin}
-    return pd.DataFrame({"estimate": estimates, "se": error, "p": 2 * tail} | ends)
+        has_error = ~np.isnan(estimates) & has_covariance(record)
+        se = np.where(has_error, np.sqrt(variances), np.nan)
+        df = degrees_of_freedom(record, gradients)
+        margin = quantile(record, level, df) * se
+        p = p_values(record, estimates / se, df)
+    return pd.DataFrame(
+        {"estimate": estimates, "se": se, "p": p, "lower": estimates - margin, "upper": estimates + margin}
+    )
 
 
 def smooth_table(record: Record) -> pd.DataFrame:
+    """Return a row for each smooth, with the fields of its `SmoothTest`. They are NaN if it has no test."""
     names = [smooth.name for smooth in record.coordinates.smooths]
     columns = [field.name for field in fields(SmoothTest)]
-    return pd.DataFrame([*map(astuple, record.smooths)] or None, names, columns, float)
+    rows = [astuple(test) for test in record.smooths]
+    return pd.DataFrame(rows or None, index=names, columns=columns, dtype=float)
 
 
 def covariance_table(record: Record) -> pd.DataFrame:
-    covariance, names = record.coordinates.covariance_to_user(record.covariance), record.coordinates.names
+    """Return the covariance of the coefficients, in the user's units.
+
+    The row and column of an aliased or a separated coefficient are NaN, but the latter's variance is inf.
+    """
+    covariance = record.coordinates.covariance_to_user(record.covariance)
     covariance = (covariance + covariance.T) / 2
-    undefined = np.isnan(record.coefficients) | record.separated
-    covariance[undefined] = covariance[:, undefined] = np.nan
+    is_undefined = np.isnan(record.coefficients) | record.separated
+    covariance[is_undefined, :] = np.nan
+    covariance[:, is_undefined] = np.nan
     covariance[record.separated, record.separated] = np.inf
-    return pd.DataFrame(covariance, index=names, columns=names)
-
-
-def wald_test(record: Record, terms: Any) -> Result:
-    contrasts, names = _contrasts(record, terms), np.array(record.coordinates.names)
-    involved = contrasts.any(axis=0)
-    if np.isnan(record.covariance).any():
-        raise SpecError("This model has no standard errors, so it has no Wald test.")
-    if (involved & record.separated).any():
-        raise SpecError(
-            f"{listing(names[involved & record.separated])}: no finite estimate, so no Wald test. Use "
-            "lr_test."
-        )
-    if (aliased := involved & np.isnan(record.coefficients)).any():
-        raise SpecError(f"{listing(names[aliased])}: aliased, and so cannot be tested.")
-    of_parameters = contrasts @ record.coordinates.to_user
-    if is_two_way(record) and is_indefinite(of_parameters, record.covariance):
-        raise SpecError(
-            f"Two-way clustering gives a negative variance for {listing(names[involved])}, or for some "
-            "combination of the tested contrasts, as it may with few clusters. There is then no Wald test. "
-            "Cluster one way."
-        )
-    independent = whitened(of_parameters, record.covariance)
-    if is_robust(record.method.covariance):
-        _require_rank(record, contrasts, len(independent))
-    result = Result.of(((independent @ record.parameters[: len(names)]) ** 2).sum(), len(independent))
-    return f_test(result, degrees_of_freedom(record, independent)) if record.sensitivities else result
-
-
-def _require_rank(record: Record, contrasts: Array, rank: int) -> None:
-    """The clusters' scores add up to zero, so a sandwich over G of them has rank G − 1 at most."""
-    sizes, clusters = np.abs(contrasts).max(axis=0), record.method.n_clusters
-    restrictions = np.linalg.matrix_rank(contrasts[:, sizes > 0] / sizes[sizes > 0])
-    if restrictions > (rank := min(rank, clusters - 1) if clusters else rank):
-        covariance = f"the covariance from {clusters:,} clusters" if clusters else "the robust covariance"
-        raise SpecError(
-            f"This tests {restrictions} restrictions, but {covariance} supports only {rank}. "
-            "Test fewer at once, or fit with cov='classical' and no cluster_by."
-        )
-
-
-def _contrasts(record: Record, terms: Any) -> Array:
     names = record.coordinates.names
-    terms = [terms] if isinstance(terms, str) else terms
-    if isinstance(terms, list | tuple) and all(isinstance(term, str) for term in terms):
-        rows = [np.zeros((0, len(names)))]
-        for term in terms:
-            found = contrasts_of(record, term)
-            if found is None:
-                known = dict.fromkeys([*record.encoding.columns_by_term(), *names])
-                raise SpecError(f"The model has no term or coefficient {term!r}. {suggestion(term, known)}")
-            rows.append(found)
-        return np.vstack(rows)
-    if isinstance(terms, dict | pd.Series):
-        terms = pd.DataFrame([terms])
-    if isinstance(terms, pd.DataFrame):
-        for name in set(terms.columns) - set(names):
-            raise SpecError(f"The model has no coefficient {name!r}. {suggestion(name, names)}")
-        terms = terms.reindex(columns=names, fill_value=0.0)
-    try:
-        matrix = np.atleast_2d(np.asarray(terms, float))
-    except (TypeError, ValueError):
-        matrix = np.zeros((0, 0))
-    if matrix.ndim != 2 or matrix.shape[1] != len(names) or not np.isfinite(matrix).all():
-        raise SpecError(
-            f"Give names of terms, or a matrix of contrasts with {len(names)} columns, one for each "
-            "coefficient."
-        )
-    return matrix
+    return pd.DataFrame(covariance, index=names, columns=names)

@@ -1,61 +1,76 @@
-"""The notes under a summary, some of which are also warnings."""
+"""The notes under a summary. Those that have a public function are also warnings when a model is fitted."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from talglm._types import Array
 from talglm.errors import listing
 from talglm.inference.record import Record
-from talglm.model.describe.coefficient_tables import (
-    least_degrees,
-    uses_t,
-)
+from talglm.model.describe.coefficient_tables import belongs_to_smooth
 from talglm.model.describe.suspicious_fits import doubts
+from talglm.model.describe.t_tests import least_degrees, uses_t
 from talglm.optimize.hyperparameters.theta import POISSON_LIMIT
+
+_MOST_NAMES = 20  # that a note lists
+_RANK_ROUNDING = 1e-12  # of a correlation matrix's largest singular value; a smaller one counts as zero
+_AT_POISSON_LIMIT = 0.99 * POISSON_LIMIT  # a theta this large has run to its bound
 
 _APPROXIMATE = (
     "The estimates are approximate: they come from a sample of the rows. "
     "Their standard errors include the sampling variance."
 )
-
-
 _NO_ERRORS = (
     "No standard errors are given under an L1 penalty: it selects and shrinks, so the estimates are neither "
     "normal nor centred on the truth."
 )
-
-
 _POSTERIOR_ERRORS = (
     "The standard errors are posterior standard deviations, with the penalty as a Gaussian prior."
 )
-
-
 _SMOOTHS = "REML chose how smooth each curve is. The standard errors are posterior ones, given that choice."
-
-
 _POISSON = "The counts are not overdispersed: theta has no finite estimate, and this is the Poisson fit."
 
 
+def notes(record: Record) -> list[str]:
+    """Return every note that applies to the model, in the summary's order."""
+    return [
+        *_notes_on_solver(record),
+        *_notes_on_rows(record),
+        *_notes_on_columns(record),
+        *_notes_on_penalties(record),
+        *_notes_on_random_effects(record),
+        *_notes_on_distributions(record),
+        *doubts(record),
+    ]
+
+
+def not_converged(record: Record) -> str:
+    """Return the note that says why the fit has not converged."""
+    return f"The fit has not converged: {record.method.trouble}."
+
+
 def dropped_rows(count: int, missing: Mapping[str, int]) -> str:
-    by_column = listing((f"{name}: {rows:,}" for name, rows in missing.items()), 20)
-    return f"Dropped {count:,} row{'s' * (count != 1)} with missing values ({by_column})."
+    """Return the note on `count` rows that lack a value. `missing` counts them for each column."""
+    by_column = listing((f"{name}: {rows:,}" for name, rows in missing.items()), _MOST_NAMES)
+    return f"Dropped {_rows(count)} with missing values ({by_column})."
 
 
 def uninformative_rows(record: Record) -> str:
-    """Empty if none were dropped."""
-    if not (absorption := record.encoding.absorption):
+    """Return the note on rows that were dropped with their absorbed levels, or "" if there are none."""
+    absorption = record.encoding.absorption
+    if not absorption:
         return ""
-    counts = {
-        "alone in a level": absorption.singletons,
-        "in levels that are fitted perfectly": absorption.perfect,
-    }
-    said = [f"{count:,} row{'s' * (count != 1)} {why}" for why, count in counts.items() if count]
-    return f"Dropped {', and '.join(said)}." if said else ""
+    parts = []
+    if absorption.singletons:
+        parts.append(f"{_rows(absorption.singletons)} alone in a level")
+    if absorption.perfect:
+        parts.append(f"{_rows(absorption.perfect)} in levels that are fitted perfectly")
+    return f"Dropped {', and '.join(parts)}." if parts else ""
 
 
 def separated_coefficients(record: Record) -> str:
-    names = listing(np.array(record.coordinates.names)[record.separated], 20)
+    """Return the note that names the coefficients without a finite estimate."""
+    names = listing(np.array(record.coordinates.names)[record.separated], _MOST_NAMES)
     return (
         f"No finite estimate for {names}: some rows are fitted perfectly (separation). The values shown for "
         "these are only large, and the others are at their limits. Merge the levels, or add a penalty."
@@ -63,74 +78,100 @@ def separated_coefficients(record: Record) -> str:
 
 
 def separated_rows(record: Record) -> str:
-    dilution = " They count as rows, and so lower the dispersion." * record.family.has_dispersion
-    return (
+    """Return the note on rows that are fitted perfectly with the help of absorbed effects."""
+    note = (
         f"The absorbed effects help to fit about {record.statistics.separated_rows:,} rows perfectly "
-        f"(separation), so some effects have no finite estimate.{dilution}"
+        "(separation), so some effects have no finite estimate."
     )
+    if record.family.has_dispersion:
+        note += " They count as rows, and so lower the dispersion."
+    return note
 
 
-def not_converged(record: Record) -> str:
-    return f"The fit has not converged: {record.method.trouble}."
+def _rows(count: int) -> str:
+    return "1 row" if count == 1 else f"{count:,} rows"
 
 
-def notes(record: Record) -> list[str]:
-    method, is_aliased = record.method, np.isnan(record.coefficients)
-    is_aliased[[j for smooth in record.coordinates.smooths for j in smooth.columns]] = False
-    aliased = np.array(record.coordinates.names)[is_aliased]
-    zero = [
-        f"{effect} of {group.name}"
-        for group, covariance in zip(record.encoding.random_groups, record.effect_covariances, strict=True)
-        for effect, variance in zip(group.effects, np.diag(covariance), strict=True)
-        if variance == 0
-    ]
-    singular = [
-        group.name
-        for group, covariance in zip(record.encoding.random_groups, record.effect_covariances, strict=True)
-        if _is_singular(covariance)
-    ]
-    explaining = "the absorbed groups and " * bool(record.encoding.absorption) + "earlier columns"
-    said = [
-        (method.trouble, not_converged(record)),
-        (not method.is_exact, _APPROXIMATE),
-        (record.statistics.n_dropped, dropped_rows(record.statistics.n_dropped, record.missing)),
-        (uninformative := uninformative_rows(record), uninformative),
-        (len(aliased), f"Aliased, as combinations of {explaining}: {listing(aliased, 20)}."),
-        (record.separated.any(), separated_coefficients(record)),
-        (record.statistics.separated_rows, separated_rows(record)),
-        (method.penalty, _NO_ERRORS if method.covariance == "none" else _POSTERIOR_ERRORS),
-        (record.smooths, _SMOOTHS),
-        (overlapping := _overlapping_smooths(record), overlapping),
-        (len(zero), f"The variance is zero for {listing(zero)}: those effects add nothing."),
-        (
-            singular,
-            f"The covariance of {listing(singular)} is singular: fewer random effects would fit as well.",
-        ),
-        (record.sensitivities, "The t tests have Satterthwaite's degrees of freedom, shown as df."),
-        (method.n_clusters and uses_t(record), _clustered_degrees(record)),
-        (method.is_theta_estimated and getattr(record.family, "theta", 0) >= 0.99 * POISSON_LIMIT, _POISSON),
-    ]
-    return [*(text for applies, text in said if applies), *doubts(record)]
+def _notes_on_solver(record: Record) -> Iterator[str]:
+    """Yield the notes on an estimate that is not the exact optimum."""
+    if record.method.trouble:
+        yield not_converged(record)
+    if not record.method.is_exact:
+        yield _APPROXIMATE
 
 
-def _overlapping_smooths(record: Record) -> str:
-    """Return a note on the smooths that have an aliased column, or no text if none has."""
-    smooths = record.coordinates.smooths
-    names = [smooth.name for smooth in smooths if np.isnan(record.coefficients[smooth.columns]).any()]
-    if not names:
-        return ""
-    return (
-        f"Other terms already have the straight line or the constant of {listing(names, 20)}. That part is "
-        "aliased, so the edf and the test are only of what the smooth adds to it."
-    )
+def _notes_on_rows(record: Record) -> Iterator[str]:
+    """Yield the notes on rows that the fit dropped."""
+    if record.statistics.n_dropped:
+        yield dropped_rows(record.statistics.n_dropped, record.missing)
+    uninformative = uninformative_rows(record)
+    if uninformative:
+        yield uninformative
 
 
-def _clustered_degrees(record: Record) -> str:
-    return f"The t tests have df = {least_degrees(record):,.0f}, one less than the count of clusters."
+def _notes_on_columns(record: Record) -> Iterator[str]:
+    """Yield the notes on aliased columns and on separation."""
+    is_aliased = np.isnan(record.coefficients) & ~belongs_to_smooth(record)
+    if is_aliased.any():
+        aliased = listing(np.array(record.coordinates.names)[is_aliased], _MOST_NAMES)
+        explaining = "earlier columns"
+        if record.encoding.absorption:
+            explaining = "the absorbed groups and earlier columns"
+        yield f"Aliased, as combinations of {explaining}: {aliased}."
+    if record.separated.any():
+        yield separated_coefficients(record)
+    if record.statistics.separated_rows:
+        yield separated_rows(record)
+
+
+def _notes_on_penalties(record: Record) -> Iterator[str]:
+    """Yield what a penalty or a smooth does to the standard errors, and which smooths are partly aliased."""
+    if record.method.penalty:
+        yield _NO_ERRORS if record.method.covariance == "none" else _POSTERIOR_ERRORS
+    if record.smooths:
+        yield _SMOOTHS
+    is_aliased = np.isnan(record.coefficients)
+    overlapping = [smooth.name for smooth in record.coordinates.smooths if is_aliased[smooth.columns].any()]
+    if overlapping:
+        names = listing(overlapping, _MOST_NAMES)
+        yield (
+            f"Other terms already have the straight line or the constant of {names}. That part is "
+            "aliased, so the edf and the test are only of what the smooth adds to it."
+        )
+
+
+def _notes_on_random_effects(record: Record) -> Iterator[str]:
+    """Yield the notes on random effects whose covariance is on the boundary."""
+    constant_effects = []
+    singular_groups = []
+    for group, covariance in zip(record.encoding.random_groups, record.effect_covariances, strict=True):
+        for effect, variance in zip(group.effects, np.diag(covariance), strict=True):
+            if variance == 0:
+                constant_effects.append(f"{effect} of {group.name}")
+        if _is_singular(covariance):
+            singular_groups.append(group.name)
+    if constant_effects:
+        yield f"The variance is zero for {listing(constant_effects)}: those effects add nothing."
+    if singular_groups:
+        groups = listing(singular_groups)
+        yield f"The covariance of {groups} is singular: fewer random effects would fit as well."
 
 
 def _is_singular(covariance: Array) -> bool:
-    """Whether the effects that vary at all are perfectly correlated, in some combination."""
-    size = np.sqrt(np.diag(covariance))
-    correlation = covariance[np.ix_(size > 0, size > 0)] / np.outer(size[size > 0], size[size > 0])
-    return bool(np.linalg.matrix_rank(correlation, rtol=1e-12) < len(correlation)) if size.any() else False
+    """Return whether the effects that vary at all are perfectly correlated, in some combination."""
+    sd = np.sqrt(np.diag(covariance))
+    if not sd.any():
+        return False
+    varies = sd > 0
+    correlation = covariance[np.ix_(varies, varies)] / np.outer(sd[varies], sd[varies])
+    return bool(np.linalg.matrix_rank(correlation, rtol=_RANK_ROUNDING) < len(correlation))
+
+
+def _notes_on_distributions(record: Record) -> Iterator[str]:
+    """Yield the notes on the t tests' degrees of freedom, and on a negative binomial that is Poisson."""
+    if record.sensitivities:
+        yield "The t tests have Satterthwaite's degrees of freedom, shown as df."
+    if record.method.n_clusters and uses_t(record):
+        yield f"The t tests have df = {least_degrees(record):,.0f}, one less than the count of clusters."
+    if record.method.is_theta_estimated and getattr(record.family, "theta", 0) >= _AT_POISSON_LIMIT:
+        yield _POISSON

@@ -11,6 +11,7 @@ from talglm.formula.notation.panel_syntax import resembles_random_intercept
 from talglm.formula.notation.terms import term_name
 from talglm.formula.spec import Spec
 from talglm.inference.record import Record
+from talglm.model.describe.coefficient_tables import has_covariance, is_two_way
 from talglm.optimize.checks.named_bases import Series, series_of
 
 _MOVED = 1e-4  # of a null direction's largest entry in a series; a smaller difference may be rounding
@@ -18,21 +19,20 @@ _ROUNDING = 1e-6  # of its largest entry of all; a series with none as large has
 
 
 def doubts(record: Record) -> Iterator[str]:
-    """Yield each sign. It is a warning when the model is fitted, and a note in its summary."""
-    for doubt in (
-        _proportions_without_trials,
-        _frequencies_that_are_shares,
-        _too_many_random_effects,
-        _negative_variances,
-        _names_by_position,
-        _bases_that_are_no_reference,
-        _random_intercept_without_brackets,
-        _instruments_taken_for_groups,
-    ):
-        yield from doubt(record)
+    """Yield a message for each sign. It is a warning when the model is fitted, and a note in its summary."""
+    statistics = record.statistics
+    yield from _proportions_without_trials(record)
+    yield from doubts_about_counts(record.encoding.spec, statistics.n_obs, statistics.df_resid)
+    yield from _too_many_random_effects(record)
+    yield from _negative_variances(record)
+    yield from _names_by_position(record)
+    yield from _bases_that_are_no_reference(record)
+    yield from _random_intercept_without_brackets(record)
+    yield from _instruments_taken_for_groups(record)
 
 
 def _proportions_without_trials(record: Record) -> Iterator[str]:
+    """Yield a doubt if a binomial's standard errors rest on proportions that come with no count of trials."""
     _, response_sum, response_squares, _ = record.statistics.row_sums
     is_proportion = not np.isclose(response_sum, response_squares, rtol=1e-12, atol=0)  # y² = y for 0 and 1
     has_trials = bool({"weights", "freq_weights"} & set(record.encoding.spec.roles))
@@ -42,10 +42,6 @@ def _proportions_without_trials(record: Record) -> Iterator[str]:
             "The response is a proportion, and each row counts as a single trial, so the standard errors are "
             "probably too large. Give the number of trials as weights=, or choose the quasibinomial family."
         )
-
-
-def _frequencies_that_are_shares(record: Record) -> Iterator[str]:
-    return doubts_about_counts(record.encoding.spec, record.statistics.n_obs, record.statistics.df_resid)
 
 
 def doubts_about_counts(spec: Spec, n_obs: float, df_resid: float) -> Iterator[str]:
@@ -58,6 +54,7 @@ def doubts_about_counts(spec: Spec, n_obs: float, df_resid: float) -> Iterator[s
 
 
 def _too_many_random_effects(record: Record) -> Iterator[str]:
+    """Yield a doubt for each grouping whose largest set of correlated effects has one for every row."""
     if not record.family.has_dispersion:
         return
     n_obs = record.statistics.n_obs
@@ -71,9 +68,9 @@ def _too_many_random_effects(record: Record) -> Iterator[str]:
 
 
 def _negative_variances(record: Record) -> Iterator[str]:
+    """Yield a doubt if two-way clustering has left some coefficients without a standard error."""
     is_negative = np.isnan(record.standard_errors) & ~np.isnan(record.coefficients)
-    is_two_way = len(record.encoding.spec.clusterings) > 1
-    if is_two_way and is_negative.any() and not np.isnan(record.covariance).any():
+    if is_two_way(record) and is_negative.any() and has_covariance(record):
         negative = listing(np.array(record.coordinates.names)[is_negative])
         yield (
             f"Two-way clustering gives a negative variance for {negative}, as it may with few clusters. "
@@ -82,6 +79,7 @@ def _negative_variances(record: Record) -> Iterator[str]:
 
 
 def _names_by_position(record: Record) -> Iterator[str]:
+    """Yield one doubt if `fit_arrays` was given a frame whose column x1, say, is not its second."""
     names = [variable.name for variable in record.encoding.spec.formula.predictors]
     for label, name in zip(record.array_columns, names, strict=False):
         if label != name and label in names:
@@ -98,12 +96,11 @@ def _bases_that_are_no_reference(record: Record) -> Iterator[str]:
         return
     is_aliased = np.isnan(record.coefficients)
     directions = np.array(record.null_directions)[:, : len(is_aliased)]
-    doubted = {
-        series.run.term: series.coding
-        for series in series_of(record.coordinates)
-        if (len(series.run.term) > 1 or series.coding.variable.codes_itself)
-        and _has_another_reference(series, is_aliased, directions)
-    }
+    doubted = {}
+    for series in series_of(record.coordinates):
+        is_interaction_or_i = len(series.run.term) > 1 or series.coding.variable.codes_itself
+        if is_interaction_or_i and _has_another_reference(series, is_aliased, directions):
+            doubted[series.run.term] = series.coding
     for term, coding in doubted.items():
         yield (
             f"The coefficients of {term_name(term)} are not measured against the base "
@@ -117,6 +114,7 @@ def _has_another_reference(series: Series, is_aliased: Array, directions: Array)
     """Return whether the series' coefficients would change if another column were aliased in place of one.
 
     A null direction changes no row, so the fit determines only what every such direction leaves as it is.
+    `directions` is null directions by coefficients.
     """
     kept = series.others[~is_aliased[series.others]]
     if not len(kept):
@@ -132,6 +130,7 @@ def _has_another_reference(series: Series, is_aliased: Array, directions: Array)
 
 
 def _random_intercept_without_brackets(record: Record) -> Iterator[str]:
+    """Yield a doubt for `y ~ x + 1 | g`, which absorbs g although lme4's `(1 | g)` was probably meant."""
     formula = record.encoding.spec.formula
     if formula.absorbed and resembles_random_intercept(formula.text, len(formula.absorbed)):
         group = term_name(formula.absorbed[0])
@@ -145,10 +144,11 @@ def _instruments_taken_for_groups(record: Record) -> Iterator[str]:
     """Yield a doubt for ivreg's `y ~ x + w | z + w`, whose sign is a plain term on both sides of the bar."""
     formula = record.encoding.spec.formula
     terms = [term for term in formula.terms if term]
-    interacted = {variable for term in terms if len(term) > 1 for variable in term}
-    both = [term for term in terms if term in formula.absorbed and interacted.isdisjoint(term)]
-    if 0 < len(both) < min(len(terms), len(formula.absorbed)):
+    interactions = [term for term in terms if len(term) > 1]
+    interacted = set().union(*interactions)
+    on_both_sides = [term for term in terms if term in formula.absorbed and interacted.isdisjoint(term)]
+    if 0 < len(on_both_sides) < min(len(terms), len(formula.absorbed)):
         yield (
-            f"{listing(map(term_name, both))}: both a term and an absorbed group, and so without a "
+            f"{listing(map(term_name, on_both_sides))}: both a term and an absorbed group, and so without a "
             "coefficient. What follows | is absorbed. ivreg's instruments are not supported."
         )

@@ -1,4 +1,8 @@
-"""Which coefficients a test of a whole term asks about: R's, as formula/coding/recoding.py explains."""
+"""Finds the coefficients that a test of a whole term asks about.
+
+They are the ones that R would have for the term. A boolean may be coded otherwise here, as
+formula/coding/recoding.py explains, and the coefficients are then changed to R's coding first.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -16,15 +20,18 @@ _ROUNDING = 1e-10  # the entries of a change of coding are of the order of 1
 
 
 def in_r_coding(record: Record) -> Record:
-    """Return the same fit with R's columns. If those are others, it has no covariance and nothing aliased."""
+    """Return the same fit with R's columns.
+
+    If they differ from the model's own, the result has no covariance and no aliased coefficient.
+    """
     encoding = record.encoding.with_r_booleans()
     if encoding.names == record.encoding.names:
         return record
-    change = _change(record, encoding)
+    change = _recoding_matrix(record, encoding)
     return replace(
         record,
         encoding=encoding,
-        scaling=_scaling(record, encoding),
+        scaling=_recoded_scaling(record, encoding),
         coefficients=change @ np.nan_to_num(record.coefficients),
         covariance=np.full_like(record.covariance, np.nan),
         separated=abs(change) @ record.separated > _ROUNDING,
@@ -35,7 +42,7 @@ def in_r_coding(record: Record) -> Record:
 def contrasts_of(record: Record, name: str) -> Array | None:
     """Return the contrasts that are zero if a term or a coefficient is, or None if the model lacks it.
 
-    An aliased coefficient is held at zero, and has no part in them.
+    The result is contrasts by coefficients. An aliased coefficient is held at zero, and has no part in it.
     """
     names = record.coordinates.names
     recoded = record if name in names else in_r_coding(record)
@@ -43,14 +50,14 @@ def contrasts_of(record: Record, name: str) -> Array | None:
     if columns is None:
         return None
     if recoded is record:
-        contrasts = 1.0 * np.equal.outer(columns, np.arange(len(names)))
+        contrasts = np.equal.outer(columns, np.arange(len(names))).astype(float)
     else:
-        contrasts = _change(record, recoded.encoding)[columns].toarray()
+        contrasts = _recoding_matrix(record, recoded.encoding)[columns].toarray()
     contrasts[(np.abs(contrasts) < _ROUNDING) | np.isnan(record.coefficients)] = 0.0
     return np.asarray(contrasts[contrasts.any(axis=1)])
 
 
-def _change(record: Record, encoding: Encoding) -> Any:
+def _recoding_matrix(record: Record, encoding: Encoding) -> Any:
     """Return the sparse matrix from all the record's coefficients to those of the other encoding."""
     family = record.family
     of_one_predictor = change_of_coding(record.encoding, encoding)
@@ -58,11 +65,13 @@ def _change(record: Record, encoding: Encoding) -> Any:
     return scipy.sparse.csr_array(scipy.sparse.block_diag(blocks))
 
 
-def _scaling(record: Record, encoding: Encoding) -> ColumnScaling:
-    """Return the scaling of the other encoding, whose dense columns are moved as they were in the fit."""
-    old = record.scaling
+def _recoded_scaling(record: Record, encoding: Encoding) -> ColumnScaling:
+    """Return the scaling of the other encoding, with its dense columns centred and scaled as in the fit."""
+    fitted = record.scaling
     dense_at = np.array([run.start for run in encoding.runs if not run.codings], np.intp)
-    places = {record.encoding.names[column]: place for place, column in enumerate(old.dense_at)}
-    at = [places.get(encoding.names[column], -1) for column in dense_at]  # a new column is left as it is
-    centre, scale = np.append(old.centre, 0.0)[at], np.append(old.scale, 1.0)[at]
-    return replace(old, dense_at=dense_at, centre=centre, scale=scale)
+    place_of = {record.encoding.names[column]: place for place, column in enumerate(fitted.dense_at)}
+    # A column that the fit did not have takes the appended entries, and so is left as it is.
+    places = [place_of.get(encoding.names[column], -1) for column in dense_at]
+    centre = np.append(fitted.centre, 0.0)[places]
+    scale = np.append(fitted.scale, 1.0)[places]
+    return replace(fitted, dense_at=dense_at, centre=centre, scale=scale)

@@ -13,9 +13,9 @@ from talglm.errors import ConvergenceWarning, listing, warn
 from talglm.formula.notation.terms import Term, term_name
 from talglm.inference.record import Record
 from talglm.kernels.request import Requests
-from talglm.model.describe.summary import criteria
+from talglm.model.describe.summary import aic
 from talglm.model.describe.term_columns import in_r_coding
-from talglm.model.diagnose.row_choice import RowChoice, opened
+from talglm.model.diagnose.row_choice import RowChoice, open_choice
 from talglm.model.diagnose.same_rows import require_own_rows, require_testable
 from talglm.model.predict.new_data import encoder_for, layout_for
 from talglm.optimize.after_pass import review_model
@@ -32,57 +32,74 @@ from talglm.supported import Feature
 _MOST_PASSES = 100
 
 
-class _Smaller(NamedTuple):
-    """For each model, how it differs from the whole one."""
+class _Differences(NamedTuple):
+    """How each of several smaller models differs from a larger one."""
 
     more_deviance: Array
     fewer_coefficients: Array
 
 
 def drop1(record: Record, data: Any) -> pd.DataFrame:
-    """As in R, a term is not dropped from under an interaction that has it."""
-    terms = [term for term in record.encoding.spec.formula.terms if term]
-    terms = [term for term in terms if not any(set(term) < set(other) for other in terms)]
-    more, fewer = _smaller(record, data, [[term] for term in terms], is_sequence=False)
-    statistics = record.statistics
+    """Return the table of `Model.drop1`. As in R, a term that is within an interaction is not dropped."""
+    all_terms = [term for term in record.encoding.spec.formula.terms if term]
+    terms = [term for term in all_terms if not any(set(term) < set(other) for other in all_terms)]
+    tested = _fit_smaller_models(record, data, [[term] for term in terms], is_sequence=False)
+    # The first row is the whole model.
+    models = _Differences(np.append(0.0, tested.more_deviance), np.append(0, tested.fewer_coefficients))
     # R's drop1 scales F by the mean deviance, and its anova by Pearson's dispersion.
+    statistics = record.statistics
     dispersion = statistics.deviance / statistics.df_resid if statistics.df_resid > 0 else np.nan
-    smaller = _Smaller(np.append(0.0, more), np.append(0, fewer))
-    return _table(record, ["<none>", *map(term_name, terms)], smaller, _Smaller(more, fewer), dispersion)
+    return _table(record, ["<none>", *map(term_name, terms)], models, tested, dispersion)
 
 
 def anova(record: Record, data: Any) -> pd.DataFrame:
+    """Return the table of `Model.anova`, from the models that have the first 0, 1, 2, ... of the terms."""
     terms = [term for term in record.encoding.spec.formula.terms if term]
-    more, fewer = _smaller(record, data, [terms[k:] for k in range(len(terms))], is_sequence=True)
-    smaller = _Smaller(np.append(more, 0.0), np.append(fewer, 0))
-    tested = _Smaller(*(-np.diff(each) for each in smaller))
-    return _table(record, ["NULL", *map(term_name, terms)], smaller, tested, record.statistics.dispersion)
+    smaller = _fit_smaller_models(record, data, [terms[k:] for k in range(len(terms))], is_sequence=True)
+    # The last row is the whole model, and each term is tested against the row before its own.
+    models = _Differences(np.append(smaller.more_deviance, 0.0), np.append(smaller.fewer_coefficients, 0))
+    tested = _Differences(-np.diff(models.more_deviance), -np.diff(models.fewer_coefficients))
+    return _table(record, ["NULL", *map(term_name, terms)], models, tested, record.statistics.dispersion)
 
 
 def _table(
-    record: Record, names: list[str], models: _Smaller, tested: _Smaller, dispersion: float
+    record: Record, names: list[str], models: _Differences, tested: _Differences, dispersion: float
 ) -> pd.DataFrame:
-    """The first row has no test."""
-    statistics, df = record.statistics, np.append(np.nan, tested.fewer_coefficients)
+    """Return a table of deviances and tests, with a row for each name.
+
+    `models` says how each row's model differs from the whole one. `tested` has the difference that each row
+    but the first tests. `dispersion` is the denominator of F.
+    """
+    statistics = record.statistics
     deviance = statistics.deviance + models.more_deviance
-    statistic = np.where(df > 0, np.append(np.nan, np.maximum(tested.more_deviance, 0.0)), np.nan)
+    df = np.append(np.nan, tested.fewer_coefficients)
+    gain = np.append(np.nan, np.maximum(tested.more_deviance, 0.0))
+    statistic = np.where(df > 0, gain, np.nan)
     with np.errstate(all="ignore"):
-        lost = models.more_deviance / statistics.dispersion  # of twice the log-likelihood
         if record.family.name == "gaussian":
-            lost = statistics.n_obs * np.log(deviance / statistics.deviance)
+            twice_loglik_lost = statistics.n_obs * np.log(deviance / statistics.deviance)
+        else:
+            twice_loglik_lost = models.more_deviance / statistics.dispersion
         if record.family.has_dispersion:
-            p = special.fdtrc(df, statistics.df_resid, statistic := statistic / df / dispersion)
+            statistic = statistic / df / dispersion
+            p = special.fdtrc(df, statistics.df_resid, statistic)
         else:
             p = special.chdtrc(df, statistic)
-    aic = criteria(record)[0] + lost - 2 * models.fewer_coefficients
-    columns = {"df": df, "deviance": deviance, "aic": aic, "statistic": statistic, "p": p}
+    aics = aic(record) + twice_loglik_lost - 2 * models.fewer_coefficients
+    columns = {"df": df, "deviance": deviance, "aic": aics, "statistic": statistic, "p": p}
     return pd.DataFrame(columns, pd.Index(names, name="term"))
 
 
-def _smaller(record: Record, data: Any, without: list[list[Term]], *, is_sequence: bool) -> _Smaller:
+def _fit_smaller_models(
+    record: Record, data: Any, without: list[list[Term]], *, is_sequence: bool
+) -> _Differences:
+    """Fit the model without each list of terms in turn, and return how those fits differ from the whole one.
+
+    With `is_sequence`, each will be compared with the next one, and not with the whole model.
+    """
     require_testable(Feature.DEVIANCE_TABLE, record)
     record = in_r_coding(record)
-    with opened(record, RowChoice(data)) as (session, spec):
+    with open_choice(record, RowChoice(data)) as (session, spec):
         encoder = encoder_for(record, spec, session, "raise")
         layout = layout_for(record, session.source)
         if not record.encoding.starts_with_intercept:  # the columns that absorb the centring may be left out
@@ -94,50 +111,65 @@ def _smaller(record: Record, data: Any, without: list[list[Term]], *, is_sequenc
                 Objective.of(coordinates), IRLS(), StoppingRule(0.0, _MOST_PASSES, dataset.is_small)
             )
             whole, *models = run(_nested(record, fit, left_out, is_sequence=is_sequence), dataset)
-    if unsettled := [
-        term_name(terms[0]) for terms, each in zip(without, models, strict=True) if not each.has_converged
-    ]:
+    unsettled = [
+        term_name(terms[0]) for terms, model in zip(without, models, strict=True) if not model.has_converged
+    ]
+    if unsettled:
         warn(
             f"The fit without {listing(unsettled)} has not converged, so its deviance is too high.",
             ConvergenceWarning,
         )
-    return _Smaller(
-        np.array([2 * (each.loss - whole.loss) for each in models]),
-        np.array([each.frozen.sum() - whole.frozen.sum() for each in models]),
+    return _Differences(
+        more_deviance=np.array([2 * (model.loss - whole.loss) for model in models]),
+        fewer_coefficients=np.array([model.frozen.sum() - whole.frozen.sum() for model in models]),
     )
 
 
 def _parameters_of(record: Record, coordinates: Coordinates, terms: list[Term]) -> Array:
     """Return, for each parameter, whether it belongs to one of the terms."""
-    columns = record.encoding.columns_by_term()
-    theirs = [column for term in terms for column in columns.get(term_name(term), [])]
-    is_theirs = np.isin(range(coordinates.layout.scaling.width), theirs)
-    return coordinates.by_parameter(is_theirs, 0) > 0
+    columns_by_term = record.encoding.columns_by_term()
+    is_in_terms = np.zeros(coordinates.layout.scaling.width, bool)
+    for term in terms:
+        is_in_terms[list(columns_by_term.get(term_name(term), []))] = True
+    return coordinates.by_parameter(is_in_terms, 0) > 0
 
 
 def _nested(
     record: Record, fit: Problem, left_out: list[Array], *, is_sequence: bool
 ) -> Requests[list[nested.Nested]]:
-    """The whole model first."""
+    """Return the fit of the whole model, and then the fit without each set of parameters in `left_out`.
+
+    A pass at the model's estimate gives its quadratic model. That gives each smaller model's start, which for
+    least squares is already its optimum. Otherwise they are all refitted, in passes that they share.
+    """
     parameters = fit.objective.coordinates.from_user(np.nan_to_num(record.coefficients))
     null = NullModel(record.null_channels, record.statistics.null_deviance / 2, True)
     large = yield from look(fit, replace(State.at(fit.objective, parameters), null=null))
     require_own_rows(record, large.model.evaluation)
-    while (large := (yield from review_model(fit, large))).is_stale:
+    large = yield from review_model(fit, large)
+    while large.is_stale:
         large = yield from look(fit, large.state)
-    is_separated, nothing = bool(record.separated.any()), np.zeros(len(parameters), bool)
+        large = yield from review_model(fit, large)
+
+    is_separated = bool(record.separated.any())
+    nothing = np.zeros(len(parameters), bool)
     whole, *starts = yield from nested.by_quadratic(large, [nothing, *left_out], is_separated=is_separated)
     if record.family.is_quadratic:
         return [whole, *starts]
-    more = 2 * (np.array([each.loss for each in starts]) - whole.loss) / record.statistics.dispersion
+    statistics = _rough_statistics(record, whole, starts, is_sequence=is_sequence)
+    models = yield from nested.refitted(
+        large, starts, statistics, null, fit.rule, may_borrow=not is_separated
+    )
+    return [whole, *models]
+
+
+def _rough_statistics(
+    record: Record, whole: nested.Nested, starts: list[nested.Nested], *, is_sequence: bool
+) -> Array:
+    """Return about how large each smaller model's test statistic will be. A small one needs a closer fit."""
+    losses = np.array([start.loss for start in starts])
+    statistics = 2 * (losses - whole.loss) / record.statistics.dispersion
     if is_sequence:  # each is compared with both of its neighbours
-        gaps = np.abs(np.diff(more, prepend=np.inf, append=0.0))
-        more = np.minimum(gaps[:-1], gaps[1:])
-    return [
-        whole,
-        *(
-            yield from nested.refitted(
-                large, starts, np.nan_to_num(more), null, fit.rule, may_borrow=not is_separated
-            )
-        ),
-    ]
+        gaps = np.abs(np.diff(statistics, prepend=np.inf, append=0.0))
+        statistics = np.minimum(gaps[:-1], gaps[1:])
+    return np.asarray(np.nan_to_num(statistics))

@@ -8,7 +8,9 @@ from talglm.inference.statistics import row_sums
 from talglm.optimize.objective.evaluation import Evaluation
 from talglm.supported import Feature, require_possible
 
-_ACCURACY, _ACCURACY_WITH_THETA = 1e-5, 1e-3  # of a deviance that is summed again at the estimate
+# How far a deviance that is summed again at the estimate may be from the model's, relatively.
+_ACCURACY = 1e-5
+_ACCURACY_WITH_THETA = 1e-3
 
 
 def require_testable(test: Feature, record: Record) -> None:
@@ -19,21 +21,25 @@ def require_testable(test: Feature, record: Record) -> None:
 
 
 def require_same_rows(record: Record, n_obs: float, sums: tuple[float, ...]) -> None:
-    ours = record.statistics
-    if not np.isclose(ours.n_obs, n_obs, rtol=1e-12, atol=0):
-        alone = " Other absorbed groups also drop other rows." * bool(record.encoding.absorption)
-        raise SpecError(
-            f"The models are not fitted to the same rows: one has {ours.n_obs:,.0f}, and the other "
+    """Raise a SpecError unless the model's rows have this count, and these `row_sums`, as another's do."""
+    statistics = record.statistics
+    if not np.isclose(statistics.n_obs, n_obs, rtol=1e-12, atol=0):
+        message = (
+            f"The models are not fitted to the same rows: one has {statistics.n_obs:,.0f}, and the other "
             f"{n_obs:,.0f}. Use the same data. If a column of the larger has missing values, leave those "
-            f"rows out of both with filter='!is.na(x)'.{alone}"
+            "rows out of both with filter='!is.na(x)'."
         )
-    if not np.allclose(ours.row_sums, sums, rtol=1e-10, atol=1e-12 * n_obs):
+        if record.encoding.absorption:
+            message += " Other absorbed groups also drop other rows."
+        raise SpecError(message)
+    if not np.allclose(statistics.row_sums, sums, rtol=1e-10, atol=1e-12 * n_obs):
         raise SpecError(
             "The models are not fitted to the same rows: their responses, weights or offsets differ."
         )
 
 
 def require_own_rows(record: Record, at_estimate: Evaluation) -> None:
+    """Raise a SpecError unless a pass at the model's estimate found the rows and the deviance of its fit."""
     require_same_rows(record, at_estimate.summary.rows, row_sums(at_estimate.summary))
     accuracy = _ACCURACY_WITH_THETA if record.method.is_theta_estimated else _ACCURACY
     if not np.isclose(2 * at_estimate.loss, record.statistics.deviance, rtol=accuracy, atol=1e-8):

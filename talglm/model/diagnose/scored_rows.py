@@ -1,6 +1,9 @@
-"""A pass over some data with a fitted model: what scores, calibration and marginal effects share."""
+"""A pass over some data with a fitted model, which scores, calibration and marginal effects share.
 
-import ast
+Each of those supplies adders. An adder is a function that is given one batch of rows with the model's
+predictions for them, and adds what it wants to know to the sums of the pass.
+"""
+
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -24,45 +27,14 @@ from talglm.kernels.layout import ParameterLayout
 from talglm.kernels.sums import Sums
 from talglm.kernels.tallies import missing_counts, no_rows
 from talglm.model.describe.fit_notes import dropped_rows
-from talglm.model.diagnose.row_choice import _OTHER_ROWS, RowChoice, opened
-from talglm.model.predict.new_data import (
-    encoder_for,
-    layout_for,
-)
-
-
-def exposure_of(spec: Spec, family: Family) -> Expression | None:
-    """Return the model's exposure. Under a log link, the offset log(e) is R's way to give the exposure e.
-
-    Of several offsets, the first logarithm is taken.
-    """
-    if "exposure" in spec.roles or family.link != "log":
-        return spec.roles.get("exposure")
-    for offset in offsets_of(spec):
-        if offset.call and offset.call.name == "log" and offset.call.options["base"] is None:
-            return offset.part(offset.call.operands[0])
-    return None
-
-
-def offsets_of(spec: Spec) -> list[Expression]:
-    """Return the parts that add up to the offset, in order, without any that is a constant."""
-    waiting = [spec.roles["offset"]] if "offset" in spec.roles else []
-    parts = []
-    while waiting:
-        each = waiting.pop()
-        match each.tree:
-            case ast.BinOp(left, ast.Add(), right):
-                waiting += [each.part(right), each.part(left)]
-            case ast.BinOp(left, ast.Sub(), right):
-                waiting += [each.part(ast.UnaryOp(ast.USub(), right)), each.part(left)]
-            case _:
-                parts.append(each)
-    return [part for part in parts if part.columns]
+from talglm.model.diagnose.exposure import exposure_of, is_exposure_in_offset, offsets_of
+from talglm.model.diagnose.row_choice import RowChoice, advising_on_no_rows, open_choice
+from talglm.model.predict.new_data import encoder_for, layout_for
 
 
 @dataclass(frozen=True)
-class Fitted:
-    """One batch's usable rows, and what the model makes of them."""
+class ScoredBatch:
+    """One batch's usable rows, as they were read and as a design, and the model's predictions for them."""
 
     batch: pa.RecordBatch
     x: Design
@@ -72,46 +44,54 @@ class Fitted:
 
     @cached_property
     def eta(self) -> Array:
+        """The linear predictors, as predictors by rows."""
         return self.layout.eta(self.x, self.parameters)
 
     @property
     def ancillary(self) -> Array:
+        """The family's own parameters, such as an ordinal model's thresholds."""
         return self.layout.split(self.parameters).ancillary
 
     @cached_property
     def mean(self) -> Array:
-        """One row, or a row for each class."""
+        """The predicted means as 1 by rows, or the probabilities as classes by rows."""
         return self.layout.family.mean(self.eta, self.ancillary)
 
     @cached_property
-    def size(self) -> Array:
-        """Each row's exposure, or one."""
+    def exposures(self) -> Array:
+        """Each row's exposure, which is 1 if the model has none."""
         return finite(self.exposure, self.batch) if self.exposure else np.ones(len(self.x.block))
 
 
-Adder = Callable[[Fitted, Sums], None]
+Adder = Callable[[ScoredBatch, Sums], None]
 
 
 @dataclass(frozen=True)
-class _Scoring:
+class _ScoreChunk:
+    """The work of one task: encodes each batch of a chunk, and gives its usable rows to every adder."""
+
     encoder: Encoder
     layout: ParameterLayout
     parameters: Array
-    also: Types
+    types: Types  # of the columns to read
     exposure: Expression | None
     adders: Sequence[Adder]
 
     def __call__(self, number: int, chunk: Chunk, sums: Sums) -> Iterator[int]:
-        spec = self.encoder.encoding.spec
-        for place, whole in self.encoder.batches(chunk, self.also):
-            block, kept = self.encoder.encode(place, batch := filtered(spec, whole))
-            for name, count in (*block.tally.items(), ("used", len(block))):
+        """Add the chunk's sums, and yield the number of rows in each batch once it is done."""
+        for place, unfiltered in self.encoder.batches(chunk, self.types):
+            batch = filtered(self.encoder.encoding.spec, unfiltered)
+            block, is_usable = self.encoder.encode(place, batch)
+            for name, count in block.tally.items():
                 sums.add(name, count)
-            batch, x = batch if kept.all() else batch.filter(kept), self.layout.scaling.design(block)
-            fitted = Fitted(batch, x, self.layout, self.parameters, self.exposure)
-            for add in self.adders if len(block) else ():
-                add(fitted, sums)
-            yield whole.num_rows
+            sums.add("used", len(block))
+            if len(block):
+                usable = batch if is_usable.all() else batch.filter(is_usable)
+                x = self.layout.scaling.design(block)
+                rows = ScoredBatch(usable, x, self.layout, self.parameters, self.exposure)
+                for add in self.adders:
+                    add(rows, sums)
+            yield unfiltered.num_rows
 
 
 @dataclass(frozen=True)
@@ -123,24 +103,33 @@ class ScoredRows:
     choice: RowChoice
     encoder: Encoder
     layout: ParameterLayout
-    more: Sequence[Expression]
-    types: Types  # of the model's columns, and of those of `more`
+    extras: Sequence[Expression]  # that the model does not need, but the adders do
+    types: Types  # of the columns of the model and of the extras
 
     @property
     def spec(self) -> Spec:
+        """The model's spec, with the names of this data and the filter that applies to it."""
         return self.encoder.encoding.spec
 
     def reduce(self, adders: Sequence[Adder], purpose: str) -> Sums:
-        """Make one pass, in which each adder is given every batch of usable rows."""
+        """Make one pass, in which each adder is given every batch of usable rows, and return the sums.
+
+        The sums also have the count of those rows, under "used". If it is zero, a NoRowsError is raised.
+        """
         exposure = exposure_of(self.spec, self.layout.family)
-        work = _Scoring(self.encoder, self.layout, self.record.parameters, self.types, exposure, adders)
+        work = _ScoreChunk(self.encoder, self.layout, self.record.parameters, self.types, exposure, adders)
         sums = self.session.reduce(work, list(self.types), purpose)
+        self._report_lost_rows(sums)
+        return sums
+
+    def _report_lost_rows(self, sums: Sums) -> None:
+        """Warn of the rows that a pass left out, or raise a NoRowsError if it left out all."""
         without_effect = sums.get(("without effect", ""), 0)
-        if not sums.get("used") and without_effect:
-            raise NoRowsError(
-                "There are no rows left without a missing value, or an unseen or dropped level."
-            )
         if not sums.get("used"):
+            if without_effect:
+                raise NoRowsError(
+                    "There are no rows left without a missing value, or an unseen or dropped level."
+                )
             raise no_rows(self.spec, list(missing_counts(sums)))
         if sums["dropped", ""]:
             self.session.warn(dropped_rows(sums["dropped", ""], missing_counts(sums)), DataWarning)
@@ -150,48 +139,41 @@ class ScoredRows:
                 "fitted perfectly. To confirm that, choose unseen='nan'.",
                 DataWarning,
             )
-        return sums
 
 
 @contextlib.contextmanager
 def open_rows(
     record: Record,
     choice: RowChoice,
-    more: Callable[[Spec, Source], Sequence[Expression]] = lambda *_: (),
+    extras_for: Callable[[Source], Sequence[Expression]] | None = None,
     *,
     needs_response: bool = True,
 ) -> Iterator[ScoredRows]:
-    """Open the chosen rows. `more` gives expressions that the model does not need, but the adders will."""
-    with _advising_on_no_rows(record, choice), opened(record, choice) as (session, spec):
-        source, response = session.source, spec.formula.response
+    """Open the chosen rows for passes with the model.
+
+    `extras_for` is given the opened source, and returns the expressions that the adders will evaluate beside
+    the model's own. Without `needs_response`, a response counts only if the data has its columns.
+    """
+    with advising_on_no_rows(record, choice), open_choice(record, choice) as (session, spec):
+        source = session.source
+        response = spec.formula.response
         if not needs_response and response and not set(response.expression.columns) <= set(source.columns):
             spec = replace(spec, formula=replace(spec.formula, response=None))
-        expressions = more(spec, source)
-        also = [column for each in expressions for column in each.columns]
-        encoder = encoder_for(record, spec, session, choice.unseen, also)
-        types = {**source.types(also), **encoder.types}
+        extras = extras_for(source) if extras_for else ()
+        extra_columns = [column for expression in extras for column in expression.columns]
+        encoder = encoder_for(record, spec, session, choice.unseen, extra_columns)
+        types = {**source.types(extra_columns), **encoder.types}
         if needs_response:
             _warn_of_doubtful_exposure(session, spec, record.family)
-        yield ScoredRows(record, session, choice, encoder, layout_for(record, source), expressions, types)
+        yield ScoredRows(record, session, choice, encoder, layout_for(record, source), extras, types)
 
 
 def _warn_of_doubtful_exposure(session: Session, spec: Spec, family: Family) -> None:
-    exposure = exposure_of(spec, family)
-    if exposure and "exposure" not in spec.roles and len(offsets_of(spec)) > 1:
+    """Warn if the exposure had to be guessed from among several offsets."""
+    if is_exposure_in_offset(spec, family) and len(offsets_of(spec)) > 1:
         session.warn(
-            f"The model has several offsets, and {exposure} is taken as the exposure, by which rates are "
-            "ranked and weighed. To confirm that, or to choose another, fit the model with exposure=.",
+            f"The model has several offsets, and {exposure_of(spec, family)} is taken as the exposure, by "
+            "which rates are ranked and weighed. To confirm that, or to choose another, fit the model with "
+            "exposure=.",
             DataWarning,
         )
-
-
-@contextlib.contextmanager
-def _advising_on_no_rows(record: Record, choice: RowChoice) -> Iterator[None]:
-    """Say how to score other rows, if a filter may be why there are none."""
-    try:
-        yield
-    except NoRowsError as error:
-        if choice.condition is None and "filter" not in record.encoding.spec.roles:
-            raise
-        whose = " That filter is the fit's." if choice.condition is None else ""
-        raise NoRowsError(f"{error}{whose} {_OTHER_ROWS}") from None

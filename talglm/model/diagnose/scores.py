@@ -1,4 +1,8 @@
-"""How well a fitted model predicts some rows."""
+"""Scores of how well a fitted model predicts some rows.
+
+D², the share of the deviance that is explained, needs the null model: the intercept alone, fitted to these
+rows. The first pass sums what that needs too, and with an offset it may take more passes.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,15 +17,16 @@ from talglm.inference.statistics import whole
 from talglm.kernels.design import DesignReducer
 from talglm.kernels.reducers.row_summary import SummarySums
 from talglm.kernels.sums import Largest, Sums
-from talglm.model.diagnose.calibration import OBSERVED, PREDICTED, WEIGHT, add_ranked, gini_of, has_shares
+from talglm.model.diagnose.bin_sums import OBSERVED, PREDICTED
+from talglm.model.diagnose.ranking import add_ranked, auc_of, gini_of, has_lorenz_curve
 from talglm.model.diagnose.row_choice import RowChoice
-from talglm.model.diagnose.scored_rows import Adder, Fitted, ScoredRows, open_rows
+from talglm.model.diagnose.scored_rows import Adder, ScoredBatch, ScoredRows, open_rows
 from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.data_summary import DataSummary
 from talglm.optimize.objective.null import NullModel
 from talglm.optimize.objective.objective import Objective
 
-_MOST_PASSES = 30
+_MOST_PASSES = 30  # for the null model
 _ROUNDING = 1e-15  # values that differ by less than this share of their size are equal
 _CANCELLED = 1e-7  # a difference below this share of its parts has lost half its digits
 
@@ -33,34 +38,50 @@ def evaluate(record: Record, choice: RowChoice) -> dict[str, float]:
 
 
 def _evaluate(rows: ScoredRows) -> dict[str, float]:
+    """Make the passes over the open rows, and return their scores."""
     record = rows.record
     objective = Objective.of(Coordinates(rows.layout, rows.encoder.encoding))
-    of_null = NullModel(record.null_channels).reducers(objective, record.parameters)
-    reducers: list[DesignReducer] = [SummarySums(rows.layout), *of_null]
-    ranking: list[Adder] = [] if record.family.has_classes else [add_ranked]
-    sums = rows.reduce([_add_scores, _add_range, *ranking, partial(_on_design, reducers)], "evaluate")
+    null_reducers = NullModel(record.null_channels).reducers(objective, record.parameters)
+    reducers: list[DesignReducer] = [SummarySums(rows.layout), *null_reducers]
+    adders: list[Adder] = [_add_errors, _add_intercept_range]
+    if not record.family.has_classes:
+        adders.append(add_ranked)
+    adders.append(partial(_add_by_reducers, reducers))
+    sums = rows.reduce(adders, "evaluate")
+
     summary = DataSummary.of(objective.coordinates, sums)
-    null_loss = _null_loss(rows, objective, summary, sums) if _varies(objective, sums) else np.nan
+    null_loss = np.nan
+    if _leaves_anything_to_explain(objective, sums):
+        null_loss = _null_loss(rows, objective, summary, sums)
     scores = _scores(record.family, summary, sums, null_loss)
     return {name: whole(value) if name == "n_obs" else float(value) for name, value in scores.items()}
 
 
 def _null_loss(rows: ScoredRows, objective: Objective, summary: DataSummary, sums: Sums) -> float:
-    """Return the least loss of the model without predictors, from the first pass and any further ones."""
-    null, parameters = NullModel(rows.record.null_channels), rows.record.parameters
+    """Return the least loss of the null model, from the first pass's sums and any further passes.
+
+    It is NaN if the null model does not settle.
+    """
+    null = NullModel(rows.record.null_channels)
+    parameters = rows.record.parameters
     for _ in range(_MOST_PASSES):
         null = null.updated(objective, parameters, summary, sums)
         # The loss is that of the pass less an excess. If little is left, it is mostly rounding.
         if null.is_settled and not null.loss < _CANCELLED * sums["null loss"]:
             return null.loss
         null = NullModel(null.channels)
-        sums = rows.reduce([partial(_on_design, null.reducers(objective, parameters))], "null model")
+        sums = rows.reduce([partial(_add_by_reducers, null.reducers(objective, parameters))], "null model")
     return np.nan
 
 
-def _add_range(rows: Fitted, sums: Sums) -> None:
-    """Add the range of the intercepts that would each fit one row exactly, and the size of their rounding."""
-    family, block = rows.layout.family, rows.x.block
+def _add_intercept_range(rows: ScoredBatch, sums: Sums) -> None:
+    """Add the range of the intercepts that would each fit one row exactly, and the size of their rounding.
+
+    The sum keeps the largest of each entry, so it holds minus the least, the greatest, and that size. For a
+    model of classes, the range is of the classes' numbers.
+    """
+    family = rows.layout.family
+    block = rows.x.block
     if family.has_classes:
         sums.add("intercepts", Largest(np.array([-block.y.min(), block.y.max(), 0.0])))
         return
@@ -69,11 +90,12 @@ def _add_range(rows: Fitted, sums: Sums) -> None:
         eta = family.link_function.eta(block.y)
     intercepts = eta - offset
     size = np.max(np.abs(eta) + np.abs(offset), initial=0.0, where=np.isfinite(eta))
-    size += family.link == "log"  # the logarithm makes a relative error into an absolute one
+    if family.link == "log":
+        size += 1  # the logarithm makes a relative error into an absolute one
     sums.add("intercepts", Largest(np.array([-intercepts.min(), intercepts.max(), size])))
 
 
-def _varies(objective: Objective, sums: Sums) -> bool:
+def _leaves_anything_to_explain(objective: Objective, sums: Sums) -> bool:
     """Return whether the model without predictors leaves anything to explain, apart from rounding."""
     negated, greatest, size = sums["intercepts"].value.tolist()
     least = -negated
@@ -84,13 +106,18 @@ def _varies(objective: Objective, sums: Sums) -> bool:
     return not greatest - least <= _ROUNDING * size
 
 
-def _on_design(reducers: Sequence[DesignReducer], rows: Fitted, sums: Sums) -> None:
+def _add_by_reducers(reducers: Sequence[DesignReducer], rows: ScoredBatch, sums: Sums) -> None:
+    """Add the sums of the optimiser's reducers, which need only the design."""
     for reducer in reducers:
         reducer(rows.x, sums)
 
 
-def _add_scores(rows: Fitted, sums: Sums) -> None:
-    family, block, mean, y = rows.layout.family, rows.x.block, rows.mean, rows.x.block.y
+def _add_errors(rows: ScoredBatch, sums: Sums) -> None:
+    """Add the weighted totals of the loss, of the errors and of the rows that are classed correctly."""
+    family = rows.layout.family
+    block = rows.x.block
+    y = block.y
+    mean = rows.mean
     sums.add("loss", block.total(rows.x.derivatives(family, rows.eta, rows.ancillary).loss))
     if family.has_classes:
         sums.add("correct", block.total(mean.argmax(axis=0) == y))
@@ -106,29 +133,31 @@ def _add_scores(rows: Fitted, sums: Sums) -> None:
 
 
 def _scores(family: Family, summary: DataSummary, sums: Sums, null_loss: float) -> dict[str, float]:
-    weight, loss = summary.weight, sums["loss"]
+    """Return the scores that the family has, from the sums of the first pass."""
+    weight = summary.weight
+    loss = sums["loss"]
     scores = {
         "n_obs": summary.rows,
         "mean_deviance": 2 * loss / weight,
         "d2": 1 - loss / null_loss if null_loss > 0 else np.nan,
     }
     if family.has_classes:
-        return scores | {"log_loss": loss / weight, "accuracy": sums["correct"] / weight}
+        scores["log_loss"] = loss / weight
+        scores["accuracy"] = sums["correct"] / weight
+        return scores
+
     ranked = sums["ranked", 0].weights
-    if has_shares(sums):
+    if has_lorenz_curve(sums):
         scores["gini"] = gini_of(ranked)
-    scores |= {
-        "mean_observed": ranked[:, OBSERVED].sum() / weight,
-        "mean_predicted": ranked[:, PREDICTED].sum() / weight,
-    }
-    if not isinstance(family, Binomial):
-        return scores | {"rmse": np.sqrt(sums["squares"] / weight), "mae": sums["absolute"] / weight}
-    trials, successes = sums.get(("by probability", 0), sums["ranked", 0]).weights[:, [WEIGHT, OBSERVED]].T
-    failures = trials - successes
-    pairs = successes.sum() * failures.sum()
-    return scores | {
-        "log_loss": (loss + sums["entropy"]) / weight,
-        "brier": sums["squares"] / weight,
-        "accuracy": sums["correct"] / weight,
-        "auc": successes @ (np.cumsum(failures) - failures / 2) / pairs if pairs > 0 else np.nan,
-    }
+    scores["mean_observed"] = ranked[:, OBSERVED].sum() / weight
+    scores["mean_predicted"] = ranked[:, PREDICTED].sum() / weight
+    if isinstance(family, Binomial):
+        by_probability = sums.get(("by probability", 0), sums["ranked", 0]).weights
+        scores["log_loss"] = (loss + sums["entropy"]) / weight
+        scores["brier"] = sums["squares"] / weight
+        scores["accuracy"] = sums["correct"] / weight
+        scores["auc"] = auc_of(by_probability)
+    else:
+        scores["rmse"] = np.sqrt(sums["squares"] / weight)
+        scores["mae"] = sums["absolute"] / weight
+    return scores

@@ -1,19 +1,17 @@
-"""Other data than the fit's: how it is opened, matched to the model's columns and encoded."""
+"""Opens data for a fitted model, and makes the encoder that turns its rows into the model's columns."""
 
-import os
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
 from talglm.data.column_types import empty_batch
 from talglm.data.encode.encoder import Encoder
-from talglm.data.in_memory.arrays import ArraySource, labels_of, select
-from talglm.data.in_memory.streams import collected
 from talglm.data.known_text import text_columns
-from talglm.data.source import Source
+from talglm.data.source import Source, Types
 from talglm.engine.dataset import is_small
 from talglm.engine.session import Session
-from talglm.errors import DataError, DataWarning, SpecError, check_choice, listing, warn
+from talglm.errors import DataError, check_choice
+from talglm.formula.coding.encoding import Encoding
 from talglm.formula.expressions.evaluator import evaluate
 from talglm.formula.expressions.values import is_text, is_time
 from talglm.formula.spec import Spec
@@ -24,7 +22,7 @@ from talglm.kernels.layout import ParameterLayout
 def session_on(
     record: Record, data: Any, condition: str | None = None, progress: bool | None = None
 ) -> Session:
-    """Open data for a fitted model. A part of it that the condition rules out is never read."""
+    """Open data as the fit's was read. A part of it that the condition rules out is never read."""
     return Session(data, [condition], progress=progress, how_read=record.how_read)
 
 
@@ -36,85 +34,12 @@ def rows_of_the_fit(record: Record, columns: Collection[str]) -> Spec:
     data need not have them. They count here if the data has them and the fit dropped rows for lack of one.
     """
     spec = record.encoding.spec
-    names = {name for each in spec.clusterings for name in (each.text, *each.columns)}
-    has_dropped_rows = not names.isdisjoint(record.missing)
-    are_present = all(column in columns for each in spec.clusterings for column in each.columns)
-    return spec if has_dropped_rows and are_present else spec.without("cluster_by")
-
-
-def data_to_predict(record: Record, data: Any, vectors: dict[str, Any], kept: Sequence[str] = ()) -> Any:
-    """Return the data as it is, or as arrays for a model that was fitted to arrays.
-
-    `vectors` are the offset and the exposure, where they are given as arrays.
-    """
-    spec, given = record.encoding.spec, {role: v for role, v in vectors.items() if v is not None}
-    if not record.method.is_from_arrays:
-        for role in given:
-            raise SpecError(
-                f"{role}= takes a number here. An array is only for models that were fitted to arrays."
-            )
-        return data
-    if kept and not (given or is_array(data)):
-        return data
-    data, features, fitted = collected(data), _features(spec), record.array_columns
-    labels = labels_of(data)
-    lacks_features = bool(labels) and not set(features) <= set(labels)
-    if fitted and list(fitted) != features and (lacks_features or set(fitted) <= set(labels)):
-        data = _matched(data, fitted)
-    elif given and labels and not lacks_features:
-        data = select(data, features)
-    elif not (given or lacks_features or is_array(data)):
-        return data
-    for role in ("offset", "exposure"):
-        if bool(role in spec.roles and spec.roles[role].columns) != (role in given):
-            raise SpecError(
-                f"The model was fitted {'with' if role in spec.roles else 'without'} an {role}. Predict "
-                f"likewise: {role}=..."
-            )
-    return ArraySource(data, {str(spec.roles[role]): vector for role, vector in given.items()}, features)
-
-
-def _matched(frame: Any, fitted: tuple[str, ...]) -> Any:
-    """The frame's columns in the order of those that `fit_arrays` was given."""
-    absent = [label for label in fitted if label not in labels_of(frame)]
-    if len(absent) == len(fitted):
-        warn(
-            f"The frame has none of the fit's columns ({listing(fitted)}), so they are matched by position.",
-            DataWarning,
-        )
-        return frame
-    if absent:
-        raise DataError(f"The frame lacks {listing(absent)}, which the model was fitted to.")
-    return select(frame, fitted)
-
-
-def is_array(data: Any) -> bool:
-    """Whether the data is rows without names for their columns. A list may be of paths instead."""
-    if isinstance(data, list):
-        return not (data and isinstance(data[0], str | os.PathLike))
-    return hasattr(data, "shape") and not hasattr(data, "columns")
-
-
-def matched_by_name(record: Record, spec: Spec, source: Source) -> Spec:
-    """The spec in the labels of the frame that `fit_arrays` was given, unless the data has x0, x1 instead."""
-    if not (record.method.is_from_arrays and record.array_columns) or isinstance(source, ArraySource):
+    texts = {clustering.text for clustering in spec.clusterings}
+    cluster_columns = {column for clustering in spec.clusterings for column in clustering.columns}
+    has_dropped_rows = not (texts | cluster_columns).isdisjoint(record.missing)
+    if has_dropped_rows and cluster_columns.issubset(columns):
         return spec
-    if len(features := _features(spec)) != len(record.array_columns):
-        raise DataError("The model is damaged: it has not one label for each column. Fit it again.")
-    labels, columns = dict(zip(features, record.array_columns, strict=True)), set(source.columns)
-    clashing = sorted(set(spec.columns).difference(labels).intersection(labels.values()))
-    if columns.issuperset(labels) and (clashing or not columns.issuperset(labels.values())):
-        return spec
-    if clashing:
-        raise DataError(
-            f"{clashing[0]!r} names both a column of the fit's X and an array that was given beside it. "
-            f"In {source}, name the columns of X by position: x0, x1, and so on."
-        )
-    return spec.renamed(labels)
-
-
-def _features(spec: Spec) -> list[str]:
-    return [column for variable in spec.formula.predictors for column in variable.expression.columns]
+    return spec.without("cluster_by")
 
 
 def encoder_for(
@@ -125,19 +50,31 @@ def encoder_for(
     `also` are columns that will be wanted beside the spec's.
     """
     check_choice("unseen", unseen, ("raise", "nan", "base"))
-    encoding, source = replace(record.encoding, spec=spec), session.source
+    encoding = replace(record.encoding, spec=spec)
+    source = session.source
     session.load([*spec.columns, *also], text_columns(encoding))
     types = source.types_for(encoding)
-    empty = empty_batch(types)
-    variables = (*spec.formula.predictors, *([spec.formula.response] if spec.formula.response else []))
-    numeric = [v.expression for v in variables if v.name not in encoding.factors]
-    for expression in (*numeric, *spec.without("filter", "cluster_by").roles.values()):
-        if is_text(kind := evaluate(expression, empty).type) or is_time(kind):
-            raise DataError(f"{expression} has type {kind} in {source}, but the model needs numbers there.")
+    _require_numbers(encoding, types, source)
     compiled = layout_for(record, source).scaling.compiled
     return Encoder(encoding, record.family, types, unseen, frozenset(), record.compares_exactly, compiled)
 
 
+def _require_numbers(encoding: Encoding, types: Types, source: Source) -> None:
+    """Raise a DataError if the source has text or times where the fit had numbers."""
+    spec = encoding.spec
+    variables = list(spec.formula.predictors)
+    if spec.formula.response:
+        variables.append(spec.formula.response)
+    numeric = [variable.expression for variable in variables if variable.name not in encoding.factors]
+    numeric += spec.without("filter", "cluster_by").roles.values()
+    empty = empty_batch(types)
+    for expression in numeric:
+        kind = evaluate(expression, empty).type
+        if is_text(kind) or is_time(kind):
+            raise DataError(f"{expression} has type {kind} in {source}, but the model needs numbers there.")
+
+
 def layout_for(record: Record, source: Source) -> ParameterLayout:
+    """Return the layout of the model's parameters, set to use the compiled loops unless the data is small."""
     compiled = source.n_rows is None or not is_small(source.n_rows, record.scaling.width)
     return replace(record.coordinates.layout, scaling=replace(record.scaling, compiled=compiled))

@@ -1,4 +1,4 @@
-"""Parts of a model that a prediction may leave out or hold constant."""
+"""Changes a model for one prediction: leaves out its random effects, or fixes its offset or exposure."""
 
 from dataclasses import replace
 from numbers import Real
@@ -14,30 +14,38 @@ from talglm.supported import Feature, require_possible
 
 
 def with_random_effects(record: Record, are_kept: bool) -> Record:
-    formula = record.encoding.spec.formula
+    """Return the model as it is if `are_kept`, and otherwise the model whose random effects are all zero."""
     if not isinstance(are_kept, bool | np.bool_):
         raise SpecError(f"random_effects must be True or False, not {are_kept!r}.")
     if are_kept:
         return record
     require_possible(Feature.TYPICAL_LEVEL, record)
-    spec = replace(record.encoding.spec, formula=replace(formula, random=()))
+    spec = record.encoding.spec
+    spec = replace(spec, formula=replace(spec.formula, random=()))
     return replace(record, encoding=replace(record.encoding, spec=spec), effects=(), effect_covariances=())
 
 
 def with_constants(record: Record, given: dict[str, Any]) -> tuple[Record, dict[str, Any]]:
-    """A number takes the place of the offset or the exposure in every row. The arrays are left."""
-    spec, numbers = record.encoding.spec, {role: v for role, v in given.items() if isinstance(v, Real)}
+    """Return the model with each given number in place of its offset or exposure, and the rest of `given`.
+
+    `given` has a number, an array or None under "offset" and "exposure".
+    """
+    numbers = {role: value for role, value in given.items() if isinstance(value, Real)}
+    others = {role: value for role, value in given.items() if role not in numbers}
+    if not numbers:
+        return record, others
+    spec = record.encoding.spec
     for role, value in numbers.items():
-        check_number(role, value, 0 if role == "exposure" else -limits.LARGEST_NUMBER)
+        least = 0 if role == "exposure" else -limits.LARGEST_NUMBER
+        check_number(role, value, least)
         if role not in spec.roles:
             raise SpecError(f"The model has no {role}.{_advice_for_a_rate(spec)}")
         spec = spec.with_role(role, repr(float(value)), ())
-    record = replace(record, encoding=replace(record.encoding, spec=spec)) if numbers else record
-    return record, {role: value for role, value in given.items() if role not in numbers}
+    return replace(record, encoding=replace(record.encoding, spec=spec)), others
 
 
 def _advice_for_a_rate(spec: Spec) -> str:
-    """Say how to predict a rate from a model that has its exposure in an offset, if it has."""
+    """Return how to predict a rate if the model may have its exposure in an offset, and otherwise no text."""
     offset = spec.roles.get("offset")
     if offset is None:
         return ""

@@ -19,33 +19,37 @@ from talglm.storage import Location
 
 
 @dataclass(frozen=True)
-class _Write:
+class _WriteChunk:
+    """The work of one task: predicts the rows of a chunk, and writes them as one file of the folder."""
+
     task: PredictionTask
-    kept: Types
+    kept: Types  # the data's columns that go beside the predictions
     folder: Location
 
     def __call__(self, number: int, chunk: Chunk, sums: Sums) -> Iterator[int]:
+        """Write the chunk's file and count its missing predictions. Yield the size of each batch."""
         tables = []
         for place, batch in self.task.encoder.batches(chunk, self.kept):
-            values = self.task.batch(place, batch)
+            values = self.task.of_batch(place, batch)
             sums.add("missing", int(np.isnan(values[0]).sum()))
             tables.append(self._table(batch, values))
             yield batch.num_rows
         self.write(number, pa.concat_tables(tables))
 
     def _table(self, batch: pa.RecordBatch, values: Array) -> pa.Table:
-        columns = {name: batch.column(name) for name in self.kept}
-        columns = {
-            name: c.dictionary_decode() if pa.types.is_dictionary(c.type) else c
-            for name, c in columns.items()
-        }
-        if "prediction" not in self.task.columns and not self.task.on_link_scale:  # the likeliest class
-            columns["prediction"] = pa.array(self.task.columns).take(
-                pa.array(values.argmax(axis=0), mask=np.isnan(values[0]))
-            )
+        """Return the kept columns and then the values. Probabilities of classes also get the likeliest."""
+        columns = {}
+        for name in self.kept:
+            column = batch.column(name)
+            columns[name] = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+        are_probabilities = "prediction" not in self.task.columns and not self.task.on_link_scale
+        if are_probabilities:
+            likeliest = pa.array(values.argmax(axis=0), mask=np.isnan(values[0]))
+            columns["prediction"] = pa.array(self.task.columns).take(likeliest)
         return pa.table(columns | dict(zip(self.task.columns, values, strict=True)))
 
     def write(self, number: int, table: pa.Table) -> None:
+        """Write the table as the file of the chunk with that number."""
         buffer = io.BytesIO()
         pq.write_table(table, buffer, use_dictionary=list(self.kept))  # predictions seldom repeat
         (self.folder / f"part-{number:06d}.parquet").write(buffer.getvalue())
@@ -59,15 +63,16 @@ def write_predictions(
     Returns the number of rows, and the number of those whose prediction is missing.
     """
     source = session.source
-    for name in set(keep) & {"prediction", *task.columns}:
-        raise SpecError(f"Cannot keep the column {name!r}: the predictions have one of that name.")
+    clashing = [name for name in keep if name == "prediction" or name in task.columns]
+    if clashing:
+        raise SpecError(f"Cannot keep the column {clashing[0]!r}: the predictions have one of that name.")
     if any(str(location).startswith(f"{out}/") for location in source.landmarks()):
         raise SpecError(f"{out} holds the data. Write the predictions to another folder.")
     if not keep:
         source.warn_of_gaps()
     kept = {name: source.stored_type(name) for name in keep}
     with out.replacing_folder("predictions") as draft:
-        work = _Write(task, kept, draft)
+        work = _WriteChunk(task, kept, draft)
         session.runner.require_visible(draft / "_SUCCESS")
         sums = session.reduce(work, list({**kept, **task.encoder.types}), "predict", is_pass=False)
         if "missing" not in sums:  # there was no chunk

@@ -1,4 +1,8 @@
-"""Results with a value for each row: at once for data in memory, and lazily otherwise."""
+"""Results with a value for each row, such as predictions and residuals.
+
+A `RowTask` computes the values of one block. `run_row_task` applies it to any kind of data, and gives the
+result a matching form: pandas or NumPy at once for data in memory, and a lazy Dask collection otherwise.
+"""
 
 import uuid
 from abc import ABC, abstractmethod
@@ -26,17 +30,28 @@ from talglm.formula.expressions.values import decoded
 from talglm.kernels.block import Block
 from talglm.kernels.layout import ParameterLayout
 
+_DASK_LABEL = "talglm-predict"
+
 
 def names_to_keep(keep: Any) -> list[str]:
-    names = [] if keep is None else [keep] if isinstance(keep, str) else keep
-    if not (isinstance(names, Collection) and all(isinstance(name, str) for name in names)):
+    """Return the option `keep` as a list of distinct names. It may be None, one name or several."""
+    if keep is None:
+        return []
+    if isinstance(keep, str):
+        return [keep]
+    if not (isinstance(keep, Collection) and all(isinstance(name, str) for name in keep)):
         raise SpecError(f"keep must be a list of columns' names, not {keep!r}.")
-    return list(dict.fromkeys(names))
+    return list(dict.fromkeys(keep))
 
 
 def kept_types(source: Source, names: Sequence[str], taken: Collection[str]) -> dict[str, pa.DataType | None]:
-    for name in set(names) & set(taken):
-        raise SpecError(f"Cannot keep the column {name!r}: the result has one of that name.")
+    """Return the type in which to read each kept column. `taken` names the result's own columns.
+
+    The columns of a pandas or Dask frame are not read but copied as they are, so their types are None.
+    """
+    clashing = [name for name in names if name in taken]
+    if clashing:
+        raise SpecError(f"Cannot keep the column {clashing[0]!r}: the result has one of that name.")
     if names and isinstance(source, ArraySource):
         raise SpecError("keep= needs data whose columns have names, and not an array.")
     is_frame = isinstance(getattr(source, "frame", None), pd.DataFrame) or isinstance(source, DaskFrameSource)
@@ -44,146 +59,164 @@ def kept_types(source: Source, names: Sequence[str], taken: Collection[str]) -> 
 
 
 @dataclass(frozen=True)
-class ByRow(ABC):
-    """What a task needs to give some values for each row of a chunk."""
+class RowTask(ABC):
+    """Computes some values for each row of the data. It holds all that it needs, so a worker can run it.
+
+    A subclass gives `columns` and `values`. Each `of_` method applies those to one form of data.
+    """
 
     encoder: Encoder
     layout: ParameterLayout
     parameters: Array
-    kept: Types  # the data's columns that go beside them
+    kept: Types  # the data's columns that go beside the values
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
-
-    @property
-    @abstractmethod
-    def columns(self) -> list[str]: ...
-
-    @abstractmethod
-    def values(self, block: Block) -> Array:
-        """Columns by rows."""
-
-    def warn_of_lost_rows(self, batch: pa.RecordBatch, block: Block, kept: Array) -> None:
-        """Warn if rows that are not `kept` get NaN for a reason that the user would not expect."""
-        return
-
-    def batch(self, place: str, batch: pa.RecordBatch) -> Array:
-        """With NaN for the rows that lack something."""
-        with one_blas_thread, np.errstate(all="ignore"):
-            block, kept = self.encoder.encode(place, batch)
-            if kept.all() and len(kept):
-                return self.values(block)
-            self.warn_of_lost_rows(batch, block, kept)
-            values = np.full((len(self.columns), len(kept)), np.nan)
-            values[:, kept] = self.values(block) if len(block) else 0.0
-            return values
-
-    def chunk(self, chunk: Chunk) -> Array:
-        """Rows, or rows by columns."""
-        return self._joined([self.batch(place, batch) for place, batch in self.encoder.batches(chunk)])
-
-    def _joined(self, parts: list[Array]) -> Array:
-        values = np.hstack([np.empty((len(self.columns), 0)), *parts])
-        return values[0] if self.columns in (["prediction"], ["residual"]) else values.T
-
-    def _labelled(self, values: Array, index: Any, beside: pd.DataFrame | None) -> Any:
-        if values.ndim == 1 and beside is None:
-            return pd.Series(values, index=index, name=self.columns[0], copy=False)
-        table = pd.DataFrame(values, index=index, columns=self.columns)
-        return table if beside is None else pd.concat([beside.set_axis(table.index), table], axis=1)
-
-    def of_frame(self, frame: pd.DataFrame, place: str) -> Any:
-        """Its kept columns stay just as they are."""
-        labels = {str(label): label for label in frame.columns}
-        values = self.chunk(TableChunk.of_frame(frame[[labels[name] for name in self.encoder.types]], place))
-        return self._labelled(
-            values, frame.index, frame[[labels[name] for name in self.kept]] if self.kept else None
-        )
-
-    def of_chunks(self, start: int, *chunks: Chunk) -> Any:
-        """Indexed by the rows' places in the data."""
-        parts, beside = [], [empty_batch({**self.kept, **self.encoder.types}).select(list(self.kept))]
-        for place, batch in (each for chunk in chunks for each in self.encoder.batches(chunk, self.kept)):
-            parts.append(self.batch(place, batch))
-            beside.append(batch.select(list(self.kept)))
-        values = self._joined(parts)
-        return self._labelled(
-            values, pd.RangeIndex(start, start + len(values)), _as_frame(beside) if self.kept else None
-        )
-
-    def of_arrays(self, layout: Layout, *arrays: Array) -> Array:
-        return self.chunk(layout.chunk(*arrays))
 
     def __dask_tokenize__(self) -> str:  # spares Dask from hashing the model
         return self.token
 
+    @property
+    @abstractmethod
+    def columns(self) -> list[str]:
+        """The names of the values that each row gets."""
+
+    @abstractmethod
+    def values(self, block: Block) -> Array:
+        """Return the values of a block of encoded rows, as `columns` by rows."""
+
+    def warn_of_lost_rows(self, batch: pa.RecordBatch, block: Block, is_usable: Array) -> None:
+        """Warn if rows that are not usable get NaN for a reason that the user would not expect."""
+        return
+
+    def of_batch(self, place: str, batch: pa.RecordBatch) -> Array:
+        """Return the batch's values as `columns` by rows, with NaN for the rows that cannot be encoded.
+
+        `place` says where the batch is from, for messages.
+        """
+        with one_blas_thread, np.errstate(all="ignore"):
+            block, is_usable = self.encoder.encode(place, batch)
+            if is_usable.all() and len(is_usable):
+                return self.values(block)
+            self.warn_of_lost_rows(batch, block, is_usable)
+            values = np.full((len(self.columns), len(is_usable)), np.nan)
+            if len(block):
+                values[:, is_usable] = self.values(block)
+            return values
+
+    def of_arrays(self, layout: Layout, *arrays: Array) -> Array:
+        """Return the values of rows that are given as arrays, as a vector or as rows by `columns`."""
+        return self._of_chunk(layout.chunk(*arrays))
+
+    def of_frame(self, frame: pd.DataFrame, place: str) -> Any:
+        """Return the values of a pandas frame, with its index. Its kept columns stay just as they are."""
+        label_of = {str(label): label for label in frame.columns}
+        needed = frame[[label_of[name] for name in self.encoder.types]]
+        values = self._of_chunk(TableChunk.of_frame(needed, place))
+        beside = frame[[label_of[name] for name in self.kept]] if self.kept else None
+        return self._as_pandas(values, frame.index, beside)
+
+    def of_chunks(self, start: int, *chunks: Chunk) -> Any:
+        """Return the values of consecutive chunks as pandas, with the rows numbered from `start`."""
+        kept_names = list(self.kept)
+        parts = []
+        kept_batches = [empty_batch({**self.kept, **self.encoder.types}).select(kept_names)]
+        for chunk in chunks:
+            for place, batch in self.encoder.batches(chunk, self.kept):
+                parts.append(self.of_batch(place, batch))
+                kept_batches.append(batch.select(kept_names))
+        values = self._joined(parts)
+        beside = _as_frame(kept_batches) if self.kept else None
+        return self._as_pandas(values, pd.RangeIndex(start, start + len(values)), beside)
+
+    def _of_chunk(self, chunk: Chunk) -> Array:
+        return self._joined([self.of_batch(place, batch) for place, batch in self.encoder.batches(chunk)])
+
+    def _joined(self, parts: list[Array]) -> Array:
+        """Join the batches' values: as a vector of predictions or residuals, or else as rows by `columns`."""
+        values = np.hstack([np.empty((len(self.columns), 0)), *parts])
+        return values[0] if self.columns in (["prediction"], ["residual"]) else values.T
+
+    def _as_pandas(self, values: Array, index: Any, beside: pd.DataFrame | None) -> Any:
+        """Return a vector as a Series, and anything more as a frame that starts with the columns `beside`."""
+        if values.ndim == 1 and beside is None:
+            return pd.Series(values, index=index, name=self.columns[0], copy=False)
+        table = pd.DataFrame(values, index=index, columns=self.columns)
+        if beside is None:
+            return table
+        return pd.concat([beside.set_axis(table.index), table], axis=1)
+
 
 def _as_frame(batches: list[pa.RecordBatch]) -> pd.DataFrame:
-    """Whole numbers and booleans stay so beside a null, since an id would lose digits as a float."""
+    """Return the batches as one pandas frame.
 
-    def series(name: str) -> pd.Series:
+    Whole numbers and booleans keep their types beside a null, since an id would lose digits as a float.
+    """
+    columns = {}
+    for name in batches[0].schema.names:
         column = pa.chunked_array([decoded(batch[name]) for batch in batches])
-        is_exact = column.null_count and (
-            pa.types.is_integer(column.type) or pa.types.is_boolean(column.type)
-        )
-        return (
-            column.to_pandas(types_mapper=pd.ArrowDtype).convert_dtypes() if is_exact else column.to_pandas()
-        )
-
-    return pd.DataFrame({name: series(name) for name in batches[0].schema.names})
+        if column.null_count and (pa.types.is_integer(column.type) or pa.types.is_boolean(column.type)):
+            columns[name] = column.to_pandas(types_mapper=pd.ArrowDtype).convert_dtypes()
+        else:
+            columns[name] = column.to_pandas()
+    return pd.DataFrame(columns)
 
 
-def rows_of(task: ByRow, session: Session) -> Any:
-    """Return the task's values: at once for data that this process holds, and otherwise lazily."""
-    values = _values(task, session.source)
+def run_row_task(task: RowTask, session: Session) -> Any:
+    """Return the task's values for the session's data: at once if this process holds it, or else lazily."""
+    values = _values_for(task, session.source)
     if dask.is_dask_collection(values):
-        session.hand_over()
+        session.hand_over()  # the result is computed after the session ends, and needs what that has loaded
     return values
 
 
-def _values(task: ByRow, source: Source) -> Any:
-    columns = [*dict.fromkeys([*task.encoder.types, *task.kept])]
+def _values_for(task: RowTask, source: Source) -> Any:
+    """Return the task's values in the form that suits this kind of source."""
+    columns = list(dict.fromkeys([*task.encoder.types, *task.kept]))
     if isinstance(source, ArraySource):
         return _lazy_array(task, source) if source.is_lazy else task.of_arrays(source.layout, *source.arrays)
     if isinstance(source, DaskFrameSource):
-        frame, of_frame = source.select(columns), partial(task.of_frame, place=str(source))
-        return frame.map_partitions(of_frame, meta=of_frame(frame._meta))
+        frame = source.select(columns)
+        of_partition = partial(task.of_frame, place=str(source))
+        return frame.map_partitions(of_partition, meta=of_partition(frame._meta))
     if isinstance(source, MemorySource) and isinstance(source.frame, pd.DataFrame):
-        return task.of_frame(source.frame[[*map(source.label, columns)]], str(source))
+        labels = [source.label(name) for name in columns]
+        return task.of_frame(source.frame[labels], str(source))
     if not task.kept:
         source.warn_of_gaps()
     chunks = source.chunks(columns)
     if isinstance(source, MemorySource | StreamSource):
         return task.of_chunks(0, *chunks.items)
-    return _lazy_frame(task, chunks, task.of_chunks(0))
+    return _lazy_frame(task, chunks)
 
 
-def _lazy_array(task: ByRow, source: ArraySource) -> Any:
+def _lazy_array(task: RowTask, source: ArraySource) -> Any:
+    """Return the values of Dask arrays as a Dask array with the same chunks of rows."""
     import dask.array as da
 
-    meta = np.empty(0 if task.columns == ["prediction"] else (0, len(task.columns)))
-    inputs = [part for array in source.arrays for part in (array, "ij"[: array.ndim])]
-    options = {
-        "new_axes": dict(zip("k", meta.shape[1:], strict=False)),
-        "concatenate": True,
-        "align_arrays": False,
-    }
-    return da.blockwise(task.of_arrays, "ik"[: meta.ndim], source.layout, None, *inputs, meta=meta, **options)
+    # In `blockwise`, i indexes the rows, j the columns of X, and k the task's columns.
+    inputs: list[Any] = [source.layout, None]
+    for array in source.arrays:
+        inputs += [array, "ij"[: array.ndim]]
+    blockwise = partial(da.blockwise, task.of_arrays, concatenate=True, align_arrays=False)
+    if task.columns == ["prediction"]:
+        return blockwise("i", *inputs, meta=np.empty(0))
+    width = len(task.columns)
+    return blockwise("ik", *inputs, meta=np.empty((0, width)), new_axes={"k": width})
 
 
-def _lazy_frame(task: ByRow, chunks: Chunks, meta: Any) -> Any:
-    """Indexed by each row's position in the data."""
+def _lazy_frame(task: RowTask, chunks: Chunks) -> Any:
+    """Return a Dask Series or frame with a partition for each chunk, indexed by the rows' positions."""
     import dask.dataframe as dd
 
+    empty = task.of_chunks(0)
     if not chunks.items:
-        return dd.from_pandas(meta, npartitions=1)
+        return dd.from_pandas(empty, npartitions=1)
     assert chunks.sizes  # every other source knows them once it is loaded
     *starts, end = np.cumsum([0, *chunks.sizes]).tolist()
     divisions = (*starts, end - 1)
     if chunks.graph:  # the rows are on a cluster
-        parts = (
-            dask.delayed(task.of_chunks)(start, each)
-            for each, start in zip(chunks.delayed(), starts, strict=True)
-        )
-        return dd.from_delayed([*parts], meta, divisions, "talglm-predict")
+        of_chunk = dask.delayed(task.of_chunks)
+        parts = [of_chunk(start, chunk) for start, chunk in zip(starts, chunks.delayed(), strict=True)]
+        return dd.from_delayed(parts, empty, divisions, _DASK_LABEL)
     return dd.from_map(
-        task.of_chunks, starts, chunks.items, meta=meta, divisions=divisions, label="talglm-predict"
+        task.of_chunks, starts, chunks.items, meta=empty, divisions=divisions, label=_DASK_LABEL
     )

@@ -1,1 +1,5 @@
-"""The parts of marginal effects: what is changed, and the exact derivatives with respect to it."""
+"""Average marginal effects.
+
+`quantities.py` decides what is changed, and `averages.py` makes the table. Between them, `slopes.py`
+differentiates one variable, `rates.py` the whole design, and `effect_sums.py` the predicted means.
+"""

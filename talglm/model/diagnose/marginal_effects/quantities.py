@@ -31,10 +31,10 @@ from talglm.model.diagnose.marginal_effects.trees import (
     function_name,
     is_boolean,
     is_function_of,
-    isolated,
     operands_of,
     parts_of,
     standardised,
+    with_part_as_column,
 )
 
 STEP_FUNCTIONS = frozenset(
@@ -46,12 +46,12 @@ _MOST_CONDITIONS = 8  # of an indicator. All their combinations are tried
 
 @dataclass(frozen=True)
 class Quantity:
-    """Something that can be changed in every row."""
+    """A column, step or factor that can be changed in every row, and so has marginal effects."""
 
     name: str
     expression: Expression
     levels: Levels | None = None  # None if it is differentiated
-    base: int = 0
+    base: int = 0  # the level from which the others are measured
     names_levels: bool = False  # a boolean or an indicator has one row, under its own name
     is_fixed: bool = True  # False if only random effects depend on it
     # The numeric variables that are computed from it, each with its expression or its basis's argument.
@@ -67,7 +67,8 @@ class Quantity:
         """The names of its rows in the table."""
         if self.levels is None or not self.names_levels:
             return [self.name]
-        return [f"{self.name}[T.{text}]" for n, text in enumerate(self.levels.labels) if n != self.base]
+        others = [text for number, text in enumerate(self.levels.labels) if number != self.base]
+        return [f"{self.name}[T.{text}]" for text in others]
 
 
 def is_step(node: ast.expr, empty: pa.RecordBatch) -> bool:
@@ -76,7 +77,7 @@ def is_step(node: ast.expr, empty: pa.RecordBatch) -> bool:
         case ast.Compare() | ast.BoolOp() | ast.UnaryOp(op=ast.Not()) | ast.BinOp(op=ast.FloorDiv()):
             return True
         case ast.BinOp(op=ast.Mod()):  # the remainder of a whole number, such as id % 2, is a label
-            return all(_is_whole(end, empty) for end in _ends(node.left, empty))
+            return all(_is_whole(end, empty) for end in _path_ends(node.left, empty))
     return function_name(node) in STEP_FUNCTIONS
 
 
@@ -87,7 +88,7 @@ def _is_whole(end: ast.expr, empty: pa.RecordBatch) -> bool:
     return bool(pa.types.is_integer(value_type(evaluate(Expression(unparse(end)), empty).type)))
 
 
-def _ends(root: ast.expr, empty: pa.RecordBatch) -> Iterator[ast.expr]:
+def _path_ends(root: ast.expr, empty: pa.RecordBatch) -> Iterator[ast.expr]:
     """Yield the columns and steps at which the paths end, breadth first. days(t) stands for the column t."""
     nodes = [root]
     for node in nodes:
@@ -104,9 +105,12 @@ def _shaping_steps(expression: Expression, empty: pa.RecordBatch) -> set[str]:
 
     Such a step is computed from something in which the same expression also has a slope.
     """
-    ends = list(_ends(expression.tree, empty))
-    numbers = [end for end in ends if not is_boolean(expression.part(end), empty)]
-    sloped = {unparse(operands_of(end)[0] if function_name(end) == "days" else end) for end in numbers}
+    ends = list(_path_ends(expression.tree, empty))
+    sloped = set()
+    for end in ends:
+        if not is_boolean(expression.part(end), empty):
+            number = operands_of(end)[0] if function_name(end) == "days" else end
+            sloped.add(unparse(number))
     steps = [end for end in ends if is_step(end, empty)]
     return {unparse(step) for step in steps if (parts_of(step) - {unparse(step)}) & sloped}
 
@@ -121,17 +125,19 @@ def reading_column(variable: Variable, quantity: Quantity, empty: pa.RecordBatch
     if quantity.expression.text not in parts_of(expression.tree):
         return replace(variable, by=by)
     is_shaping = quantity.expression.text in _shaping_steps(expression, empty)
-    expression = isolated(expression, quantity.expression, quantity.column, in_tests=not is_shaping)
+    expression = with_part_as_column(
+        expression, quantity.expression, quantity.column, in_tests=not is_shaping
+    )
     return replace(variable, expression=expression, by=by)
 
 
 def quantities_of(encoding: Encoding, types: Mapping[str, pa.DataType]) -> list[Quantity]:
     """Return the model's quantities, in the order in which its variables first use them."""
-    return _Finder(encoding, empty_batch(types)).quantities()
+    return _QuantityFinder(encoding, empty_batch(types)).quantities()
 
 
 @dataclass(frozen=True)
-class _Finder:
+class _QuantityFinder:
     """Reads the quantities off the variables of one model."""
 
     encoding: Encoding
@@ -139,21 +145,27 @@ class _Finder:
 
     def quantities(self) -> list[Quantity]:
         """Return each quantity once, under the best name that any variable gives it."""
-        found: dict[str, Quantity] = {}
-        for quantity in itertools.chain.from_iterable(self._of_variable.values()):
-            found.setdefault(quantity.expression.text, quantity)
-        # A variable that is the quantity itself gives it a name, and a factor gives it levels.
-        for variable in sorted(self._expressions, key=lambda each: each.by is None):  # C(t) after i(t, x)
+        by_text: dict[str, Quantity] = {}
+        for quantities in self._quantities_by_variable.values():
+            for quantity in quantities:
+                by_text.setdefault(quantity.expression.text, quantity)
+        # A variable that is the quantity itself gives it a name, and a factor gives it levels. The last
+        # one wins, so C(t) comes after i(t, x).
+        for variable in sorted(self._expressions, key=lambda variable: variable.by is None):
             text = self._expressions[variable].text
-            if text in found and variable.name in self.encoding.factors:
-                found[text] = self._whole(variable)
-            elif text in found and not found[text].names_levels:
-                found[text] = replace(found[text], name=self._whole(variable).name)
+            if text not in by_text:
+                continue
+            if variable.name in self.encoding.factors:
+                by_text[text] = self._whole_variable(variable)
+            elif not by_text[text].names_levels:
+                by_text[text] = replace(by_text[text], name=self._whole_variable(variable).name)
 
-        fixed = {text for term in self.encoding.spec.formula.terms for text in self._used_by(term)}
+        in_fixed_terms: set[str] = set()
+        for term in self.encoding.spec.formula.terms:
+            in_fixed_terms |= self._used_by(term)
         return [
-            replace(quantity, is_fixed=text in fixed, moving=self._moving[text])
-            for text, quantity in found.items()
+            replace(quantity, is_fixed=text in in_fixed_terms, moving=self._moving[text])
+            for text, quantity in by_text.items()
             if not self._is_hidden_in_groups(quantity)
         ]
 
@@ -186,37 +198,38 @@ class _Finder:
                 parts[variable] = [expression]
                 continue
             shaping = _shaping_steps(expression, self.empty)
-            kept = [end for end in _ends(expression.tree, self.empty) if unparse(end) not in shaping]
+            kept = [end for end in _path_ends(expression.tree, self.empty) if unparse(end) not in shaping]
             parts[variable] = list(dict.fromkeys(map(expression.part, kept)))
         return parts
 
     @cached_property
     def _switched(self) -> set[str]:
         """The texts of the parts that are factors or booleans."""
-        return {
-            part.text
-            for variable, parts in self._parts.items()
-            for part in parts
-            if self.encoding.levels_of(variable) or self._is_boolean(part)
-        }
+        texts: set[str] = set()
+        for variable, parts in self._parts.items():
+            is_factor = bool(self.encoding.levels_of(variable))
+            texts.update(part.text for part in parts if is_factor or self._is_boolean(part))
+        return texts
 
     @cached_property
-    def _of_variable(self) -> dict[Variable, list[Quantity]]:
+    def _quantities_by_variable(self) -> dict[Variable, list[Quantity]]:
         """The quantities that each variable brings."""
-        uses = Counter(text for each in self._expressions.values() for text in self._changed_through(each))
-        found = {}
+        n_users: Counter[str] = Counter()  # how many variables change with each part
+        for expression in self._expressions.values():
+            n_users.update(self._changed_through(expression))
+        quantities = {}
         for variable, parts in self._parts.items():
             free = [part for part in parts if not self._follows_factors(part.tree)]
-            are_own_steps = [is_step(part.tree, self.empty) and uses[part.text] == 1 for part in free]
-            if free and free == parts and all(are_own_steps):
-                found[variable] = [self._of_steps(variable, parts)]
+            are_unshared_steps = [is_step(part.tree, self.empty) and n_users[part.text] == 1 for part in free]
+            if free and free == parts and all(are_unshared_steps):
+                quantities[variable] = [self._of_steps(variable, parts)]
             else:
-                found[variable] = [self._part(part) for part in free]
-        return found
+                quantities[variable] = [self._column_or_step(part) for part in free]
+        return quantities
 
     def _changed_through(self, expression: Expression) -> set[str]:
         """Return the texts of the parts whose change would reach the expression: by a slope or a switch."""
-        ends = {unparse(end) for end in _ends(expression.tree, self.empty)}
+        ends = {unparse(end) for end in _path_ends(expression.tree, self.empty)}
         return ends | (parts_of(expression.tree) & self._switched)
 
     def _follows_factors(self, node: ast.expr) -> bool:
@@ -231,15 +244,16 @@ class _Finder:
         """
         expression = self._expressions[variable]
         if steps == [expression] or len(steps) > _MOST_CONDITIONS or not all(map(self._is_boolean, steps)):
-            return self._whole(variable)
+            return self._whole_variable(variable)
         if _values_of(expression, steps) == {0.0, 1.0}:
-            return replace(self._whole(variable), levels=Levels(pa.array([0.0, 1.0])))
-        return self._part(steps[0]) if len(steps) == 1 else self._whole(variable)
+            return replace(self._whole_variable(variable), levels=Levels(pa.array([0.0, 1.0])))
+        return self._column_or_step(steps[0]) if len(steps) == 1 else self._whole_variable(variable)
 
-    def _whole(self, variable: Variable) -> Quantity:
+    def _whole_variable(self, variable: Variable) -> Quantity:
         """Return the quantity that is the variable, or the argument of its basis."""
-        expression, levels = self._expressions[variable], self.encoding.factors.get(variable.name)
-        quantity = self._part(expression)
+        expression = self._expressions[variable]
+        levels = self.encoding.factors.get(variable.name)
+        quantity = self._column_or_step(expression)
         if levels:
             name = str(expression) if variable.by else variable.name
             return Quantity(name, expression, levels, base_of(variable, levels), names_levels=True)
@@ -247,7 +261,7 @@ class _Finder:
             return quantity
         return replace(quantity, name=variable.name)
 
-    def _part(self, part: Expression) -> Quantity:
+    def _column_or_step(self, part: Expression) -> Quantity:
         """Return the quantity of a column or a step, named by its text. That of days(t) is named t."""
         named = part.part(operands_of(part.tree)[0]) if part.function == "days" else part
         return Quantity(str(named), part, _FALSE_AND_TRUE if self._is_boolean(part) else None)
@@ -257,15 +271,23 @@ class _Finder:
 
     def _used_by(self, term: Term) -> set[str]:
         """Return the texts of all that the term's variables are computed from."""
-        variables = [each for variable in term for each in (variable, variable.by) if each]
-        return {text for each in variables for text in parts_of(self._expressions[each].tree)}
+        texts = set()
+        for variable in term:
+            texts |= parts_of(self._expressions[variable].tree)
+            if variable.by:
+                texts |= parts_of(self._expressions[variable.by].tree)
+        return texts
 
     @cached_property
     def _main_effects(self) -> set[str]:
         """The texts of the quantities that have a term to themselves."""
-        alone = (term[0] for term in self.encoding.spec.formula.terms if len(term) == 1 and not term[0].by)
-        brought = (self._of_variable[variable] for variable in alone)
-        return {quantities[0].expression.text for quantities in brought if len(quantities) == 1}
+        texts = set()
+        for term in self.encoding.spec.formula.terms:
+            if len(term) == 1 and not term[0].by:
+                quantities = self._quantities_by_variable[term[0]]
+                if len(quantities) == 1:
+                    texts.add(quantities[0].expression.text)
+        return texts
 
     def _is_hidden_in_groups(self, quantity: Quantity) -> bool:
         """Return whether the effects of a grouping stand in for the quantity's main effect.
@@ -273,10 +295,10 @@ class _Finder:
         That is so for g in `x:g | g`. Its other terms alone would give a wrong figure. A quantity that has a
         term of its own is not hidden: random effects vary about that term, and absorbed ones alias it.
         """
-        formula, text = self.encoding.spec.formula, quantity.expression.text
+        text = quantity.expression.text
         if text in self._main_effects:
             return False
-        for group in formula.groups:
+        for group in self.encoding.spec.formula.groups:
             trees = [standardised(variable.expression, self.empty).tree for variable in group]
             if is_function_of(quantity.expression.tree, set(map(unparse, trees))):
                 return True
@@ -287,9 +309,11 @@ class _Finder:
 
 def _values_of(expression: Expression, conditions: list[Expression]) -> set[float]:
     """Return the values that a function of these conditions can have, apart from NA."""
-    combinations = zip(*itertools.product([False, True], repeat=len(conditions)), strict=True)
-    columns = dict(zip((f"({each.text})" for each in conditions), combinations, strict=True))
+    # A table with a column for each condition, and a row for each combination of their values.
+    combinations = itertools.product([False, True], repeat=len(conditions))
+    names = [f"({condition.text})" for condition in conditions]
+    columns = dict(zip(names, zip(*combinations, strict=True), strict=True))
     # One condition may be inside another, so the longest are taken out first.
-    for column, condition in sorted(zip(columns, conditions, strict=True), key=lambda pair: -len(pair[0])):
-        expression = isolated(expression, condition, column)
+    for name, condition in sorted(zip(names, conditions, strict=True), key=lambda pair: -len(pair[0])):
+        expression = with_part_as_column(expression, condition, name)
     return set(as_numbers(evaluate(expression, pa.record_batch(columns)).drop_null()).tolist())

@@ -21,17 +21,20 @@ from talglm.kernels.block import GroupRows
 from talglm.kernels.columns import Columns
 from talglm.kernels.design import Design
 from talglm.model.diagnose.marginal_effects.slopes import Side, basis_slopes, times
-from talglm.model.diagnose.scored_rows import Fitted
+from talglm.model.diagnose.scored_rows import ScoredBatch
 
 Slopes = Mapping[Variable, Array]
 """The derivatives of the variables that move, each as columns by rows."""
 
 
 def variable_slopes(encoder: Encoder, moving: Mapping[Variable, Expression], side: Side) -> Slopes:
-    """Return the variables' derivatives on one side. A basis is given by the expression of its argument."""
+    """Return the variables' derivatives on one side.
+
+    `moving` has the expression of each variable, or of its argument if it is a basis.
+    """
     slopes = {}
     for variable, expression in moving.items():
-        outer = np.ones((1, 1))
+        outer = np.ones((1, 1))  # the chain rule's outer derivative
         if variable.is_basis:
             outer = basis_slopes(encoder.encoding.bases[variable], side.values(expression))
         slopes[variable] = times(outer, side.slopes(expression))
@@ -39,26 +42,28 @@ def variable_slopes(encoder: Encoder, moving: Mapping[Variable, Expression], sid
 
 
 @dataclass(frozen=True)
-class Rates:
+class DesignRates:
     """Makes the derivatives of one batch's design."""
 
     encoder: Encoder
-    rows: Fitted
+    rows: ScoredBatch
     _evaluated: dict[Variable, Array] = field(default_factory=dict)
 
     def design(self, slopes: Slopes) -> Design:
         """Return the design whose entries are the derivatives of the rows' own."""
-        encoder, block, scaling = self.encoder, self.rows.x.block, self.rows.layout.scaling
+        encoding = self.encoder.encoding
+        block = self.rows.x.block
+        scaling = self.rows.layout.scaling
         zeros = np.zeros(len(block))
 
         def rate(run: ColumnRun) -> Array:
             return self._product_rule(run, slopes, zeros)
 
-        dense = Columns([rate(run) for run in encoder.encoding.dense_runs], len(block))
-        values = np.array([rate(run) for run in encoder.encoding.factor_runs]).reshape(-1, len(block))
+        dense = Columns([rate(run) for run in encoding.dense_runs], len(block))
+        values = np.array([rate(run) for run in encoding.factor_runs]).reshape(-1, len(block))
         groups = tuple(
-            GroupRows(own.levels, self._group_rates(group, slopes, zeros))
-            for group, own in zip(encoder.encoding.groups, block.groups, strict=True)
+            GroupRows(group_rows.levels, self._group_rates(group, slopes, zeros))
+            for group, group_rows in zip(encoding.groups, block.groups, strict=True)
         )
         uncentred = replace(scaling, centre=np.zeros_like(scaling.centre))  # a constant has no rate
         return uncentred.design(replace(block, dense=dense, values=values, groups=groups))
@@ -66,10 +71,13 @@ class Rates:
     def _product_rule(self, run: ColumnRun, slopes: Slopes, zeros: Array) -> Array:
         """Return the derivative of the product of the run's numbers."""
         total = zeros
-        for moving in (column for column in run.numeric if column.variable in slopes):
+        for moving in run.numeric:
+            if moving.variable not in slopes:
+                continue
             term = slopes[moving.variable][moving.number or 0]
-            for other in (column for column in run.numeric if column != moving):
-                term = times(term, self._values(other))
+            for other in run.numeric:
+                if other != moving:
+                    term = times(term, self._values(other))
             total = total + term
         return total
 
@@ -86,8 +94,9 @@ class Rates:
         return np.vstack(parts)
 
     def _values(self, column: Column) -> Array:
-        """Return one number of a product, evaluating each variable once."""
-        variable, encoding = column.variable, self.encoder.encoding
+        """Return the values of one factor of a product in each row. Each variable is evaluated only once."""
+        variable = column.variable
+        encoding = self.encoder.encoding
         if variable not in self._evaluated:
             if variable in encoding.contrasts:
                 values = encoding.contrasts[variable][:, self._level_numbers(variable, 0)]

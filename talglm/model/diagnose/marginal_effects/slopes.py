@@ -22,7 +22,7 @@ from talglm.formula.expressions.parsing import unparse
 from talglm.formula.expressions.signatures import Call, call_of
 from talglm.formula.expressions.values import as_numbers
 from talglm.model.diagnose.marginal_effects.quantities import Quantity, is_step
-from talglm.model.diagnose.marginal_effects.trees import isolated, parts_of, with_column
+from talglm.model.diagnose.marginal_effects.trees import parts_of, with_column, with_part_as_column
 
 _NUDGE = 1e-13  # of a value: enough to survive some arithmetic, and too little to reach another corner
 _NUDGE_AT_ZERO = 1e-150  # whose square is still above zero
@@ -67,7 +67,8 @@ class Side:
     direction: int  # 1 above, -1 below, and 0 for the rows as they are
 
     @cached_property
-    def _beside(self) -> pa.RecordBatch:
+    def _nudged_batch(self) -> pa.RecordBatch:
+        """The rows, with the quantity's column holding its values moved very slightly to this side."""
         x = as_numbers(evaluate(self.quantity.expression, self.batch))
         moved = x + self.direction * np.maximum(_NUDGE * np.abs(x), _NUDGE_AT_ZERO)
         return with_column(self.batch, self.quantity.column, pa.array(moved, from_pandas=True))
@@ -76,8 +77,8 @@ class Side:
         """Return the expression's values just beside the rows."""
         if not self.direction:
             return as_numbers(evaluate(expression, self.batch))
-        moved = isolated(expression, self.quantity.expression, self.quantity.column)
-        return as_numbers(evaluate(moved, self._beside))
+        moved = with_part_as_column(expression, self.quantity.expression, self.quantity.column)
+        return as_numbers(evaluate(moved, self._nudged_batch))
 
     def slopes(self, expression: Expression) -> Array:
         """Return the expression's derivative in each row, on this side.
@@ -87,10 +88,10 @@ class Side:
         if expression == self.quantity.expression:
             return np.ones(self.batch.num_rows)
         with np.errstate(all="ignore"):
-            own = _Chain(expression, replace(self, direction=0)).dual(expression.tree)
+            at_row = _Chain(expression, replace(self, direction=0)).dual(expression.tree)
             side = _Chain(expression, self).dual(expression.tree)
-            branches_meet = np.isclose(side.value, own.value, rtol=_CONTINUOUS, atol=0.0)
-        return np.where(branches_meet & np.isfinite(side.slope), side.slope, own.slope)
+            branches_meet = np.isclose(side.value, at_row.value, rtol=_CONTINUOUS, atol=0.0)
+        return np.where(branches_meet & np.isfinite(side.slope), side.slope, at_row.slope)
 
 
 @dataclass(frozen=True)
@@ -102,7 +103,8 @@ class _Chain:
 
     def dual(self, node: ast.expr) -> Dual:
         """Return the node's value and derivative."""
-        batch, quantity = self.side.batch, self.side.quantity.expression
+        batch = self.side.batch
+        quantity = self.side.quantity.expression
         zeros = np.zeros(batch.num_rows)
         if is_none(node):
             return Dual(zeros + np.nan, zeros)
@@ -121,6 +123,7 @@ class _Chain:
         return self._call(node, call_of(node))
 
     def _beside(self, node: ast.expr) -> Array:
+        """Return the node's values just beside the rows. These choose the branches."""
         return self.side.values(self.expression.part(node))
 
     def _call(self, node: ast.Call, call: Call) -> Dual:
@@ -128,10 +131,10 @@ class _Chain:
         match call.name:
             case "ifelse":
                 test, yes, no = call.operands
-                return _chosen(self._beside(test) != 0, self.dual(yes), self.dual(no))
+                return _where(self._beside(test) != 0, self.dual(yes), self.dual(no))
             case "fillna":
                 first, second = map(self.dual, call.operands)
-                return _chosen(np.isnan(first.value), second, first)
+                return _where(np.isnan(first.value), second, first)
             case "pmin" | "pmax" | "clip":
                 return self._picked(call)
             case "days":  # of a time that is chosen by steps
@@ -139,26 +142,28 @@ class _Chain:
             case "power":
                 return _arithmetic(ast.Pow(), *map(self.dual, call.operands))
         x = self.dual(call.operands[0])
-        return Dual(
-            self._function(node, call, x.value), times(self._derivative(node, call, x.value), x.slope)
-        )
+        value = self._function(node, call, x.value)
+        return Dual(value, times(self._derivative(node, call, x.value), x.slope))
 
     def _picked(self, call: Call) -> Dual:
-        """Return the value and derivative of a function whose result is one of its operands."""
+        """Return the value and derivative of pmin, pmax or clip, whose result is one of their operands."""
         first, *bounds = call.operands
         are_floors = [True, False] if call.name == "clip" else [call.name == "pmax"] * len(bounds)
-        picked, beside = self.dual(first), self._beside(first)
+        picked = self.dual(first)
+        picked_beside = self._beside(first)
         for bound, is_floor in zip(bounds, are_floors, strict=True):
-            if not is_none(bound):
-                limit = self._beside(bound)
-                is_met = limit >= beside if is_floor else limit <= beside
-                picked, beside = _chosen(is_met, self.dual(bound), picked), np.where(is_met, limit, beside)
+            if is_none(bound):
+                continue
+            limit = self._beside(bound)
+            is_met = limit >= picked_beside if is_floor else limit <= picked_beside
+            picked = _where(is_met, self.dual(bound), picked)
+            picked_beside = np.where(is_met, limit, picked_beside)
         return picked
 
     def _function(self, node: ast.Call, call: Call, x: Array) -> Array:
         """Return the value of a function of one operand, with x in place of that operand."""
         whole = self.expression.part(node)
-        of_x = isolated(whole, self.expression.part(call.operands[0]), "x")
+        of_x = with_part_as_column(whole, self.expression.part(call.operands[0]), "x")
         return as_numbers(evaluate(of_x, pa.record_batch({"x": x})))
 
     def _derivative(self, node: ast.Call, call: Call, x: Array) -> Array:
@@ -173,12 +178,16 @@ class _Chain:
         return _DERIVATIVES[call.name](x)
 
 
-def _chosen(test: Array, yes: Dual, no: Dual) -> Dual:
+def _where(test: Array, yes: Dual, no: Dual) -> Dual:
+    """Return the value and derivative of `yes` in the rows that pass the test, and of `no` in the others."""
     return Dual(np.where(test, yes.value, no.value), np.where(test, yes.slope, no.slope))
 
 
 def _arithmetic(operator: ast.operator, left: Dual, right: Dual) -> Dual:
-    """Return the value and derivative of a binary operation."""
+    """Return the value and derivative of a binary operation.
+
+    Each case gives the value, and its partial derivatives by the left and by the right operand.
+    """
     a, b = left.value, right.value
     by_left: Any
     by_right: Any
@@ -193,7 +202,7 @@ def _arithmetic(operator: ast.operator, left: Dual, right: Dual) -> Dual:
             value, by_left, by_right = a / b, 1 / b, -a / b / b
         case ast.Mod():
             value, by_left, by_right = a % b, 1.0, -(a // b)
-        case _:
+        case _:  # a power
             value, by_left, by_right = a**b, times(b, a ** (b - 1)), times(a**b, np.log(a))
     return Dual(value, times(by_left, left.slope) + times(by_right, right.slope))
 
@@ -211,5 +220,6 @@ def basis_slopes(basis: Basis, x: Array) -> Array:
                 rise = values[j] + (x - alpha) * slopes[-1] - basis.beta[j] * slopes[-2]
                 slopes.append(rise / basis.beta[j + 1])
             return np.array(slopes[2:])
+    # The derivative of a spline is the spline of its polynomials' derivatives.
     powers = np.arange(1, basis.coefficients.shape[1])
     return Spline(basis.breaks, basis.coefficients[:, 1:] * powers[:, None])(x)

@@ -53,7 +53,9 @@ def is_function_of(node: ast.expr, texts: set[str]) -> bool:
     """Return whether the expressions with those texts decide the node's value."""
     if unparse(node) in texts or not columns_of(node):
         return True
-    return not isinstance(node, ast.Name) and all(is_function_of(each, texts) for each in operands_of(node))
+    if isinstance(node, ast.Name):
+        return False
+    return all(is_function_of(part, texts) for part in operands_of(node))
 
 
 def parts_of(tree: ast.expr) -> set[str]:
@@ -67,21 +69,26 @@ def standardised(expression: Expression, empty: pa.RecordBatch) -> Expression:
     It has no I() and no synonyms, and each test of an `ifelse` is a boolean. `empty` has the columns' types.
     """
     tree = parse(expression.text)
-    compared = [test for test in tests_of(tree) if not is_boolean(expression.part(test), empty)]
+    numeric_tests = [test for test in tests_of(tree) if not is_boolean(expression.part(test), empty)]
 
     def respelt(node: ast.expr) -> ast.expr:
+        """Return the node without I(), under its function's own name, and as `node != 0` if it is a test."""
         plain = node
         if function_name(node) == "I":
             plain = operands_of(node)[0]
         elif isinstance(node, ast.Call):
             node.func = ast.Name(function_name(node))
-        return ast.Compare(plain, [ast.NotEq()], [ast.Constant(0)]) if node in compared else plain
+        if node in numeric_tests:
+            return ast.Compare(plain, [ast.NotEq()], [ast.Constant(0)])
+        return plain
 
     return _rewritten(expression, tree, respelt)
 
 
-def isolated(expression: Expression, part: Expression, column: str, *, in_tests: bool = True) -> Expression:
-    """Return the expression with that column wherever it has the part.
+def with_part_as_column(
+    expression: Expression, part: Expression, column: str, *, in_tests: bool = True
+) -> Expression:
+    """Return the expression with the name of a column in place of every occurrence of the part.
 
     Without `in_tests`, the part stays where it is the test of an `ifelse`.
     """
@@ -99,13 +106,16 @@ def with_column(batch: pa.RecordBatch, column: str, values: pa.Array) -> pa.Reco
 
 
 def _rewritten(expression: Expression, tree: ast.expr, change: Callable[[ast.expr], ast.expr]) -> Expression:
-    """Apply `change` to each node of a copy of the expression's tree, from the leaves up.
+    """Return the expression with `change` applied to each node of `tree`, from the leaves up.
 
-    What a call has learnt is found by its text, and so is entered again under its new text.
+    `tree` is a copy of the expression's own, since it is changed in place. What a call has learnt is found by
+    its text, and so is entered again under its new text.
     """
     texts = {node: unparse(node) for node in nodes_of(tree) if literal(node) is None}
 
     class Rewriter(ast.NodeTransformer):
+        """Changes a node's operands before the node, and leaves literals and options alone."""
+
         def visit(self, node: ast.AST) -> ast.AST:
             self.generic_visit(node)
             return change(node) if isinstance(node, ast.expr) and node in texts else node

@@ -1,0 +1,145 @@
+"""The values at which the rating table shows a term, and the model's columns at those values.
+
+Each variable of a term has an axis of values: its levels, one unit of it, or points along its curve. The
+term's grid is every combination of them, with the last axis varying fastest.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from talglm._types import Array
+from talglm.formula.coding.column_runs import ColumnRun, base_of
+from talglm.formula.coding.encoding import Encoding
+from talglm.formula.expressions.levels import label
+from talglm.formula.notation.terms import Term
+from talglm.formula.notation.variables import Variable
+from talglm.model.present.table_notes import exact_labels
+
+PER_UNIT = "per unit"
+_POINTS = 50  # on a term's only curve
+_POINTS_CROSSED = 9  # on each of several curves that interact
+_GRID_DIGITS = 6  # of a curve's range, so that its points are short to write
+
+
+class GridAxis(NamedTuple):
+    """The values that one variable of a term runs through, in their own order."""
+
+    variable: Variable
+    labels: list[Any]
+    levels: Array | None  # their numbers, for a factor
+    columns: Array  # its numeric columns by its values
+    is_curve: bool = False
+    base: int = 0  # the place of the base level
+
+
+class TermGrid(NamedTuple):
+    """One term at every combination of the values of its variables."""
+
+    term: Term
+    axes: list[GridAxis]
+    labels: list[Any]  # one for each combination
+    design: Any  # sparse, combinations by all the model's columns; zero outside the term's
+
+
+def term_grids(encoding: Encoding) -> Iterator[TermGrid]:
+    """Yield the grid of each term that has columns, in the model's order."""
+    for term, runs in itertools.groupby(encoding.runs, lambda run: run.term):
+        axes = _axes_of(encoding, term)
+        combinations = itertools.product(*(axis.labels for axis in axes))
+        labels = [_combined_label(combination) for combination in combinations]
+        yield TermGrid(term, axes, labels, _design(list(runs), axes, len(encoding.names)))
+
+
+def _axes_of(encoding: Encoding, term: Term) -> list[GridAxis]:
+    """Return an axis for each variable of the term and for any that multiplies one. Curves come last."""
+    variables = []
+    always_true = []
+    for variable in term:
+        if variable.by:
+            variables.append(variable.by)
+            # A boolean that multiplies an i() has no columns for False.
+            if variable.codes_itself and variable.by.name in encoding.booleans:
+                always_true.append(variable.by)
+        variables.append(variable)
+
+    n_curves = sum(variable.is_basis for variable in variables)
+    n_points = _POINTS if n_curves == 1 else _POINTS_CROSSED
+    axes = []
+    for variable in variables:
+        if variable in always_true:
+            axes.append(GridAxis(variable, [label(True)], np.array([1]), np.ones((1, 1))))
+        else:
+            axes.append(_axis(encoding, variable, n_points))
+    return sorted(axes, key=lambda axis: axis.is_curve)
+
+
+def _axis(encoding: Encoding, variable: Variable, n_points: int) -> GridAxis:
+    """Return the values of a variable: its levels, one unit of it, or `n_points` along its curve."""
+    levels = encoding.levels_of(variable)
+    if levels:
+        numbers = np.arange(len(levels))
+        columns = encoding.contrasts.get(variable, numbers[None])  # a boolean may be 0 and 1
+        labels = exact_labels(variable.expression, levels.labels)
+        return GridAxis(variable, labels, numbers, columns, base=base_of(variable, levels))
+    if variable.name in encoding.booleans:
+        return GridAxis(variable, [label(False), label(True)], np.arange(2), np.array([[0.0, 1.0]]))
+    if not variable.is_basis:
+        return GridAxis(variable, [PER_UNIT], None, np.ones((1, 1)))
+
+    basis = encoding.bases[variable]
+    learnt = variable.expression.learnt.get(variable.expression.text, {})
+    span = learnt.get("knots") or learnt.get("range")
+    if not span:  # raw powers, which learn nothing
+        return GridAxis(variable, [f"power {n + 1}" for n in range(basis.width)], None, np.eye(basis.width))
+    low, high = span[0], span[-1]
+    decimals = _GRID_DIGITS - math.ceil(math.log10(high - low or 1.0))
+    points = np.linspace(low, high, n_points).round(decimals)
+    return GridAxis(variable, points.tolist(), None, basis(points), is_curve=True)
+
+
+def _combined_label(labels: tuple[Any, ...]) -> Any:
+    """Return one label for a value of each axis, such as "a:b per unit". A lone point stays a number."""
+    if len(labels) == 1:
+        return labels[0]
+    parts = [part for part in labels if part != PER_UNIT]
+    joined = ":".join(f"{part:.15g}" if isinstance(part, float) else part for part in parts)
+    if PER_UNIT in labels:
+        return f"{joined} {PER_UNIT}".lstrip()
+    return joined
+
+
+def _design(runs: list[ColumnRun], axes: list[GridAxis], width: int) -> Any:
+    """Return the term's columns at every combination of the axes' values, as sparse combinations by `width`.
+
+    In each run of columns a combination has at most one entry. Its numeric variables give the value, and its
+    factors' levels give the column.
+    """
+    sizes = [len(axis.labels) for axis in axes]
+    count = math.prod(sizes)
+    places = np.indices(sizes).reshape(len(axes), count)  # of each combination on each axis
+    axis_number = {axis.variable: number for number, axis in enumerate(axes)}
+    entries = []
+    for run in runs:
+        values = np.ones(count)
+        for column in run.numeric:
+            number = axis_number[column.variable]
+            values = values * axes[number].columns[column.number or 0, places[number]]
+        columns = np.full(count, run.start)
+        stride = 1
+        for coding in run.codings:
+            number = axis_number[coding.variable]
+            levels = axes[number].levels
+            assert levels is not None
+            position = coding.positions[levels[places[number]]]
+            values = values * (position >= 0)  # a level that is left out has a negative position
+            columns = columns + stride * position
+            stride *= coding.width
+        rows = np.flatnonzero(values)
+        entries.append((values[rows], rows, columns[rows]))
+    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    return scipy.sparse.csr_array((values, (rows, columns)), (count, width))
