@@ -28,12 +28,12 @@ from talglm.kernels.request import Requests
 from talglm.model.diagnose.same_rows import require_own_rows, require_same_rows, require_testable
 from talglm.model.model import Model
 from talglm.model.predict.new_data import rows_of_the_fit, session_on
-from talglm.optimize.after_pass import review_model
 from talglm.optimize.convergence import StoppingRule
-from talglm.optimize.loop import look
 from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.state import Problem, State
+from talglm.optimize.turn.looking import look
+from talglm.optimize.turn.updating import review_model
 from talglm.solvers.newton import IRLS
 from talglm.supported import Feature, features_of, require_supported
 

@@ -7,7 +7,6 @@ within `tol`, that step is taken without another pass to check it.
 
 from dataclasses import dataclass, replace
 from enum import Enum
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,15 +17,20 @@ from talglm.optimize.objective.objective import Objective
 from talglm.optimize.objective.quadratic import QuadraticModel, Step
 
 _CHEAP_TOL = 1e-9  # standard errors; what a fit goes on to where passes cost nothing
-_PESSIMISM, _ROUNDING_MARGIN = 10, 1e3  # there, weight_change is that far too high, and rounding too low
+_PESSIMISM = 10  # so near the optimum, a step's weight_change is this much too high
+_ROUNDING_MARGIN = 1e3  # and the estimate of its rounding is this much too low
 _DEVIANCE_ACCURACY = 1e-9  # relative
 _NEGLIGIBLE = 0.1  # of tol: a step this short ends the fit, even if the curvature is in doubt
 _ROUNDING_CHANGE = 1e-10  # of the weights: in a perfect fit such a step is rounding, however many errors long
 _SLOW = 0.1  # of the step before; near an optimum, Newton's steps shrink by far more
 _AT_ROUNDING = 0.5  # steps within tol that shrink by less than this are only rounding error
+_STILL = 1e-3  # a flat step that moves no row's eta by this much is between columns that nearly cancel
 _NEAR_LEAST_SQUARES = 100  # times tol: from there its one exact pass would do the solver's work for it
 _UNREPRESENTATIVE = 6.0  # standard errors, with the sampling variance; chance exceeds it once in 500 million
-_STALL_STEPS, _STALL_SPAN, _STALL_RATE = 12, 3, 0.02  # over 12 sound steps, the last 3 are 50 times shorter
+
+_STALL_STEPS = 12  # progress is judged over so many steps
+_STALL_SPAN = 3  # by comparing so many at their end with so many at their start
+_STALL_RATE = 0.02  # if the steps are sound, the later ones are 50 times shorter
 
 
 class Status(Enum):
@@ -54,63 +58,85 @@ class Status(Enum):
 
 
 class Phase(Enum):
+    """How far a fit has come. It only ever moves down this list."""
+
     FLOAT32 = "float32"  # the next pass cannot be the last, so its curvature need only give a direction
     ITERATING = "iterating"
-    FINAL_NEWTON = "final Newton"  # exact Newton steps have taken over from the solver
+    CLOSING = "closing"  # exact Newton steps have taken over from the solver
 
 
 @dataclass(frozen=True)
 class Convergence:
+    """The fit's phase; and for an approximate solver, how noisy its estimate is."""
+
     phase: Phase = Phase.ITERATING
     gradient_variance: Array | None = None  # of the sample that an approximate solver's estimate rests on
 
     @property
-    def is_final(self) -> bool:
-        return self.phase is Phase.FINAL_NEWTON
+    def is_closing(self) -> bool:
+        """Whether Newton's method has taken over from the solver."""
+        return self.phase is Phase.CLOSING
 
-    def final(self) -> "Convergence":
-        return replace(self, phase=Phase.FINAL_NEWTON)
+    def iterating(self, gradient_variance: Array | None = None) -> "Convergence":
+        """Go on with the solver's own steps, in full precision."""
+        return Convergence(Phase.ITERATING, gradient_variance)
+
+    def closing(self) -> "Convergence":
+        """Hand over to Newton's method."""
+        return replace(self, phase=Phase.CLOSING)
 
     def sampling_covariance(self, model: QuadraticModel) -> Array | None:
-        """Of an approximate solver's estimate about the exact one: the sandwich H⁻¹ Var(g) H⁻¹."""
+        """Return H⁻¹ Var(g) H⁻¹, the covariance of an approximate solver's estimate about the exact one."""
         if self.gradient_variance is None:
             return None
         inverse = model.factor("expected").inverse
         return np.asarray(inverse @ self.gradient_variance @ inverse)
 
-    def status_when_stopped(self, model: QuadraticModel, step: Step) -> Status:
-        """An approximate solver has done its job if the exact step from here is only sampling noise."""
-        if not self.is_final or (sampling := self.sampling_covariance(model)) is None:
+    def status_by_noise(self, model: QuadraticModel, step: Step) -> Status:
+        """Return how an approximate fit ends. It has done its job if Newton's step is only sampling noise."""
+        sampling = self.sampling_covariance(model) if self.is_closing else None
+        if sampling is None:
             return Status.MAX_PASSES
         variance = np.diag(sampling + model.evaluation.dispersion() * model.factor("expected").inverse)
         is_far = (step.direction**2 > _UNREPRESENTATIVE**2 * variance).any()
         return Status.UNREPRESENTATIVE if is_far else Status.CONVERGED
 
 
-class Verdict(NamedTuple):
-    """On the Newton step from a point where the exact information is known."""
+@dataclass(frozen=True)
+class Verdict:
+    """What Newton's step says of the fit, at a point where the exact information is known."""
 
     step: Step
     is_reached: bool = False  # taking it ends the fit
     is_flat: bool = False  # it gains nothing, yet seems long: from separation, or columns that nearly cancel
     is_last: bool = False  # there may be no other pass
+    largest_move: float = np.inf  # of any row's eta along it, once a search for separation has measured that
+
+    @property
+    def is_still(self) -> bool:
+        """Whether the step gains nothing and moves no row, so that it only seems long."""
+        return self.is_flat and self.largest_move < _STILL
 
 
 @dataclass(frozen=True)
 class StoppingRule:
-    tol: float
+    """How near to the optimum a fit must end, and how many passes it may take."""
+
+    tol: float  # in standard errors for the coefficients, and as a share for the standard errors
     max_passes: int
     is_cheap: bool = False  # passes cost so little that the fit goes on to rounding error
 
-    def expects_last_pass(self, objective: Objective, search: LineSearch) -> bool:
-        """Whether, if the steps go on shrinking at their present rate, the next would end the fit."""
-        *_, before, last = 0.0, *search.decrements
-        rate = min(last / before, 1.0) if before else 1.0
+    def expects_last_pass(self, objective: Objective, search: LineSearch, step: Step) -> bool:
+        """Return whether the step after this one would end the fit, if they go on shrinking at this rate."""
+        before = search.decrements[-1] if search.decrements else 0.0
+        rate = min(step.decrement / before, 1.0) if before else 1.0
+        next_decrement = rate * step.decrement
         if objective.family.is_quadratic:
-            return rate * last <= _NEAR_LEAST_SQUARES * self.tol
-        return rate * last <= self.tol or _is_within(self.tol, rate * last, rate * search.weight_changes[-1])
+            return next_decrement <= _NEAR_LEAST_SQUARES * self.tol
+        return next_decrement <= self.tol or _is_within(self.tol, next_decrement, rate * step.weight_change)
 
     def verdict(self, model: QuadraticModel, search: LineSearch, step: Step, is_last: bool) -> Verdict:
+        """Judge Newton's step from a pass that summed the observed information."""
         before = search.decrements[-1] if search.decrements else np.nan
         is_at_rounding = self.tol >= step.decrement >= _AT_ROUNDING * before
         if self._is_reached(model, step, may_stop=is_last or is_at_rounding):
@@ -120,31 +146,47 @@ class StoppingRule:
         return Verdict(step, is_flat=is_flat, is_last=is_last)
 
     def _is_reached(self, model: QuadraticModel, step: Step, *, may_stop: bool) -> bool:
-        here, factor, (_, decrement, change, _) = model.evaluation, model.factor("observed"), step
-        if factor.is_damped and model.penalty.lasso is None and decrement > _NEGLIGIBLE * self.tol:
+        """Return whether the step ends near enough. If `may_stop`, `tol` will do even for cheap passes."""
+        decrement, change = step.decrement, step.weight_change
+        is_damped = model.factor("observed").is_damped and model.penalty.lasso is None
+        if is_damped and decrement > _NEGLIGIBLE * self.tol:
             return False
-        # The step's own relative error. By QR it is Fisher's and not Newton's, and leaves its own order.
-        error = 1.0 if here.asked.by_qr and not here.objective.family.is_canonical else factor.rounding
-        error, decrease = error * (model.penalty.lasso is None), model.decrease(step.direction)
+        error = _relative_error(model)
         # The final loss is the last one less the decrease, and must not be lost in the subtraction.
-        keeps_digits = max(error, ROUNDING) * decrease <= _DEVIANCE_ACCURACY * abs(here.loss - decrease)
+        decrease = model.decrease(step.direction)
+        final_loss = model.evaluation.loss - decrease
+        keeps_digits = max(error, ROUNDING) * decrease <= _DEVIANCE_ACCURACY * abs(final_loss)
         is_tiny = decrement <= self.tol or 0 < change <= _ROUNDING_CHANGE
         if not ((keeps_digits or is_tiny) and _is_within(self.tol, decrement, change, error)):
             return False
-        if may_stop or not self.is_cheap or here.objective.layout.groups:
+        if may_stop or not self.is_cheap or model.objective.layout.groups:
             return True
         return _is_within(min(_CHEAP_TOL, self.tol), decrement, change / _PESSIMISM, _ROUNDING_MARGIN * error)
 
 
+def _relative_error(model: QuadraticModel) -> float:
+    """Return how far the computed step may be from Newton's true step, as a share of its length."""
+    if model.penalty.lasso is not None:  # its step does not come from the factor
+        return 0.0
+    if model.evaluation.asked.by_qr and not model.objective.family.is_canonical:
+        return 1.0  # the step is Fisher's and not Newton's, and leaves an error of its own order
+    return model.factor("observed").rounding
+
+
 def _is_within(tol: float, decrement: float, weight_change: float, error: float = 0.0) -> bool:
+    """Return whether a step of these sizes leaves both the standard errors and the estimate within `tol`."""
     return weight_change / 2 <= tol and decrement * (weight_change / 2 + error) <= tol
 
 
 def has_stalled(search: LineSearch) -> bool:
-    """A solver without the exact curvature cannot see collinearity or separation, only slow progress.
+    """Return whether the steps shrink so slowly that the next pass should sum the exact information.
 
-    It is asked after 12 steps, then 24, 48 and so on, since looking costs a Gram matrix.
+    A solver without that cannot see collinearity or separation, only slow progress. This can be true after
+    12 steps, then 24, 48 and so on, since looking costs a Gram matrix.
     """
     rounds, rest = divmod(len(search.weight_changes), _STALL_STEPS)
-    first, last = search.weight_changes[-_STALL_STEPS:][:_STALL_SPAN], search.weight_changes[-_STALL_SPAN:]
-    return not rest and rounds.bit_count() == 1 and max(last) > _STALL_RATE * max(first)
+    is_due = not rest and rounds.bit_count() == 1
+    if not is_due:
+        return False
+    recent = search.weight_changes[-_STALL_STEPS:]
+    return max(recent[-_STALL_SPAN:]) > _STALL_RATE * max(recent[:_STALL_SPAN])

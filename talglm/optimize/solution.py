@@ -6,7 +6,6 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.errors import FitError
-from talglm.optimize.after_pass import Iterate
 from talglm.optimize.checks.rank import Rank
 from talglm.optimize.convergence import Status
 from talglm.optimize.hyperparameters.smoothing import SmoothFit, smooth_fits
@@ -16,20 +15,24 @@ from talglm.optimize.linalg.whitened_factor import WhitenedFactor
 from talglm.optimize.line_search import Accepted
 from talglm.optimize.objective.data_summary import DataSummary
 from talglm.optimize.objective.null import NullModel
+from talglm.optimize.objective.quadratic import QuadraticModel
+from talglm.optimize.procedure import Iterate
 
 
 @dataclass(frozen=True)
 class Solution:
+    """The estimate and what is known at it. Once it exists, the last pass's sums can be given up."""
+
     point: Accepted  # the estimate, with its loss and Pearson's statistic
-    trouble: str  # why it has not converged
+    trouble: str  # why it has not converged; empty if it has
     summary: DataSummary
     null: NullModel
     rank: Rank
-    separated: Array
+    separated: Array  # for each coefficient, whether it has no finite estimate
     variances: Variances | None
     degrees: float  # of freedom that the fixed parameters take
     inverse: Array | None = None  # of the penalised information; zero for parameters that are frozen
-    sampling_covariance: Array | None = None
+    sampling_covariance: Array | None = None  # of an approximate estimate about the exact one
     laplace: float = float("nan")  # what integrating out the random effects adds to the log-likelihood
     sensitivities: Array | None = None  # of the covariance, to the estimated variances
     smooths: tuple[SmoothFit, ...] = ()
@@ -40,57 +43,108 @@ class Solution:
 
     @classmethod
     def of(cls, last: Iterate, information: str, max_passes: int, is_robust: bool = False) -> "Solution":
-        """`information` is the one that standard errors come from: "expected" or "observed"."""
-        state, model, variances, point = last.state, last.model, last.state.variances, last_point(last)
-        assert last.status
+        """Gather the solution from the loop's last iterate, or raise a FitError if no point was valid.
+
+        `information` is the one that standard errors come from: "expected" or "observed". `is_robust` says
+        that they are to be a sandwich.
+        """
+        point = last_point(last)
         if point is None:
             raise FitError(
                 f"No valid start was found in {max_passes} passes. Raise max_passes, or pass start=."
             )
-        group, decrement = variances and variances.diverging, last.verdict and last.verdict.step.decrement
-        status = Status.DIVERGING_VARIANCE if group else last.status
-        trouble = status.value.format(passes=max_passes, decrement=decrement, group=group)
-        rank, summary, separated = state.rank, model.evaluation.summary, state.separation.separated
-        layout, absorption = model.objective.layout, model.objective.coordinates.encoding.absorption
-        degrees = float((~rank.aliased).sum() + (absorption.degrees if absorption else 0))
-        solution = cls(point, trouble, summary, state.null, rank, separated, variances, degrees)
+        state, model = last.state, last.model
+        absorption = model.objective.coordinates.encoding.absorption
+        absorbed_degrees = absorption.degrees if absorption else 0
+        solution = cls(
+            point,
+            _trouble(last, max_passes),
+            model.evaluation.summary,
+            state.null,
+            state.rank,
+            state.separation.separated,
+            state.variances,
+            degrees=float((~state.rank.aliased).sum() + absorbed_degrees),
+        )
         if last.is_stale:  # no information was summed there
             return solution
-        if (lasso := model.penalty.lasso) is not None:  # the nonzero coefficients (Zou et al., 2007)
+        lasso = model.penalty.lasso
+        if lasso is not None:  # the degrees are the nonzero coefficients (Zou et al., 2007)
             return replace(solution, degrees=float(((point.parameters != 0) | (lasso == 0)).sum()))
+        solution = solution._with_information(last, information)
+        if absorption and is_robust and model.objective.layout.n_fixed:
+            solution = replace(solution, projections=_projections(model))
+        return solution._with_random_effects(model)
+
+    def _with_information(self, last: Iterate, information: str) -> "Solution":
+        """Add the inverse of the penalised information, and all that follows from it."""
+        model = last.model
         factor = model.factor(information)
-        inverse, projections, root = factor.inverse, [], None
-        if (rank.by_qr or rank.whitening) and isinstance(factor, Cholesky | WhitenedFactor):
+        inverse = factor.inverse
+        root = None
+        if (self.rank.by_qr or self.rank.whitening) and isinstance(factor, Cholesky | WhitenedFactor):
             root = factor.inverse_root
-        if absorption and is_robust and layout.n_fixed:
-            ends = np.cumsum([layout.n_fixed, *(levels for levels, _ in layout.groups)])
-            projections = np.split(model.absorbed.with_effects(np.eye(layout.n_fixed)), ends)[1:-1]
         return replace(
-            solution,
-            degrees=float(degrees - model.penalty.quadratic.multiply(inverse).sum()),  # tr H (H + P)⁻¹
+            self,
+            degrees=float(self.degrees - model.penalty.quadratic.multiply(inverse).sum()),  # tr H (H + P)⁻¹
             inverse=inverse,
-            sampling_covariance=state.convergence.sampling_covariance(model),
-            laplace=variances.laplace_term(model, point.parameters) if variances else np.nan,
-            sensitivities=variances.sensitivities(model) if variances else None,
-            smooths=smooth_fits(model, inverse),
             inverse_root=root,
-            projections=tuple(projections),
-            separated_rows=state.separation.n_rows,
-            ml_loglik=variances.ml_loglik(model) if variances else np.nan,
+            sampling_covariance=last.state.convergence.sampling_covariance(model),
+            smooths=smooth_fits(model, inverse),
+            separated_rows=last.state.separation.n_rows,
         )
+
+    def _with_random_effects(self, model: QuadraticModel) -> "Solution":
+        """Add what the likelihood and the tests of a mixed model need, if it is one."""
+        if not self.variances:
+            return self
+        return replace(
+            self,
+            laplace=self.variances.laplace_term(model, self.point.parameters),
+            sensitivities=self.variances.sensitivities(model),
+            ml_loglik=self.variances.ml_loglik(model),
+        )
+
+
+def _trouble(last: Iterate, max_passes: int) -> str:
+    """Return why the fit has not converged, in the words of its warning, or "" if it has."""
+    assert last.status
+    variances = last.state.variances
+    if variances and variances.diverging:
+        return Status.DIVERGING_VARIANCE.value.format(group=variances.diverging)
+    decrement = last.verdict.step.decrement if last.verdict else None
+    return last.status.value.format(passes=max_passes, decrement=decrement)
+
+
+def _projections(model: QuadraticModel) -> tuple[Array, ...]:
+    """Return, for each absorbed grouping, the (levels, fixed) effects that best undo each fixed parameter."""
+    layout = model.objective.layout
+    with_effects = model.absorbed.with_effects(np.eye(layout.n_fixed))
+    ends = np.cumsum([layout.n_fixed, *(levels for levels, _ in layout.groups)])
+    return tuple(np.split(with_effects, ends)[1:-1])
 
 
 def last_point(last: Iterate) -> Accepted | None:
-    """After the last step, if that is to be taken. The loss there comes from the quadratic model."""
+    """Return the point at which the fit ends, or None if no trial was valid."""
     if last.is_stale:  # the trial after it was no good
         return last.state.search.accepted
-    point, here = Accepted.of(last.model), last.model.evaluation
+    point = Accepted.of(last.model)
     if last.verdict and last.verdict.is_reached:
-        step, is_final = last.verdict.step.direction, here.has("observed")
-        rise = here.gradient @ step + here.curvature("observed").along(step) / 2 if is_final else 0.0
-        point = replace(point, parameters=point.parameters + step, loss=point.loss + float(rise))
-        point = replace(
-            point, saturated=float(point.saturated + step[0] * here.sums.get("saturated slope", 0.0))
-        )
-    loss, is_least_squares = max(point.loss, 0.0), here.objective.family.is_quadratic
+        point = _after_step(point, last.model, last.verdict.step.direction)
+    loss = max(point.loss, 0.0)
+    is_least_squares = last.model.objective.family.is_quadratic
     return replace(point, loss=loss, pearson=2 * loss if is_least_squares else point.pearson)
+
+
+def _after_step(point: Accepted, model: QuadraticModel, step: Array) -> Accepted:
+    """Return the end of the last step. No pass looks there, so its loss comes from the quadratic model."""
+    evaluation = model.evaluation
+    rise = 0.0
+    if evaluation.has("observed"):
+        rise = float(evaluation.gradient @ step + evaluation.curvature("observed").along(step) / 2)
+    return replace(
+        point,
+        parameters=point.parameters + step,
+        loss=point.loss + rise,
+        saturated=float(point.saturated + step[0] * evaluation.sums.get("saturated slope", 0.0)),
+    )

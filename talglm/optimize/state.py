@@ -1,16 +1,11 @@
-"""All that a fit has learnt between two passes, which is what a checkpoint stores.
-
-Each part is a frozen value, and only its own module makes a new one.
-"""
+"""What a fit is given, and all that it has learnt between two passes."""
 
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import Any
 
 import numpy as np
 
 from talglm._types import Array
-from talglm.kernels.reducers.derivatives import Derivatives
-from talglm.kernels.request import Requests
 from talglm.optimize.checks.rank import Rank
 from talglm.optimize.checks.separation import Separation
 from talglm.optimize.convergence import Convergence, StoppingRule
@@ -23,57 +18,57 @@ from talglm.optimize.objective.evaluation import Evaluation
 from talglm.optimize.objective.null import NullModel
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.objective.quadratic import QuadraticModel
-from talglm.optimize.solver import Memory, Solver
-
-
-class LossEstimate(Protocol):
-    """Stands in for the data, from some rows that are held and what is known of the others."""
-
-    def evaluate(self, objective: Objective, asked: Derivatives) -> Requests[Evaluation]: ...
-
-    def unseen_information(self, objective: Objective) -> Requests[Array]:
-        """That of the rows that are not held."""
+from talglm.optimize.solver import Solver
 
 
 @dataclass(frozen=True)
 class Problem:
-    """What never changes."""
+    """What never changes during a fit: what is minimised, by which method, and how closely."""
 
     objective: Objective
     solver: Solver
     rule: StoppingRule
-    estimate: LossEstimate | None = None
-    is_pilot: bool = (
-        False  # it is wanted only for its coefficients, and gets no checks and no standard errors
-    )
 
     @property
     def passes_left(self) -> int:
+        """How many more passes the stopping rule allows."""
         return self.rule.max_passes - self.objective.n_passes
+
+    def acting_solver(self, state: "State") -> Solver:
+        """Return the solver whose turn it is: the fit's own, until Newton's method takes over to close."""
+        return self.solver.closing_solver if state.convergence.is_closing else self.solver
 
 
 @dataclass(frozen=True)
 class State:
+    """All that a fit needs in order to go on. Each part is frozen, and only its own module changes it."""
+
     search: LineSearch
     rank: Rank
     separation: Separation
     null: NullModel
     convergence: Convergence = field(default_factory=Convergence)
-    memory: Memory = field(default_factory=dict)
-    variances: Variances | None = None
-    summary: DataSummary | None = None
+    memory: Any = None  # the solver's, of a type that only the solver knows
+    variances: Variances | None = None  # of the random effects
+    summary: DataSummary | None = None  # known after the first pass
     smoothing: Array | None = None  # log λ of each smooth
 
     @classmethod
     def at(cls, objective: Objective, parameters: Array, null_channels: Array | None = None) -> "State":
+        """Return the state of a fit that starts at these parameters, and has found nothing yet.
+
+        `null_channels` is where the model without predictors starts, if the fit is to have one.
+        """
         nothing = np.zeros(objective.layout.n_fixed, bool)
         null = NullModel(parameters[:0] if null_channels is None else null_channels)
         return cls(LineSearch(parameters), Rank(nothing), Separation(nothing, nothing), null)
 
     def model(self, evaluation: Evaluation) -> QuadraticModel:
-        """With all the penalties, and without the parameters that the checks have set aside."""
+        """Return a pass's quadratic model, with every penalty and without the parameters set aside."""
         model = QuadraticModel.of(evaluation)
-        penalty = self.variances.added_to(model.penalty) if self.variances else model.penalty
+        penalty = model.penalty
+        if self.variances:
+            penalty = self.variances.added_to(penalty)
         if self.smoothing is not None:
             penalty = penalised(penalty, model.objective.coordinates, self.smoothing)
         frozen = model.frozen | self.rank.aliased | self.separation.frozen

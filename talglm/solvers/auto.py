@@ -26,23 +26,29 @@ _ROWS_PER_COLUMN = 5  # in the sample; with fewer, its covariance is too noisy f
 
 
 def solver_of(solver: str | Solver, /, **arguments: Any) -> Solver | None:
-    """None stands for "auto", which can be settled only once the model's columns are known."""
+    """Return the solver of this name, with these options.
+
+    Return None for "auto", which can be settled only once the model's columns are known.
+    """
     if isinstance(solver, Solver):
         return solver
     check_choice("solver", solver, ["auto", *SOLVERS])
-    known: list[str] = [] if solver == "auto" else list(SOLVERS[solver].__match_args__)
-    for name in arguments.keys() - set(known):
-        raise SpecError(f"The solver {solver} has no option {name!r}. {suggestion(name, known)}")
+    options: list[str] = [] if solver == "auto" else list(SOLVERS[solver].__match_args__)
+    for name in arguments:
+        if name not in options:
+            raise SpecError(f"The solver {solver} has no option {name!r}. {suggestion(name, options)}")
     return None if solver == "auto" else SOLVERS[solver](**arguments)
 
 
-def cheapest(family: Family, features: set[str], sample: Sample) -> Solver:
+def cheapest(family: Family, needs: set[str], sample: Sample) -> Solver:
+    """Return the solver that "auto" stands for. `needs` is what it must handle for this model."""
     n_dense = len(sample.scaling.dense_at)
     can_sample = sample.share <= WORTH_SAMPLING and sample.n_rows >= _ROWS_PER_COLUMN * n_dense
-    if n_dense >= _WIDE and can_sample and features <= NewtonStein.handles and not family.is_quadratic:
+    if n_dense >= _WIDE and can_sample and needs <= NewtonStein.handles and not family.is_quadratic:
         return NewtonStein()
-    return newtons(family)
+    return newton_for(family)
 
 
-def newtons(family: Family) -> Solver:
+def newton_for(family: Family) -> Solver:
+    """Return Newton's method under the name that users know: with a canonical link, it is IRLS."""
     return IRLS() if family.is_canonical else Newton()

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 from talglm.kernels.reducers.derivatives import EXPECTED, DerivativeRequest
 from talglm.optimize.line_search import LineSearch
+from talglm.optimize.newton_step import bounded_newton
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.objective.quadratic import QuadraticModel
-from talglm.optimize.solver import ExactNewton, Memory, Proposal, Solver, bounded_newton
+from talglm.optimize.solver import ExactNewton, Proposal, Solver
 
 
 @dataclass(frozen=True)
-class IRLS(Solver):
+class IRLS(Solver[None]):
     """Fisher scoring, as in R's `glm`: each pass sums the gradient and X'WX.
 
     >>> solver = IRLS()
@@ -20,11 +21,14 @@ class IRLS(Solver):
     sums_curvature = True
     handles = ExactNewton.handles
 
-    def request(self, objective: Objective, memory: Memory) -> DerivativeRequest:
+    def request(self, objective: Objective, memory: None) -> DerivativeRequest:
+        """Ask for the expected information, X'WX."""
         return EXPECTED
 
-    def propose(self, model: QuadraticModel, search: LineSearch, memory: Memory) -> Proposal:
-        return Proposal(bounded_newton(model, "expected", search.damped_steps_left > 0), memory)
+    def propose(self, model: QuadraticModel, search: LineSearch, memory: None) -> Proposal[None]:
+        """Propose Fisher's step, −(X'WX)⁻¹ g."""
+        direction = bounded_newton(model, "expected", search.is_cautious)
+        return Proposal(direction, None, is_newton=True, error=0.0)
 
 
 @dataclass(frozen=True)

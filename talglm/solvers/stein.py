@@ -10,7 +10,7 @@ once; the rest has rank two, so that a step costs O(p²).
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from talglm.optimize.line_search import LineSearch
 from talglm.optimize.objective.evaluation import Evaluation
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.objective.quadratic import QuadraticModel
-from talglm.optimize.solver import Memory, Proposal, Solver
+from talglm.optimize.solver import Proposal, Solver
 
 _LEAST_CURVATURE = 0.05  # as a share of mu2: mu4 is often negative, and could make the estimate indefinite
 _LEAST_UNSEEN = 1e-6  # of a row: keeps a constant column's curvature positive, even in a sample of all rows
@@ -34,7 +34,17 @@ _PARALLEL = 1e-12  # the two vectors then span one direction, but for rounding
 
 
 @dataclass(frozen=True)
-class NewtonStein(Solver):
+class SteinMemory:
+    """The sample's moments, and the last steps."""
+
+    mean: Array  # m
+    covariance: Array  # Z
+    factor: Cholesky  # of Z + m m', with the penalty
+    pairs: tuple[lbfgs.Pair, ...] = ()  # each step, with the change of the gradient over it
+
+
+@dataclass(frozen=True)
+class NewtonStein(Solver[SteinMemory]):
     """Each pass sums only the gradient and three means; the curvature comes from Stein's lemma.
 
     rank: keep that many eigenvalues of the covariance, and set the others to the next one.
@@ -68,66 +78,84 @@ class NewtonStein(Solver):
 
     @property
     def pilot_rows(self) -> int | None:
+        """The rows that the covariance is estimated from, which are the pilot sample."""
         return self.sample_size
 
     @property
     def pilot_solver(self) -> Solver:
+        """This method with its default options."""
         return NewtonStein()
 
-    def prepare(self, start: QuadraticModel, sample: Sample) -> Requests[Memory]:
-        (mean, second), here = (yield from sample.moments()), start.evaluation
-        covariance = second - np.outer(mean, mean)
+    def prepare(self, start: QuadraticModel, sample: Sample) -> Requests[SteinMemory]:
+        """Estimate the mean and the covariance of the rows from the sample, and factor Z + m m'."""
+        mean, second_moments = yield from sample.moments()
+        covariance = second_moments - np.outer(mean, mean)
         if self.rank is not None:
             covariance = thresholded(covariance, self.rank, sample.scaling.scale, sample.scaling.dense_at)
         # One imagined row for each column stands in for the levels that the sample missed.
-        sizes = here.positive_magnitudes
+        sizes = start.evaluation.positive_magnitudes
         unseen = sizes**2 * max(1 - sample.share, _LEAST_UNSEEN) / sample.n_rows
-        matrix = covariance + np.outer(mean, mean) + np.diag(unseen) + start.penalty.quadratic / here.weight
-        return {"mean": mean, "covariance": covariance, "factor": Cholesky.of(matrix)}
+        penalty = start.penalty.quadratic / start.evaluation.weight
+        factor = Cholesky.of(covariance + np.outer(mean, mean) + np.diag(unseen) + penalty)
+        return SteinMemory(mean, covariance, factor)
 
-    def request(self, objective: Objective, memory: Memory) -> DerivativeRequest:
+    def request(self, objective: Objective, memory: SteinMemory) -> DerivativeRequest:
+        """Ask for the means of the working weight's derivatives."""
         return DerivativeRequest(stein_means=True)
 
-    def propose(self, model: QuadraticModel, search: LineSearch, memory: Memory) -> Proposal:
-        pairs = lbfgs.remember(memory.get("pairs", ()), search.secant(model)) if self.secant else ()
+    def propose(
+        self, model: QuadraticModel, search: LineSearch, memory: SteinMemory
+    ) -> Proposal[SteinMemory]:
+        """Propose Newton's step under Stein's curvature, kept within the radius."""
+        pairs = lbfgs.remember(memory.pairs, search.secant(model)) if self.secant else ()
         direction = lbfgs.direction(model.gradient, pairs, stein_inverse(model.evaluation, memory))
         target = self.project(model.objective, model.parameters + self.step * direction)
-        return Proposal(target - model.parameters, {**memory, "pairs": pairs})
+        return Proposal(target - model.parameters, replace(memory, pairs=pairs))
 
     def project(self, objective: Objective, parameters: Array) -> Array:
+        """Shrink the parameters until the user's coefficients lie within the radius, if there is one."""
         length = np.linalg.norm(objective.coordinates.to_user @ parameters)
-        is_inside = self.radius is None or length <= self.radius
-        return parameters if is_inside else parameters * self.radius / length
+        if self.radius is None or length <= self.radius:
+            return parameters
+        return np.asarray(parameters * self.radius / length)
 
 
 def thresholded(covariance: Array, rank: int, scale: Array, dense_at: Array) -> Array:
-    """The covariance with all eigenvalues after the first `rank` set to the next one.
+    """Return the (p, p) covariance with all eigenvalues after the first `rank` set to the next one.
 
     Eigenvalues depend on units. Of the columns' own units and standardised ones, this takes whichever
-    leaves the flatter tail, since that loses the least.
+    leaves the flatter tail, since that loses the least. The columns at `dense_at` were multiplied by `scale`.
     """
-    varying = np.flatnonzero(np.diag(covariance) > _CONSTANT * np.median(np.diag(covariance)))
+    variances = np.diag(covariance)
+    varying = np.flatnonzero(variances > _CONSTANT * np.median(variances))
     if rank >= len(varying):
         return covariance
-    inner, own_units = covariance[np.ix_(varying, varying)], np.ones(len(covariance))
+    inner = covariance[np.ix_(varying, varying)]
+    own_units = np.ones(len(covariance))
     own_units[dense_at] = scale
-    options = []
-    for units in (own_units[varying], np.sqrt(np.diag(inner))):
-        values, vectors = np.linalg.eigh(inner / units / units[:, None])
-        level = values[-rank - 1]
-        kept = units[:, None] * vectors[:, len(values) - rank :]
-        matrix = level * np.diag(units**2) + (kept * (values[len(values) - rank :] - level)) @ kept.T
-        options.append((np.median(values[: len(values) - rank]) / level if level > 0 else 0.0, matrix))
+    candidates = [_flattened(inner, rank, units) for units in (own_units[varying], np.sqrt(np.diag(inner)))]
+    _, flattened = max(candidates, key=lambda candidate: candidate[0])
     result = covariance.copy()
-    result[np.ix_(varying, varying)] = max(options, key=lambda option: option[0])[1]
+    result[np.ix_(varying, varying)] = flattened
     return result
 
 
-def stein_inverse(here: Evaluation, memory: Memory) -> Callable[[Array], Array]:
-    """Multiplication by the inverse of the estimated curvature, by Woodbury's identity."""
-    mu3, mu4 = here.sums["stein"] / here.weight  # both relative to mu2
-    vectors = np.column_stack([memory["mean"], memory["covariance"] @ here.asked.parameters])
-    solved = memory["factor"].solve(vectors)
+def _flattened(covariance: Array, rank: int, units: Array) -> tuple[float, Array]:
+    """Return how flat the tail of the eigenvalues is in these units, from 0 to 1; and the new matrix."""
+    values, vectors = np.linalg.eigh(covariance / units / units[:, None])  # in ascending order
+    n_tail = len(values) - rank
+    level = values[n_tail - 1]
+    spikes = units[:, None] * vectors[:, n_tail:]
+    matrix = level * np.diag(units**2) + (spikes * (values[n_tail:] - level)) @ spikes.T
+    flatness = np.median(values[:n_tail]) / level if level > 0 else 0.0
+    return flatness, matrix
+
+
+def stein_inverse(evaluation: Evaluation, memory: SteinMemory) -> Callable[[Array], Array]:
+    """Return a function that multiplies by the inverse of the estimated curvature, by Woodbury's identity."""
+    mu3, mu4 = evaluation.sums["stein"] / evaluation.weight  # both relative to mu2
+    vectors = np.column_stack([memory.mean, memory.covariance @ evaluation.asked.parameters])  # m and u
+    solved = memory.factor.solve(vectors)
     # In a basis of those two vectors that is orthonormal under the factored matrix, the update is 2 by 2.
     lengths, rotation = np.linalg.eigh(vectors.T @ solved)
     kept = lengths > _PARALLEL * lengths.max()
@@ -135,4 +163,9 @@ def stein_inverse(here: Evaluation, memory: Memory) -> Callable[[Array], Array]:
     changes, axes = np.linalg.eigh(root.T @ np.array([[0.0, mu3], [mu3, mu4]]) @ root)
     directions = solved @ (root / lengths[kept]) @ axes
     shrinkage = 1 / np.maximum(1 + changes, _LEAST_CURVATURE) - 1
-    return lambda v: (memory["factor"].solve(v) + directions @ (shrinkage * (v @ directions))) / here.weight
+
+    def times_inverse(vector: Array) -> Array:
+        update = directions @ (shrinkage * (vector @ directions))
+        return np.asarray((memory.factor.solve(vector) + update) / evaluation.weight)
+
+    return times_inverse

@@ -21,13 +21,15 @@ from talglm.optimize.convergence import Status, StoppingRule, has_stalled
 from talglm.optimize.hyperparameters.theta import POISSON_LIMIT
 from talglm.optimize.linalg.cholesky import Cholesky
 from talglm.optimize.line_search import LineSearch
-from talglm.optimize.loop import look, minimise
+from talglm.optimize.loop import minimise
 from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.data_summary import DataSummary
 from talglm.optimize.objective.null import NullModel
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.solution import Solution
 from talglm.optimize.state import Problem, State
+from talglm.optimize.turn.looking import look
+from talglm.solvers.first_order import SecantMemory
 
 ONE = np.ones(1)
 SUMMARY = DataSummary(1e3, 1e3, 400, 300, 0, 0, np.array([0, 2, 0, 0]), ONE, (), None, 0, {})
@@ -142,14 +144,14 @@ def test_a_gradient_that_points_uphill_ends_at_the_last_good_point():
 def test_the_last_pass_of_the_budget_sums_the_information():
     fit, state = begun([0.0], solvers.LBFGS(), StoppingRule(1e-3, 2))
     objective = exponential()
-    last = objective.answer(minimise(fit, replace(state, memory={"diagonal": 10 * ONE})))
+    last = objective.answer(minimise(fit, replace(state, memory=SecantMemory(10 * ONE))))
     assert [bool(asked.request.curvatures) for asked in objective.asked] == [False, True]
     assert "all 2 passes" in Solution.of(last, "expected", 2).trouble
 
 
 def test_a_saved_state_goes_on_as_the_fit_did():
     (fit, state), saved = begun([3.0]), []
-    whole = exponential().answer(minimise(fit, state, saved.append))
+    whole = exponential().answer(minimise(fit, state, save=saved.append))
     assert len(saved) > 2
     for state in saved:
         again = exponential().answer(minimise(begun([3.0])[0], state))

@@ -18,14 +18,14 @@ from talglm.model.describe.term_columns import in_r_coding
 from talglm.model.diagnose.row_choice import RowChoice, open_choice
 from talglm.model.diagnose.same_rows import require_own_rows, require_testable
 from talglm.model.predict.new_data import encoder_for, layout_for
-from talglm.optimize.after_pass import review_model
 from talglm.optimize.batch import nested
 from talglm.optimize.convergence import StoppingRule
-from talglm.optimize.loop import look
 from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.null import NullModel
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.state import Problem, State
+from talglm.optimize.turn.looking import look
+from talglm.optimize.turn.updating import review_model
 from talglm.solvers.newton import IRLS
 from talglm.supported import Feature
 

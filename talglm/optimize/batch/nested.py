@@ -10,7 +10,6 @@ from talglm._types import Array
 from talglm.kernels.reducers.information import take_information
 from talglm.kernels.reducers.recession_sums import Recession
 from talglm.kernels.request import Requests
-from talglm.optimize.after_pass import Iterate
 from talglm.optimize.batch.pool import Pool
 from talglm.optimize.batch.pooled_fits import pooled
 from talglm.optimize.checks.dependence import dependencies, whitening_without
@@ -18,6 +17,7 @@ from talglm.optimize.convergence import StoppingRule
 from talglm.optimize.objective.curvature import Whitened
 from talglm.optimize.objective.null import NullModel
 from talglm.optimize.objective.quadratic import QuadraticModel
+from talglm.optimize.procedure import Iterate
 from talglm.optimize.state import State
 
 # A last step of d standard errors that ends within tol leaves an error of about d × tol in the deviance.

@@ -153,7 +153,3 @@ class PooledLoss:
         objective.history.append(Read("pooled", True, 0, 0.0))
         sums = with_curvature or self.last.outside(self.fold)
         return Evaluation(objective, asked, sums, self.pool.summary(self.fold))
-
-    def unseen_information(self, objective: Objective) -> Requests[Array]:
-        """Refuse, since no row is unseen here."""
-        raise NotImplementedError("Only the checks ask for it, and these fits have none.")

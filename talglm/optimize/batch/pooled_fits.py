@@ -13,14 +13,16 @@ import numpy as np
 from talglm._types import TINY, Array
 from talglm.kernels.reducers.derivatives import DerivativeRequest
 from talglm.kernels.request import Requests
-from talglm.optimize.after_pass import Iterate
 from talglm.optimize.batch.pool import Point, Pool, PooledLoss
 from talglm.optimize.convergence import Status, StoppingRule
 from talglm.optimize.line_search import LineSearch
 from talglm.optimize.loop import minimise
+from talglm.optimize.newton_step import bounded_newton, newton_direction
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.objective.quadratic import QuadraticModel
-from talglm.optimize.solver import ExactNewton, Memory, Proposal, bounded_newton
+from talglm.optimize.pilot_fit import unchecked_fit
+from talglm.optimize.procedure import Iterate
+from talglm.optimize.solver import EXACT, Proposal, Solver
 from talglm.optimize.state import Problem, State
 
 _LEAST_ERROR = 0.02  # of a borrowed curvature, however well its last step went
@@ -63,8 +65,8 @@ def pooled(
     """
     loss = PooledLoss(pool, without, known)
     solver = _BorrowingNewton(borrowed, error)
-    problem = _problem(objective, solver, rule, loss)
-    last = yield from minimise(problem, state)
+    problem = _problem(objective, solver, rule)
+    last = yield from minimise(problem, state, unchecked_fit(loss.evaluate))
     assert loss.last
     model, verdict = last.model, last.verdict
     evaluation = model.evaluation
@@ -89,49 +91,61 @@ def pooled(
 
 def on_own_curvature(pool: Pool, objective: Objective, state: State, rule: StoppingRule) -> Requests[Iterate]:
     """Fit all the rows by Newton's method, for `Pool.run`, and return the last iterate with its curvature."""
-    problem = _problem(objective, _BorrowingNewton(None, 1.0), rule, PooledLoss(pool, None, None))
-    return (yield from minimise(problem, state))
+    problem = _problem(objective, _BorrowingNewton(None, 1.0), rule)
+    return (yield from minimise(problem, state, unchecked_fit(PooledLoss(pool, None, None).evaluate)))
 
 
-def _problem(objective: Objective, solver: ExactNewton, rule: StoppingRule, loss: PooledLoss) -> Problem:
-    """Return a fit that counts its own passes, and gets no checks and no standard errors."""
-    return Problem(replace(objective, history=[]), solver, rule, loss, is_pilot=True)
+def _problem(objective: Objective, solver: Solver, rule: StoppingRule) -> Problem:
+    """Return a fit that counts its own passes."""
+    return Problem(replace(objective, history=[]), solver, rule)
 
 
 @dataclass(frozen=True)
-class _BorrowingNewton(ExactNewton):
+class _BorrowingMemory:
+    """The steps that were taken with the borrowed curvature, and whether it has served badly."""
+
+    pairs: tuple[tuple[Array, Array], ...] = ()  # each step, with the change of the gradient over it
+    direction: Array | None = None  # the last that was proposed
+    is_poor: bool = False
+
+
+@dataclass(frozen=True)
+class _BorrowingNewton(Solver[_BorrowingMemory | None]):
     """Newton's method on a borrowed curvature, which BFGS's updates improve."""
 
     borrowed: Borrowed | None
     first_error: float  # relative, of that curvature, before any step has shown it
     errors: list[float] = field(default_factory=list)  # of each step
 
-    sums_curvature = False
+    name = "newton"
 
-    def request(self, objective: Objective, memory: Memory) -> DerivativeRequest:
+    def request(self, objective: Objective, memory: _BorrowingMemory | None) -> DerivativeRequest:
         """Ask for only the gradient, for as long as the borrowed curvature serves."""
-        if self.borrowed and not memory.get("is_poor"):
+        if self.borrowed and not (memory and memory.is_poor):
             return DerivativeRequest()
-        return super().request(objective, memory)
+        return DerivativeRequest(EXACT)
 
-    def propose(self, model: QuadraticModel, search: LineSearch, memory: Memory) -> Proposal:
+    def propose(
+        self, model: QuadraticModel, search: LineSearch, memory: _BorrowingMemory | None
+    ) -> Proposal[_BorrowingMemory | None]:
         """Return Newton's step, with the relative error of the curvature that it rests on."""
         evaluation = model.evaluation
         if evaluation.has("expected") or not self.borrowed:
             self.errors.append(0.0)
-            return super().propose(model, search, {"is_poor": True})._replace(error=0.0)
-        pairs = memory.get("pairs", ())
+            return Proposal(newton_direction(model, search), _BorrowingMemory(is_poor=True), error=0.0)
+        pairs = memory.pairs if memory else ()
         before = search.accepted
         if before:
             pairs = (*pairs, (model.parameters - before.parameters, evaluation.gradient - before.gradient))
         hessian = _with_bfgs_updates(self.borrowed(evaluation.weight), pairs)
         borrowing = replace(model, evaluation=evaluation.with_expected_curvature(hessian))
-        direction = bounded_newton(borrowing, "expected", search.damped_steps_left > 0)
+        direction = bounded_newton(borrowing, "expected", search.is_cautious)
         error = self.first_error
         is_poor = False
         if before:
+            assert memory and memory.direction is not None
             last_step, _ = pairs[-1]
-            was_shortened = not np.allclose(last_step, memory["direction"], rtol=1e-6, atol=1e-12)
+            was_shortened = not np.allclose(last_step, memory.direction, rtol=1e-6, atol=1e-12)
             if was_shortened:
                 error = 1.0
             else:  # what the last step left, over its own length, is about the error of its curvature
@@ -140,7 +154,7 @@ class _BorrowingNewton(ExactNewton):
                 )
             is_poor = error > _POOR_ERROR or len(pairs) >= _MOST_BORROWED_STEPS
         self.errors.append(error)
-        return Proposal(direction, {"pairs": pairs, "direction": direction, "is_poor": is_poor}, error=error)
+        return Proposal(direction, _BorrowingMemory(pairs, direction, is_poor), error=error)
 
 
 def _with_bfgs_updates(hessian: Array, pairs: Sequence[tuple[Array, Array]]) -> Array:

@@ -1,4 +1,6 @@
-"""The corrected loss. With Q the quadratic model of all rows, and l − q a row's remainder, it is
+"""The corrected loss, which one pass gives for every point.
+
+With Q the quadratic model of all rows, l − q a row's remainder, and π its chance of being kept, it is
 
     F(b) = Q(b) + Σ over kept rows of (l(b) − q(b)) / π.
 
@@ -25,35 +27,41 @@ _ROUNDING = 1e-9  # of a column's information: if the kept rows leave no more, t
 
 @dataclass(frozen=True)
 class CorrectedLoss:
+    """F, from one pass: its quadratic model Q, and the rows that it kept."""
+
     quadratic: Evaluation
-    stages: dict[int, Kept]
+    stages: dict[int, Kept]  # by the number of the stage; a pass without stages has only stage 0
 
     @classmethod
     def of(cls, quadratic: Evaluation, n_stages: int) -> "CorrectedLoss":
-        """The kept rows leave the pass's sums, so that they go when this does."""
+        """Take the kept rows out of the pass's sums, so that they are freed when this loss is."""
         stages = [stage for stage in range(n_stages) if ("kept", stage) in quadratic.sums]
         return cls(quadratic, {stage: quadratic.sums.pop(("kept", stage)) for stage in stages})
 
     @property
     def blocks(self) -> list[Block]:
+        """The kept rows of all stages, each weighted by 1 / π."""
         return [block for kept in self.stages.values() for block in kept.blocks]
 
     def remainders(self, asked: Derivatives) -> Remainders:
+        """Return the reducer that sums l − q for this request. Each row's q is about where it was read."""
         read_at = {block.identity: kept.parameters for kept in self.stages.values() for block in kept.blocks}
         return Remainders(asked.layout, asked.parameters, asked.request, asked.trial_steps, read_at=read_at)
 
     def evaluate(self, objective: Objective, asked: Derivatives) -> Requests[Evaluation]:
+        """Return F and its derivatives, as if from a pass over all rows. `objective` is on the kept ones."""
         remainders = yield from evaluate(objective, self.remainders(asked), self.quadratic.summary)
-        here = remainders.added_to(self.quadratic)
-        if counts := self.quadratic.counts:  # they give these exactly
+        corrected = remainders.added_to(self.quadratic)
+        counts = self.quadratic.counts
+        if counts:  # a table of the responses gives the saturated model's terms exactly, at any theta
             y, weights = counts
             rows = objective.family.derivatives(y, np.ones((1, len(y))), asked.parameters[:1])
-            here.sums.update(
-                {"saturated": weights @ rows.saturated, "saturated slope": weights @ rows.saturated_slope}
-            )
-        return here
+            corrected.sums["saturated"] = weights @ rows.saturated
+            corrected.sums["saturated slope"] = weights @ rows.saturated_slope
+        return corrected
 
     def unseen_information(self, objective: Objective) -> Requests[Array]:
+        """Return the (fixed, fixed) information of the rows that were not kept: Q's, less the kept rows'."""
         sums = yield from objective.reduce([KeptInformation(self.remainders(self.quadratic.asked))], "kept")
         whole = self.quadratic.curvature("expected").fixed
         rest = whole - take_information(objective.layout, sums, "of kept")

@@ -5,6 +5,7 @@ within `tol`. Otherwise the next pass starts from that minimum.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -13,19 +14,24 @@ from talglm.errors import FitError
 from talglm.kernels.reducers.derivatives import DerivativeRequest
 from talglm.kernels.reducers.whitening import WhitenedDerivatives
 from talglm.kernels.request import Requests
-from talglm.optimize.after_pass import Iterate
 from talglm.optimize.checks.rank import Rank
 from talglm.optimize.checks.separation import may_be_at_limit
 from talglm.optimize.convergence import Status, StoppingRule
 from talglm.optimize.correction.corrected_loss import CorrectedLoss
 from talglm.optimize.correction.error_bound import sampling_error
-from talglm.optimize.correction.kept_rows import planned
+from talglm.optimize.correction.kept_rows import DrawPlan
 from talglm.optimize.line_search import NONLINEAR, LineSearch
-from talglm.optimize.loop import minimise
+from talglm.optimize.loop import FULL_FIT, minimise
+from talglm.optimize.newton_step import newton_direction
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.objective.quadratic import QuadraticModel
-from talglm.optimize.solver import EXACT, Ending, ExactNewton, Memory, Proposal, Solver
+from talglm.optimize.pilot_fit import refuse_bad_start
+from talglm.optimize.procedure import Iterate, Procedure
+from talglm.optimize.solver import EXACT, ExactNewton, Proposal, Solver
 from talglm.optimize.state import Problem, State
+from talglm.optimize.turn.backtracking import retry_bad_start
+from talglm.optimize.turn.looking import look_through
+from talglm.optimize.turn.separating import look_for_separation
 
 _INNER_TOL = 0.25  # of tol, for minimising the corrected loss
 _NEGLIGIBLE = 0.25  # of tol, as a change of the weights: the next pass then ends the fit without a sample
@@ -34,8 +40,16 @@ _MOST_STEPS = 40  # on it; with separation, a search and the limit take about te
 
 
 @dataclass(frozen=True)
-class CorrectedNewton(Solver):
-    """What `auto` makes of irls and newton on tall data."""
+class CorrectedProposal(Proposal[DrawPlan | None]):
+    """A step to the minimum of the corrected loss, with what was found there. `corrected_fit.py` reads it."""
+
+    optimum: Iterate | None = None  # the last iterate on that loss, if it is accurate enough to end the fit
+    recession: Array | None = None  # a direction of separation that the kept rows suggest
+
+
+@dataclass(frozen=True)
+class CorrectedNewton(Solver[DrawPlan | None]):
+    """What `auto` makes of irls and newton on tall data. Without a plan of a draw, it is plain Newton."""
 
     tol: float
     share: float  # of the rows, that a pass after the first keeps
@@ -45,46 +59,84 @@ class CorrectedNewton(Solver):
 
     @property
     def closing_solver(self) -> Solver:
+        """This solver itself, whose steps are Newton's already."""
         return self
 
-    def request(self, objective: Objective, memory: Memory) -> DerivativeRequest:
-        return DerivativeRequest(EXACT, draw=memory.get("draw"))
+    def request(self, objective: Objective, memory: DrawPlan | None) -> DerivativeRequest:
+        """Ask for the exact information, and for the rows that are planned."""
+        return DerivativeRequest(EXACT, draw=memory.draw if memory else None)
 
-    def propose(self, model: QuadraticModel, search: LineSearch, memory: Memory) -> Requests[Proposal]:
-        plain = ExactNewton().propose(model, search, {})
-        loss = CorrectedLoss.of(model.evaluation, len(memory.get("metrics", ())))
+    def propose(
+        self, model: QuadraticModel, search: LineSearch, memory: DrawPlan | None
+    ) -> Requests[Proposal[DrawPlan | None]]:
+        """Propose the minimum of the corrected loss; or Newton's step, if there is no such minimum."""
+        newton_step = newton_direction(model, search)
+        plain = CorrectedProposal(newton_step, None, is_newton=True)  # after which no more rows are drawn
+        if memory is None:
+            return plain
+        loss = CorrectedLoss.of(model.evaluation, len(memory.metrics))
         asked = model.evaluation.asked
         is_ill_conditioned = asked.by_qr or isinstance(asked, WhitenedDerivatives)
-        if not loss.blocks or is_ill_conditioned:  # without a memory, no more rows are drawn
+        if not loss.blocks or is_ill_conditioned:
             return plain
-        if (last := (yield from self._minimised(loss, model, plain.direction))) is None:
-            if (failures := memory.get("failures", 0) + 1) == _MOST_FAILURES:
-                return plain
-            return plain._replace(memory={**planned(model, memory, self.share), "failures": failures})
-        assert last.verdict
-        found, target = last.state.separation, last.model.parameters + last.verdict.step.direction
-        if found.recession is not None:  # only a suspicion, until all rows have been looked at
-            target = target - found.distance * found.recession
-        elif np.array_equal(last.model.frozen, model.frozen) and not may_be_at_limit(last.model, True):
-            error = yield from sampling_error(loss, last.model, target, memory["metrics"], self.tol)
-            model.objective.note(sampling_error=error)
-            if error <= self.tol:
-                return Proposal(target - model.parameters, {}, ending=Ending(last.model, last.verdict.step))
-        # The sample got the correction right to about √(p / k) of itself. What is left is the next step.
-        correction = last.model.measure(target - model.parameters - plain.direction)
-        left = correction.weight_change * np.sqrt(len(target) / sum(map(len, loss.blocks)))
-        needs_rows = found.recession is not None or not left <= _NEGLIGIBLE * self.tol
-        memory = planned(last.model, memory, self.share) if needs_rows else {}
-        return Proposal(target - model.parameters, memory, recession=found.recession, is_tested=True)
+        minimum = yield from self._minimise(loss, model, newton_step)
+        if minimum is not None:
+            return (yield from self._propose_minimum(loss, minimum, model, newton_step, memory))
+        failures = memory.failures + 1
+        if failures == _MOST_FAILURES:
+            return plain
+        return replace(plain, memory=replace(memory.for_next_pass(model, self.share), failures=failures))
 
-    def _minimised(self, loss: CorrectedLoss, model: QuadraticModel, step: Array) -> Requests[Iterate | None]:
-        """From the model's own step. Far from the pass's point there need not be a minimum."""
+    def _minimise(self, loss: CorrectedLoss, model: QuadraticModel, step: Array) -> Requests[Iterate | None]:
+        """Return the last iterate of a fit to the corrected loss, or None if it reaches no minimum.
+
+        Far from the pass's point there need not be one. So it takes Newton's step first only if it is short.
+        """
         objective = replace(model.objective.on(loss.blocks), frozen=model.frozen)
-        start = State.at(objective, model.parameters + step * (model.measure(step).weight_change < NONLINEAR))
+        is_short = model.measure(step).weight_change < NONLINEAR
+        start = State.at(objective, model.parameters + step * is_short)
         start = replace(start, rank=Rank(model.frozen, is_checked=True), summary=model.evaluation.summary)
-        rule = StoppingRule(_INNER_TOL * self.tol, _MOST_STEPS)
+        fit = Problem(objective, ExactNewton(), StoppingRule(_INNER_TOL * self.tol, _MOST_STEPS))
         try:
-            last = yield from minimise(Problem(objective, ExactNewton(), rule, loss), start)
+            last = yield from minimise(fit, start, _fit_in_memory(loss))
         except FitError:
             return None
-        return last if last.status is Status.CONVERGED and last.verdict and last.verdict.is_reached else None
+        is_reached = last.status is Status.CONVERGED and last.verdict and last.verdict.is_reached
+        return last if is_reached else None
+
+    def _propose_minimum(
+        self, loss: CorrectedLoss, minimum: Iterate, model: QuadraticModel, newton_step: Array, plan: DrawPlan
+    ) -> Requests[CorrectedProposal]:
+        """Propose the step from the pass's `model` to the minimum, and end there if its error is small."""
+        assert minimum.verdict
+        corrected, separation = minimum.model, minimum.state.separation
+        target = corrected.parameters + minimum.verdict.step.direction
+        if separation.recession is not None:  # only a suspicion, until all rows have been looked at
+            target = target - separation.distance * separation.recession
+        elif np.array_equal(corrected.frozen, model.frozen) and not may_be_at_limit(corrected, True):
+            error = yield from sampling_error(loss, corrected, target, plan.metrics, self.tol)
+            model.objective.note(sampling_error=error)
+            if error <= self.tol:
+                return CorrectedProposal(target - model.parameters, None, optimum=minimum)
+
+        # With p parameters and k rows, the sample got the correction right to about √(p / k) of itself.
+        # What is left is the next step.
+        direction = target - model.parameters
+        correction = corrected.measure(direction - newton_step)
+        next_change = correction.weight_change * np.sqrt(len(target) / sum(map(len, loss.blocks)))
+        can_end_without_rows = separation.recession is None and next_change <= _NEGLIGIBLE * self.tol
+        next_plan = None if can_end_without_rows else plan.for_next_pass(corrected, self.share)
+        return CorrectedProposal(
+            direction, next_plan, is_newton=True, is_tested=True, recession=separation.recession
+        )
+
+
+def _fit_in_memory(loss: CorrectedLoss) -> Procedure:
+    """Return the procedure of a full fit in which the corrected loss stands in for the data."""
+    procedure = FULL_FIT.replacing(
+        {
+            retry_bad_start: [refuse_bad_start],
+            look_for_separation: [partial(look_for_separation, unseen_information=loss.unseen_information)],
+        }
+    )
+    return replace(procedure, look=partial(look_through, loss.evaluate))

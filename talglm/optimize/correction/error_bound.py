@@ -1,4 +1,7 @@
-"""How far the corrected loss's minimum may be from the true one. This decides whether to read again."""
+"""How far the corrected loss's minimum may be from the true one. This decides whether to read again.
+
+F is the corrected loss and Q the pass's quadratic model, as in `corrected_loss.py`.
+"""
 
 from collections.abc import Sequence
 
@@ -27,42 +30,77 @@ _POWER_STEPS = 8  # for a largest eigenvalue, of which a factor of two hardly ma
 def sampling_error(
     loss: CorrectedLoss, model: QuadraticModel, target: Array, metrics: Sequence[Array], tol: float
 ) -> Requests[float]:
-    """A bound for the coefficients, in standard errors, and for those, as a share. `model` is F's."""
-    here, objective, factor = model.evaluation, model.objective, model.factor("observed")
+    """Return a bound on the error of ending the fit at `target`, F's minimum; or infinity if there is none.
+
+    It is in the units of `tol`: standard errors for the coefficients, and a share for the standard errors.
+    `model` is F's quadratic model near `target`, and `metrics` are those by which each stage drew its rows.
+    """
+    factor = model.factor("observed")
     assert isinstance(factor, Cholesky)
-    has_deviance = loss.quadratic.counts or not objective.family.estimates_theta
-    if factor.is_damped or loss.quadratic.weight > _CANCELLATION * here.weight or not has_deviance:
+    has_deviance = loss.quadratic.counts or not model.objective.family.estimates_theta
+    has_lost_digits = loss.quadratic.weight > _CANCELLATION * model.evaluation.weight
+    if factor.is_damped or has_lost_digits or not has_deviance:
         return np.inf
-    missed = np.max([_missed(model, factor, target, kept, metrics[s]) for s, kept in loss.stages.items()])
+    by_stage = [
+        _missed_rows_bound(model, factor, target, kept, metrics[stage]) for stage, kept in loss.stages.items()
+    ]
+    missed = np.max(by_stage)
     if not np.isfinite(missed):
         return np.inf
-    leverages = leverages_of(here, np.diag(metric_of(model)), factor, (objective.seed, 0))
-    remainders, dispersion = loss.remainders(Derivatives(objective.layout, target)), here.dispersion()
-    sums = yield from objective.reduce([SamplingNoise(remainders, leverages, dispersion)], "sampling error")
-    rows = objective.coordinates.to_user @ factor.inverse  # each coefficient's response to the gradient
-    variances = objective.coordinates.to_user.multiply(rows).sum(axis=1)
-    relative = ((rows @ take_information(objective.layout, sums, "noise")) * rows).sum(axis=1)
-    of_dispersion = sums["pearson noise"] / (2 * dispersion * here.summary.rows) ** 2
-    of_estimates = np.sqrt((relative / np.maximum(variances, TINY)).max() + of_dispersion)
-    of_loss = float(np.sqrt(sums["loss noise"])) / max(_DEVIANCE_SHARE * abs(here.loss) / tol, dispersion)
+    of_estimates, of_loss = yield from _standard_deviations(loss, model, factor, target, tol)
     return float(np.max([missed, SAFETY * of_estimates, SAFETY * of_loss]))
 
 
-def _missed(model: QuadraticModel, factor: Cholesky, target: Array, kept: Kept, metric: Array) -> float:
-    """What rows that were never drawn could add, which no estimated variance shows.
+def _standard_deviations(
+    loss: CorrectedLoss, model: QuadraticModel, factor: Cholesky, target: Array, tol: float
+) -> Requests[tuple[float, float]]:
+    """Return how much the worst coefficient, and the loss, would vary between draws, in the units of `tol`.
 
-    Under the metric G, a row of leverage h moves by at most √h |δ|, and its remainder in the gradient is
-    about steepness × weight × h |δ|² / 2. That moves a coefficient by √(x'Cx) ≤ √(λ h) times as much,
-    with λ the largest eigenvalue of C G. And weight × h ** 1.5 is the row's chance times the threshold.
+    With V the variance of F's gradient, the coefficients vary by H⁻¹ V H⁻¹, which is set against H⁻¹.
     """
-    here, step = model.evaluation, target - kept.parameters
-    length, steepness = np.sqrt(max(step @ metric @ step, 0.0)), here.sums["steepness"].value
-    if (move := steepness * np.sqrt(kept.leverage) * length) > _LONGEST_MOVE:
+    evaluation, objective = model.evaluation, model.objective
+    dispersion = evaluation.dispersion()
+    leverages = leverages_of(evaluation, np.diag(metric_of(model)), factor, (objective.seed, 0))
+    remainders = loss.remainders(Derivatives(objective.layout, target))
+    sums = yield from objective.reduce([SamplingNoise(remainders, leverages, dispersion)], "sampling error")
+
+    responses = objective.coordinates.to_user @ factor.inverse  # of each coefficient, to the gradient
+    variances = objective.coordinates.to_user.multiply(responses).sum(axis=1)
+    noise = ((responses @ take_information(objective.layout, sums, "noise")) * responses).sum(axis=1)
+    of_dispersion = sums["pearson noise"] / (2 * dispersion * evaluation.summary.rows) ** 2
+    of_estimates = np.sqrt((noise / np.maximum(variances, TINY)).max() + of_dispersion)
+    loss_unit = max(_DEVIANCE_SHARE * abs(evaluation.loss) / tol, dispersion)
+    return of_estimates, float(np.sqrt(sums["loss noise"])) / loss_unit
+
+
+def _missed_rows_bound(
+    model: QuadraticModel, factor: Cholesky, target: Array, kept: Kept, metric: Array
+) -> float:
+    """Bound the error from influential rows that one stage did not draw, which no estimated variance shows.
+
+    Let δ be the step from where the stage was read, and C = H⁻¹. Under the metric G, a row of leverage h
+    moves by at most √h |δ|, and its remainder in the gradient is about steepness × weight × h |δ|² / 2. That
+    moves a coefficient by √(x'Cx) ≤ √(λ h) times as much, with λ the largest eigenvalue of C G. And
+    weight × h ** 1.5 is the row's chance times the threshold.
+    """
+    step = target - kept.parameters
+    length = np.sqrt(max(step @ metric @ step, 0.0))
+    steepness = model.evaluation.sums["steepness"].value
+    move = steepness * np.sqrt(kept.leverage) * length
+    if move > _LONGEST_MOVE:
         return np.inf
-    vector, stretch = np.random.default_rng(0).standard_normal(len(step)), 0.0
-    for _ in range(_POWER_STEPS):
-        image = factor.solve(pushed := metric @ vector)
-        stretch = float(image @ pushed) / max(float(vector @ pushed), TINY)
-        vector = image / (np.abs(image).max() + TINY)
+    stretch = _largest_eigenvalue(factor, metric)
     size = _MISSED * kept.threshold * steepness * length * exprel(move) / 2
-    return float(size * max(length * (stretch / here.dispersion()) ** 0.5, stretch))
+    return float(size * max(length * (stretch / model.evaluation.dispersion()) ** 0.5, stretch))
+
+
+def _largest_eigenvalue(factor: Cholesky, metric: Array) -> float:
+    """Estimate the largest eigenvalue of H⁻¹ G by the power method, given the factor of H."""
+    vector = np.random.default_rng(0).standard_normal(len(metric))
+    eigenvalue = 0.0
+    for _ in range(_POWER_STEPS):
+        pushed = metric @ vector
+        image = factor.solve(pushed)
+        eigenvalue = float(image @ pushed) / max(float(vector @ pushed), TINY)
+        vector = image / (np.abs(image).max() + TINY)
+    return eigenvalue

@@ -1,4 +1,6 @@
-"""Which rows a pass is to keep: their leverages, under the curvature that is known so far."""
+"""Plans which rows a pass is to keep, from their leverages under the curvature that is known so far."""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -8,47 +10,89 @@ from talglm.kernels.reducers.importance import N_PROBES, ImportanceDraw, Leverag
 from talglm.optimize.linalg.cholesky import Cholesky
 from talglm.optimize.objective.evaluation import Evaluation
 from talglm.optimize.objective.quadratic import QuadraticModel
-from talglm.optimize.solver import Memory
 
 _RIDGE = 0.01  # of one row, for each column: a level that has not been seen then has a great leverage
 
 
-def planned(model: QuadraticModel, before: Memory, share: float, *, is_same_pass: bool = False) -> Memory:
-    """The draw for the next pass or stage; and for each stage of that pass, the metric of its leverages."""
-    here, objective, metric = model.evaluation, model.objective, metric_of(model)
-    earlier = before["metrics"] if is_same_pass else ()
-    seed = (objective.seed, before["draw"].seed[1] + 1 if before else 1)
-    leverages = leverages_of(here, np.diag(metric), Cholesky.of(metric, model.frozen), seed)
-    pearson_weight = objective.family.has_dispersion * here.weight / (here.dispersion() * here.summary.rows)
-    draw = ImportanceDraw(leverages, share, pearson_weight, len(earlier), seed)
-    return {"draw": draw, "metrics": (*earlier, metric)}
+@dataclass(frozen=True)
+class DrawPlan:
+    """The memory of a corrected fit: how the coming pass, or its coming stage, draws the rows to keep."""
+
+    draw: ImportanceDraw
+    metrics: tuple[Array, ...]  # for each stage so far, the matrix G that gave its rows leverages x' G⁻¹ x
+    failures: int = 0  # passes in a row whose corrected loss had no minimum that could be found
+
+    @classmethod
+    def of(cls, model: QuadraticModel, share: float, number: int = 1) -> "DrawPlan":
+        """Plan to keep this share of the rows, by the model's curvature. `number` counts the fit's draws."""
+        evaluation, objective = model.evaluation, model.objective
+        metric = metric_of(model)
+        seed = (objective.seed, number)
+        leverages = leverages_of(evaluation, np.diag(metric), Cholesky.of(metric, model.frozen), seed)
+        pearson_weight = 0.0
+        if objective.family.has_dispersion:
+            pearson_weight = evaluation.weight / (evaluation.dispersion() * evaluation.summary.rows)
+        return cls(ImportanceDraw(leverages, share, pearson_weight, 0, seed), (metric,))
+
+    def for_next_pass(self, model: QuadraticModel, share: float) -> "DrawPlan":
+        """Plan a fresh draw for another pass."""
+        _, number = self.draw.seed
+        return DrawPlan.of(model, share, number + 1)
+
+    def for_next_stage(self, model: QuadraticModel, share: float) -> "DrawPlan":
+        """Plan a fresh draw for another stage of the same pass."""
+        fresh = self.for_next_pass(model, share)
+        return DrawPlan(replace(fresh.draw, stage=len(self.metrics)), self.metrics + fresh.metrics)
+
+    def with_share(self, share: float) -> "DrawPlan":
+        """Keep another share of the rows, by the same leverages."""
+        return replace(self, draw=replace(self.draw, share=share))
 
 
 def metric_of(model: QuadraticModel) -> Array:
-    here = model.evaluation
-    sizes = here.positive_magnitudes
-    return model.penalty.added_to(here.curvature("expected").fixed) + np.diag(_ridge(here) * sizes**2)
+    """Return G, the (fixed, fixed) penalised information with a small ridge, which is always invertible."""
+    evaluation = model.evaluation
+    ridge = _ridge(evaluation) * evaluation.positive_magnitudes**2
+    return model.penalty.added_to(evaluation.curvature("expected").fixed) + np.diag(ridge)
 
 
-def leverages_of(here: Evaluation, diagonal: Array, factor: Cholesky, seed: tuple[int, int]) -> Leverages:
-    """With H = U'U, the probes are U⁻¹z for random z; or, if there are no more parameters than that, U⁻¹."""
-    coordinates, layout, size = here.objective.coordinates, here.objective.layout, len(factor.upper)
-    random = np.random.default_rng(seed).standard_normal((size, N_PROBES)) / np.sqrt(N_PROBES)
-    whitened = solve_triangular(factor.upper, np.eye(size, N_PROBES) if size <= N_PROBES else random)
-    probes, own = np.zeros((layout.n_fixed, N_PROBES)), layout.family.n_parameters
-    probes[factor.free] = whitened / factor.scale[:, None]
+def leverages_of(
+    evaluation: Evaluation, diagonal: Array, factor: Cholesky, seed: tuple[int, int]
+) -> Leverages:
+    """Return what estimates each row's x' H⁻¹ x cheaply, given the diagonal of H and its factor."""
+    coordinates, layout = evaluation.objective.coordinates, evaluation.objective.layout
+    n_ancillary = layout.family.n_parameters
     shape = layout.family.n_predictors, layout.scaling.width
-    by_predictor = probes[own:].reshape(*shape, N_PROBES).transpose(0, 2, 1)
-    weights = diagonal[own:].reshape(shape)
+    probes = _probes(factor, layout.n_fixed, seed)[n_ancillary:].reshape(*shape, N_PROBES).transpose(0, 2, 1)
+    weights = diagonal[n_ancillary:].reshape(shape)
+
     # A base level has the weight that its term's columns leave. A term with a slope has no such level.
     has_slope = [bool(run.numeric) for run in coordinates.encoding.runs if run.codings]
-    left = here.weight - np.array([weights[0, span].sum() for span in coordinates.factor_spans])
-    left = np.where(has_slope, np.inf, np.maximum(left, _ridge(here)))
-    # Theta takes its information from all rows alike, whatever units that is in.
-    units = np.eye(layout.n_fixed, own)
-    of_own = 1 / here.weight if layout.family.estimates_theta else np.vdot(units, factor.solve(units))
-    return Leverages(by_predictor, weights**-0.5, left**-0.5, float(of_own))
+    base_weights = evaluation.weight - np.array([weights[0, span].sum() for span in coordinates.factor_spans])
+    base_weights = np.where(has_slope, np.inf, np.maximum(base_weights, _ridge(evaluation)))
+
+    if layout.family.estimates_theta:  # which takes its information from all rows alike, in whatever units
+        of_ancillary = 1 / evaluation.weight
+    else:
+        units = np.eye(layout.n_fixed, n_ancillary)
+        of_ancillary = float(np.vdot(units, factor.solve(units)))
+    return Leverages(probes, weights**-0.5, base_weights**-0.5, of_ancillary)
 
 
-def _ridge(here: Evaluation) -> float:
-    return _RIDGE * here.weight / here.summary.rows
+def _probes(factor: Cholesky, n_fixed: int, seed: tuple[int, int]) -> Array:
+    """Return a (fixed, probes) matrix P for which P P' is H⁻¹ on average.
+
+    With H = U'U, it is U⁻¹Z for a random Z; or U⁻¹ itself, if there are no more parameters than probes.
+    """
+    size = len(factor.upper)
+    if size <= N_PROBES:
+        directions = np.eye(size, N_PROBES)
+    else:
+        directions = np.random.default_rng(seed).standard_normal((size, N_PROBES)) / np.sqrt(N_PROBES)
+    probes = np.zeros((n_fixed, N_PROBES))
+    probes[factor.free] = solve_triangular(factor.upper, directions) / factor.scale[:, None]
+    return probes
+
+
+def _ridge(evaluation: Evaluation) -> float:
+    return _RIDGE * evaluation.weight / evaluation.summary.rows

@@ -15,11 +15,13 @@ from talglm.kernels.request import Requests
 from talglm.kernels.sample import Sample
 from talglm.optimize.convergence import StoppingRule
 from talglm.optimize.loop import minimise
+from talglm.optimize.newton_step import bounded_newton
 from talglm.optimize.objective.evaluation import Evaluation
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.objective.quadratic import QuadraticModel
+from talglm.optimize.pilot_fit import PILOT_FIT
 from talglm.optimize.solution import last_point
-from talglm.optimize.solver import ExactNewton, bounded_newton
+from talglm.optimize.solver import ExactNewton
 from talglm.optimize.state import Problem, State
 
 # A quadratic model serves while the working weights change by less than these shares.
@@ -71,7 +73,7 @@ def _fit_pilot(
     """Fit the sample, and return the estimate and the last evaluation; or, on failure, those given."""
     state = replace(State.at(pilot, start), summary=earlier.summary if earlier else None)
     try:
-        last = yield from minimise(Problem(pilot, ExactNewton(), _PILOT_RULE, is_pilot=True), state)
+        last = yield from minimise(Problem(pilot, ExactNewton(), _PILOT_RULE), state, PILOT_FIT)
         estimate = last_point(last)
     except FitError:  # the passes will find a start inside the domain
         return start, earlier

@@ -1,0 +1,111 @@
+"""Sets up a new fit: draws its pilot sample, chooses its solver, and has the optimiser plan the rest."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from talglm._types import Array
+from talglm.engine.dataset import Dataset
+from talglm.engine.pilot_sample import draw_sample
+from talglm.fitting import warm_start
+from talglm.fitting.fit_options import Options
+from talglm.formats.varcorr import variances_for
+from talglm.inference.covariance import is_robust
+from talglm.kernels.design import ColumnScaling
+from talglm.kernels.request import Requests
+from talglm.kernels.sample import Sample
+from talglm.model.model import Model
+from talglm.optimize.convergence import StoppingRule
+from talglm.optimize.first_pass.plan import DataFacts, Plan, plan_fit
+from talglm.optimize.first_pass.start import Given, first_state
+from talglm.optimize.objective.coordinates import Coordinates
+from talglm.optimize.objective.objective import Objective
+from talglm.optimize.objective.penalties import ElasticNet
+from talglm.optimize.solution import Solution
+from talglm.optimize.solver import Solver
+from talglm.optimize.state import Problem
+from talglm.solvers.auto import cheapest, newton_for
+from talglm.supported import needs_of
+
+
+@dataclass(frozen=True)
+class Start:
+    """Where a fit begins, or goes on from."""
+
+    solver: Solver  # as users know it; the plan may run it with the correction
+    plan: Plan
+    solution: Solution | None = None  # if a checkpoint has it, so that the plan need not be run
+
+    @property
+    def objective(self) -> Objective:
+        """What the fit minimises."""
+        return self.plan.fit.objective
+
+
+def new_start(dataset: Dataset, options: Options) -> Requests[Start]:
+    """Return the start of a fit that has no checkpoint to go on from."""
+    encoder = dataset.encoder
+    variances = variances_for(encoder.encoding, encoder.family, options.random_cov)
+    sample = yield from _pilot_sample(dataset, options)
+    solver = options.solver
+    if solver is None:
+        solver = cheapest(encoder.family, needs_of(options.features(encoder.encoding.spec)), sample)
+    fit = problem_for(dataset, options, sample.scaling, solver)
+    given = _users_start(options, fit.objective.coordinates)
+    plan = yield from plan_fit(fit, sample, given, _facts(dataset), may_correct=options.solver is None)
+    if plan.first_draw:
+        kept_bytes = plan.first_draw.share * dataset.n_rows * encoder.row_bytes
+        is_last_pass = plan.first_draw.may_end and not is_robust(options.covariance)
+        dataset.scanner.make_room(kept_bytes, is_last_pass=is_last_pass)
+    return Start(solver, replace(plan, state=replace(plan.state, variances=variances)))
+
+
+def start_near_optimum(
+    dataset: Dataset, options: Options, sample: Sample, parameters: Array
+) -> Requests[Start]:
+    """Return the start of a plain fit by Newton's method from these parameters."""
+    solver = newton_for(dataset.encoder.family)
+    fit = problem_for(dataset, options, sample.scaling, solver)
+    given = Given(parameters, is_known=np.ones(len(parameters), bool))
+    state = yield from first_state(fit.objective, solver, sample, given)
+    return Start(solver, Plan(fit, state))
+
+
+def problem_for(dataset: Dataset, options: Options, scaling: ColumnScaling, solver: Solver) -> Problem:
+    """Return the optimiser's problem for these rows. The reads made so far count among its passes."""
+    coordinates = Coordinates.of(dataset.encoder.encoding, dataset.encoder.family, scaling)
+    objective = Objective.of(coordinates, options.penalty)
+    objective = replace(objective, seed=options.seed, history=list(dataset.history))
+    return Problem(objective, solver, StoppingRule(options.tol, options.max_passes, dataset.is_small))
+
+
+def _pilot_sample(dataset: Dataset, options: Options) -> Requests[Sample]:
+    """Draw the pilot sample. It is small if it need only give the columns' centres and scales."""
+    solver = options.solver
+    n_rows = solver.pilot_rows if solver else None
+    # An elastic net penalises the levels of `0 + g` one by one, so they cannot absorb the centring.
+    may_mix = not isinstance(options.penalty, ElasticNet)
+    is_one_step = options.family.is_quadratic and (solver is None or solver.sums_curvature)
+    for_start = not (is_one_step or dataset.encoder.encoding.absorption)
+    return draw_sample(dataset, options.seed, n_rows, may_mix=may_mix, for_start=for_start)
+
+
+def _users_start(options: Options, coordinates: Coordinates) -> Given | None:
+    """Return the coefficients that `start=` gives, from a model or by name, if it gives any."""
+    if isinstance(options.start, Model):
+        return warm_start.from_model(options.start._record, coordinates)
+    if options.named_start is None:
+        return None
+    return warm_start.from_names(options.named_start, coordinates)
+
+
+def _facts(dataset: Dataset) -> DataFacts:
+    """Return what the optimiser, which cannot see the dataset, needs to know of it."""
+    return DataFacts(
+        n_rows=dataset.n_rows,
+        n_chunks=len(dataset.chunks),
+        row_bytes=dataset.encoder.row_bytes,
+        n_sharing=dataset.n_sharing,
+        fewest_tasks=dataset.scanner.runner.fewest_tasks,
+        is_cached_segment=dataset.is_cached_segment,
+    )

@@ -1,0 +1,63 @@
+"""The fit of `CorrectedNewton`: a full fit that may also end at the minimum of the corrected loss."""
+
+from dataclasses import replace
+
+from talglm.kernels.request import Requests
+from talglm.optimize.checks import separation
+from talglm.optimize.convergence import Status
+from talglm.optimize.correction.corrected_newton import CorrectedProposal
+from talglm.optimize.loop import FULL_FIT
+from talglm.optimize.procedure import Iterate
+from talglm.optimize.state import Problem
+from talglm.optimize.turn import separating, stepping, stopping
+
+_SURE = 0.2  # of tol, for a change of the weights. The rows that were kept know the far-out ones better
+
+
+def _defer_to_kept_rows(fit: Problem, here: Iterate) -> Iterate:
+    """If the pass kept rows, let them end the fit, unless Newton's step surely does or no pass is left.
+
+    They need no pass, so even the last pass does not end the fit before they have been tried.
+    """
+    verdict = here.verdict
+    if verdict is None or not here.model.evaluation.asked.request.draw:
+        return here
+    is_doubtful = verdict.step.weight_change > _SURE * fit.rule.tol and not verdict.is_last
+    is_reached = verdict.is_reached and not is_doubtful
+    return replace(here, verdict=replace(verdict, is_reached=is_reached, is_last=False))
+
+
+def _stop_at_corrected_optimum(fit: Problem, here: Iterate) -> Iterate:
+    """End the fit if the solver has found the optimum. The corrected model then stands for all the rows."""
+    proposal = here.proposal
+    assert isinstance(proposal, CorrectedProposal)
+    optimum = proposal.optimum
+    if optimum is None:
+        return here
+    null = here.state.null.after(here.model.evaluation, proposal.direction, fit.rule.tol)
+    fit.objective.note(objective=optimum.model.value, step=here.model.measure(proposal.direction).decrement)
+    return Iterate(replace(here.state, null=null), optimum.model, optimum.verdict, status=Status.CONVERGED)
+
+
+def _confirm_separation(fit: Problem, here: Iterate) -> Requests[Iterate]:
+    """If the kept rows suggest separation, test that on all rows. If it holds, step to the limit."""
+    proposal, state = here.proposal, here.state
+    assert isinstance(proposal, CorrectedProposal) and here.step
+    if proposal.recession is None or fit.passes_left <= separation.USUAL_PASSES:
+        return here
+    limit, _ = yield from separation.search(
+        here.model, state.separation, state.rank.aliased, proposal.recession, fit.passes_left
+    )
+    if limit is None:
+        return here
+    limit = limit._replace(parameters=limit.parameters + here.step.direction)
+    return separating.moved_to_limit(here.noting(memory=proposal.memory), limit)
+
+
+CORRECTED_FIT = FULL_FIT.replacing(
+    {
+        stopping.judge_newton_step: [stopping.judge_newton_step, _defer_to_kept_rows],
+        stepping.ask_solver: [stepping.ask_solver, _stop_at_corrected_optimum],
+        stepping.measure_step: [stepping.measure_step, _confirm_separation],
+    }
+)

@@ -1,0 +1,72 @@
+"""Newton's step, with the safeguards that it needs far from the optimum."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from talglm._types import Array
+from talglm.optimize.line_search import LineSearch
+from talglm.optimize.objective.quadratic import QuadraticModel
+
+_LONGEST_MOVE = 3.0  # of eta by one coefficient: a factor of 20 in a rate or in odds
+
+
+def newton_direction(model: QuadraticModel, search: LineSearch) -> Array:
+    """Return Newton's step; or Fisher's, if the observed curvature is in doubt and Fisher's is shorter."""
+    is_cautious = search.is_cautious
+    if not model.evaluation.has("observed") or model.objective.family.is_canonical:
+        return bounded_newton(model, "expected", is_cautious)
+    steps = [bounded_newton(model, "observed", is_cautious)]
+    if is_cautious or model.factor("observed").is_damped:
+        steps.append(bounded_newton(model, "expected", is_cautious))
+    return min(steps, key=lambda step: model.measure(step).weight_change)
+
+
+def bounded_newton(
+    model: QuadraticModel, curvature: str, is_cautious: bool, least: Array | float = 0.0
+) -> Array:
+    """Return the step −(H + D)⁻¹ g, where the diagonal D damps any coefficient that would be thrown far.
+
+    A rare level's curvature can be near zero. Shortening the whole step for its sake would stall the others.
+    With curvature |g| / bound, a coefficient that is alone moves no further than the bound. D adds that much
+    if `is_cautious`, and otherwise only what the coefficient's own curvature lacks. It is at least `least`.
+    """
+    if not model.objective.family.is_eta_unitless:
+        return model.newton(curvature)
+    sizes = model.evaluation.magnitudes
+    fixed = slice(len(model.frozen))
+    bound = _LONGEST_MOVE + np.abs(model.parameters[fixed]) * sizes  # a large one may double, or vanish
+    damping = np.abs(model.gradient[fixed]) * sizes / bound
+    if not is_cautious:
+        diagonal = np.diag(model.evaluation.curvature(curvature).fixed) + model.penalty.quadratic.diagonal()
+        damping -= np.abs(diagonal)
+    damping = np.where(model.frozen, 0.0, np.maximum(damping, least))
+    damped = replace(model, damping=damping) if damping.any() else model
+    return _on_log_scale(model, damped.newton(curvature))
+
+
+def _on_log_scale(model: QuadraticModel, step: Array) -> Array:
+    """Shorten the steps of random effects that have far to rise, in a log-linear model.
+
+    For a level whose mean is r times too low, the step is r − 1 where log(r) is right. From that far too
+    high, each pass would bring it back by only one.
+    """
+    objective = model.objective
+    if not (objective.family.is_log_linear and model.penalty.roots):
+        return step
+    shortened = step.copy()
+    groupings = zip(
+        objective.coordinates.encoding.groups,
+        model.mixed.level_variances,
+        objective.layout.split(shortened).effects,  # views, each of shape (levels, effects)
+        objective.layout.split(model.gradient).effects,
+        strict=True,
+    )
+    for group, variances, moves, gradient in groupings:
+        has_intercept = not group.runs[0].term
+        if has_intercept:  # it says how far, and the slopes keep their proportion
+            step_alone = -np.einsum("la,la->l", variances[:, 0], gradient)  # r − 1
+            moves /= special.exprel(np.log1p(np.maximum(step_alone, 0.0)))[:, None]
+    # The steps of nested levels offset one another, so that shortening some of them may turn the step uphill.
+    return shortened if model.decrease(shortened) > 0 else step

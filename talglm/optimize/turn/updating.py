@@ -1,0 +1,62 @@
+"""The actions that bring the model up to date: its smooths' penalties, its rank, and its variances.
+
+They need the exact information, and run whenever a pass has summed it, whichever solver asked for that.
+"""
+
+from talglm.kernels.request import Requests
+from talglm.optimize.checks import rank as rank_check
+from talglm.optimize.hyperparameters.smoothing import smoothed
+from talglm.optimize.procedure import Iterate, run_actions
+from talglm.optimize.state import Problem
+
+
+def update_smoothing(fit: Problem, here: Iterate) -> Iterate:
+    """Choose the penalty of each smooth again, from this pass's quadratic model.
+
+    This comes before the check of the rank, since those penalties determine columns that the rows do not.
+    """
+    if not (here.has_information and fit.objective.coordinates.smooths):
+        return here
+    state = here.state
+    return here.remodelled(smoothing=smoothed(here.model, state.smoothing, state.search.weight_changes))
+
+
+def check_rank(fit: Problem, here: Iterate) -> Requests[Iterate]:
+    """Find the aliased columns and set them aside, once in a fit. A fit with a lasso is not checked."""
+    state, model = here.state, here.model
+    if not here.has_information or state.rank.is_checked or model.penalty.lasso is not None:
+        return here
+    may_read = fit.passes_left > 1
+    rank, null_vectors = yield from rank_check.check_rank(model, state.rank, may_read, fit.rule.is_cheap)
+    if rank.is_checked and not null_vectors.size:
+        return here.noting(rank=rank)
+
+    newly_aliased = rank.aliased & ~state.rank.aliased
+    parameters, has_moved_rows = rank_check.without_aliased(model, newly_aliased, null_vectors)
+    # Only Newton's steps can be trusted once anything has been found.
+    moved = here.moved(
+        rank=rank, search=state.search.restarted(parameters), convergence=state.convergence.closing()
+    )
+    if not rank.is_checked or (has_moved_rows and may_read):
+        return moved
+
+    # The new parameters fit every row as the old ones did, so this pass serves for them too.
+    narrower = Iterate(moved.state, moved.state.model(model.evaluation.at(parameters)))
+    return update_smoothing(fit, narrower) if newly_aliased.any() else narrower
+
+
+def update_variances(fit: Problem, here: Iterate) -> Iterate:
+    """Estimate the random effects' covariances again, from this pass's quadratic model."""
+    state = here.state
+    if not (here.has_information and state.variances):
+        return here
+    variances = state.variances.updated(here.model, state.search.weight_changes, fit.rule.tol)
+    return here.remodelled(variances=variances)
+
+
+def review_model(fit: Problem, here: Iterate) -> Requests[Iterate]:
+    """Settle the smooths' penalties and the rank, for a caller that has made a pass outside the loop.
+
+    If the result is stale, the caller must `look` again.
+    """
+    return run_actions((update_smoothing, check_rank), fit, here)
