@@ -142,19 +142,10 @@ def answer(setup):
 def explain(case, error):
     """Return the status that excuses talglm's error, or raise NoAnswerError; or else raise the error."""
     setup = set_up(case.spec, case.data)
-    if "no QR path" in str(error) and lacks_qr(setup):
-        raise NoAnswerError("nearly collinear columns, in a model that the manual says cannot use QR")
     if isinstance(error, talglm.FitError) and separated(setup.problem).any():
         return "separated"
     answer(setup)
     raise error
-
-
-def lacks_qr(setup):
-    """Return whether the model has calendar years' powers, and classes, random effects or a free theta."""
-    family = setup.problem.family
-    cannot_use_qr = family.has_classes or family.estimates_theta or setup.spec.random
-    return cannot_use_qr and setup.problem.is_nearly_collinear
 
 
 def make_check(name, pair):
