@@ -24,7 +24,7 @@ def assert_same_test(what, found, expected, within):
 
 
 def check_wald_test(pair):
-    twin = pair.twin if pair.spec.is_penalised else hypotheses.as_r_codes_it(pair.twin)
+    twin = pair.twin if pair.spec.is_penalised else hypotheses.as_r_codes_it(pair.twin, pair.case.data)
     term = pair.dice.pick(*twin.spec.terms)
     contrasts = hypotheses.wald_restrictions(twin, [term])
     model_based = twin.dispersion * np.linalg.inv(twin.information())
@@ -65,7 +65,7 @@ def check_score_test(pair):
 
 
 def check_deviance_table(pair):
-    name, twin = pair.dice.pick("drop1", "anova"), hypotheses.as_r_codes_it(pair.twin)
+    name, twin = pair.dice.pick("drop1", "anova"), hypotheses.as_r_codes_it(pair.twin, pair.case.data)
     expected = getattr(hypotheses, name)(twin)
     found = getattr(pair.model, name)(pair.data).iloc[1:]
     require(list(found.index) == list(expected.index), f"terms of {name}", f"{found}\n{expected}")

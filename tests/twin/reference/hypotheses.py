@@ -7,8 +7,7 @@ import pandas as pd
 from scipy import stats
 
 from twin.reference.covariances import covariance, fewest_clusters, standard_errors
-from twin.reference.design import Design
-from twin.reference.fit import set_up_on, solve
+from twin.reference.fit import set_up, solve
 from twin.reference.spec import in_order, term_text
 from twin.reference.variables import Factor, Flag
 
@@ -32,7 +31,7 @@ def coefficient_table(fit, level=0.95):
     return pd.DataFrame(table(fit.coef, se, distribution(fit), level))
 
 
-def as_r_codes_it(fit):
+def as_r_codes_it(fit, data):
     """Return the fit with its booleans as factors. Without an intercept, that changes the columns."""
     if fit.spec.has_intercept:
         return fit
@@ -41,8 +40,7 @@ def as_r_codes_it(fit):
         return Factor(each.text, each.columns, each.compute) if isinstance(each, Flag) else each
 
     spec = replace(fit.spec, terms=tuple(tuple(map(recoded, term)) for term in fit.spec.terms))
-    design = Design(spec, fit.rows.frame, fit.rows.frame)
-    return solve(set_up_on(spec, fit.rows, design, fit.family), getattr(fit.family, "theta", None))
+    return solve(set_up(spec, data), getattr(fit.family, "theta", None))
 
 
 def is_in(fit, terms):
