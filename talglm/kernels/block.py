@@ -9,19 +9,28 @@ import numpy as np
 from talglm._types import Array
 from talglm.kernels.columns import Columns, ones
 
+_BY_ROW = ("y", "codes", "values", "weight", "frequency", "offset", "clusters")  # a block's plain arrays
+
 
 class GroupRows(NamedTuple):
+    """Each row's level in one grouping, and the values that multiply that level's effects."""
+
     levels: Array  # each row's level number; -1 for one that the model has not seen
     values: Array  # effects by rows; no effects at all if the only one is an intercept
 
     @property
     def filled(self) -> Array:
+        """The values, of shape (effects, rows), with the ones of a lone intercept written out."""
         return self.values if len(self.values) else ones(len(self.levels))[None]
 
 
 @dataclass(frozen=True)
 class Block:
-    """Rows run along the last axis of every array, so that each column is contiguous."""
+    """One batch of encoded rows: the response, the design, and what the options say of each row.
+
+    Rows run along the last axis of every array, so that each column is contiguous. A factor is not written
+    out as dummies: each row fills at most one of a factor term's columns, and `codes` says which.
+    """
 
     y: Array
     dense: Columns  # the numeric columns, in their own units
@@ -33,7 +42,7 @@ class Block:
     clusters: Array | None = None  # clusterings by rows
     groups: tuple[GroupRows, ...] = ()
     identity: tuple[int, int] = (0, 0)  # chunk and batch: seeds sampling, wherever the block is computed
-    n_read: int = 0
+    n_read: int = 0  # the rows of the batch, before any were filtered out or dropped
     fold: int = 0  # of a cross-validation
     tally: Mapping[tuple[str, str], Array | int] = field(default_factory=dict)  # rows dropped, levels seen
 
@@ -41,41 +50,46 @@ class Block:
         return len(self.y)
 
     def __sizeof__(self) -> int:  # tells Dask's workers how much they hold
-        arrays = [*(getattr(self, name) for name in _BY_ROW), *(a for group in self.groups for a in group)]
-        return self.dense.nbytes + int(sum(array.nbytes for array in arrays if array is not None))
+        of_groups = [array for group in self.groups for array in group]
+        return self.dense.nbytes + sum(array.nbytes for array in (*self._arrays().values(), *of_groups))
 
     @property
     def weights(self) -> Array:
+        """Each row's weight, which is 1 if the model has none."""
         return ones(len(self)) if self.weight is None else self.weight
 
     def weigh(self, values: Array) -> Array:
+        """Return the values times the rows' weights."""
         return values if self.weight is None else values * self.weight
 
     def total(self, values: Array) -> float:
-        """The weighted sum."""
+        """Return the weighted sum of a value for each row."""
         return float(self.weigh(values).sum())
 
     def take(self, rows: Array | slice) -> "Block":
-        def part(array: Array) -> Array:
-            return np.ascontiguousarray(array[..., rows]) if isinstance(rows, slice) else array.take(rows, -1)
+        """Return a block of these rows, without the tally."""
 
-        present: dict[str, Any] = {
-            name: part(array) for name in _BY_ROW if (array := getattr(self, name)) is not None
-        }
+        def part(array: Array) -> Array:
+            if isinstance(rows, slice):
+                return np.ascontiguousarray(array[..., rows])
+            return array.take(rows, -1)
+
+        arrays: dict[str, Any] = {name: part(array) for name, array in self._arrays().items()}
         groups = tuple(GroupRows(part(levels), part(values)) for levels, values in self.groups)
-        return replace(self, **present, dense=self.dense.take(rows), groups=groups, tally={})
+        return replace(self, **arrays, dense=self.dense.take(rows), groups=groups, tally={})
+
+    def _arrays(self) -> dict[str, Array]:
+        """Return those of the plain arrays that the block has, by their fields' names."""
+        return {name: getattr(self, name) for name in _BY_ROW if getattr(self, name) is not None}
 
     def reweighted(self, factor: Array) -> "Block":
-        """The same rows, each standing for `factor` times as many."""
+        """Return the same rows, each standing for `factor` times as many."""
         frequency = factor if self.frequency is None else factor * self.frequency
         return replace(self, weight=self.weigh(factor), frequency=frequency)
 
 
-_BY_ROW = ("y", "codes", "values", "weight", "frequency", "offset", "clusters")
-
-
 def repack(blocks: Sequence[Block], rows: int) -> list[Block]:
-    """The blocks joined, in order, into ones of at least `rows` rows. Groupings are left out."""
+    """Return the blocks joined, in order, into ones of at least `rows` rows. Groupings are left out."""
     batches: list[list[Block]] = [[]]
     filled = 0
     for block in blocks:
@@ -88,10 +102,10 @@ def repack(blocks: Sequence[Block], rows: int) -> list[Block]:
 
 
 def _joined(blocks: list[Block]) -> Block:
+    """Return one block of all these rows, without their groupings."""
     if len(blocks) == 1:
         return replace(blocks[0], groups=())
-    names = [name for name in _BY_ROW if getattr(blocks[0], name) is not None]
-    arrays: dict[str, Any] = {
-        name: np.concatenate([getattr(b, name) for b in blocks], axis=-1) for name in names
-    }
+    arrays: dict[str, Any] = {}
+    for name in blocks[0]._arrays():
+        arrays[name] = np.concatenate([getattr(block, name) for block in blocks], axis=-1)
     return replace(blocks[0], **arrays, dense=Columns.joined([block.dense for block in blocks]), groups=())

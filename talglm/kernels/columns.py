@@ -9,42 +9,54 @@ import pyarrow as pa
 from talglm._types import Array
 from talglm.formula.coding.bases import Basis, Spline
 
+_CUBIC_TERMS = 4  # the compiled loop takes splines of at most this many powers
+
 
 def allocate(shape: tuple[int, ...], dtype: type = np.float64) -> Array:
-    """Like np.empty, from Arrow's pool. It reuses memory, where malloc would fault in new pages."""
+    """Return an array that is not filled in, from Arrow's pool.
+
+    The pool reuses memory, where `np.empty` would fault in new pages.
+    """
     size = int(np.prod(shape))
     return np.frombuffer(pa.allocate_buffer(size * np.dtype(dtype).itemsize), dtype, size).reshape(shape)
 
 
 @lru_cache(maxsize=4)
 def ones(rows: int) -> Array:
-    """Shared, and never to be written to, so that cached blocks do not each keep an intercept."""
+    """Return a shared vector of ones, so that cached blocks do not each keep an intercept.
+
+    Never write to it.
+    """
     return np.ones(rows)
 
 
 def expanded(basis: Basis, x: Array, compiled: bool) -> Array:
-    """The basis's columns by rows."""
-    if not (compiled and isinstance(basis, Spline) and basis.coefficients.shape[1] <= 4):  # cubic at most
+    """Return the basis at x, of shape (columns, rows)."""
+    if not (compiled and isinstance(basis, Spline) and basis.coefficients.shape[1] <= _CUBIC_TERMS):
         return basis(x)
     from talglm.kernels import loops
 
     pieces, powers, width = basis.coefficients.shape
-    padded = np.pad(basis.coefficients, ((0, 0), (0, 4 - powers), (0, -width % 4)))
-    in_fours = padded.reshape(pieces, 4, -1, 4).transpose(2, 0, 1, 3).copy()
+    # The loop takes cubics, and four columns at a time, so pad with zeros to both.
+    padded = np.pad(basis.coefficients, ((0, 0), (0, _CUBIC_TERMS - powers), (0, -width % 4)))
+    in_fours = padded.reshape(pieces, _CUBIC_TERMS, -1, 4).transpose(2, 0, 1, 3).copy()
     out = allocate((padded.shape[2], len(x)))
     loops.splines.evaluate(basis.breaks, in_fours, read_only(x), out)
     return out[:width]
 
 
 def read_only(array: Array) -> Array:
-    """As Arrow's arrays are. Otherwise a loop would be compiled, and loaded, for each kind."""
+    """Return a contiguous view that cannot be written to, as Arrow's arrays cannot.
+
+    numba would otherwise compile and load a loop once for each kind of array.
+    """
     view = np.ascontiguousarray(array).view()
     view.flags.writeable = False
     return view
 
 
 class Columns:
-    """Contiguous float64 arrays of one length."""
+    """Dense columns, as contiguous float64 arrays of one length."""
 
     def __init__(self, arrays: Sequence[Array], n_rows: int) -> None:
         self._arrays = [np.ascontiguousarray(array, np.float64) for array in arrays]
@@ -59,18 +71,20 @@ class Columns:
 
     @property
     def nbytes(self) -> int:
+        """The memory that the columns take."""
         return 8 * len(self) * self.n_rows
 
     @cached_property
     def addresses(self) -> Array:
-        """How the compiled loops take any number of arrays. Valid for as long as this object lives."""
+        """Each array's address, by which a compiled loop takes any number of them. Valid while this lives."""
         return np.array([array.ctypes.data for array in self._arrays], np.uintp)
 
     def matrix(self) -> Array:
-        """A copy, columns by rows."""
+        """Return a copy, of shape (columns, rows)."""
         return np.array(self._arrays).reshape(len(self), self.n_rows)
 
     def take(self, rows: Array | slice) -> "Columns":
+        """Return these rows: as views for a slice, and otherwise as a copy."""
         if isinstance(rows, slice):
             return Columns([array[rows] for array in self._arrays], len(range(self.n_rows)[rows]))
         taken = allocate((len(self), len(rows)))
@@ -80,6 +94,7 @@ class Columns:
 
     @classmethod
     def joined(cls, parts: Sequence["Columns"]) -> "Columns":
+        """Return the rows of all the parts, in order."""
         by_column = zip(*(part._arrays for part in parts), strict=True)
         joined = allocate((len(parts[0]), sum(part.n_rows for part in parts)))
         for arrays, out in zip(by_column, joined, strict=True):

@@ -12,7 +12,7 @@ from talglm.kernels.design import ColumnScaling, Design
 
 
 class Parts(NamedTuple):
-    """Views of a vector of parameters, in its order."""
+    """Views of the three parts of a vector of parameters, in their order."""
 
     ancillary: Array  # the family's
     slopes: Array  # linear predictors by columns
@@ -21,7 +21,11 @@ class Parts(NamedTuple):
 
 @dataclass(frozen=True)
 class ParameterLayout:
-    """The shape of a model: all that a worker needs, beside the parameters' values."""
+    """Says where each parameter is in the flat vector. It is all that a worker needs of a model's shape.
+
+    First come the family's own parameters, then a slope for each column in each linear predictor, and then
+    the effects of each grouping. The first two parts are the *fixed* parameters.
+    """
 
     family: Family
     scaling: ColumnScaling
@@ -30,65 +34,80 @@ class ParameterLayout:
 
     @property
     def n_fixed(self) -> int:
+        """The number of the family's own parameters and the slopes."""
         return self.family.n_parameters + self.family.n_predictors * self.scaling.width
 
     @property
     def size(self) -> int:
+        """The number of all parameters."""
         return self.n_fixed + sum(levels * effects for levels, effects in self.groups)
 
     @property
     def sums_cells(self) -> int:
-        """About how many the sums for the groupings take."""
+        """About how many numbers the sums for the groupings take."""
         partners = self.family.n_parameters + len(self.scaling.dense_at) + 2
-        return sum(levels * each * (each + partners) for levels, each in self.groups)
+        return sum(levels * effects * (effects + partners) for levels, effects in self.groups)
 
     def span(self, channel: int) -> slice:
-        """Where a channel's parameters are."""
-        ancillary, width = self.family.n_parameters, self.scaling.width
-        start = min(channel, ancillary) + max(channel - ancillary, 0) * width
-        return slice(start, start + (1 if channel < ancillary else width))
+        """Return where a channel's parameters are: one for an ancillary channel, or a predictor's slopes."""
+        n_ancillary = self.family.n_parameters
+        if channel < n_ancillary:
+            return slice(channel, channel + 1)
+        start = n_ancillary + (channel - n_ancillary) * self.scaling.width
+        return slice(start, start + self.scaling.width)
 
     def split(self, vector: Array) -> Parts:
-        ancillary, end = self.family.n_parameters, self.n_fixed
-        effects = []
-        for levels, each in self.groups:
-            effects.append(vector[end : (end := end + levels * each)].reshape(levels, each))
+        """Return views of the vector's parts."""
+        ancillary = self.family.n_parameters
+        effects, start = [], self.n_fixed
+        for n_levels, n_effects in self.groups:
+            end = start + n_levels * n_effects
+            effects.append(vector[start:end].reshape(n_levels, n_effects))
+            start = end
         slopes = vector[ancillary : self.n_fixed].reshape(self.family.n_predictors, self.scaling.width)
         return Parts(vector[:ancillary], slopes, tuple(effects))
 
     def change(self, x: Design, vector: Array) -> Array:
-        """The linear predictors without the offset."""
+        """Return X b + Z u, of shape (predictors, rows): the linear predictors without the offset."""
         parts = self.split(vector)
         eta = x.times(parts.slopes)
         for effects, (levels, values) in zip(parts.effects, x.block.groups, strict=False):
-            own = effects.take(levels, axis=0)
-            eta += (np.einsum("ij,ji->i", own, values) if len(values) else own[:, 0]) * (levels >= 0)
+            by_row = effects.take(levels, axis=0)
+            moves = np.einsum("ij,ji->i", by_row, values) if len(values) else by_row[:, 0]
+            eta += moves * (levels >= 0)  # a level that the model has not seen has no effect
         return eta
 
     def eta(self, x: Design, vector: Array) -> Array:
+        """Return the linear predictors, of shape (predictors, rows)."""
         eta = self.change(x, vector)
         if x.block.offset is not None:
             eta += x.block.offset
         return eta
 
     def derivatives(self, x: Design, vector: Array) -> RowDerivatives:
+        """Return each row's loss and derivatives at these parameters."""
         return x.derivatives(self.family, self.eta(x, vector), self.split(vector).ancillary)
 
     def pull_back(self, x: Design, by_channel: Sequence[Array], known: Mapping[int, Array]) -> Array:
-        """Weighted sums over rows, from channels to the fixed parameters: the chain rule."""
+        """Return the weighted sum of the rows' derivatives in the fixed parameters, by the chain rule.
 
-        def part(channel: int) -> Array:
-            weighed = x.block.weigh(by_channel[channel])
-            return (
-                weighed.sum(keepdims=True)
-                if channel < self.family.n_parameters
-                else x.transposed_times(weighed)
-            )
-
-        return np.concatenate([known[c] if c in known else part(c) for c in range(len(by_channel))])
+        `by_channel` has each row's derivative in each channel. `known` has any channels that are summed
+        already.
+        """
+        parts = []
+        for channel, derivatives in enumerate(by_channel):
+            if channel in known:
+                parts.append(known[channel])
+            elif channel < self.family.n_parameters:
+                parts.append(x.block.weigh(derivatives).sum(keepdims=True))
+            else:
+                parts.append(x.transposed_times(x.block.weigh(derivatives)))
+        return np.concatenate(parts)
 
     def by_row(self, x: Design, by_channel: Sequence[Array]) -> Array:
-        """As `pull_back`, but rows by fixed parameters and not summed. Only for small blocks."""
-        ancillary, columns = self.family.n_parameters, x.expanded()
-        parts = [*(v[None] for v in by_channel[:ancillary]), *(v * columns for v in by_channel[ancillary:])]
-        return np.asarray(x.block.weigh(np.vstack(parts)).T)
+        """Return what `pull_back` sums, of shape (rows, fixed parameters). It is for small blocks only."""
+        n_ancillary = self.family.n_parameters
+        columns = x.expanded()
+        of_ancillary = [derivatives[None] for derivatives in by_channel[:n_ancillary]]
+        of_slopes = [derivatives * columns for derivatives in by_channel[n_ancillary:]]
+        return np.asarray(x.block.weigh(np.vstack([*of_ancillary, *of_slopes])).T)

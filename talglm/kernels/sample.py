@@ -15,6 +15,8 @@ ENOUGH_CHUNKS = 16  # that many, evenly spaced, represent even sorted data
 
 @dataclass
 class Sample:
+    """The pilot sample's rows, with the centres and scales that were chosen from them."""
+
     blocks: list[Block]
     share: float  # of the rows used, about
     chunks: list[int]  # that it was drawn from
@@ -23,16 +25,19 @@ class Sample:
 
     @property
     def n_rows(self) -> int:
+        """How many rows it holds."""
         return sum(map(len, self.blocks))
 
     def column(self, name: str) -> Array:
+        """Return one of the blocks' vectors, such as "y" or "weights", for all the rows."""
         return np.concatenate([getattr(block, name) for block in self.blocks])
 
     def moments(self) -> Requests[tuple[Array, Array]]:
-        """The weighted means of x and of x x'."""
+        """Return the weighted means of x, of shape (columns,), and of x x'. They are summed only once."""
 
         def add(block: Block, sums: Sums) -> None:
-            x, side = self.scaling.design(block), self.scaling.width + 1
+            x = self.scaling.design(block)
+            side = self.scaling.width + 1
             half = sums.zeros("half", side, side)
             sums.add("first", x.add_gram(block.weights, half, block.weights, in_float32=self.share < 1))
 

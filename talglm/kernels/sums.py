@@ -13,30 +13,32 @@ from talglm.errors import TalglmError
 from talglm.kernels.block import Block
 
 Run = tuple[Array, Array]
+"""Distinct keys in order, and a row of sums for each."""
 _WORTH_COMPILING = 50_000  # keys
 
 
 class Sums(dict[Hashable, Any]):
-    """Numbers, arrays, lists, or the types below: anything with a `+`."""
+    """Values by name that merge by addition: numbers, arrays, lists, or anything else with a `+`."""
 
     def add(self, name: Hashable, value: Any) -> None:
+        """Add a value to the one of that name, or enter it if there is none."""
         self[name] = self[name] + value if name in self else value
 
     def __add__(self, other: "Sums") -> "Sums":
-        """So that one value can be the sums of a fit or a fold."""
+        """Add the values name by name, so that one value can itself be the sums of a fit or a fold."""
         total = Sums(self)
         for name, value in other.items():
             total.add(name, value)
         return total
 
     def zeros(self, name: Hashable, *shape: int) -> Array:
-        """The array of that name, to be added to in place."""
+        """Return the array of that name, which begins as zeros, to be added to in place."""
         if name not in self:
             self[name] = np.zeros(shape)
         return np.asarray(self[name])
 
     def settled(self) -> "Sums":
-        """Ready to leave its task."""
+        """Compact the values, so that they are ready to leave their task, and return the sums."""
         for value in self.values():
             if isinstance(value, Keyed):
                 value.compact()
@@ -45,18 +47,23 @@ class Sums(dict[Hashable, Any]):
         return self
 
     def flat(self) -> Iterator[tuple[Hashable, Any]]:
-        """The items, with those of inner sums under the name ("within", outer, inner)."""
+        """Yield the items, with those of inner sums under the name ("within", outer, inner)."""
         for name, value in self.items():
-            inner = value.flat() if isinstance(value, Sums) else None
-            yield from [(name, value)] if inner is None else ((("within", name, k), v) for k, v in inner)
+            if isinstance(value, Sums):
+                for inner_name, inner_value in value.flat():
+                    yield ("within", name, inner_name), inner_value
+            else:
+                yield name, value
 
     @classmethod
     def of_flat(cls, items: Iterable[tuple[Any, Any]]) -> "Sums":
+        """Return the sums whose `flat` items these are."""
         sums = cls()
         for name, value in items:
             inner = sums
             while isinstance(name, tuple) and name[0] == "within":
-                inner, name = inner.setdefault(name[1], cls()), name[2]
+                _, outer_name, name = name
+                inner = inner.setdefault(outer_name, cls())
             inner[name] = value
         return sums
 
@@ -71,6 +78,7 @@ class Fallible:
 
     @contextlib.contextmanager
     def guarded(self) -> Iterator[None]:
+        """Keep an error of the block as this model's own, unless no other model shares the read."""
         try:
             yield
         except TalglmError as error:
@@ -85,9 +93,11 @@ class Fallible:
         return total
 
     def settled(self) -> None:
+        """Compact the sums, so that they are ready to leave their task."""
         self.sums.settled()
 
     def result(self) -> Sums:
+        """Return the sums, or raise the error that spoilt them."""
         if self.error:
             raise self.error
         return self.sums
@@ -97,6 +107,7 @@ class Fallible:
 
 
 def merge(*parts: Sums) -> Sums:
+    """Return the total of several tasks' sums, added in their order."""
     with np.errstate(all="ignore"):  # a trial outside the domain gives sums that are not finite
         return sum(parts, Sums()).settled()
 
@@ -107,7 +118,7 @@ Reducer = Callable[[Block, Sums], None]
 
 @dataclass(frozen=True)
 class Held:
-    """A sum that is as long as the data, and stays with its task. The fit gets `Pieces` in its place."""
+    """A sum that is as long as the data, and so stays with its task. The fit gets `Pieces` in its place."""
 
     parts: tuple[Any, ...]
     join: Callable[[Sequence[Any]], Any]  # makes one piece of a task's parts
@@ -118,21 +129,29 @@ class Held:
 
 
 def any_holds(reducers: Iterable[object]) -> bool:
-    """A reducer that adds a `Held` says so beforehand."""
+    """Return whether any of the reducers adds a `Held`. One that does says so by its attribute `holds`."""
     return any(getattr(reducer, "holds", False) for reducer in reducers)
 
 
 @runtime_checkable
 class Pieces(Protocol):
+    """The parts of a `Held` sum, one for each task, where the tasks left them."""
+
     @property
-    def n_rows(self) -> int: ...
+    def n_rows(self) -> int:
+        """How many rows all the pieces hold."""
 
     def reduce(self, add: Callable[[Any, Sums], None], sums_bytes: int) -> Sums:
-        """A map-reduce over the pieces, wherever they are. It reads no data."""
+        """Return the sums that `add` makes of the pieces, wherever they are. This reads no data.
+
+        `sums_bytes` is about how large one task's sums are.
+        """
 
 
 @dataclass(frozen=True)
 class Largest:
+    """A value that merges by taking the maximum, entry by entry."""
+
     value: Any
 
     def __add__(self, other: "Largest") -> "Largest":
@@ -147,6 +166,7 @@ class Triangle:
 
     @classmethod
     def of(cls, rows: Array) -> "Triangle":
+        """Return the R of these rows."""
         return cls(np.asarray(np.linalg.qr(rows, mode="r")))
 
     def __add__(self, other: "Triangle") -> "Triangle":
@@ -161,6 +181,7 @@ class Keyed:
 
     @classmethod
     def of(cls, keys: Array, rows: Array) -> "Keyed":
+        """Return the sums of the rows, of shape (keys, values), that share a key."""
         return cls((sum_by_key(keys.astype(np.int64, copy=False), rows),))
 
     def __add__(self, other: "Keyed") -> "Keyed":
@@ -171,7 +192,7 @@ class Keyed:
         return Keyed(tuple(runs))
 
     def compact(self) -> Run:
-        """The distinct keys in order, and their rows."""
+        """Merge the runs, and return the distinct keys in order with their rows."""
         while len(self.runs) > 1:
             self.runs = (*self.runs[:-2], _merged(*self.runs[-2:]))
         return self.runs[0]
@@ -181,24 +202,22 @@ class Keyed:
 
 
 def sum_by_key(keys: Array, rows: Array) -> Run:
-    # Keys in a narrow range need no sorting.
-    if (
-        len(keys)
-        and rows.shape[1:] == (1,)
-        and keys.dtype.kind == "i"
-        and keys.min() >= 0
-        and keys.max() < len(keys)
-    ):
+    """Return the distinct keys in order, and the sum of each one's rows."""
+    are_countable = len(keys) and keys.dtype.kind == "i" and rows.shape[1:] == (1,)
+    if are_countable and keys.min() >= 0 and keys.max() < len(keys):  # so they need no sorting
         seen = np.flatnonzero(np.bincount(keys))
         return seen, np.bincount(keys, rows[:, 0])[seen, None]
     order = np.argsort(keys)
     ordered = keys[order]
-    bounds = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]])[: len(keys) + 1])
+    # Each key's rows lie between two bounds, and a sparse matrix of ones adds them up.
+    is_bound = np.concatenate([[True], ordered[1:] != ordered[:-1], [True]])
+    bounds = np.flatnonzero(is_bound[: len(keys) + 1])  # without keys there is only one
     adder = scipy.sparse.csr_array((np.ones(len(keys)), order, bounds), shape=(len(bounds) - 1, len(keys)))
     return ordered[bounds[:-1]], adder @ rows
 
 
 def _merged(left: Run, right: Run) -> Run:
+    """Return two sorted runs as one, with the rows of equal keys added."""
     if len(left[0]) + len(right[0]) < _WORTH_COMPILING:
         return sum_by_key(np.concatenate([left[0], right[0]]), np.concatenate([left[1], right[1]]))
     from talglm.kernels import loops

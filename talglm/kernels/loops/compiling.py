@@ -31,7 +31,8 @@ class _CheckedCode(CompileResultCacheImpl):  # type: ignore[misc]
 
 
 def _checksum(payload: Any) -> int:
-    return zlib.crc32(repr(payload[0]).encode())  # the first part is the library
+    """Return a checksum of the machine code, which is the first part of what numba stores."""
+    return zlib.crc32(repr(payload[0]).encode())
 
 
 class _Cache(FunctionCache):  # type: ignore[misc]
@@ -58,7 +59,10 @@ class _Cache(FunctionCache):  # type: ignore[misc]
 
 
 def _compiler(*liberties: str) -> Callable[[Loop], Loop]:
-    """Compile without the GIL, and cache on disk wherever there is a place to write."""
+    """Return a decorator that compiles without the GIL, and caches on disk wherever it can write.
+
+    `liberties` are the flags of LLVM's fast math that it may use.
+    """
     options = {"nogil": True, "fastmath": set(liberties), "error_model": "numpy"}
 
     def decorate(function: Loop) -> Loop:
@@ -77,6 +81,8 @@ compiled_in_order = _compiler("contract")
 
 @intrinsic  # type: ignore[untyped-decorator]
 def _pointer(typing: Any, address: Any) -> Any:
+    """Turn an address into a pointer to float64."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
 
@@ -85,12 +91,13 @@ def _pointer(typing: Any, address: Any) -> Any:
 
 @numba.njit  # type: ignore[untyped-decorator]
 def column(dense: Array, j: int, start: int, rows: int) -> Any:
+    """Return a view of some rows of dense column j, given the columns' addresses."""
     return numba.carray(_pointer(dense[j] + np.uintp(8 * start)), rows)
 
 
 @numba.njit  # type: ignore[untyped-decorator]
 def four_columns(dense: Array, j: int, start: int, rows: int) -> Any:
-    """Memory serves several streams at once nearly twice as fast as one."""
+    """Return views of four columns from j on. Memory serves several streams nearly twice as fast as one."""
     return (
         column(dense, j, start, rows),
         column(dense, j + 1, start, rows),
@@ -101,5 +108,8 @@ def four_columns(dense: Array, j: int, start: int, rows: int) -> Any:
 
 @numba.njit(fastmath=False)  # type: ignore[untyped-decorator]
 def centred(x: float, centre: float) -> float:
-    """Compiled without reassociation, which could multiply first and cancel afterwards."""
+    """Return x − centre.
+
+    It is compiled without reassociation, which could multiply first and cancel later.
+    """
     return x - centre

@@ -13,7 +13,10 @@ _LINE = 64  # bytes
 
 @compiled
 def times(dense: Array, centre: Array, slopes: Array, out: Array) -> None:
-    """For each row of the slopes, a row of `out`. Takes a multiple of four columns."""
+    """Add (X − centre) b to a row of `out`, for each row b of the slopes.
+
+    It takes a multiple of four columns.
+    """
     step = _STRIP if len(slopes) == 1 else _SHORT_STRIP
     for start in range(0, out.shape[1], step):
         for j in range(0, len(dense), 4):
@@ -29,7 +32,10 @@ def times(dense: Array, centre: Array, slopes: Array, out: Array) -> None:
 
 @compiled
 def add_sums(dense: Array, centre: Array, scale: Array, vector: Array, sums: Array) -> None:
-    """For each column, the sums of x * vector, of x ** 2 and of |x| ** 3."""
+    """Add the sums of z × vector, of z² and of |z|³, for each centred and scaled column z.
+
+    `sums` has the shape (3, columns).
+    """
     for j in range(len(dense)):
         x, middle, unit = column(dense, j, 0, len(vector)), centre[j], scale[j]
         product = squares = cubes = 0.0
@@ -50,9 +56,10 @@ def fill_tile(
     start: int,
     tile: Array,
 ) -> None:
-    """The rows from `start`, each times its root, and zeros if they run out.
+    """Fill the tile with the centred and scaled rows from `start` on, each times its root.
 
-    Also does `add_sums` for them.
+    The tile has the shape (columns, rows), and ends in zeros if the rows run out. The rows' part of
+    `add_sums` is added too, while they are at hand.
     """
     vector, roots = vector[start:], roots[start : start + tile.shape[1]]
     for j in range(len(dense)):
@@ -70,10 +77,15 @@ def fill_tile(
 def gram(
     dense: Array, centre: Array, scale: Array, vector: Array, sums: Array, roots: Array, tile: Array
 ) -> Array:
-    """The lower triangle, a tile at a time. The tile has zero columns to make a multiple of three."""
+    """Return the lower triangle of Z' diag(roots²) Z, summed a tile at a time.
+
+    The tile has columns of zeros to make a multiple of three. Above the diagonal the result is not to be
+    used.
+    """
     columns, rows = tile.shape
     lower = np.zeros((columns, columns))
-    squares, lines = (columns // 3) * (columns // 3 + 1) // 2, 8 * rows // _LINE
+    squares = (columns // 3) * (columns // 3 + 1) // 2
+    lines = 8 * rows // _LINE  # of the cache, in one column of a tile
     for start in range(0, len(roots), rows):
         fill_tile(dense, centre, scale, vector, sums, roots, start, tile)
         j = line = 0
@@ -89,7 +101,7 @@ def gram(
 
 @compiled
 def _add_square(tile: Array, a: int, b: int, lower: Array) -> None:
-    """Three columns by three, so that nine sums stay in registers."""
+    """Add the products of three columns from a on with three from b on. Nine sums fit in registers."""
     rows = tile.shape[1]
     s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = lanes.spread(tile.dtype.type(0))
     for i in range(0, rows, lanes.BYTES // tile.itemsize):

@@ -12,11 +12,13 @@ _STRIP = 512  # rows of four columns that stay in the first-level cache
 
 @numba.njit  # type: ignore[untyped-decorator]
 def _value(values: Array, term: int, row: int) -> float:
+    """Return what a row fills its column of the term with."""
     return float(values[term, row]) if len(values) else 1.0
 
 
 @compiled
 def times(codes: Array, values: Array, coefficients: Array, out: Array) -> None:
+    """Add the factors' part of X b to `out`. The coefficients end with a zero, for the base levels."""
     for term in range(len(codes)):
         for i in range(len(out)):
             out[i] += coefficients[codes[term, i]] * _value(values, term, i)
@@ -24,6 +26,7 @@ def times(codes: Array, values: Array, coefficients: Array, out: Array) -> None:
 
 @compiled
 def transposed_times(codes: Array, values: Array, vector: Array, out: Array) -> None:
+    """Add the factors' part of X' vector to `out`, whose last entry takes the base levels."""
     for i in range(len(vector)):
         for term in range(len(codes)):
             out[codes[term, i]] += vector[i] * _value(values, term, i)
@@ -31,7 +34,10 @@ def transposed_times(codes: Array, values: Array, vector: Array, out: Array) -> 
 
 @compiled
 def gram(codes: Array, values: Array, weights: Array, half: Array) -> None:
-    """One pair of terms at a time, so that its cells stay in the cache."""
+    """Add the weighted products among the dummies to the half of a Gram matrix.
+
+    It takes one pair of terms at a time, so that its cells stay in the cache.
+    """
     squares = np.zeros(len(half))
     for term in range(len(codes)):
         ours, filled = codes[term], weights * values[term] if len(values) else weights
@@ -50,9 +56,9 @@ def gram(codes: Array, values: Array, weights: Array, half: Array) -> None:
 def by_dense(
     dense: Array, centre: Array, scale: Array, codes: Array, values: Array, weights: Array, out: Array
 ) -> None:
-    """Add each row, weighted, to the sums of the columns that it fills.
+    """Add each row's dense columns, weighted, to the sums of the dummies that it fills.
 
-    Takes a multiple of four dense columns. `out` is those fours, by columns filled, by four.
+    It takes a multiple of four dense columns. `out` has the shape (fours, columns of the design + 1, 4).
     """
     rows = np.empty(4 * _STRIP)
     for j in range(0, len(dense), 4):
@@ -79,6 +85,10 @@ def by_dense(
 
 @compiled
 def quadratic(columns: Array, at: Array, codes: Array, values: Array, matrix: Array, out: Array) -> None:
+    """Add to `out` the terms of each row's x' A x that involve a dummy.
+
+    `columns` are the dense ones, and `at` their places in the matrix A.
+    """
     for i in range(len(out)):
         for term in range(len(codes)):
             column, value = codes[term, i], _value(values, term, i)

@@ -14,7 +14,7 @@ _AHEAD = 24  # rows
 
 @compiled
 def add_by_level(levels: Array, values: Array, partners: Array, table: Array) -> None:
-    """`table` is levels by effects by partners."""
+    """Add each row's values times its partners to the table, of shape (levels, effects, partners)."""
     first, size, last = table.ctypes.data, np.uintp(table.strides[0]), len(levels) - 1
     for i in range(len(levels)):
         ahead = first + size * np.uintp(levels[min(i + _AHEAD, last)])
@@ -31,7 +31,10 @@ def add_by_level(levels: Array, values: Array, partners: Array, table: Array) ->
 
 @compiled
 def add_across(sources: Array, targets: Array, weights: Array, vectors: Array, out: Array) -> None:
-    """The product of a sparse matrix, given entry by entry, with one column or with four."""
+    """Add a sparse matrix's product with one column, or with four, to `out`.
+
+    The matrix is given entry by entry: each has a column in `sources`, a row in `targets` and a weight.
+    """
     reading, writing, last = vectors.ctypes.data, out.ctypes.data, len(weights) - 1
     if vectors.shape[1] == 1:
         for i in range(np.uintp(len(weights))):
@@ -48,7 +51,7 @@ def add_across(sources: Array, targets: Array, weights: Array, vectors: Array, o
 
 @compiled
 def places_in_buckets(levels: Array, shift: int, starts: Array, places: Array) -> None:
-    """Where each row goes in a counting sort by the levels' high bits. `starts` begins as zeros."""
+    """Fill in where each row goes in a counting sort by its level's high bits. `starts` begins as zeros."""
     for level in levels:
         starts[np.uintp((level >> shift) + 1)] += 1
     for bucket in range(1, len(starts)):

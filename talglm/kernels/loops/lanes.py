@@ -1,6 +1,7 @@
 """Vectors of 32 bytes for the compiled loops, where the compiler would not find them by itself.
 
-LLVM maps them to whatever registers the processor has. No index is checked.
+LLVM maps them to whatever registers the processor has. No index is checked. Each function here is one of
+numba's intrinsics: it returns a signature, and a function that generates the code.
 """
 
 from typing import Any
@@ -15,6 +16,8 @@ _INT = ir.IntType(32)
 
 
 class Lanes(numba.types.Type):  # type: ignore[misc]
+    """numba's type for a vector of as many numbers as fill 32 bytes."""
+
     def __init__(self, dtype: Any) -> None:
         self.dtype, self.count = dtype, 8 * BYTES // dtype.bitwidth
         super().__init__(f"Lanes({dtype})")
@@ -22,6 +25,8 @@ class Lanes(numba.types.Type):  # type: ignore[misc]
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
+    """Tells numba that such a vector is one of LLVM's."""
+
     def __init__(self, manager: Any, kind: Lanes) -> None:
         super().__init__(
             manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.count)
@@ -29,7 +34,7 @@ class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """Of the lanes at an index into a contiguous array, which are the first two arguments."""
+    """Return a pointer to the lanes at an index of a contiguous array. Those are the first two arguments."""
     array, index = signature.args[:2]
     data = context.make_array(array)(context, builder, arguments[0]).data
     first = builder.gep(data, [context.cast(builder, arguments[1], index, numba.intp)])
@@ -38,6 +43,8 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def load(typing: Any, array: Any, index: Any) -> Any:
+    """Return the lanes that begin at a flat index of the array."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, signature, arguments)
         return builder.load(address, align=1)
@@ -47,6 +54,8 @@ def load(typing: Any, array: Any, index: Any) -> Any:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """Write the lanes to the array, from a flat index on."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=1)
 
@@ -55,7 +64,7 @@ def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def spread(typing: Any, value: Any) -> Any:
-    """The value in every lane."""
+    """Return the value in every lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         lanes = context.get_constant_null(signature.return_type)
@@ -68,7 +77,7 @@ def spread(typing: Any, value: Any) -> Any:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def fma(typing: Any, left: Any, right: Any, addend: Any) -> Any:
-    """left * right + addend."""
+    """Return left * right + addend, lane by lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         product = builder.fmul(*arguments[:2], flags=["contract"])
@@ -79,9 +88,12 @@ def fma(typing: Any, left: Any, right: Any, addend: Any) -> Any:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def total(typing: Any, lanes: Any) -> Any:
+    """Return the sum of the lanes, by adding the two halves until one number is left."""
+
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         (rest,) = arguments
-        while half := rest.type.count // 2:
+        while rest.type.count > 1:
+            half = rest.type.count // 2
             parts = (ir.VectorType(_INT, half)([*range(at, at + half)]) for at in (0, half))
             rest = builder.fadd(*(builder.shuffle_vector(rest, rest, part) for part in parts))
         return builder.extract_element(rest, _INT(0))
@@ -91,13 +103,13 @@ def total(typing: Any, lanes: Any) -> Any:
 
 @intrinsic  # type: ignore[untyped-decorator]
 def power_of_two(typing: Any, exponent: Any) -> Any:
-    """Of one integer within ±1022. Unlike `ldexp`, it lets the compiler vectorise the loop around it."""
+    """Return 2 ** exponent, for an integer within ±1022. Unlike `ldexp`, it lets a loop be vectorised."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         whole = arguments[0].type
-        return builder.bitcast(
-            builder.shl(builder.add(arguments[0], whole(1023)), whole(52)), ir.DoubleType()
-        )
+        # A float64 has its exponent, plus 1023, above the 52 bits of its fraction.
+        bits = builder.shl(builder.add(arguments[0], whole(1023)), whole(52))
+        return builder.bitcast(bits, ir.DoubleType())
 
     return numba.float64(numba.int64), generate
 

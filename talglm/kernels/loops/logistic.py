@@ -22,7 +22,10 @@ _LOG_2_HEAD, _LOG_2_TAIL = 0.6931471803691238, 1.9082149292705877e-10  # multipl
 
 @compiled_in_order
 def derivatives(y: Array, eta: Array, loss: Array, gradient: Array, weight: Array) -> bool:
-    """False, and of no use, unless every response is 0 or 1."""
+    """Fill in each row's loss, gradient and weight, and return whether every response was 0 or 1.
+
+    If one was not, the results are of no use.
+    """
     proportions = 0
     for i in range(len(y)):
         proportions += y[i] * (1 - y[i]) != 0
@@ -31,12 +34,14 @@ def derivatives(y: Array, eta: Array, loss: Array, gradient: Array, weight: Arra
         size = abs(wrong) if abs(wrong) < FAR else FAR
 
         halvings = np.int32(size / _LOG_2 + 0.5)
-        rest, odds = (halvings * _LOG_2_HEAD - size) + halvings * _LOG_2_TAIL, 0.0
+        rest = (halvings * _LOG_2_HEAD - size) + halvings * _LOG_2_TAIL
+        odds = 0.0
         for k in range(len(_EXP)):
             odds = odds * rest + _EXP[k]
         odds *= lanes.power_of_two(-halvings)  # exp(-size)
 
-        ratio, series = odds / (2 + odds), 0.0
+        ratio = odds / (2 + odds)  # log(1 + odds) = 2 artanh(ratio)
+        series = 0.0
         for k in range(len(_ARTANH)):
             series = series * (ratio * ratio) + _ARTANH[k]
         loss[i] = 0.5 * (wrong + abs(wrong)) + 2 * ratio * series  # the last is log(1 + odds)

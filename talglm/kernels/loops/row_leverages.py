@@ -20,10 +20,10 @@ def lengths(
     of_codes: Array,
     out: Array,
 ) -> None:
-    """Σₖ (x'pₖ)²; and Σⱼ (xⱼ dⱼ)², for dense columns and for factors. Takes a multiple of four columns.
+    """Fill `out` with each row's Σₖ (x'pₖ)², and its Σⱼ (xⱼ dⱼ)² over the dense columns and over the factors.
 
-    Each column has five numbers, its part of the four probes p and of d: in `of_dense` by column, and
-    in `of_codes` by term and code.
+    Each column has five numbers, its part of the four probes p and of d: in `of_dense` by column, and in
+    `of_codes` by term and code. It takes a multiple of four dense columns.
     """
     s0, s1, s2, s3 = np.empty(_STRIP), np.empty(_STRIP), np.empty(_STRIP), np.empty(_STRIP)
     by_row = np.empty(4 * _STRIP)
@@ -62,13 +62,16 @@ def lengths(
 
 @compiled
 def _five(numbers: Array) -> tuple[float, float, float, float, float]:
-    """As values, which the compiler knows that no store can change."""
+    """Return five numbers as values, which the compiler knows that no store can change."""
     return numbers[0], numbers[1], numbers[2], numbers[3], numbers[4]
 
 
 @compiled
 def _of_factors(codes: Array, values: Array, table: Array, start: int, probes: Array, squares: Array) -> None:
-    """A row's four probes are next to each other, so that one instruction adds a level's."""
+    """Fill in the factors' part of the probes and of the squares, for the rows from `start` on.
+
+    A row's four probes are next to each other, so that one instruction adds a level's.
+    """
     probes[:], squares[:] = 0.0, 0.0
     for term in range(len(codes)):
         filled, by_code = codes[term, start:], table[term]
@@ -81,7 +84,11 @@ def _of_factors(codes: Array, values: Array, table: Array, start: int, probes: A
 
 @compiled
 def leverages(lengths: Array, typical_probes: float, typical_dense: float, more: float) -> Array:
-    """Among ordinary rows the first two lengths differ mostly by their noise, so only an excess counts."""
+    """Return each row's estimated leverage, plus `more`, in place of its first length.
+
+    It is the larger of the estimates from the probes and from the diagonal. Among ordinary rows the first two
+    lengths differ mostly by their noise, so only an excess over the typical one counts.
+    """
     out: Array = lengths[0]
     of_dense, of_levels = lengths[1], lengths[2]
     for i in range(len(out)):
@@ -92,6 +99,7 @@ def leverages(lengths: Array, typical_probes: float, typical_dense: float, more:
 
 @compiled
 def scores(leverages: Array, weights: Array, floor: float, prior_weights: Array) -> Array:
+    """Return each row's likely remainder: its weight, which is at least the floor, times leverage ** 1.5."""
     out = np.empty(len(leverages))
     for i in range(len(out)):
         out[i] = prior_weights[i] * max(weights[i], floor) * leverages[i] * np.sqrt(leverages[i]) + TINY
@@ -100,7 +108,7 @@ def scores(leverages: Array, weights: Array, floor: float, prior_weights: Array)
 
 @compiled
 def below(scores: Array, threshold: float) -> tuple[int, float]:
-    """How many are, and their sum."""
+    """Return how many scores are below the threshold, and their sum."""
     count, total = 0, 0.0
     for i in range(len(scores)):
         is_below = scores[i] < threshold
@@ -110,9 +118,10 @@ def below(scores: Array, threshold: float) -> tuple[int, float]:
 
 @compiled
 def draw(scores: Array, threshold: float, key: np.uint64, leverages: Array) -> tuple[Array, float]:
-    """Whether each row is drawn, with the chance score / threshold; and the largest leverage below that.
+    """Return whether each row is drawn, with the chance score / threshold, and the largest leverage in doubt.
 
-    A row's random number is SplitMix64's at its position (Steele, Lea and Flood, 2014).
+    That is the largest among the rows whose chance is below 1. A row's random number is SplitMix64's at its
+    position (Steele, Lea and Flood, 2014).
     """
     is_drawn, largest = np.empty(len(scores), np.bool_), 0.0
     for i in range(len(scores)):

@@ -6,6 +6,7 @@ from talglm.kernels.loops.compiling import compiled
 
 @compiled
 def count_union(keys: Array, other_keys: Array) -> int:
+    """Return how many distinct keys two sorted runs have between them."""
     i = j = count = 0
     while i < len(keys) and j < len(other_keys):
         i, j, count = i + (keys[i] <= other_keys[j]), j + (keys[i] >= other_keys[j]), count + 1
@@ -16,7 +17,7 @@ def count_union(keys: Array, other_keys: Array) -> int:
 def merge(
     keys: Array, rows: Array, other_keys: Array, other_rows: Array, merged_keys: Array, merged_rows: Array
 ) -> None:
-    """Two sorted runs as one, with the rows of equal keys added. `merged_rows` starts as zeros."""
+    """Write two sorted runs as one, with the rows of equal keys added. `merged_rows` starts as zeros."""
     i = j = 0
     for at in range(len(merged_keys)):
         is_left = j == len(other_keys) or (i < len(keys) and keys[i] <= other_keys[j])

@@ -11,9 +11,9 @@ _STRIP = 512  # rows whose pieces, distances and four columns stay in the first-
 
 @compiled_in_order
 def evaluate(breaks: Array, coefficients: Array, x: Array, out: Array) -> None:
-    """`Spline.__call__` for cubics, four columns at a time.
+    """Fill `out` with a cubic spline's columns at x, as `Spline.__call__` gives them, four at a time.
 
-    `coefficients` is those fours by pieces by powers by four, and `out` has a multiple of four columns.
+    `coefficients` has the shape (fours, pieces, powers, 4), and `out` has a multiple of four columns.
     """
     places, distances, rows = np.empty(_STRIP, np.int64), np.empty(_STRIP), np.empty(4 * _STRIP)
     for start in range(0, len(x), _STRIP):
@@ -23,6 +23,7 @@ def evaluate(breaks: Array, coefficients: Array, x: Array, out: Array) -> None:
             table = coefficients[four]
             for i in range(len(strip)):
                 at, t = places[i], lanes.spread(distances[i])
+                # Horner's rule, with each power's four coefficients in one vector.
                 value = lanes.fma(lanes.load(table, at + 12), t, lanes.load(table, at + 8))
                 value = lanes.fma(lanes.fma(value, t, lanes.load(table, at + 4)), t, lanes.load(table, at))
                 lanes.store(rows, 4 * i, value)
@@ -34,7 +35,7 @@ def evaluate(breaks: Array, coefficients: Array, x: Array, out: Array) -> None:
 
 @compiled_in_order
 def _locate(breaks: Array, x: Array, places: Array, distances: Array) -> None:
-    """Where each row's sixteen coefficients start, and how far it is from their break."""
+    """Fill in where each row's sixteen coefficients start, and how far the row is from their break."""
     places[:] = 0
     for k in range(len(breaks)):
         edge = breaks[k]
@@ -46,5 +47,6 @@ def _locate(breaks: Array, x: Array, places: Array, distances: Array) -> None:
 
 @compiled_in_order
 def _deal(rows: Array, a: Array, b: Array, c: Array, d: Array) -> None:
+    """Copy rows of four adjacent numbers into four columns."""
     for i in range(len(a)):
         a[i], b[i], c[i], d[i] = rows[4 * i], rows[4 * i + 1], rows[4 * i + 2], rows[4 * i + 3]

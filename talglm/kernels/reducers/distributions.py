@@ -9,13 +9,14 @@ from talglm.kernels.sums import Run, sum_by_key
 
 _MOST_BINS = 1 << 16
 _MOST_DISTINCT = 20_000  # their quantiles are then within about 0.004 in probability of those of all
-_SURPLUS = 1.1
+_SURPLUS = 1.1  # times the hashes that are wanted, so that a first cut nearly always leaves enough
+_WORTH_CUTTING = 0.5  # the share of the hashes that it leaves
 _MAGNITUDE = np.int64(2**63 - 1)  # all of a float's bits but its sign
 _SCRAMBLE = 0x9E3779B97F4A7C15  # 2⁶⁴ over the golden ratio; odd, so that a product with it can be undone
 
 
 def tabled(keys: Array, weights: Array | None) -> Run:
-    """The distinct keys in order, and the weight of each."""
+    """Return the distinct keys in order, and the weight of each."""
     if weights is not None:
         return sum_by_key(keys, weights)
     distinct, counts = np.unique(keys, return_counts=True)
@@ -23,7 +24,7 @@ def tabled(keys: Array, weights: Array | None) -> Run:
 
 
 def ordered_bits(bits: Array) -> Array:
-    """From a float's bits to an integer that sorts as the floats do, and back again."""
+    """Return, for a float's bits, an integer that sorts as the floats do. The function is its own inverse."""
     return np.asarray(bits ^ ((bits >> 63) & _MAGNITUDE))
 
 
@@ -38,8 +39,9 @@ class Histogram:
 
     @classmethod
     def of(cls, bins: Array, weights: Array, shift: int = 0, most: int | None = None) -> "Histogram":
-        """From a table that may be too long."""
-        if len(bins) <= (most := most or _MOST_BINS):
+        """Return the histogram of a sorted table, with as many last bits left out as make it short enough."""
+        most = most or _MOST_BINS
+        if len(bins) <= most:
             return cls(bins, weights, shift, most)
         # Neighbours stay apart if they differ in a bit that is kept.
         differences = (bins[1:] ^ bins[:-1]).view(np.uint64)
@@ -50,12 +52,11 @@ class Histogram:
     def __add__(self, other: "Histogram") -> "Histogram":
         shift = max(self.shift, other.shift)
         bins = np.concatenate([each.bins >> (shift - each.shift) for each in (self, other)])
-        return Histogram.of(
-            *sum_by_key(bins, np.concatenate([self.weights, other.weights])), shift, self.most
-        )
+        bins, weights = sum_by_key(bins, np.concatenate([self.weights, other.weights]))
+        return Histogram.of(bins, weights, shift, self.most)
 
     def find(self, rank: float) -> tuple[int, int, float]:
-        """The least and greatest key of the bin that holds that rank, from zero; and the rank within it."""
+        """Return the least and greatest key of the bin that holds a rank, and the rank within that bin."""
         ends = np.cumsum(self.weights)
         at = min(int(np.searchsorted(ends, rank, "right")), len(ends) - 1)
         low = int(self.bins[at]) << self.shift
@@ -64,16 +65,16 @@ class Histogram:
 
 @dataclass(frozen=True)
 class Distinct:
-    """The distinct values; or if there are very many, those with the smallest hashes."""
+    """The distinct values of a column; or if there are very many, those with the smallest hashes."""
 
     hashes: Array  # sorted
 
     @classmethod
     def of(cls, values: Array) -> "Distinct":
+        """Return the distinct ones among these float64 values."""
         hashes = values.view(np.uint64) * np.uint64(_SCRAMBLE)
-        if (
-            share := _SURPLUS * _MOST_DISTINCT / len(hashes)
-        ) < 0.5:  # sorting them all would be most of the work
+        share = _SURPLUS * _MOST_DISTINCT / len(hashes)
+        if share < _WORTH_CUTTING:  # sorting them all would be most of the work
             few = cls._smallest(np.sort(hashes[hashes <= np.uint64(share * 2**64)]))
             if len(few.hashes) == _MOST_DISTINCT:
                 return few
@@ -81,13 +82,16 @@ class Distinct:
 
     @classmethod
     def _smallest(cls, hashes: Array) -> "Distinct":
-        return cls(hashes[np.append(True, hashes[1:] != hashes[:-1])[: len(hashes)]][:_MOST_DISTINCT].copy())
+        """Return the smallest distinct ones among these sorted hashes."""
+        is_new = np.append(True, hashes[1:] != hashes[:-1])[: len(hashes)]
+        return cls(hashes[is_new][:_MOST_DISTINCT].copy())
 
     def __add__(self, other: "Distinct") -> "Distinct":
         return self._smallest(np.sort(np.append(self.hashes, other.hashes), kind="stable"))  # merges two runs
 
     @property
     def values(self) -> Array:
+        """The values themselves, which come back by undoing the hash."""
         return np.asarray((self.hashes * np.uint64(pow(_SCRAMBLE, -1, 2**64))).view(np.float64))
 
 
@@ -104,7 +108,10 @@ class Quadrature:
 
     @classmethod
     def of(cls, nodes: Array, weights: Array, size: int) -> "Quadrature":
-        """From values that are distinct, unless more than `size` are (Golub and Welsch, 1969)."""
+        """Return the rule for these weighted values (Golub and Welsch, 1969).
+
+        If there are at most `size` of them they must be distinct, and are the rule themselves.
+        """
         if len(nodes) <= size:
             return cls(nodes, weights, size)
         alpha, beta = cls(nodes, weights, size).recurrence()
@@ -116,12 +123,15 @@ class Quadrature:
         return Quadrature.of(*table, self.size)
 
     def recurrence(self) -> tuple[Array, Array]:
-        """The α and β of `Polynomials`, by Lanczos's method."""
-        size, origin = min(self.size, len(self.nodes)), np.average(self.nodes, weights=self.weights)
-        alpha, beta, vectors = np.zeros(size), np.zeros(size), np.zeros((size, len(self.nodes)))
-        x, vector = self.nodes - origin, np.sqrt(self.weights)
+        """Return the α and β of the orthogonal polynomials' recurrence, by Lanczos's method."""
+        size = min(self.size, len(self.nodes))
+        origin = np.average(self.nodes, weights=self.weights)
+        x = self.nodes - origin
+        alpha, beta = np.zeros(size), np.zeros(size)
+        vectors = np.zeros((size, len(self.nodes)))  # each polynomial at the nodes, times √weights
+        vector = np.sqrt(self.weights)
         for j in range(size):
-            for _ in range(2):  # twice is enough
+            for _ in range(2):  # orthogonalising twice is enough to undo rounding
                 vector -= (vectors[:j] @ vector) @ vectors[:j]
             beta[j] = np.linalg.norm(vector)
             vectors[j] = vector / (beta[j] or 1.0)

@@ -20,13 +20,17 @@ from talglm.kernels.layout import ParameterLayout
 from talglm.kernels.sums import Held, Keyed, Pieces, Sums
 
 _LANES = 4  # columns that cost hardly more than one
-_BUCKET_BITS, _WORTH_BUCKETS = 8, 1 << 17  # with fewer levels, their vectors stay in the cache anyway
+_BUCKET_BITS = 8
+_WORTH_BUCKETS = 1 << 17  # with fewer levels, their vectors stay in the cache anyway
 _SAMPLED_PAIRS = 100_000  # rows from which distinct pairs are counted, to within a few percent
 _MIXERS = np.uint32(0x9E3779B1), np.uint32(0x85EBCA6B)  # odd, and with no simple ratio
 
 
 def add_by_level(table: Array, group: GroupRows, partners: Array, compiled: bool) -> None:
-    """Adds each row's values times its partners to the table, which is levels by effects by partners."""
+    """Add each row's values times its partners to its level's part of the table.
+
+    `partners` has the shape (partners, rows), and the table the shape (levels, effects, partners).
+    """
     if compiled:
         from talglm.kernels import loops
 
@@ -39,18 +43,26 @@ def add_by_level(table: Array, group: GroupRows, partners: Array, compiled: bool
 def add_group_information(
     layout: ParameterLayout, x: Design, weights: RowHessian, sums: Sums, name: str
 ) -> None:
-    """The groupings' part of the curvature."""
+    """Add the groupings' part of the curvature: Z'WZ and Z'WX.
+
+    A level's products with its own effects, the family's parameters and the dense columns go to one table.
+    Those with dummies are keyed, since a level meets few of them, and those between groupings are held as
+    links.
+    """
     block, ancillary = x.block, layout.family.n_parameters
     weight = weights[ancillary, ancillary]
     weight = block.weigh(weight if layout.is_absorbed else np.maximum(weight, 0.0))
-    to_own = [block.weigh(weights.get((a, ancillary), np.zeros(len(block)))) for a in range(ancillary)]
-    most = max(each for _, each in layout.groups)
+    to_ancillary = [block.weigh(weights.get((a, ancillary), np.zeros(len(block)))) for a in range(ancillary)]
+    most = max(n_effects for _, n_effects in layout.groups)
     partners = np.empty((most + ancillary + len(block.dense), len(block)))
-    partners[most : most + ancillary] = np.reshape(to_own, (ancillary, len(block)))
+    partners[most : most + ancillary] = np.reshape(to_ancillary, (ancillary, len(block)))
     np.multiply(x.dense(), weight, out=partners[most + ancillary :])
-    for g, (group, (levels, each)) in enumerate(zip(block.groups, layout.groups, strict=True)):
-        np.multiply(group.filled, weight, out=(own := partners[most - each :])[:each])
-        add_by_level(sums.zeros((name, "level", g), levels, each, len(own)), group, own, x.scaling.compiled)
+    for g, (group, (n_levels, n_effects)) in enumerate(zip(block.groups, layout.groups, strict=True)):
+        # The first rows of the partners are room for any one grouping's effects, so nothing is copied.
+        with_effects = partners[most - n_effects :]
+        np.multiply(group.filled, weight, out=with_effects[:n_effects])
+        table = sums.zeros((name, "level", g), n_levels, n_effects, len(with_effects))
+        add_by_level(table, group, with_effects, x.scaling.compiled)
         for term, codes in enumerate(block.codes):
             filled = weight * block.values[term] if len(block.values) else weight
             keys = group.levels * np.int64(layout.scaling.width + 1) + codes
@@ -60,48 +72,58 @@ def add_group_information(
 
 
 def _products(left: Array, right: Array) -> Array:
-    """For each row, the outer product, flattened."""
+    """Return each row's outer product of left and right, flattened: of shape (rows, left × right)."""
     return np.asarray(np.einsum("ai,bi->iab", left, right, order="C")).reshape(left.shape[1], -1)
 
 
 @dataclass(frozen=True)
 class Links:
-    """Rows, each of which links one level of every grouping."""
+    """Rows, each of which links one level of every grouping, with their weights."""
 
     groups: tuple[GroupRows, ...]
     weight: Array
 
     def held(self) -> Held:
+        """Return the links as a sum that stays with its task."""
         return Held((self,), Links.joined, self.weight.shape[-1])
 
     @staticmethod
     def joined(parts: Sequence["Links"]) -> "Links":
-        """Roughly in the order of the largest grouping's levels, so that products find those in the cache."""
-        by_grouping = [
-            [*zip(*rows, strict=True)] for rows in zip(*(part.groups for part in parts), strict=True)
-        ]
-        largest, lead = max((max(map(np.max, levels)), g) for g, (levels, _) in enumerate(by_grouping))
+        """Return all the parts' rows as one piece.
+
+        They are roughly in the order of the largest grouping's levels, so that products find those in the
+        cache.
+        """
+        groupings = range(len(parts[0].groups))
+        levels = [[part.groups[g].levels for part in parts] for g in groupings]
+        values = [[part.groups[g].values for part in parts] for g in groupings]
+        largest, lead = max((max(map(np.max, levels[g])), g) for g in groupings)
         join: Callable[[Sequence[Array]], Array] = np.hstack
         if largest >= _WORTH_BUCKETS:
-            join = partial(_placed, _places(np.hstack(by_grouping[lead][0]), int(largest)))
-        groups = tuple(GroupRows(join(levels), join(values)) for levels, values in by_grouping)
+            join = partial(_placed, _places(np.hstack(levels[lead]), int(largest)))
+        groups = tuple(GroupRows(join(levels[g]), join(values[g])) for g in groupings)
         return Links(groups, join([part.weight for part in parts]))
 
 
 def _places(levels: Array, largest: int) -> Array:
+    """Return where each row goes if the rows are sorted by the leading bits of their levels."""
     from talglm.kernels import loops
 
-    places, starts = np.empty(len(levels), np.intp), np.zeros(2**_BUCKET_BITS + 1, np.intp)
+    places = np.empty(len(levels), np.intp)
+    starts = np.zeros(2**_BUCKET_BITS + 1, np.intp)
     loops.group_products.places_in_buckets(levels, largest.bit_length() - _BUCKET_BITS, starts, places)
     return places
 
 
 def _placed(places: Array, parts: Sequence[Array]) -> Array:
-    joined, start = np.empty((*parts[0].shape[:-1], len(places)), parts[0].dtype), 0
+    """Return the parts joined along their last axis, with each row moved to its place."""
+    joined = np.empty((*parts[0].shape[:-1], len(places)), parts[0].dtype)
+    start = 0
     for part in parts:
-        own = places[start : (start := start + part.shape[-1])]
+        end = start + part.shape[-1]
         for row, values in zip(np.atleast_2d(joined), np.atleast_2d(part), strict=True):
-            row[own] = values
+            row[places[start:end]] = values
+        start = end
     return joined
 
 
@@ -113,37 +135,46 @@ class Pairs:
     shapes: tuple[tuple[int, int], ...]  # levels, and effects for each
 
     def times(self, vectors: Mapping[int, Array], wanted: Sequence[int]) -> list[Array]:
-        """The wanted groupings' parts of the product. Vectors are columns, and zero where not given."""
-        width, images = next(iter(vectors.values())).shape[1], []
-        given = {g: each for g, each in vectors.items() if each.any()}
+        """Return the wanted groupings' parts of the curvature's product with some vectors.
+
+        `vectors` has an array of shape (levels × effects, columns) for each grouping that is not all zeros.
+        """
+        width = next(iter(vectors.values())).shape[1]
+        given = {g: columns for g, columns in vectors.items() if columns.any()}
+        images = []
         for start in range(0, width, _LANES):
-            lanes = 1 if (count := min(width - start, _LANES)) == 1 else _LANES
+            count = min(width - start, _LANES)
+            lanes = 1 if count == 1 else _LANES  # the loop takes one column or four
             sizes = {h: (self.shapes[h][0] * self.shapes[h][1], lanes) for h in wanted}
-            some = {g: _padded(each[:, start : start + count], lanes) for g, each in given.items()}
-            sums = self.pieces.reduce(
-                partial(_add_products, some, sizes), 8 * sum(map(np.prod, sizes.values()))
-            )
+            some = {g: _padded(columns[:, start : start + count], lanes) for g, columns in given.items()}
+            sums_bytes = 8 * sum(map(np.prod, sizes.values()))
+            sums = self.pieces.reduce(partial(_add_products, some, sizes), sums_bytes)
             images.append([sums[h][:, :count] for h in wanted])
         return images[0] if len(images) == 1 else [np.hstack(parts) for parts in zip(*images, strict=True)]
 
     def are_within(self, cells: int) -> bool:
-        """Whether they would take about so few cells, if equal pairs were added up."""
-        sizes = {
-            (g, h): self.shapes[g][1] * self.shapes[h][1] for g, h in combinations(range(len(self.shapes)), 2)
-        }
+        """Return whether the pairs would take at most about this many cells, if equal ones were added up."""
         rows = self.pieces.n_rows
-        if sum(n * min(rows, self.shapes[g][0] * self.shapes[h][0]) for (g, h), n in sizes.items()) <= cells:
+        sizes, most_cells = {}, 0
+        for (g, (levels_g, effects_g)), (h, (levels_h, effects_h)) in combinations(enumerate(self.shapes), 2):
+            sizes[g, h] = effects_g * effects_h
+            most_cells += sizes[g, h] * min(rows, levels_g * levels_h)
+        if most_cells <= cells:
             return True
         share = min(_SAMPLED_PAIRS / rows, 1.0)
         sums = self.pieces.reduce(partial(_add_sampled, share), 0)
         return bool(sum(n * len(sums[pair].compact()[0]) for pair, n in sizes.items()) <= share * cells)
 
     def gathered(self) -> Sums:
-        """By pair of groupings (g, h), keyed by g's level times the levels of h, plus h's level."""
+        """Return the curvature on the driver, with an entry for each pair of groupings (g, h).
+
+        Each is keyed by g's level times the count of h's levels, plus h's level.
+        """
         return self.pieces.reduce(partial(_add_keyed, self.shapes), 0)
 
 
 def _padded(columns: Array, width: int) -> Array:
+    """Return the columns as one contiguous array, with columns of zeros up to this width."""
     if columns.shape[1] == width:
         return np.ascontiguousarray(columns)
     padded = allocate((len(columns), width))
@@ -155,28 +186,35 @@ def _padded(columns: Array, width: int) -> Array:
 def _add_products(
     vectors: Mapping[int, Array], sizes: Mapping[int, tuple[int, int]], links: Links, sums: Sums
 ) -> None:
+    """Add one piece's part of the product with the vectors, for each grouping that has a size."""
     from talglm.kernels import loops
 
-    def entries(group: GroupRows) -> list[tuple[Array, Array | None]]:
-        """For each effect, the rows' places in the grouping's vector, and their values."""
-        each = len(group.values)
-        return [(group.levels * each + a, v) for a, v in enumerate(group.values)] or [(group.levels, None)]
-
     for h, size in sizes.items():
-        if (out := sums.get(h)) is None:
-            sums[h] = out = allocate(size)
-            out[:] = 0.0
+        if h not in sums:
+            sums[h] = allocate(size)
+            sums[h][:] = 0.0
         for g in sorted(vectors.keys() - {h}):
-            for (sources, left), (targets, right) in product(
-                *map(entries, (links.groups[n] for n in (g, h)))
-            ):
+            pairs_of_effects = product(_entries(links.groups[g]), _entries(links.groups[h]))
+            for (sources, left), (targets, right) in pairs_of_effects:
                 weights = links.weight if left is None else links.weight * left
                 weights = weights if right is None else weights * right
-                loops.group_products.add_across(*map(read_only, (sources, targets, weights, vectors[g])), out)
+                arrays = map(read_only, (sources, targets, weights, vectors[g]))
+                loops.group_products.add_across(*arrays, sums[h])
+
+
+def _entries(group: GroupRows) -> list[tuple[Array, Array | None]]:
+    """Return, for each effect, the rows' places in the grouping's vector, and their values or None for 1."""
+    n_effects = len(group.values)
+    if not n_effects:
+        return [(group.levels, None)]
+    return [(group.levels * n_effects + effect, values) for effect, values in enumerate(group.values)]
 
 
 def _add_sampled(share: float, links: Links, sums: Sums) -> None:
-    """A hash decides, so that a pair is sampled in all its rows or in none."""
+    """Count a share of the distinct pairs.
+
+    A hash decides, so a pair is sampled in all its rows or in none.
+    """
     for (g, left), (h, right) in combinations(enumerate(links.groups), 2):
         hashes = left.levels.view(np.uint32) * _MIXERS[0] + right.levels.view(np.uint32) * _MIXERS[1]
         rows = np.flatnonzero(hashes <= np.uint32(share * (2**32 - 1)))
@@ -185,6 +223,7 @@ def _add_sampled(share: float, links: Links, sums: Sums) -> None:
 
 
 def _add_keyed(shapes: tuple[tuple[int, int], ...], links: Links, sums: Sums) -> None:
+    """Add one piece's w z_g z_h' by pair of levels."""
     for (g, left), (h, right) in combinations(enumerate(links.groups), 2):
         keys = left.levels * np.int64(shapes[h][0]) + right.levels
         sums.add((g, h), Keyed.of(keys, _products(left.filled, right.filled * links.weight)))

@@ -44,18 +44,26 @@ class Leverages:
     of_ancillary: float  # what the family's own parameters add for every row
 
     def __call__(self, x: Design) -> Array:
-        each = [x.lengths(*parts, self.base_sizes) for parts in zip(self.probes, self.sizes, strict=True)]
-        lengths = sum(each[1:], each[0])
-        return np.asarray(_loops().leverages(lengths, *map(_median, lengths[:2]), self.of_ancillary))
+        """Return each row's estimated leverage, summed over its linear predictors."""
+        by_predictor = [
+            x.lengths(probes, sizes, self.base_sizes)
+            for probes, sizes in zip(self.probes, self.sizes, strict=True)
+        ]
+        lengths = sum(by_predictor[1:], by_predictor[0])
+        by_probes, by_dense, _ = lengths
+        leverages = _loops().leverages(lengths, _median(by_probes), _median(by_dense), self.of_ancillary)
+        return np.asarray(leverages)
 
 
 def _loops() -> Any:
-    from talglm.kernels import loops  # which takes half a second, and small fits draw nothing
+    """Return the compiled loops. They are imported only now, since small fits draw nothing."""
+    from talglm.kernels import loops
 
     return loops.row_leverages
 
 
 def _median(values: Array) -> float:
+    """Return about the median, from a few evenly spaced values."""
     return float(np.median(values[:: len(values) // _GLANCE + 1]))
 
 
@@ -70,11 +78,12 @@ class Kept:
     leverage: float  # the largest of any other row
 
     def __add__(self, other: "Kept") -> "Kept":
-        """Small blocks are joined, so that memory follows the rows that are kept and not those read."""
+        """Return both parts' rows, with small blocks joined so that memory follows the kept rows."""
         blocks = (*self.blocks, *other.blocks)
         small = [block for block in blocks if len(block) < _BLOCK_ROWS]
         if len(small) > _MOST_SMALL or sum(map(len, small)) > 2 * _BLOCK_ROWS:
-            blocks = (*(block for block in blocks if len(block) >= _BLOCK_ROWS), *repack(small, _BLOCK_ROWS))
+            large = [block for block in blocks if len(block) >= _BLOCK_ROWS]
+            blocks = (*large, *repack(small, _BLOCK_ROWS))
         bounds = np.maximum((self.threshold, self.leverage), (other.threshold, other.leverage))
         return Kept(blocks, self.parameters, *bounds)
 
@@ -93,7 +102,9 @@ class ImportanceDraw:
     seed: tuple[int, int]
 
     def add(self, asked: Derivatives, x: Design, eta: Array, derivatives: RowDerivatives, sums: Sums) -> None:
-        block, leverages = x.block, self.leverages(x)
+        """Add the rows that are kept of this block to the sums of its stage."""
+        block = x.block
+        leverages = self.leverages(x)
         weights = row_sizes(derivatives.expected)
         if derivatives.observed is not derivatives.expected:
             weights = np.maximum(weights, row_sizes(derivatives.observed))
@@ -108,13 +119,14 @@ class ImportanceDraw:
         rows = np.flatnonzero(is_drawn)
         kept = replace(block, frequency=None, clusters=None).take(rows)
         kept = kept.reweighted(np.maximum(threshold / scores[rows], 1.0))
-        sums.add(("kept", self.stage), Kept((kept,) * bool(len(kept)), asked.parameters, threshold, largest))
+        blocks = (kept,) if len(kept) else ()
+        sums.add(("kept", self.stage), Kept(blocks, asked.parameters, threshold, largest))
         if asked.layout.family.estimates_theta:
             _add_counts(block, sums)
 
 
 def _add_counts(block: Block, sums: Sums) -> None:
-    """The weight of each count. The deviances need no more than that to follow a move of theta."""
+    """Add the weight of each count. The deviances need no more than that to follow a move of theta."""
     counts, places = small_counts(block.y) or np.unique(block.y, return_inverse=True)
     is_tabled = (counts == np.floor(counts)) & (counts < _MOST_TABLED)
     sums.add("counts", Keyed.of(counts[is_tabled], np.bincount(places, block.weights)[is_tabled, None]))
@@ -122,12 +134,13 @@ def _add_counts(block: Block, sums: Sums) -> None:
 
 
 def row_sizes(hessian: RowHessian) -> Array:
+    """Return the size of each row's curvature: the sum of the magnitudes on its diagonal."""
     diagonal = [np.abs(values) for (a, b), values in hessian.items() if a == b]
     return np.asarray(sum(diagonal[1:], diagonal[0]))
 
 
 def _threshold(scores: Array, size: float) -> float:
-    """The t for which the chances min(score / t, 1) add up to the size, or to a little less."""
+    """Return the t for which the chances min(score / t, 1) add up to the size, or to a little less."""
     if size >= len(scores):
         return 0.0
     threshold = scores.sum() / size

@@ -1,6 +1,7 @@
 """Second derivatives by row, summed into curvature: in a task, and then assembled on the driver."""
 
 from collections.abc import Iterator, Sequence
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -11,8 +12,10 @@ from talglm.kernels.design import Design, gram_of
 from talglm.kernels.layout import ParameterLayout
 from talglm.kernels.sums import Sums, Triangle
 
-_EXPANDED_CELLS = 1 << 21
-_MANY_CLASSES, _FEW_DUMMIES = 8, 40  # a sweep for each pair of classes then costs more than writing rows out
+_EXPANDED_CELLS = 1 << 21  # 16 MiB of rows that are written out
+# With more classes and no more dummies than these, a sweep for each pair costs more than writing rows out.
+_MANY_CLASSES = 8
+_FEW_DUMMIES = 40
 
 
 def add_information(
@@ -25,11 +28,15 @@ def add_information(
     in_float32: bool = False,
     gradient: Sequence[Array] = (),
 ) -> dict[int, Array]:
-    """The fixed parameters' part.
+    """Add the block's curvature in the fixed parameters, from each row's second derivatives by channel.
 
-    Returns the `gradient` pulled back, for the channels that it came across.
+    The part for channels a and b is summed under (name, a, b): a number between two of the family's own
+    parameters, X'w between one of those and a predictor, and X'WX between two predictors. Returns the
+    `gradient` pulled back for each predictor, which comes nearly free with its X'WX.
     """
-    ancillary, side, pulled = layout.family.n_parameters, layout.scaling.width + 1, {}
+    ancillary = layout.family.n_parameters
+    side = layout.scaling.width + 1
+    pulled = {}
     has_few_dummies = layout.scaling.width <= len(x.block.dense) + _FEW_DUMMIES
     if isinstance(weights, OuterHessian) and len(weights.u) > _MANY_CLASSES and has_few_dummies:
         _add_between(x, weights, sums, name)
@@ -49,7 +56,7 @@ def add_information(
 
 
 def _add_between(x: Design, weights: OuterHessian, sums: Sums, name: str) -> None:
-    """The blocks between classes, all from one product. Those on the diagonal would lose digits that way."""
+    """Add the blocks between classes, all from one product. Those on the diagonal would lose digits so."""
     size = len(weights.u) * x.scaling.width
     for rows in slices(len(x.block), size):
         block = x.block.take(rows)
@@ -59,26 +66,32 @@ def _add_between(x: Design, weights: OuterHessian, sums: Sums, name: str) -> Non
 
 
 def take_information(layout: ParameterLayout, sums: Sums, name: str) -> Array:
-    """The fixed parameters' matrix. Its parts leave the sums, so that it is not held twice."""
-    matrix, ancillary = np.zeros((layout.n_fixed, layout.n_fixed)), layout.family.n_parameters
-    if (between := sums.pop((name, "between"), None)) is not None:  # its diagonal blocks are overwritten
+    """Return the curvature as one matrix, of shape (fixed, fixed), from what `add_information` has summed.
+
+    Its parts leave the sums, so that it is not held twice.
+    """
+    matrix = np.zeros((layout.n_fixed, layout.n_fixed))
+    ancillary = layout.family.n_parameters
+    between = sums.pop((name, "between"), None)
+    if between is not None:  # its diagonal blocks are overwritten below
         np.add(between, between.T, out=matrix)
         matrix /= -2
-    for b in range(ancillary + layout.family.n_predictors):
-        for a in range(b + 1):
-            if (part := sums.pop((name, a, b), None)) is not None:
-                rows, columns = layout.span(a), layout.span(b)
-                if a >= ancillary:
-                    gram_of(part, out=matrix[rows, columns])
-                else:
-                    matrix[rows, columns] = part
-                if a != b:
-                    matrix[columns, rows] = matrix[rows, columns].T
+    for a, b in combinations_with_replacement(range(ancillary + layout.family.n_predictors), 2):
+        part = sums.pop((name, a, b), None)
+        if part is None:
+            continue
+        rows, columns = layout.span(a), layout.span(b)
+        if a >= ancillary:
+            gram_of(part, out=matrix[rows, columns])
+        else:
+            matrix[rows, columns] = part
+        if a != b:
+            matrix[columns, rows] = matrix[rows, columns].T
     return matrix
 
 
 def add_triangle(layout: ParameterLayout, block: Block, weight: Array, sums: Sums, name: str) -> None:
-    """The R of sqrt(W) X: its condition number is the square root of the Gram matrix's."""
+    """Add the R of √W X, whose condition number is the square root of the Gram matrix's."""
     roots = np.sqrt(block.weigh(weight))
     for rows in slices(len(block), layout.scaling.width):
         columns = layout.scaling.design(block.take(rows)).expanded()
@@ -86,6 +99,6 @@ def add_triangle(layout: ParameterLayout, block: Block, weight: Array, sums: Sum
 
 
 def slices(rows: int, width: int) -> Iterator[slice]:
-    """Runs of rows short enough to be written out with all their dummies."""
+    """Return runs of rows that are short enough to be written out with all their dummies."""
     step = max(_EXPANDED_CELLS // max(width, 1), 2 * width)
     return (slice(start, start + step) for start in range(0, rows, step))

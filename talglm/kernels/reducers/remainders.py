@@ -23,13 +23,15 @@ _NUDGE = 1e-3  # of the weight, for its slope by a difference
 
 @dataclass(frozen=True)
 class Remainders(Derivatives):
-    """The sums of `Derivatives`, for the kept rows' remainders."""
+    """Sums what `Derivatives` does, but of the kept rows' remainders in place of their losses."""
 
     read_at: Mapping[tuple[int, int], Array] = field(default_factory=dict)  # by the block's identity
 
     def rows(self, x: Design, eta: Array, ancillary: Array) -> tuple[RowDerivatives, Array | None]:
+        """Return each row's l − q with its derivatives, and the change of its squared Pearson residual."""
         before = self.read_at[x.block.identity]
-        eta_before, ancillary_before = self.layout.eta(x, before), self.layout.split(before).ancillary
+        eta_before = self.layout.eta(x, before)
+        ancillary_before = self.layout.split(before).ancillary
         now, pearson = super().rows(x, eta, ancillary)
         then, pearson_then = super().rows(x, eta_before, ancillary_before)
         model = _expanded(then, [*(ancillary - ancillary_before), *(eta - eta_before)], self.layout.family)
@@ -43,31 +45,39 @@ class Remainders(Derivatives):
 
 
 def _expanded(rows: RowDerivatives, moves: list[Array], family: Family) -> RowDerivatives:
-    """Each row's q, once its channels have made those moves: `Evaluation.expanded`, row by row."""
+    """Return each row's q and its derivatives, once its channels have made these moves.
+
+    It is `Evaluation.expanded`, row by row. An estimated theta is expanded in 1 / theta, and not in its log.
+    """
     expected, observed = dict(rows.expected), dict(rows.observed)
     if family.estimates_theta:
+        # In the variable s = 1 − theta_before / theta, the slope is the same and the curvature gains it.
         shrink = np.exp(-moves[0])
-        moves[0], observed[0, 0] = 1 - shrink, observed[0, 0] + rows.gradient[0]
+        moves[0] = 1 - shrink
+        observed[0, 0] = observed[0, 0] + rows.gradient[0]
     slopes = list(rows.gradient)
     for (a, b), values in observed.items():
         for one, other in {(a, b), (b, a)}:
             slopes[one] = slopes[one] + values * moves[other]
-    loss = (
-        rows.loss + sum(move * (a + b) for move, a, b in zip(moves, rows.gradient, slopes, strict=True)) / 2
-    )
-    if family.estimates_theta:
-        slopes[0], expected[0, 0] = shrink * slopes[0], shrink**2 * expected[0, 0]
-        observed[0, 0], observed[0, 1] = shrink**2 * observed[0, 0] - slopes[0], shrink * observed[0, 1]
+    # A quadratic changes by the move times the mean of its slopes at both ends.
+    by_channel = zip(moves, rows.gradient, slopes, strict=True)
+    loss = rows.loss + sum(move * (before + after) for move, before, after in by_channel) / 2
+    if family.estimates_theta:  # back to log(theta), by the chain rule
+        slopes[0] = shrink * slopes[0]
+        expected[0, 0] = shrink**2 * expected[0, 0]
+        observed[0, 0] = shrink**2 * observed[0, 0] - slopes[0]
+        observed[0, 1] = shrink * observed[0, 1]
     return RowDerivatives(loss, slopes, expected, observed)
 
 
 @dataclass(frozen=True)
 class KeptInformation:
-    """What the kept rows themselves gave to the quadratic model's expected information."""
+    """Sums what the kept rows themselves gave to the quadratic model's expected information."""
 
     remainders: Remainders
 
     def __call__(self, x: Design, sums: Sums) -> None:
+        """Add the kept rows' information where they were read, each counted once."""
         layout, block = self.remainders.layout, x.block
         then = layout.derivatives(x, self.remainders.read_at[block.identity]).expected
         add_information(layout, x, {key: then[key] / block.frequency for key in then}, sums, "of kept")
@@ -87,11 +97,13 @@ class SamplingNoise:
     dispersion: float
 
     def __call__(self, x: Design, sums: Sums) -> None:
+        """Add the block's part of N, and of the variances of the loss and of Pearson's sum."""
         layout: ParameterLayout = self.remainders.layout
         block, parameters = x.block, self.remainders.parameters
         assert block.frequency is not None
         rows, pearson = self.remainders.rows(x, layout.eta(x, parameters), layout.split(parameters).ancillary)
-        factor, slopes = block.weights * (1 - 1 / block.frequency), rows.gradient
+        factor = block.weights * (1 - 1 / block.frequency)  # (1 − π) / π; the sum's own weight has 1 / π more
+        slopes = rows.gradient
         change = np.maximum(row_sizes(rows.expected), row_sizes(rows.observed))
         # A standard error moves by half of a variance's share.
         of_weights = self.leverages(x) * (change / 2) ** 2
@@ -107,15 +119,22 @@ class SamplingNoise:
 
 @dataclass(frozen=True)
 class Roughness:
-    """Σ w'² / w, with w the working weight as a function of eta. It says how large remainders will be."""
+    """Sums w'² / w, with w the working weight as a function of eta.
+
+    That says how large remainders will be.
+    """
 
     layout: ParameterLayout
     parameters: Array
 
     def __call__(self, x: Design, sums: Sums) -> None:
-        family, eta = self.layout.family, self.layout.eta(x, self.parameters)
-        ancillary, h = self.layout.split(self.parameters).ancillary, _NUDGE / (family.steepness(eta) or 1.0)
-        here, near = (x.derivatives(family, eta + move, ancillary) for move in (0.0, h))
+        """Add the block's weighted sum, with w' from a forward difference."""
+        family = self.layout.family
+        eta = self.layout.eta(x, self.parameters)
+        ancillary = self.layout.split(self.parameters).ancillary
+        h = _NUDGE / (family.steepness(eta) or 1.0)
+        here = x.derivatives(family, eta, ancillary)
+        near = x.derivatives(family, eta + h, ancillary)
         key = len(ancillary), len(ancillary)
         slopes = (near.observed[key] - here.observed[key]) / h
         sums.add("roughness", x.block.total(slopes**2 / (here.expected[key] + TINY)))

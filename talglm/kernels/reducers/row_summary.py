@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from talglm._types import Array
-from talglm.families.base import Family, OuterHessian, small_counts
+from talglm.families.base import Family, OuterHessian, RowHessian, small_counts
 from talglm.families.negative_binomial import NegativeBinomial
 from talglm.kernels.block import Block
 from talglm.kernels.columns import Columns, ones
@@ -14,15 +14,17 @@ from talglm.kernels.layout import ParameterLayout
 from talglm.kernels.sums import Keyed, Largest, Sums
 
 _NUDGE = 1e-5  # of log(theta), for a slope by a difference
+_BINS_PER_LOG = 512  # so that the weights in one bin differ by 0.2% at most
 
 
 @dataclass(frozen=True)
 class SummarySums:
-    """Facts that no coefficient changes, gathered during the first pass."""
+    """Sums the facts about the rows that no coefficient changes. It runs in the first pass."""
 
     layout: ParameterLayout
 
     def __call__(self, x: Design, sums: Sums) -> None:
+        """Add the block's counts, totals and extremes."""
         family, block, y = self.layout.family, x.block, x.block.y
         weights = block.weights
         frequency = ones(len(block)) if block.frequency is None else block.frequency
@@ -38,15 +40,16 @@ class SummarySums:
         for g, group in enumerate(block.groups):
             sums.add(("largest value", g), Largest(np.abs(group.filled).max(axis=1)))
         if family.name == "gamma":  # its shape depends on how the weights are spread; fine bins will do
-            bins = np.round(512 * np.log(precision))
+            bins = np.round(_BINS_PER_LOG * np.log(precision))
             sums.add("precisions", Keyed.of(bins, np.column_stack([frequency, block.weights])))
 
 
 @dataclass(frozen=True)
 class SpreadSums:
-    """The weighted sums of each column and of its square, for a standardised penalty."""
+    """Sums each column and its square, weighted, for a standardised penalty."""
 
     def __call__(self, x: Design, sums: Sums) -> None:
+        """Add the block's two sums, of shape (2, columns)."""
         block, scaling = x.block, x.scaling
         squared = replace(block, dense=Columns(list(x.dense() ** 2), len(block)), values=block.values**2)
         squares = ColumnScaling.raw(scaling.width, scaling.dense_at, scaling.compiled).design(squared)
@@ -55,48 +58,61 @@ class SpreadSums:
 
 @dataclass(frozen=True)
 class NullSums:
-    """The model without predictors. It rides along with the real one, so as to cost no pass."""
+    """Sums the loss and derivatives of the model without predictors.
+
+    It rides along, so as to cost no pass.
+    """
 
     family: Family
     channels: Array
 
     def __call__(self, x: Design, sums: Sums) -> None:
-        ancillary, size = self.family.n_parameters, len(self.channels)
-        block = x.block
+        """Add the block's loss, gradient and both curvatures in the channels."""
+        family, block = self.family, x.block
+        n_ancillary = family.n_parameters
         y, weight = _condensed(block)
-        # Without an offset one value serves all rows, and the link is evaluated once.
-        offset = np.zeros(len(y) if self.family.has_classes else 1) if block.offset is None else block.offset
-        eta = self.channels[ancillary:, None] + offset
-        derivatives = self.family.derivatives(y, eta, self.channels[:ancillary])
-        curvature = np.zeros((2, size, size))
-        for matrix, weights in zip(curvature, (derivatives.observed, derivatives.expected), strict=True):
-            if isinstance(weights, OuterHessian):
-                matrix[:] = weights.total(weight)
-                continue
-            for (a, b), values in weights.items():
-                matrix[a, b] = matrix[b, a] = _weighted_sum(weight, values)
-        if self.family.has_classes:
-            sums.add("null classes", np.bincount(y.astype(np.intp), weight, size + self.family.has_intercept))
-        if isinstance(family := self.family, NegativeBinomial) and family.theta:  # it may move after the pass
+        offset = block.offset
+        if offset is None:  # one value then serves all rows, and the link is evaluated once
+            offset = np.zeros(len(y) if family.has_classes else 1)
+        eta = self.channels[n_ancillary:, None] + offset
+        derivatives = family.derivatives(y, eta, self.channels[:n_ancillary])
+        if family.has_classes:
+            n_classes = len(self.channels) + family.has_intercept
+            sums.add("null classes", np.bincount(y.astype(np.intp), weight, n_classes))
+        if isinstance(family, NegativeBinomial) and family.theta:  # it may move after the pass
             near = replace(family, theta=family.theta * np.exp(_NUDGE))
             rise = near.half_deviance(y, family.link_function.mean(eta[0])) - derivatives.loss
             sums.add("null theta slope", _weighted_sum(weight, rise) / _NUDGE)
+        gradient = [_weighted_sum(weight, values) for values in derivatives.gradient]
+        curvatures = [self._matrix(rows, weight) for rows in (derivatives.observed, derivatives.expected)]
         sums.add("null loss", _weighted_sum(weight, derivatives.loss))
-        sums.add(
-            "null gradient", np.array([_weighted_sum(weight, values) for values in derivatives.gradient])
-        )
-        sums.add("null curvature", curvature)
-        sums.add("null steepness", Largest(self.family.steepness(eta)))
+        sums.add("null gradient", np.array(gradient))
+        sums.add("null curvature", np.array(curvatures))
+        sums.add("null steepness", Largest(family.steepness(eta)))
+
+    def _matrix(self, hessian: RowHessian, weight: Array) -> Array:
+        """Return the weighted sum of the rows' second derivatives, of shape (channels, channels)."""
+        if isinstance(hessian, OuterHessian):
+            return hessian.total(weight)
+        matrix = np.zeros((len(self.channels), len(self.channels)))
+        for (a, b), values in hessian.items():
+            matrix[a, b] = matrix[b, a] = _weighted_sum(weight, values)
+        return matrix
 
 
 def _condensed(block: Block) -> tuple[Array, Array]:
-    """The responses and their weights. Without an offset, counts and classes come down to a few rows."""
-    if block.offset is None and (counts := small_counts(block.y)):
-        totals = np.bincount(counts[1], block.weight).astype(float)
-        return counts[0][totals > 0], totals[totals > 0]
-    return block.y, block.weights
+    """Return the responses and their weights.
+
+    Without an offset, counts and classes come down to a few rows.
+    """
+    table = small_counts(block.y) if block.offset is None else None
+    if table is None:
+        return block.y, block.weights
+    counts, places = table
+    totals = np.bincount(places, block.weight).astype(float)
+    return counts[totals > 0], totals[totals > 0]
 
 
 def _weighted_sum(weight: Array, values: Array) -> float:
-    """Of a value for each row, or of one for all."""
+    """Return the weighted sum of a value for each row, or of one value that all rows share."""
     return float(np.dot(weight, values) if len(values) == len(weight) else weight.sum() * values[0])

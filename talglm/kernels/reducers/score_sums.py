@@ -19,7 +19,7 @@ _MIXER = np.int64(-0x61C8864680B583EB)  # odd, so that a pair's key is a hash to
 
 @dataclass(frozen=True)
 class ScoreProducts:
-    """The sum of each score's outer product, divided by (1 - leverage) ** power; and of the scores."""
+    """Sums the rows' scores s, and s s' / (1 − leverage) ** power: HC0 for the power 0, up to HC3 for 2."""
 
     layout: ParameterLayout
     parameters: Array
@@ -27,9 +27,11 @@ class ScoreProducts:
     inverse_information: Array | None = None
 
     def __call__(self, x: Design, sums: Sums) -> None:
+        """Add the block's products as the "meat", and its total score."""
         block, derivatives = x.block, self.layout.derivatives(x, self.parameters)
         # A precision weight scales a row's score, and so enters squared. A frequency repeats the row.
-        factor = precision = block.weights if block.frequency is None else block.weights / block.frequency
+        precision = block.weights if block.frequency is None else block.weights / block.frequency
+        factor = precision
         if self.inverse_information is not None:
             eta = self.layout.family.n_parameters  # its channel; an estimated theta comes first
             leverage = precision * derivatives.expected[eta, eta] * x.quadratic(self.inverse_information)
@@ -48,16 +50,19 @@ def _room(leverage: Array, sums: Sums) -> Array:
 
 @dataclass(frozen=True)
 class ScoreSums:
-    """Each row's score in the fixed parameters, with any absorbed effects projected out."""
+    """The base of the reducers that write out each row's score, with any absorbed effects projected out."""
 
     layout: ParameterLayout
     parameters: Array
     projections: tuple[Array, ...]  # for each grouping, levels by fixed parameters
 
     def by_row(self, whole: Design) -> Iterator[tuple[Block, Array]]:
+        """Yield the block in short runs, each with its scores, of shape (rows, fixed parameters)."""
         for rows in slices(len(whole.block), self.layout.n_fixed):
-            x = replace(self.layout.scaling, compiled=False).design(block := whole.block.take(rows))
-            scores = self.layout.by_row(x, gradient := self.layout.derivatives(x, self.parameters).gradient)
+            block = whole.block.take(rows)
+            x = replace(self.layout.scaling, compiled=False).design(block)
+            gradient = self.layout.derivatives(x, self.parameters).gradient
+            scores = self.layout.by_row(x, gradient)
             for projection, group in zip(self.projections, block.groups, strict=True):
                 scores += block.weigh(gradient[-1])[:, None] * projection.take(group.levels, axis=0)
             yield block, scores
@@ -65,20 +70,20 @@ class ScoreSums:
 
 @dataclass(frozen=True)
 class InfluenceProducts(ScoreSums):
-    """As `ScoreProducts`, but each score is written out, and multiplied by the inverse information."""
+    """Sums as `ScoreProducts` does, but with each score first multiplied by the inverse information."""
 
     inverse_information: Array
     power: int = 0
     inverse_root: Array | None = None  # a T for which T T' is that inverse, if leverages are needed
 
     def __call__(self, x: Design, sums: Sums) -> None:
+        """Add the products of the rows' influences, and their total score."""
         for block, scores in self.by_row(x):
             frequency = 1.0 if block.frequency is None else block.frequency
             factor: Array | float = 1 / frequency
             if self.inverse_root is not None:
-                factor = (
-                    factor / _room(self._leverages(block, self.inverse_root) / frequency, sums) ** self.power
-                )
+                leverages = self._leverages(block, self.inverse_root) / frequency
+                factor = factor / _room(leverages, sums) ** self.power
             influences = scores @ self.inverse_information
             sums.add("influences", (influences.T * factor) @ influences)
             sums.add("total score", scores.sum(axis=0))
@@ -93,12 +98,16 @@ class InfluenceProducts(ScoreSums):
 
 @dataclass(frozen=True)
 class ClusterScores(ScoreSums):
-    """The sum of the scores in each cluster. Of two clusterings also in each pair, and those may be many."""
+    """Sums the scores in each cluster.
+
+    With two clusterings it also holds those of each pair, which are many.
+    """
 
     holds: bool
     groupings: tuple[int | None, ...]  # for each clustering, the absorbed one that it is: no keys to sort
 
     def __call__(self, x: Design, sums: Sums) -> None:
+        """Add the block's scores to their clusters."""
         for block, scores in self.by_row(x):
             assert block.clusters is not None
             for way, (keys, g) in enumerate(zip(block.clusters, self.groupings, strict=True)):
@@ -113,22 +122,27 @@ class ClusterScores(ScoreSums):
                 sums.add("pairs", Held((pairs,), _joined, len(pairs.compact()[0])))
 
     def _add_ranges(self, block: Block, way: int, keys: Array, sums: Sums) -> None:
-        """Each level's greatest key, and the complement of its least. A nested level has only one."""
+        """Note each level's greatest and least cluster key. A level that is nested in a cluster has one.
+
+        The least is kept as the greatest complement, so that both merge by a maximum.
+        """
         for g, group in enumerate(block.groups):
             if g in self.groupings:
                 continue
-            if (name := ("range", way, g)) not in sums:
+            name = ("range", way, g)
+            if name not in sums:
                 sums[name] = Largest(np.full((2, self.layout.groups[g][0]), np.iinfo(np.int64).min))
             for ends, values in zip(sums[name].value, (keys, ~keys), strict=True):
                 np.maximum.at(ends, group.levels, values)
 
 
 def _joined(parts: Sequence[Keyed]) -> Keyed:
+    """Return the parts' sums as one sorted run."""
     return Keyed((sum(parts[1:], parts[0]).compact(),))
 
 
 def add_between(low: int, high: int, piece: Keyed, sums: Sums) -> None:
-    """The piece's keys from `low` to `high`, both included."""
+    """Add the piece's sums whose keys are from `low` to `high`, both included."""
     keys, rows = piece.compact()
     span = slice(np.searchsorted(keys, low), np.searchsorted(keys, high, "right"))
     sums.add("between", Keyed(((keys[span].copy(), rows[span].copy()),)))
