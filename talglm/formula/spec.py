@@ -1,4 +1,7 @@
-"""What a model reads from each row: its formula, and the options that name columns."""
+"""What a model reads from each row: its formula, and the options that name columns.
+
+Such an option is a *role*. `weights="n"` and `filter="year > 2020"` each give a role an expression.
+"""
 
 import ast
 import re
@@ -8,13 +11,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from talglm.errors import DataError, SpecError
-from talglm.formula.expressions.expression import Expression, Learnt
+from talglm.formula.expressions.expression import Expression, Learnt, columns_used
 from talglm.formula.expressions.parsing import TOKEN, quote, unparse
 from talglm.formula.expressions.signatures import DATE_PARTS
+from talglm.formula.notation.formula_reader import read_formula
 from talglm.formula.notation.terms import Formula
 from talglm.formula.notation.variables import Variable
 
 ROLES = ("weights", "freq_weights", "offset", "exposure", "cluster_by", "filter")
+_MAY_LEARN = ("weights", "offset", "exposure", "cluster_by")  # other options choose the rows to learn from
 _CLUSTERING = (
     "For two-way clustering write 'a + b', without R's ~, or a list of the two. For a cluster for each pair "
     "of ids, write hash(a, b)."
@@ -23,9 +28,11 @@ _CLUSTERING = (
 
 @dataclass(frozen=True)
 class Spec:
+    """A parsed formula, the expression of each role, and what to do with a row that lacks a value."""
+
     formula: Formula
     roles: Mapping[str, Expression]  # by names from ROLES
-    missing: str = "drop"
+    missing: str = "drop"  # or "raise"
 
     @classmethod
     def of(
@@ -36,98 +43,115 @@ class Spec:
         ordinary: Sequence[str],
         missing: str = "drop",
     ) -> "Spec":
-        """`texts` are the roles as given. `.` stands for the `ordinary` columns that have no other use."""
-        roles = {role: _role(role, text, columns) for role, text in texts.items() if text is not None}
-        taken = {c for role, expression in roles.items() if role != "filter" for c in expression.columns}
+        """Parse a formula, and the roles as the user gave them in `texts`.
+
+        `columns` are all that the data has. `.` stands for those of the `ordinary` ones with no other use.
+        """
+        roles = {role: _parse_role(role, text, columns) for role, text in texts.items() if text is not None}
+        taken = columns_used(expression for role, expression in roles.items() if role != "filter")
         free = [name for name in ordinary if name not in taken]
         with _advising_backticks(formula, columns):
-            parsed = Formula.of(formula, columns, free)
-        return cls(parsed, _with_implied(parsed, roles), missing)
+            parsed = read_formula(formula, columns, free)
+        return cls(parsed, _with_implied_roles(parsed, roles), missing)
 
     def expressions(self) -> Iterator[Expression]:
-        """Everything that a row needs to have a value for."""
+        """Yield every expression for which a row needs a value: all but the filter."""
         formula = self.formula
-        response = [formula.response] if formula.response else []
-        for variable in (*response, *formula.predictors, *(v for group in formula.groups for v in group)):
+        if formula.response:
+            yield formula.response.expression
+        for variable in (*formula.predictors, *formula.group_variables):
             yield variable.expression
         yield from self.without("filter", "cluster_by").roles.values()
         yield from self.clusterings
 
     @property
     def clusterings(self) -> tuple[Expression, ...]:
-        """None, one, or the two of `a + b`."""
+        """The expressions that `cluster_by` gives: none, one, or the two of `a + b`."""
         return _clusterings(self.roles["cluster_by"]) if "cluster_by" in self.roles else ()
 
     @cached_property
     def required(self) -> tuple[str, ...]:
         """The columns in which a missing value drops the row."""
-        return tuple(dict.fromkeys(c for e in self.expressions() if not e.decides_missing for c in e.columns))
+        return columns_used(expression for expression in self.expressions() if not expression.decides_missing)
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
-        expressions = (*self.expressions(), *self.roles.values())
-        return tuple(dict.fromkeys(column for expression in expressions for column in expression.columns))
+        """Every column that the model reads, with those of its filter."""
+        return columns_used((*self.expressions(), *self.roles.values()))
 
     @property
     def learnt(self) -> Learnt:
-        return {text: values for each in self.expressions() for text, values in each.learnt.items()}
+        """What calls such as scale(x) have learnt from the data so far, by the text of the call."""
+        return {text: values for source in self.expressions() for text, values in source.learnt.items()}
 
     def with_learnt(self, learnt: Learnt) -> "Spec":
+        """Return the spec in which each expression has its own part of `learnt`."""
         if not learnt:
             return self
         roles = {role: expression.with_learnt(learnt) for role, expression in self.roles.items()}
-        return Spec(self.formula.mapped(lambda v: v.with_learnt(learnt)), roles, self.missing)
+        return Spec(self.formula.mapped(lambda variable: variable.with_learnt(learnt)), roles, self.missing)
 
     def without(self, *roles: str) -> "Spec":
-        return replace(self, roles={role: e for role, e in self.roles.items() if role not in roles})
+        """Return the spec with none of these roles."""
+        kept = {role: expression for role, expression in self.roles.items() if role not in roles}
+        return replace(self, roles=kept)
 
     def with_role(self, role: str, text: object, columns: Sequence[str]) -> "Spec":
-        return replace(self, roles={**self.roles, role: _role(role, text, columns)})
+        """Return the spec with a role parsed from `text`, in place of any that it had."""
+        return replace(self, roles={**self.roles, role: _parse_role(role, text, columns)})
 
     def renamed(self, names: Mapping[str, str]) -> "Spec":
-        """With other columns in the fixed effects and the roles. The old names need no backticks."""
+        """Return the spec with other columns in its fixed effects and roles.
 
-        def new(text: str) -> str:
+        `names` maps each old name, which must need no backticks, to the new one.
+        """
+
+        def rename(text: str) -> str:
             return TOKEN.sub(lambda token: quote(names[token[0]]) if token[0] in names else token[0], text)
 
-        terms = tuple(tuple(Variable.of(new(v.text)) for v in term) for term in self.formula.terms)
-        roles = {role: Expression(new(expression.text)) for role, expression in self.roles.items()}
+        terms = tuple(tuple(Variable.of(rename(v.text)) for v in term) for term in self.formula.terms)
+        roles = {role: Expression(rename(expression.text)) for role, expression in self.roles.items()}
         spec = Spec(replace(self.formula, terms=terms), roles, self.missing)
-        return spec.with_learnt({new(text): values for text, values in self.learnt.items()})
+        return spec.with_learnt({rename(text): values for text, values in self.learnt.items()})
 
     def for_prediction(self) -> "Spec":
+        """Return the spec for new rows, which need no response, and no role but an offset or exposure."""
         kept = self.without("weights", "freq_weights", "cluster_by", "filter")
         return Spec(replace(self.formula, response=None), kept.roles)
 
 
-def _with_implied(formula: Formula, roles: Mapping[str, Expression]) -> dict[str, Expression]:
-    """As in R, the formula's offsets add to the option's, and the trials of cbind() multiply the weights."""
-    roles, response = dict(roles), formula.response and formula.response.expression
+def _with_implied_roles(formula: Formula, given: Mapping[str, Expression]) -> dict[str, Expression]:
+    """Return the roles with those that the formula implies.
 
-    def join(role: str, operator: str, texts: list[str]) -> None:
-        given = roles.get(role)
-        texts += [given.text] if given else []
-        roles[role] = Expression.of(operator.join(f"({text})" for text in texts))
-        if given and given.starts_with_tilde:  # which is checked once the columns' types are known
-            roles[role] = replace(roles[role], typed=given.typed)
-
+    As in R, the formula's offsets add to the option's, and the trials of cbind() multiply the weights.
+    """
+    roles = dict(given)
     if formula.offsets:
-        join("offset", " + ", [offset.text for offset in formula.offsets])
-    if response and response.call and response.function == "cbind":
-        join("weights", " * ", ["({}) + ({})".format(*map(unparse, response.call.operands))])
+        roles["offset"] = _combined([offset.text for offset in formula.offsets], " + ", given.get("offset"))
+    call = formula.response.expression.call if formula.response else None
+    if call and call.name == "cbind":
+        successes, failures = map(unparse, call.operands)
+        roles["weights"] = _combined([f"({successes}) + ({failures})"], " * ", given.get("weights"))
     return roles
 
 
+def _combined(implied: list[str], operator: str, option: Expression | None) -> Expression:
+    """Join the formula's expressions for a role, and the option's if there is one, with an operator."""
+    texts = [*implied, option.text] if option else implied
+    combined = Expression.of(operator.join(f"({text})" for text in texts))
+    if option and option.starts_with_tilde:  # which is checked once the columns' types are known
+        return replace(combined, typed=option.typed)
+    return combined
+
+
 def key_of(option: str, text: object, columns: Sequence[str]) -> Expression:
-    """An expression whose values divide the rows into segments or folds."""
-    is_several = isinstance(text, list | tuple) or (
-        isinstance(text, str) and text not in columns and re.fullmatch(r"\w+[:,] ?\w+", text)
-    )
-    if is_several:
+    """Parse an option whose values divide the rows into segments or folds."""
+    is_pair_in_text = isinstance(text, str) and text not in columns and re.fullmatch(r"\w+[:,] ?\w+", text)
+    if is_pair_in_text or isinstance(text, list | tuple):
         raise SpecError(f"{option} takes one column or expression. Store the combination as a column.")
-    key = _role(option, text, columns)
+    key = _parse_role(option, text, columns)
     if not key.columns:
-        advice = " For a number of folds, give a number without quotes." * (option == "folds")
+        advice = " For a number of folds, give a number without quotes." if option == "folds" else ""
         raise SpecError(f"{option}={text!r} names no column.{advice}")
     if len(key.columns) > 1 and isinstance(key.tree, ast.BinOp):
         raise SpecError(
@@ -137,34 +161,28 @@ def key_of(option: str, text: object, columns: Sequence[str]) -> Expression:
 
 
 def _clusterings(expression: Expression) -> tuple[Expression, ...]:
+    """Return both sides of `a + b`, if each is a column or a call on columns; or else the whole."""
     match expression.tree:
         case ast.BinOp(ast.Name() | ast.Call() as left, ast.Add(), ast.Name() | ast.Call() as right):
             parts = expression.part(left), expression.part(right)
-            return parts if all(part.columns for part in parts) else (expression,)
+            if all(part.columns for part in parts):
+                return parts
     return (expression,)
 
 
 def check_clusterings(spec: Spec) -> None:
-    for each in spec.clusterings:
-        if len(each.columns) > 1 and each.function not in ("I", "hash"):
-            raise SpecError(f"cluster_by={each.as_typed!r} would merge unrelated clusters. {_CLUSTERING}")
+    """Refuse a clustering such as `a * b`, in which different pairs of ids could have one value."""
+    for clustering in spec.clusterings:
+        if len(clustering.columns) > 1 and clustering.function not in ("I", "hash"):
+            raise SpecError(
+                f"cluster_by={clustering.as_typed!r} would merge unrelated clusters. {_CLUSTERING}"
+            )
 
 
-def _role(role: str, text: object, columns: Sequence[str]) -> Expression:
+def _parse_role(role: str, text: object, columns: Sequence[str]) -> Expression:
+    """Parse the value of an option that names a column or gives an expression."""
     if role == "cluster_by" and isinstance(text, list | tuple):
-        if len(text) not in (1, 2):
-            raise SpecError(f"cluster_by takes one clustering or two, not {len(text)}.")
-        parts = [_role(role, each, columns) for each in text]
-        if len(parts) == 1:
-            return parts[0]
-        for part in parts:
-            if part.starts_with_tilde:
-                raise SpecError(
-                    f"In a list for cluster_by, name each column without R's ~, not {part.typed}."
-                )
-            if not (part.column or part.call):
-                raise SpecError(f"In a list for cluster_by, write I({part}), or name a column.")
-        text = " + ".join(part.text for part in parts)
+        return _parse_cluster_list(text, columns)
     advice = f" {_CLUSTERING}" if role == "cluster_by" and re.search("[:,]", str(text)) else ""
     if not isinstance(text, str):
         raise SpecError(
@@ -177,17 +195,33 @@ def _role(role: str, text: object, columns: Sequence[str]) -> Expression:
         raise SpecError(f"{error}{advice}") from None
     if role == "filter" and expression.function == "hash":
         raise SpecError(f"The filter {text} would keep every row. Compare it with a share: {text} < 0.8.")
-    learners = (learner for learner, call in expression.learners.items() if call.name not in DATE_PARTS)
-    for learner in learners if role not in ("weights", "offset", "exposure", "cluster_by") else ():
+    learners = [learner for learner, call in expression.learners.items() if call.name not in DATE_PARTS]
+    if learners and role not in _MAY_LEARN:
         raise SpecError(
-            f"{role} cannot use {learner}, which learns from the rows that it chooses. Write the values out."
+            f"{role} cannot use {learners[0]}, which learns from the rows that it chooses. Write the values "
+            "out."
         )
     return expression
 
 
+def _parse_cluster_list(texts: Sequence[object], columns: Sequence[str]) -> Expression:
+    """Parse `cluster_by=["a"]` as `"a"`, and `cluster_by=["a", "b"]` as `"a + b"`."""
+    if len(texts) not in (1, 2):
+        raise SpecError(f"cluster_by takes one clustering or two, not {len(texts)}.")
+    parts = [_parse_role("cluster_by", text, columns) for text in texts]
+    if len(parts) == 1:
+        return parts[0]
+    for part in parts:
+        if part.starts_with_tilde:
+            raise SpecError(f"In a list for cluster_by, name each column without R's ~, not {part.typed}.")
+        if not (part.column or part.call):
+            raise SpecError(f"In a list for cluster_by, write I({part}), or name a column.")
+    return _parse_role("cluster_by", " + ".join(part.text for part in parts), columns)
+
+
 @contextmanager
 def _advising_backticks(text: object, columns: Sequence[str]) -> Iterator[None]:
-    """If the text cannot be read, and has an odd column's name bare in it, say how to write that."""
+    """Add advice to an error in reading the text, if that has a column's name that needs backticks."""
     try:
         yield
     except (SpecError, DataError) as error:

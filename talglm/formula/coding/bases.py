@@ -16,16 +16,21 @@ _ROUNDING = 1e-12  # of a basis's largest curvature at one end
 
 @dataclass(frozen=True)
 class Polynomials:
-    """Orthonormal over the fit's rows: βⱼ₊₁ pⱼ₊₁ = (x − αⱼ) pⱼ − βⱼ pⱼ₋₁ from p₀ = 1 / β₀."""
+    """R's `poly`: polynomials that are orthonormal over the fit's rows.
 
-    alpha: Array
-    beta: Array
+    They follow the recurrence βⱼ₊₁ pⱼ₊₁ = (x − αⱼ) pⱼ − βⱼ pⱼ₋₁, from p₀ = 1 / β₀, which is left out.
+    """
+
+    alpha: Array  # one for each degree
+    beta: Array  # one more
 
     @property
     def width(self) -> int:
+        """The number of columns, which is the degree."""
         return len(self.alpha)
 
     def __call__(self, x: Array) -> Array:
+        """Return the polynomials' values, as an array of columns by rows."""
         columns = [np.zeros(len(x)), np.full(len(x), 1 / self.beta[0])]
         for j, alpha in enumerate(self.alpha):
             columns.append(((x - alpha) * columns[-1] - self.beta[j] * columns[-2]) / self.beta[j + 1])
@@ -34,26 +39,36 @@ class Polynomials:
 
 @dataclass(frozen=True)
 class Powers:
+    """R's `poly(raw=TRUE)`: x, x², and so on up to the power `width`."""
+
     width: int
 
     def __call__(self, x: Array) -> Array:
+        """Return the powers, as an array of columns by rows."""
         return np.array([x**power for power in range(1, self.width + 1)])
 
 
 @dataclass(frozen=True)
 class Spline:
-    """Polynomials between the breaks, and one more beyond each end. Each is about the break nearest below."""
+    """Columns that are each a polynomial in every interval: between the breaks, and beyond each end.
+
+    An interval's polynomial is in x − b, where b is the nearest break below it, or else the first break.
+    """
 
     breaks: Array
-    coefficients: Array  # pieces by powers, from zero, by columns
+    coefficients: Array  # intervals by powers, from zero, by columns
 
     @classmethod
     def of(
         cls, breaks: Array, derivative: Callable[[Array, int], Array], degree: int, *, is_natural: bool
     ) -> "Spline":
-        """Beyond the ends, a natural spline goes on straight, and any other as its last polynomial does."""
+        """Return the spline whose k-th derivatives at x are `derivative(x, k)`, an array of x by columns.
+
+        Beyond the ends, a natural spline goes on straight, and any other as its last polynomial does.
+        """
         powers = range(degree + 1)
         inner = np.stack([derivative(breaks[:-1], power) / math.factorial(power) for power in powers], axis=1)
+        # The binomial theorem moves the origin of the last polynomial to the last break.
         length = breaks[-1] - breaks[-2]
         shift = np.array([[math.comb(j, i) * length ** max(j - i, 0) for j in powers] for i in powers])
         coefficients = np.concatenate([inner[:1], inner, [shift @ inner[-1]]])
@@ -63,15 +78,17 @@ class Spline:
 
     @property
     def width(self) -> int:
+        """The number of columns."""
         return int(self.coefficients.shape[2])
 
     def __call__(self, x: Array) -> Array:
-        """Columns by rows."""
-        piece = np.searchsorted(self.breaks, x, "right")
-        distance, columns = x - self.breaks[np.maximum(piece - 1, 0)], np.zeros((self.width, len(x)))
-        for of_power in self.coefficients.transpose(1, 2, 0)[::-1]:
+        """Return the splines' values by Horner's rule, as an array of columns by rows."""
+        interval = np.searchsorted(self.breaks, x, "right")
+        distance = x - self.breaks[np.maximum(interval - 1, 0)]
+        columns = np.zeros((self.width, len(x)))
+        for of_power in self.coefficients.transpose(1, 2, 0)[::-1]:  # each is columns by intervals
             columns *= distance
-            columns += of_power.take(piece, axis=1)
+            columns += of_power.take(interval, axis=1)
         return columns
 
 
@@ -79,14 +96,14 @@ Basis = Polynomials | Powers | Spline
 
 
 def basis_of(call: Call, learnt: Mapping[str, list[Any]]) -> Basis:
-    values, options = {name: np.array(each, float) for name, each in learnt.items()}, call.options
+    """Return the basis for a call of `poly`, `bs`, `ns` or `s`, from what that call has learnt."""
+    values = {name: np.array(numbers, float) for name, numbers in learnt.items()}
+    options = call.options
     match call.name:
+        case "poly" if options["raw"]:
+            return Powers(int(options["degree"]))
         case "poly":
-            return (
-                Powers(int(options["degree"]))
-                if options["raw"]
-                else Polynomials(values["alpha"], values["beta"])
-            )
+            return Polynomials(values["alpha"], values["beta"])
         case "bs":
             return _b_splines(values["knots"], int(options["degree"]), options["intercept"])
         case "ns":
@@ -95,33 +112,46 @@ def basis_of(call: Call, learnt: Mapping[str, list[Any]]) -> Basis:
 
 
 def _b_splines(knots: Array, degree: int, has_intercept: bool, mix: Array | None = None) -> Spline:
-    """R's bs, whose first and last knots are the boundary; or, with `mix`, natural combinations of those."""
+    """Return R's `bs`. The first and last knots are the boundary.
+
+    With `mix`, an array of B-splines by columns, return those combinations, which must be natural splines.
+    """
     from scipy.interpolate import BSpline  # slow to import, and seldom needed
 
     padded = np.pad(knots, degree, "edge")
-    each = np.eye(len(padded) - degree - 1)[:, 1 - has_intercept :]
-    splines = BSpline(padded, each if mix is None else each @ mix, degree)
+    weights = np.eye(len(padded) - degree - 1)
+    if not has_intercept:
+        weights = weights[:, 1:]
+    if mix is not None:
+        weights = weights @ mix
+    splines = BSpline(padded, weights, degree)
     return Spline.of(np.unique(knots), splines, degree, is_natural=mix is not None)
 
 
 def _natural_splines(knots: Array, has_intercept: bool) -> Spline:
-    """R's ns: the combinations of B-splines that do not curve at the ends, as Householder's QR finds them."""
-    ends = _b_splines(knots, _CUBIC, has_intercept).coefficients[[0, -1], 2]
-    ends[np.abs(ends) < _ROUNDING * np.abs(ends).max(axis=1, keepdims=True)] = (
-        0.0  # its sign would turn the QR
-    )
-    return _b_splines(knots, _CUBIC, has_intercept, np.linalg.qr(ends.T + 0.0, "complete").Q[:, 2:])
+    """Return R's `ns`: the combinations of B-splines that do not curve at the ends.
+
+    Many bases span those. R's is the one that Householder's QR finds.
+    """
+    curvatures = _b_splines(knots, _CUBIC, has_intercept).coefficients[[0, -1], 2]  # two ends by B-splines
+    # The sign of a rounding error, or of a zero, would turn the QR.
+    is_rounding = np.abs(curvatures) < _ROUNDING * np.abs(curvatures).max(axis=1, keepdims=True)
+    curvatures[is_rounding] = 0.0
+    null_space = np.linalg.qr(curvatures.T + 0.0, "complete").Q[:, 2:]
+    return _b_splines(knots, _CUBIC, has_intercept, null_space)
 
 
 def interpolating(knots: Array, values: Array) -> Spline:
-    """The natural cubic splines that have these values, knots by columns."""
+    """Return the natural cubic splines that have these values, an array of knots by columns."""
     from scipy.interpolate import CubicSpline
 
     return Spline.of(knots, CubicSpline(knots, values, bc_type="natural"), _CUBIC, is_natural=True)
 
 
 def by_roughness(knots: Array) -> tuple[Array, Array]:
-    """A basis for a smooth without its constant: the values at the knots, and each column's ∫ f''².
+    """Return a basis for a smooth without its constant: the values at the knots, and each column's ∫ f''².
+
+    For k knots, the values are k by k − 1.
 
     The first column is the straight line. The others are the penalty's eigenvectors, so that it is diagonal.
     With f the values, ∫ f''² = f' D' B⁻¹ D f (Wood, 2017, section 5.3.1). The knots are scaled to span one.
@@ -131,5 +161,6 @@ def by_roughness(knots: Array) -> tuple[Array, Array]:
     d = np.diff(np.diff(np.eye(len(knots)), axis=0) / gaps[:, None], axis=0)
     b = np.diag(gaps[:-1] + gaps[1:]) / 3 + (np.diag(gaps[1:-1], 1) + np.diag(gaps[1:-1], -1)) / 6
     _, singular, vectors = np.linalg.svd(np.linalg.solve(np.linalg.cholesky(b), d), full_matrices=False)
-    vectors *= np.copysign(1.0, vectors @ np.exp(places))[:, None]  # any rule will do, but LAPACK has none
+    # Fix each vector's sign. Any rule will do, but LAPACK has none.
+    vectors *= np.copysign(1.0, vectors @ np.exp(places))[:, None]
     return np.column_stack([places, vectors[::-1].T]), np.append(0.0, singular[::-1] ** 2)

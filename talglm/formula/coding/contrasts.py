@@ -10,13 +10,17 @@ _POLYNOMIALS = (".Linear", ".Quadratic", ".Cubic")
 
 
 def contrast_matrix(kind: str, n_levels: int) -> Array:
-    """Columns by levels."""
+    """Return the contrasts "sum", "helmert" or "poly", as an array of n_levels − 1 columns by n_levels.
+
+    For three levels, sum's are (1, 0, −1) and (0, 1, −1), and Helmert's are (−1, 1, 0) and (−1, −1, 2).
+    """
     if kind == "sum":
         return np.column_stack([np.eye(n_levels - 1), np.full(n_levels - 1, -1.0)])
     if kind == "helmert":
         return np.asarray(np.diag(np.arange(n_levels))[1:] - np.tri(n_levels - 1, n_levels))
     # Gram's polynomials. Each is the last times the score, less its part along the earlier ones.
-    scores, rows = np.arange(n_levels) - (n_levels - 1) / 2, np.full((n_levels, n_levels), n_levels**-0.5)
+    scores = np.arange(n_levels) - (n_levels - 1) / 2
+    rows = np.full((n_levels, n_levels), n_levels**-0.5)
     for degree in range(1, n_levels):
         row = scores * rows[degree - 1]
         row -= (rows[:degree] @ row) @ rows[:degree]
@@ -25,9 +29,10 @@ def contrast_matrix(kind: str, n_levels: int) -> Array:
 
 
 def contrast_names(kind: str, labels: Sequence[str]) -> list[str]:
-    """What statsmodels adds to the factor's name."""
-    if kind == "poly":
-        return [*_POLYNOMIALS, *(f"^{degree}" for degree in range(4, len(labels)))][: len(labels) - 1]
-    return (
-        [f"[S.{text}]" for text in labels[:-1]] if kind == "sum" else [f"[H.{text}]" for text in labels[1:]]
-    )
+    """Return what statsmodels adds to the factor's name for each column, such as `[S.a]` or `.Linear`."""
+    if kind == "sum":
+        return [f"[S.{text}]" for text in labels[:-1]]
+    if kind == "helmert":
+        return [f"[H.{text}]" for text in labels[1:]]
+    higher = [f"^{degree}" for degree in range(4, len(labels))]
+    return [*_POLYNOMIALS, *higher][: len(labels) - 1]

@@ -27,32 +27,38 @@ _Sum = list[tuple[Hashable, float]]
 def change_of_coding(old: Encoding, new: Encoding) -> Any:
     """Return the sparse matrix that takes coefficients of `old` to those of `new`, which spans as much."""
     rows: dict[frozenset[Hashable], int] = {}
-    old_matrix, new_matrix = _in_monomials(old, rows), _in_monomials(new, rows)
+    old_matrix = _in_monomials(old, rows)
+    new_matrix = _in_monomials(new, rows)
     old_matrix.resize(new_matrix.shape)
     return scipy.sparse.csr_array(scipy.sparse.linalg.spsolve(new_matrix, old_matrix))
 
 
 def _in_monomials(encoding: Encoding, rows: dict[frozenset[Hashable], int]) -> Any:
-    """Return the multiple of each monomial in each column. `rows` numbers the monomials as they are met."""
+    """Return the columns' multiples of the monomials, as a sparse matrix of monomials by columns.
+
+    `rows` numbers the monomials, and gains those that are new.
+    """
     entries = []
     columns = (parts for run in encoding.runs for parts in _columns_of(run, encoding))
     for number, parts in enumerate(columns):
         for choice in itertools.product(*parts):
             monomial = frozenset(key for key, _ in choice if key is not None)
             multiple = math.prod(share for _, share in choice)
-            entries.append((float(multiple), rows.setdefault(monomial, len(rows)), number))
-    values, *places = zip(*entries, strict=True)
-    return scipy.sparse.csc_array((values, tuple(places)), (len(rows), len(encoding.names)))
+            row = rows.setdefault(monomial, len(rows))
+            entries.append((float(multiple), row, number))
+    values, row_numbers, column_numbers = zip(*entries, strict=True)
+    return scipy.sparse.csc_array((values, (row_numbers, column_numbers)), (len(rows), len(encoding.names)))
 
 
 def _columns_of(run: ColumnRun, encoding: Encoding) -> Iterator[list[_Sum]]:
     """Yield each column as the sums whose product it is. The first coding varies fastest."""
-    numbers = [_number(column, encoding) for column in run.numeric]
+    numbers = [_numeric_sum(column, encoding) for column in run.numeric]
     for levels in itertools.product(*map(_indicators, reversed(run.codings))):
         yield [*numbers, *levels]
 
 
-def _number(column: Column, encoding: Encoding) -> _Sum:
+def _numeric_sum(column: Column, encoding: Encoding) -> _Sum:
+    """Return the sum for a numeric column, which may be a factor's contrast or a 0/1 boolean."""
     variable = column.variable
     if variable.contrasts != "treatment":
         return _by_level(variable, encoding.contrasts[variable][column.number])
@@ -62,6 +68,7 @@ def _number(column: Column, encoding: Encoding) -> _Sum:
 
 
 def _indicators(coding: Coding) -> list[_Sum]:
+    """Return the sum for the indicator of each level that has a column."""
     levels = np.arange(len(coding.levels))
     with_columns = levels[coding.positions >= 0]
     if coding.variable.codes_itself:

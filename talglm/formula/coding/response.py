@@ -15,6 +15,7 @@ from talglm.formula.expressions.parsing import unparse
 
 
 def check_response(response: Expression, family: Family) -> None:
+    """Refuse `cbind(a, b)` unless the family is binomial, and the ambiguous `a + b` if it is."""
     if response.function == "cbind" and not isinstance(family, Binomial):
         raise SpecError(
             f"{response.as_typed} gives successes and failures, for the binomial or quasibinomial family. "
@@ -29,10 +30,11 @@ def check_response(response: Expression, family: Family) -> None:
 
 
 def family_for(family: Family, encoding: Encoding) -> Family:
-    """The family with the response's classes, once it is clear that there is a model to fit."""
-    classes, response = encoding.classes, encoding.spec.formula.response
+    """Return the family with the response's classes, after checking that there is a model to fit."""
+    classes = encoding.classes
+    response = encoding.spec.formula.response
     if classes is not None and response:
-        base_of(response, classes)  # its rows may all have been dropped
+        base_of(response, classes)  # refuses a base whose rows have all been dropped
         if len(classes) < 2:
             raise FitError(
                 f"The response {response.name} is {classes.labels[0]!r} in every row, so there is no finite "
@@ -46,7 +48,8 @@ def family_for(family: Family, encoding: Encoding) -> Family:
                 "binomial one needs two. Choose the ordinal or multinomial family, or write I(y == "
                 "'level')."
             )
-    if (count := len(encoding.names) * family.n_predictors) > limits.COEFFICIENTS:
+    count = len(encoding.names) * family.n_predictors
+    if count > limits.COEFFICIENTS:
         raise SpecError(
             f"The model has {count:,} coefficients over all its classes; the limit is "
             f"{limits.COEFFICIENTS:,}."

@@ -34,6 +34,7 @@ from talglm.formula.expressions.values import (
 )
 
 MIRRORED: dict[type, type] = {ast.Lt: ast.Gt, ast.LtE: ast.GtE, ast.Gt: ast.Lt, ast.GtE: ast.LtE}
+"""The operator that gives the same answer with its sides swapped, where that is another."""
 MOST_DIGITS = 76  # of a decimal in Arrow
 
 _ON_ARRAYS: dict[type, Any] = {
@@ -50,7 +51,10 @@ _NOT_ISO_DATE = re.compile(r"(?!\d{4}-\d\d-\d\d)\d+[-/.]\d+[-/.]\d+")
 
 
 def compare(op: type, left: Any, right: Any) -> Any:
-    """`op` is a class such as ast.Lt, and each side an array or a scalar. Null and NaN give null."""
+    """Return whether `left op right` holds in each row, or null where a side is null or NaN.
+
+    `op` is a class such as ast.Lt, and each side is an Arrow array or scalar.
+    """
     if isinstance(left, pa.Scalar):
         if isinstance(right, pa.Scalar):
             return compare(op, pa.repeat(left, 1), right)[0]
@@ -64,7 +68,7 @@ def compare(op: type, left: Any, right: Any) -> Any:
 
 
 def member(value: Any, items: list[pa.Scalar]) -> Any:
-    """Whether the value equals any of the items."""
+    """Return whether each value equals any of the items, or null where it is missing."""
     if isinstance(value, pa.Scalar):
         return member(pa.repeat(value, 1), items)[0]
     value = value.dictionary_encode() if value.type == TIME_TEXT else value
@@ -74,6 +78,7 @@ def member(value: Any, items: list[pa.Scalar]) -> Any:
 
 
 def _among(column: pa.Array, items: list[pa.Scalar]) -> pa.Array:
+    """Test a plain column for members: by one hash lookup if they have its type, and else one by one."""
     is_known = pc.is_valid(_known(column))
     if {item.type for item in items} == {column.type}:
         listed = pa.array(items, column.type)
@@ -85,7 +90,7 @@ def _among(column: pa.Array, items: list[pa.Scalar]) -> pa.Array:
 
 
 def _known(column: pa.Array) -> pa.Array:
-    """The column with NaN as null, so that a comparison with it is missing and not false."""
+    """Return the column with NaN as null, so that a comparison with it is missing and not false."""
     column = decoded(column)
     if types.is_boolean(column.type):
         return column.cast(pa.int8())
@@ -93,7 +98,10 @@ def _known(column: pa.Array) -> pa.Array:
 
 
 def _in_words(kind: pa.DataType) -> str:
-    return "text" if is_text(kind) else "a date or time" if is_time(kind) else "a number"
+    """Return what messages call values of this type. Only those that are called alike can be compared."""
+    if is_text(kind):
+        return "text"
+    return "a date or time" if is_time(kind) else "a number"
 
 
 def _mismatch(left: str, right: str) -> MismatchError:
@@ -101,22 +109,36 @@ def _mismatch(left: str, right: str) -> MismatchError:
 
 
 def _with_literal(op: type, column: pa.Array, value: Any) -> pa.Array:
-    stored, column = column.type, _known(column)
+    """Compare a plain column with a Python value."""
     if isinstance(value, str):
-        if stored == TIME_TEXT:
-            results = [text and _spelt_time(op, text, value) for text in column.to_pylist()]
-            return pa.array(results, pa.bool_())
-        if is_time(stored):
-            return _with_fraction(op, ticks(column), _in_ticks(value, stored))
-        if is_text(column.type):
-            return _ON_ARRAYS[op](column, _canonical_uuid(value) if is_uuid(stored) else value)
-        raise _mismatch("a number", "text")
+        return _with_text(op, column, value)
+    return _with_number(op, column, value)
+
+
+def _with_text(op: type, column: pa.Array, value: str) -> pa.Array:
+    """Compare a plain column with a string, which may spell a time or a UUID."""
+    stored = column.type
+    column = _known(column)
+    if stored == TIME_TEXT:
+        results = [text and _spelt_time(op, text, value) for text in column.to_pylist()]
+        return pa.array(results, pa.bool_())
+    if is_time(stored):
+        return _with_fraction(op, ticks(column), _in_ticks(value, stored))
+    if is_text(column.type):
+        return _ON_ARRAYS[op](column, _canonical_uuid(value) if is_uuid(stored) else value)
+    raise _mismatch("a number", "text")
+
+
+def _with_number(op: type, column: pa.Array, value: Any) -> pa.Array:
+    """Compare a plain column with a number, which is taken as it was written, and not as its float."""
+    stored = column.type
+    column = _known(column)
     if is_text(column.type) or is_time(column.type):
         raise _mismatch(_in_words(column.type), "a number")
     if value is None or math.isnan(value):
         return pa.nulls(len(column), pa.bool_())
     if types.is_floating(stored):
-        return _ON_ARRAYS[op](column, rounded(float(value), stored))
+        return _ON_ARRAYS[op](column, as_stored(float(value), stored))
     if math.isinf(value) or (types.is_decimal(stored) and _has_lost_digits(value)):
         return _ON_ARRAYS[op](nearest_floats(column), value)
     written = Decimal(repr(value)) if isinstance(value, float) else value
@@ -124,19 +146,26 @@ def _with_literal(op: type, column: pa.Array, value: Any) -> pa.Array:
 
 
 def _has_lost_digits(value: Any) -> bool:
-    """Whether a literal may have been written with more digits than a float keeps."""
+    """Return whether a literal may have been written with more digits than a float keeps."""
     return isinstance(value, float) and float(f"{value:.{sys.float_info.dig}g}") != value
 
 
-def rounded(value: float, kind: pa.DataType) -> float:
-    """The value as a column of this type would store it, so that a float32 equals what it prints as."""
+def as_stored(value: float, kind: pa.DataType) -> float:
+    """Return the value as a column of floats would store it, so that a float32 equals what it prints as.
+
+    A value that would underflow or overflow there comes back as it is.
+    """
     with np.errstate(all="ignore"):
         stored = float(np.array(value, f"float{kind.bit_width}"))
     return stored if stored and math.isfinite(stored) else value
 
 
 def _with_fraction(op: type, column: pa.Array, value: Fraction) -> pa.Array:
-    """Integers and decimals are whole numbers of a step. The value may lie between two, or beyond all."""
+    """Compare integers or decimals with an exact fraction.
+
+    They are whole numbers of a step, and the value may lie between two steps or beyond all. So for integers,
+    `k < 2.5` becomes `k < 3`, and `k == 2.5` is false in every row.
+    """
     kind = column.type
     if types.is_decimal(kind):
         exact = value * Fraction(10) ** kind.scale
@@ -144,7 +173,8 @@ def _with_fraction(op: type, column: pa.Array, value: Fraction) -> pa.Array:
         most = 10**kind.precision - 1
     else:
         info = np.iinfo(kind.to_pandas_dtype())
-        exact, least, most = value, info.min, info.max
+        exact = value
+        least, most = info.min, info.max
     steps = math.floor(exact) if op in (ast.LtE, ast.Gt) else math.ceil(exact)
     if not least <= steps <= most or (steps != exact and op in (ast.Eq, ast.NotEq)):
         return pc.if_else(pc.is_valid(column), _ON_VALUES[op](0, exact), None)  # all rows give one answer
@@ -153,6 +183,7 @@ def _with_fraction(op: type, column: pa.Array, value: Fraction) -> pa.Array:
 
 
 def _canonical_uuid(text: str) -> str:
+    """Return a UUID in lower case and with its dashes, as a column of them is read."""
     try:
         return str(uuid.UUID(text))
     except ValueError:
@@ -171,13 +202,16 @@ def iso_time(text: str) -> Any:
 
 
 def _time_in(text: str, zone: Any) -> pd.Timestamp:
-    """ISO text as a time. Without a zone of its own, it is read in the column's zone."""
-    if (time := iso_time(text)) is None:
+    """Return ISO text as a time. Without a zone of its own, it is read in `zone`, which is the column's."""
+    time = iso_time(text)
+    if time is None:
         raise MismatchError(f"{text!r} is not an ISO date or time, such as '2024-01-31 08:00'.")
     if time.tz is not None and zone is None:
         raise MismatchError(f"{text!r} has a time zone, but the column has none.")
     try:
-        return _with_exact_offset(time, zone) if time.tz else time.tz_localize(zone, True, "shift_forward")
+        if time.tz:
+            return _with_exact_offset(time, zone)
+        return time.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
     except (ValueError, OverflowError, NotImplementedError):
         raise MismatchError(f"{text!r} is too far off to be read in a time zone. End it with Z.") from None
 
@@ -192,6 +226,7 @@ def _with_exact_offset(time: pd.Timestamp, zone: Any) -> pd.Timestamp:
 
 
 def _in_ticks(text: str, kind: pa.DataType) -> Fraction:
+    """Return ISO text as an exact number of the units that a date or timestamp of this type counts."""
     time = _time_in(text, getattr(kind, "tz", None))
     unit = "day" if types.is_date32(kind) else getattr(kind, "unit", "ms")
     return Fraction(int(time.asm8.view(np.int64)) * _NANOSECONDS[time.unit], _NANOSECONDS[unit])
@@ -207,13 +242,15 @@ def _spelt_time(op: type, text: str, other: str) -> bool:
 
 
 def parsed_times(texts: pa.Array, zone: str | None) -> pa.Array:
-    """TIME_TEXT as timestamps."""
-    kind, encoded = pa.timestamp("us", zone), texts.dictionary_encode()
+    """Return TIME_TEXT as timestamps in this zone."""
+    kind = pa.timestamp("us", zone)
+    encoded = texts.dictionary_encode()
     microseconds = [math.floor(_in_ticks(text, kind)) for text in encoded.dictionary.to_pylist()]
     return pa.array(microseconds, kind).take(encoded.indices)
 
 
 def _with_column(op: type, left: pa.Array, right: pa.Array) -> pa.Array:
+    """Compare two columns, which must both be numbers, both text or both times."""
     left, right = _known(left), _known(right)
     left, right = _alike(left, right.type), _alike(right, left.type)
     if _in_words(left.type) != _in_words(right.type):
@@ -222,8 +259,9 @@ def _with_column(op: type, left: pa.Array, right: pa.Array) -> pa.Array:
 
 
 def _alike(column: pa.Array, other: pa.DataType) -> pa.Array:
-    """The column in a type that Arrow compares exactly with the other."""
-    kind, kinds = column.type, (column.type, other)
+    """Return the column in a type that Arrow compares exactly with the other."""
+    kind = column.type
+    kinds = (kind, other)
     if kind == TIME_TEXT and (is_time(other) or other == TIME_TEXT):
         return parsed_times(column, "UTC" if other == TIME_TEXT else getattr(other, "tz", None))
     if types.is_date(kind) and is_time(other):

@@ -34,29 +34,37 @@ _WHOLE = 2.0**52  # from here on, a float has no fraction
 
 
 def logarithm(values: Array, base: float) -> Array:
-    """Exact at the powers of 2 and 10, as R's is: floor(log(1000, 10)) is 3."""
-    exact = {2: np.log2, 10: np.log10}.get(base)  # type: ignore[call-overload]
-    return np.asarray(exact(values) if exact else np.log(values) / np.log(float(base)))
+    """Return logarithms. As in R, they are exact at the powers of 2 and 10: floor(log(1000, 10)) is 3."""
+    if base == 2:
+        return np.asarray(np.log2(values))
+    if base == 10:
+        return np.asarray(np.log10(values))
+    return np.asarray(np.log(values) / np.log(float(base)))
 
 
 def rounded(values: Array, digits: int) -> Array:
-    """As R's: to the nearer of the two candidates, and to the even one only if they are as near."""
+    """Round as R does: to the nearer of the two candidates, and to the even one only if they are as near."""
+
+    def unscaled(whole: Array) -> Array:
+        return whole / 10.0**digits if digits >= 0 else whole * 10.0**-digits
+
     steps = values * 10.0**digits
-    down, up = (
-        each / 10.0**digits if digits >= 0 else each * 10.0**-digits
-        for each in (np.floor(steps), np.ceil(steps))
-    )
-    is_down = (values - down < up - values) | ((values - down == up - values) & (np.floor(steps) % 2 == 0))
+    down, up = unscaled(np.floor(steps)), unscaled(np.ceil(steps))
+    is_tie = values - down == up - values
+    is_down = (values - down < up - values) | (is_tie & (np.floor(steps) % 2 == 0))
     return np.where(np.abs(steps) < _WHOLE, np.where(is_down, down, up), values)
 
 
 def of_time(name: str, value: pa.Array, zone: str = "") -> pa.Array:
-    """Days since 1970, or a part of the date in the fit's zone. That of an infinite time is infinite."""
+    """Return the days since 1970 if `name` is "days", and otherwise that part of each date.
+
+    Times that have a zone are read in `zone`, which is the fit's. An infinite time gives infinity.
+    """
     time = parsed_times(value, "UTC") if value.type == TIME_TEXT else decoded(value)
     if not (is_time(time.type) or is_text(time.type)):
         raise MismatchError(f"{name}() takes a date or a timestamp.")
-    own = getattr(time.type, "tz", None)
-    kind = pa.timestamp("us", own and (zone or own))
+    stored_zone = getattr(time.type, "tz", None)
+    kind = pa.timestamp("us", zone or stored_zone) if stored_zone else pa.timestamp("us")
     time = time.cast(kind) if is_text(time.type) else cast_times(time, kind)
     microseconds = as_numbers(ticks(time))
     is_infinite = np.abs(microseconds) >= infinite_tick(kind)
@@ -69,12 +77,15 @@ def of_time(name: str, value: pa.Array, zone: str = "") -> pa.Array:
 
 
 def chosen(test: pa.Array, yes: pa.Array, no: pa.Array) -> pa.Array:
-    """R's ifelse."""
+    """Return `yes` where the test holds, `no` where it fails, and null where it is null: R's ifelse."""
     return pc.if_else(test, *_alike(decoded(yes), decoded(no)))
 
 
 def filled(values: pa.Array, others: pa.Array) -> pa.Array:
-    """A categorical keeps its order, and a new level goes last."""
+    """Return the values, with `others` where they are missing.
+
+    A categorical keeps its order, and a new level goes last.
+    """
     if not isinstance(values, pa.DictionaryArray):
         return pc.coalesce(*_alike(without_nan(computable(values)), decoded(others)))
     levels, others = _alike(values.dictionary, decoded(others))
@@ -84,10 +95,13 @@ def filled(values: pa.Array, others: pa.Array) -> pa.Array:
 
 
 def _alike(left: pa.Array, right: pa.Array) -> tuple[pa.Array, pa.Array]:
-    kinds = {each.type for each in (left, right)} - {pa.null()} or {pa.float64()}
-    if len(kinds) == 1 or all(map(is_text, kinds)):
-        kind = next(iter(kinds)) if len(kinds) == 1 else pa.string()
+    """Return the two arrays in one type, so that a row may take its value from either."""
+    kinds = {left.type, right.type} - {pa.null()}
+    if len(kinds) <= 1:
+        kind = kinds.pop() if kinds else pa.float64()
         return left.cast(kind), right.cast(kind)
+    if all(map(is_text, kinds)):
+        return left.cast(pa.string()), right.cast(pa.string())
     if any(is_text(kind) or is_time(kind) for kind in kinds):
         raise MismatchError("its values must all be numbers, or all text, or all dates of one type.")
     if all(map(pa.types.is_signed_integer, kinds)):
@@ -96,24 +110,31 @@ def _alike(left: pa.Array, right: pa.Array) -> tuple[pa.Array, pa.Array]:
 
 
 def hashed(keys: list[pa.Array]) -> pa.Array:
-    """Uniform on [0, 1). Stored models and their holdouts rely on these very values."""
-    state, is_missing = np.zeros(len(keys[0]), np.uint64), np.zeros(len(keys[0]), bool)
+    """Return a hash of each row's keys that is uniform on [0, 1), or null if any key is missing.
+
+    Stored models and their holdouts rely on these very values.
+    """
+    state = np.zeros(len(keys[0]), np.uint64)
+    is_missing = np.zeros(len(keys[0]), bool)
     for key in map(computable, keys):
-        state, is_missing = _mixed(state ^ _bits(key)), is_missing | np.asarray(key.is_null(nan_is_null=True))
-    return pa.array((state >> 11) * 2.0**-53, mask=is_missing if is_missing.any() else None)
+        state = _mixed(state ^ _bits(key))
+        is_missing |= np.asarray(key.is_null(nan_is_null=True))
+    uniform = (state >> 11) * 2.0**-53  # the 53 leading bits, which a float holds exactly
+    return pa.array(uniform, mask=is_missing if is_missing.any() else None)
 
 
 def _bits(key: Any) -> Array:
-    """The same for the same value, whatever type a file stores it in."""
-    key = key.dictionary_encode() if is_text(key.type) or is_time(key.type) else key
-    if isinstance(key, pa.DictionaryArray):
-        return np.asarray(
-            np.append(_bits_of(key.dictionary), np.uint64(0))[key.indices.fill_null(0).to_numpy()]
-        )
-    return _bits_of(key)
+    """Return 64 bits for each row, which depend on its value but not on the type that a file stores."""
+    if is_text(key.type) or is_time(key.type):
+        key = key.dictionary_encode()
+    if not isinstance(key, pa.DictionaryArray):
+        return _plain_bits(key)
+    table = np.append(_plain_bits(key.dictionary), np.uint64(0))  # not empty, even if every row is null
+    return np.asarray(table[key.indices.fill_null(0).to_numpy()])
 
 
-def _bits_of(values: pa.Array) -> Array:
+def _plain_bits(values: pa.Array) -> Array:
+    """Return 64 bits for each value: a whole number itself, a fraction's own bits, or a hash of text."""
     if pa.types.is_decimal(values.type) and not values.type.scale:  # as databases store long identifiers
         return np.array([int(value or 0) % 2**64 for value in values.to_pylist()], np.uint64)
     values = level_values(values.cast(pa.int8()) if pa.types.is_boolean(values.type) else values)
@@ -127,7 +148,7 @@ def _bits_of(values: pa.Array) -> Array:
 
 
 def _mixed(state: Array) -> Array:
-    """One step of SplitMix64 (Steele, Lea and Flood, 2014)."""
+    """Return the states after one step of SplitMix64 (Steele, Lea and Flood, 2014)."""
     state = state + np.uint64(0x9E3779B97F4A7C15)
     state = (state ^ (state >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     state = (state ^ (state >> 27)) * np.uint64(0x94D049BB133111EB)

@@ -18,15 +18,20 @@ from talglm.errors import DataError
 from talglm.formula.expressions.values import is_text, is_time, nearest_floats, ticks
 
 UNSEEN = -1
+"""The level number of a value that is no level."""
+
 _CELLS_PER_LEVEL = 8  # a table so sparse is still no larger than a hash table, and five times as quick
-_LONG_FRACTION = r"[0-9]+\.[0-9]{6,}(e-[0-9]+)?"
+_LONG_FRACTION = r"[0-9]+\.[0-9]{6,}(e-[0-9]+)?"  # one with enough digits to show a rounding error
 
 ZONED_DAY, ZONED_MIDNIGHT = r"^(\d{4}-\d\d-\d\d)(Z|[-+]\d\d:?\d\d)$", r"\1 00:00:00\2"
 """The name of a level at midnight in a zone, and its replacement, which ISO parsers read as that time."""
 
 
 def level_values(values: pa.Array) -> pa.Array:
-    """Plain values in the one type that levels of their kind have, whatever type a file stores."""
+    """Return plain values in the one type that levels of their kind have, whatever type a file stores.
+
+    Integers become int64, other numbers float64, and times text, without a midnight or a fraction of zero.
+    """
     if is_time(values.type):
         text = values.cast(pa.string())
         return pc.replace_substring_regex(
@@ -42,17 +47,19 @@ def level_values(values: pa.Array) -> pa.Array:
 
 
 def label(value: object) -> str:
-    """A level as it appears in a name. Whole numbers look the same however they are stored."""
+    """Return a level as it appears in a name. Whole numbers look the same however they are stored."""
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
 @dataclass(frozen=True)
 class Levels:
-    values: pa.Array
+    """The distinct values of a factor or grouping, in order. A level's *number* is its place from zero."""
+
+    values: pa.Array  # as `level_values` gives them
 
     @classmethod
     def of(cls, values: list[Any]) -> "Levels":
-        """From plain values, as a model file has them."""
+        """Return the levels that have these Python values, as a model file lists them."""
         is_huge = all(type(value) is int for value in values) and max(values) >= 2**63
         return cls(pa.array(values, pa.uint64() if is_huge else None))
 
@@ -64,11 +71,12 @@ class Levels:
 
     @cached_property
     def labels(self) -> list[str]:
+        """The levels as text, as they appear in the names of coefficients."""
         return [label(value) for value in self.values.to_pylist()]
 
     @cached_property
     def short_labels(self) -> list[str]:
-        """As a float32 prints, if every level is one: 0.3 for the label 0.30000001192092896."""
+        """The labels as a float32 prints, if every level is one: 0.3 for 0.30000001192092896."""
         if not pa.types.is_floating(self.values.type):
             return self.labels
         narrow = self.values.cast(pa.float32(), safe=False)
@@ -78,23 +86,30 @@ class Levels:
 
     @cached_property
     def _index(self) -> pd.Index:
+        """The hash table of the levels."""
         index = _as_index(self.values)
         index.get_indexer(index[:1])  # builds the hash table now: pandas does not guard it against threads
         return index
 
     @cached_property
     def _table(self) -> tuple[int, Array] | None:
-        """For whole numbers that are close together: the least, and each one's level from there on."""
-        if self.values.type != pa.int64() or not len(values := self.values.to_numpy()):
+        """For whole numbers that are close together: the least, and each one's level from there on.
+
+        The last cell is UNSEEN, and serves every value outside the range.
+        """
+        if self.values.type != pa.int64() or not len(self.values):
             return None
-        if (span := int(values.max()) - (least := int(values.min()))) > _CELLS_PER_LEVEL * len(values):
+        values = self.values.to_numpy()
+        least = int(values.min())
+        span = int(values.max()) - least
+        if span > _CELLS_PER_LEVEL * len(values):
             return None
         table = np.full(span + 2, UNSEEN, np.int32)
         table[values - least] = np.arange(len(values))
         return least, table
 
     def numbers(self, values: pa.Array) -> Array:
-        """Each value's level number, or UNSEEN. The values have no nulls."""
+        """Return each value's level number, or UNSEEN. The values must have no nulls."""
         if not isinstance(values, pa.DictionaryArray) and (is_text(values.type) or is_time(values.type)):
             values = values.dictionary_encode()
         if isinstance(values, pa.DictionaryArray):  # look up the dictionary, not the rows
@@ -102,6 +117,7 @@ class Levels:
         return self._find(values)
 
     def _find(self, values: pa.Array) -> Array:
+        """Return the level numbers of plain values, by their labels or failing that by their instants."""
         numbers = self._find_labels(values)
         if pa.types.is_timestamp(values.type) and (numbers == UNSEEN).any():
             return np.where(numbers == UNSEEN, self._find_instants(values), numbers)
@@ -127,6 +143,7 @@ class Levels:
         return None
 
     def _find_labels(self, values: pa.Array) -> Array:
+        """Return the number of the level that equals each value, or that does so after rounding."""
         values = level_values(values)
         if len(values) and is_text(values.type) != is_text(self.values.type):
             raise DataError(
@@ -138,10 +155,11 @@ class Levels:
             places = (values.to_numpy() - least).view(np.uint64)  # which makes those below the least large
             return np.asarray(table.take(np.minimum(places, len(table) - 1).view(np.int64)))
         numbers = np.asarray(self._index.get_indexer(_as_index(values)), np.int32)
-        if len(unseen := np.flatnonzero(numbers == UNSEEN)) and self._inexact:
+        unseen = np.flatnonzero(numbers == UNSEEN)
+        if len(unseen) and self._inexact:
             encoded = values.take(unseen).dictionary_encode()
-            found = [self._inexact.get(_rounded(v), UNSEEN) for v in encoded.dictionary.to_pylist()]
-            numbers[unseen] = np.take(found, encoded.indices)
+            nearby = [self._inexact.get(_rounded(v), UNSEEN) for v in encoded.dictionary.to_pylist()]
+            numbers[unseen] = np.take(nearby, encoded.indices)
         return numbers
 
     @cached_property
@@ -162,7 +180,7 @@ class Levels:
 
 
 def _rounded(value: object) -> object:
-    """A fraction, or those in a label, to the digits that a float always keeps. R labels its levels so."""
+    """Round a fraction, or those in a label, to the digits that a float always keeps, as R's labels are."""
     if isinstance(value, str):
         return re.sub(_LONG_FRACTION, _rounded_text, value)
     is_fraction = isinstance(value, float) and not value.is_integer()
@@ -170,11 +188,15 @@ def _rounded(value: object) -> object:
 
 
 def _rounded_text(number: re.Match[str]) -> str:
+    """Return a matched fraction after rounding, in Arrow's spelling, which the label of an a:b has."""
     value = float(number[0])
     rounded = _rounded(value)
     return number[0] if rounded == value else str(pa.scalar(rounded).cast(pa.string()))
 
 
 def _as_index(values: pa.Array) -> pd.Index:
-    plain = (values.cast(pa.int8()) if pa.types.is_boolean(values.type) else values).to_numpy(False)
+    """Return the values as a pandas index of their own type, with booleans as 0 and 1."""
+    if pa.types.is_boolean(values.type):
+        values = values.cast(pa.int8())
+    plain = values.to_numpy(zero_copy_only=False)
     return pd.Index(plain, dtype=plain.dtype)

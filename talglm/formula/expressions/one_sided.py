@@ -18,7 +18,8 @@ _ONLY_DIVIDE_ROWS = ("cluster_by", "folds", "fold_by")  # a boolean and its nega
 def check_key(option: str, key: Expression, empty: pa.RecordBatch) -> None:
     """Refuse or question a tilde before a key, such as that of `by`. `empty` has its columns' types."""
     refuse_negated_values(option, key, empty)
-    if doubt := negated_boolean(option, key):
+    doubt = negated_boolean(option, key)
+    if doubt:
         warn(doubt, DataWarning)
 
 

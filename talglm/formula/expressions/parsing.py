@@ -5,7 +5,6 @@ import math
 import re
 from bisect import bisect
 from collections.abc import Iterator
-from itertools import accumulate
 from typing import NamedTuple
 
 from talglm import limits
@@ -21,6 +20,7 @@ TOKEN = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 NUMBERS = {"np.inf": math.inf, "np.pi": math.pi}
+"""The names that are numbers in the normal spelling, and so are never columns."""
 
 # R's and pandas' spellings are rewritten before parsing, which gives them the precedence that
 # their users expect: Python would read `x ^ 2 + 1` as `x ^ (2 + 1)`. `_Rebinding` finishes `~` and
@@ -31,150 +31,178 @@ _WORDS = {
     "False": "False", "FALSE": "False", "None": "None",
 }  # fmt: skip
 _SYMBOLS = {
-    "+",
-    "-",
-    "*",
-    "/",
-    "//",
-    "%",
-    "**",
-    "<",
-    "<=",
-    ">",
-    ">=",
-    "==",
-    "!=",
-    "=",
-    "(",
-    ")",
-    "[",
-    "]",
-    ",",
-}
+    "+", "-", "*", "/", "//", "%", "**", "<", "<=", ">", ">=", "==", "!=", "=", "(", ")", "[", "]", ",",
+}  # fmt: skip
+_BEFORE_RANGE = ("%in%", "(", ",", "=")  # after one of these, 1:3 is R's range
+_QUOTED_CHARACTERS = 120  # the most of a formula that a message repeats
 
 
 class Token(NamedTuple):
+    """One word or symbol of a formula or expression."""
+
     kind: str  # a group of TOKEN
     text: str
     typed: str  # with the space before it
 
 
 def quote(name: str) -> str:
-    """A column's name as an expression."""
+    """Return a column's name as an expression: `age` as it is, but `net cost` in backticks."""
     match = TOKEN.fullmatch(name)
     is_plain = match and match.lastgroup == "name" and name not in _WORDS and name not in NUMBERS
-    return name if is_plain else "`" + name.replace("`", "``") + "`"
+    return name if is_plain else _in_backticks(name)
+
+
+def _in_backticks(name: str) -> str:
+    return "`" + name.replace("`", "``") + "`"
+
+
+def _without_backticks(text: str) -> str:
+    return text[1:-1].replace("``", "`")
 
 
 def column_of(node: ast.Name) -> str:
-    return node.id[1:-1].replace("``", "`") if node.id.startswith("`") else node.id
+    """Return the name of the column that a node stands for, without any backticks."""
+    return _without_backticks(node.id) if node.id.startswith("`") else node.id
 
 
 def function_of(node: ast.Call) -> str:
+    """Return the name of the function that is called, without any `np.` before it."""
     return ast.unparse(node.func).removeprefix("np.").removeprefix("numpy.")
 
 
 def tokens(text: str) -> Iterator[Token]:
-    """Within the limits of length and nesting."""
+    """Yield the text's tokens, without the spaces. Refuse a text that is too long or too deeply nested."""
     if len(text) > limits.FORMULA_CHARACTERS:
         raise SpecError(f"The formula or expression is over {limits.FORMULA_CHARACTERS:,} characters long.")
-    depth = end = 0
+    depth = 0
+    previous_end = 0
     for match in TOKEN.finditer(text):
-        depth += (match[0] in ("(", "[")) - (match[0] in (")", "]"))
+        kind, token = str(match.lastgroup), match[0]
+        if token in ("(", "["):
+            depth += 1
+        elif token in (")", "]"):
+            depth -= 1
         if depth > limits.NESTING:
             raise SpecError(f"Brackets are nested more than {limits.NESTING} deep in {shorten(text)}.")
-        if match.lastgroup != "space":
-            yield Token(
-                str(match.lastgroup),
-                match[0].rstrip("L" * bool(match["number"])),
-                text[end : (end := match.end())],
-            )
+        if kind == "number":
+            token = token.removesuffix("L")  # R's mark of an integer
+        if kind != "space":
+            yield Token(kind, token, text[previous_end : match.end()])
+            previous_end = match.end()
 
 
 def shorten(text: str) -> str:
-    return repr(text if len(text) <= 120 else text[:117] + "...")
+    """Return the text in quotes for a message, and cut short if it is long."""
+    if len(text) > _QUOTED_CHARACTERS:
+        text = text[: _QUOTED_CHARACTERS - len("...")] + "..."
+    return repr(text)
 
 
 def _respelt(items: list[Token]) -> Iterator[tuple[str, str]]:
-    """Each token's kind and text, with Q("a b") as `a b`, and 1:3 as seq(1, 3)."""
+    """Yield each token's kind and text, with Q("a b") as `a b`, and 1:3 as seq(1, 3)."""
     position = 0
     while position < len(items):
-        before = items[position - 1].text if position else ""
+        may_be_range = position > 0 and items[position - 1].text in _BEFORE_RANGE
         match items[position : position + 4]:
             case [("name", "Q", _), (_, "(", _), ("text", name, _), (_, ")", _)] if _unquoted(name):
-                yield "quoted", "`" + _unquoted(name).replace("`", "``") + "`"
+                yield "quoted", _in_backticks(_unquoted(name))
                 position += 4
-            case [("number", low, _), (_, ":", _), ("number", high, _), *_] if before in (
-                "%in%",
-                "(",
-                ",",
-                "=",
-            ):
-                yield from (token[:2] for token in tokens(f"seq({low}, {high})"))
+            case [("number", low, _), (_, ":", _), ("number", high, _), *_] if may_be_range:
+                for token in tokens(f"seq({low}, {high})"):
+                    yield token.kind, token.text
                 position += 3
             case _:
-                yield items[position][:2]
+                yield items[position].kind, items[position].text
                 position += 1
 
 
 def _unquoted(text: str) -> str:
+    """Return a string token's value. Only quotes and backslashes can be escaped."""
     return re.sub(r"""\\([\\'"])""", r"\1", text[1:-1])
 
 
 def parse(text: str) -> ast.expr:
-    """The syntax tree of the text, not yet checked against the language."""
-    # Names and strings go round Python's parser, so that any column name works: `class`, `a.b`, `µ`.
-    held: list[str] = []
-    source: list[str] = []
-    specials: dict[int, str] = {}
+    """Return the text's syntax tree, which is not yet checked against the language."""
+    source = _as_python(text)
+    try:
+        code = " ".join(source.words)
+        if "' '" in code:
+            raise SyntaxError("two strings in a row")  # which Python would join
+        tree = ast.parse(code, mode="eval").body
+        if "~" in source.words or source.specials:
+            tree = _Rebinding(text, source.specials).visit(tree)
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        hint = " To compare, write ==." if "=" in source.words else ""
+        raise SpecError(f"Cannot read the expression {shorten(text)}.{hint}") from None
+    _restore(tree, source.held)
+    return tree
+
+
+class _PythonSource(NamedTuple):
+    """An expression as Python's parser can read it: `a.b %in% "x"` is `_0 @ '1'`.
+
+    Names and strings go round that parser, so that any column name works: `class`, `a.b`, `µ`.
+    """
+
+    words: list[str]  # to be joined by spaces
+    held: list[str]  # the names and strings, by the numbers that stand in for them
+    specials: dict[int, str]  # which of R's `%...%` each `@` was, by its offset in the joined words
+
+
+def _as_python(text: str) -> _PythonSource:
+    """Translate the text into Python, token by token."""
+    source = _PythonSource([], [], {})
+    offset = 0
     for kind, token in _respelt(list(tokens(text))):
         if token in _WORDS or token in _SYMBOLS or kind == "number":
-            specials |= {len(source): token} if _WORDS.get(token) == "@" else {}
-            source.append(_WORDS.get(token, token))
+            word = _WORDS.get(token, token)
         elif kind == "symbol":
             hint = " Write a range as seq(low, high)." if token == ":" and "%in%" in text else ""
             raise SpecError(
                 f"Unexpected {token!r} in {shorten(text)}.{hint} Put backticks round odd column names."
             )
         else:
-            source.append(f"'{len(held)}'" if kind == "text" else f"_{len(held)}")
-            held.append(token)
-    try:
-        if "' '" in (joined := " ".join(source)):
-            raise SyntaxError("two strings in a row")
-        tree = ast.parse(joined, mode="eval").body
-        if "~" in source or specials:
-            starts = [0, *accumulate(len(each) + 1 for each in source)]
-            tree = _Rebinding(text, {starts[at]: token for at, token in specials.items()}).visit(tree)
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        hint = " To compare, write ==." if "=" in source else ""
-        raise SpecError(f"Cannot read the expression {shorten(text)}.{hint}") from None
+            word = f"'{len(source.held)}'" if kind == "text" else f"_{len(source.held)}"
+            source.held.append(token)
+        if word == "@":
+            source.specials[offset] = token
+        source.words.append(word)
+        offset += len(word) + 1
+    return source
+
+
+def _restore(tree: ast.expr, held: list[str]) -> None:
+    """Put the names and strings back into the tree, in place of their numbers."""
     for node in ast.walk(tree):
         if isinstance(node, ast.Name):
             token = held[int(node.id[1:])]
-            node.id = quote(token[1:-1].replace("``", "`")) if token[0] == "`" else token
+            node.id = quote(_without_backticks(token)) if token.startswith("`") else token
         elif isinstance(node, ast.keyword) and node.arg:
             node.arg = held[int(node.arg[1:])]
         elif isinstance(node, ast.Constant) and isinstance(node.value, str):
             node.value = _unquoted(held[int(node.value)])
-    return tree
 
 
 class _Rebinding(ast.NodeTransformer):
     """Turns pandas' `~` into `not`, and R's `%...%`, parsed as `@`, into `in`, `%` and `//`."""
 
     def __init__(self, text: str, specials: dict[int, str]) -> None:
-        """`specials` are what each `@` was, by its place in the source."""
-        self._text, self._places, self._specials = text, list(specials), list(specials.values())
+        """`specials` are what each `@` was, by its offset in the source."""
+        self._text = text
+        self._offsets = list(specials)
+        self._specials = list(specials.values())
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        """Turn `~x` into `not x`."""
         operator = ast.Not() if isinstance(node.op, ast.Invert) else node.op
         return ast.UnaryOp(operator, self.visit(node.operand))
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        """Turn `a @ b` into the operator that was typed, with R's precedence."""
         if not isinstance(node.op, ast.MatMult):
             return self.generic_visit(node)
-        special = self._specials[bisect(self._places, node.right.col_offset) - 1]
+        # Operators have no offsets in the tree. This one is the last before its right side.
+        special = self._specials[bisect(self._offsets, node.right.col_offset) - 1]
         bare = _unbracketed_left(node)
         if special == "%in%" and isinstance(bare, ast.UnaryOp):
             return self.visit_Compare(ast.copy_location(ast.Compare(bare, [ast.In()], [node.right]), node))
@@ -191,6 +219,7 @@ class _Rebinding(ast.NodeTransformer):
                 return applied(left)
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        """Turn `~a == b` into `not a == b`, with a warning."""
         match _unbracketed_left(node):
             case ast.UnaryOp(op=ast.Invert(), operand=operand):
                 # pandas would flip the bits of `k` in `~k == 1`, which nobody means.
@@ -205,11 +234,12 @@ class _Rebinding(ast.NodeTransformer):
 
 
 def _unbracketed_left(node: ast.BinOp | ast.Compare) -> ast.expr | None:
+    """Return the node's left side, unless that is in brackets, and so begins later than the node does."""
     return node.left if node.left.col_offset == node.col_offset else None
 
 
 def unparse(tree: ast.expr) -> str:
-    """The tree as text that `parse` reads back to the same tree."""
+    """Return the tree as text that `parse` reads back to the same tree."""
     strings = [n for n in ast.walk(tree) if isinstance(n, ast.Constant) and isinstance(n.value, str)]
     for node in strings:
         node.value = _Verbatim(node.value)
@@ -224,10 +254,11 @@ class _Verbatim(str):
 
 
 def literal(node: ast.expr) -> str | float | None:
-    """The value of a string, a number or a negated number."""
+    """Return the value of a string, a number or a negated number; or None for any other node."""
     match node:
         case ast.UnaryOp(op=ast.USub(), operand=ast.Constant() | ast.Name() as operand):
-            return -value if isinstance(value := literal(operand), int | float) else None
+            value = literal(operand)
+            return -value if isinstance(value, int | float) else None
         case ast.Constant(value=str() | int() | float() as constant):
             return constant
     return NUMBERS.get(node.id) if isinstance(node, ast.Name) else None

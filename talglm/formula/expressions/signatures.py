@@ -20,15 +20,18 @@ DATE_PARTS = ("year", "quarter", "month", "day", "weekday", "hour", "minute")
 
 
 class Option(NamedTuple):
+    """An argument that must be written out as a value, and the test of that value."""
+
     default: Any  # ... if it must be given
     accepts: Callable[[Any], bool]
-    wanted: str
+    wanted: str  # completes the message "df must be ..."
 
 
 def _whole(default: Any, low: int, high: int) -> Option:
+    """Return an option that takes a whole number from `low` to `high`."""
     return Option(
         default,
-        lambda v: is_number(v) and low <= v <= high and v == int(v),
+        lambda value: is_number(value) and low <= value <= high and value == int(value),
         f"a whole number from {low} to {high:,}",
     )
 
@@ -41,37 +44,59 @@ def _are_finite(values: Any) -> bool:
     return all(is_number(value) and math.isfinite(value) for value in listed(values))
 
 
-def _rise(values: Any) -> bool:
-    return all(map(is_number, listed(values))) and all(
-        float(a) < float(b) for a, b in pairwise(listed(values))
-    )
+def _are_increasing(values: Any) -> bool:
+    values = listed(values)
+    return all(map(is_number, values)) and all(float(a) < float(b) for a, b in pairwise(values))
 
 
 def _are_alike(values: Any) -> bool:
+    """Return whether the values are all text, all booleans, or all numbers that an Arrow array can hold."""
     kinds = {float if type(value) is int and abs(value) < 2**63 else type(value) for value in listed(values)}
     return kinds in ({str}, {float}, {bool})
 
 
+def _are_levels(values: Any) -> bool:
+    return _are_alike(values) and len(set(listed(values))) == len(listed(values))
+
+
 def _are_breaks(value: Any) -> bool:
+    """Return whether the value is a list of breaks, or a number of bands."""
     if isinstance(value, list) and len(value) > 1:
-        return _rise(value) and len(value) <= limits.FACTOR_LEVELS
+        return _are_increasing(value) and len(value) <= limits.FACTOR_LEVELS
     return _whole(..., 2, limits.FACTOR_LEVELS).accepts(value)
 
 
+def _are_knots(values: Any) -> bool:
+    return _are_finite(values) and len(listed(values)) <= limits.BASIS_COLUMNS
+
+
+def _is_boundary(values: Any) -> bool:
+    return _are_finite(values) and _are_increasing(values) and len(listed(values)) == 2
+
+
+def _is_base(value: Any) -> bool:
+    return is_number(value) and value > 0 and value != 1
+
+
+def _is_center(value: Any) -> bool:
+    return isinstance(value, int | float) and math.isfinite(value)  # a boolean is an int
+
+
+def _is_scale(value: Any) -> bool:
+    return value is False or (isinstance(value, int | float) and 0 < value < math.inf)
+
+
 _LABELS = Option(None, _are_alike, "a list of names, such as c('low', 'high')")
-_DF, _INTERCEPT = _whole(None, 1, limits.BASIS_COLUMNS), _flag(False)
-_KNOTS = Option(
-    None,
-    lambda values: _are_finite(values) and len(listed(values)) <= limits.BASIS_COLUMNS,
-    f"a list of at most {limits.BASIS_COLUMNS} numbers",
-)
-_BOUNDARY = Option(
-    None, lambda v: _are_finite(v) and _rise(v) and len(listed(v)) == 2, "two increasing numbers"
-)
+_DF = _whole(None, 1, limits.BASIS_COLUMNS)
+_INTERCEPT = _flag(False)
+_KNOTS = Option(None, _are_knots, f"a list of at most {limits.BASIS_COLUMNS} numbers")
+_BOUNDARY = Option(None, _is_boundary, "two increasing numbers")
 
 
 @dataclass(frozen=True)
 class Signature:
+    """The arguments of one function: its operands, which vary by row, and then its options."""
+
     operands: tuple[str, ...] = ("x",)  # expressions; a last "..." takes any more
     options: Mapping[str, Option] = field(default_factory=dict)  # constants
     unnamed: int = 1  # how many options may be given by position; tools disagree on the order of the others
@@ -83,9 +108,7 @@ _OF_ONE = (
 )
 SIGNATURES = {
     **dict.fromkeys([*_OF_ONE.split(), *DATE_PARTS], Signature()),
-    "log": Signature(
-        options={"base": Option(None, lambda v: is_number(v) and 0 < v != 1, "above 0, and not 1")}
-    ),
+    "log": Signature(options={"base": Option(None, _is_base, "above 0, and not 1")}),
     "round": Signature(options={"digits": _whole(0, -300, 300)}),
     "power": Signature(("x", "y")),
     "clip": Signature(("x", "low", "high")),
@@ -97,11 +120,7 @@ SIGNATURES = {
     "cbind": Signature(("successes", "failures")),
     "factor": Signature(
         options={
-            "levels": Option(
-                ...,
-                lambda v: _are_alike(v) and len(set(listed(v))) == len(listed(v)),
-                "a list of distinct values",
-            ),
+            "levels": Option(..., _are_levels, "a list of distinct values"),
             "labels": _LABELS,
             "ordered": _flag(False),  # the order is kept anyway, and so are treatment contrasts
         },
@@ -119,14 +138,8 @@ SIGNATURES = {
     "lump": Signature(options={"min_rows": _whole(..., 1, 10**15)}),
     "scale": Signature(
         options={
-            "center": Option(
-                True, lambda v: isinstance(v, int | float) and math.isfinite(v), "a number, TRUE or FALSE"
-            ),
-            "scale": Option(
-                True,
-                lambda v: v is False or (isinstance(v, int | float) and 0 < v < math.inf),
-                "above 0, TRUE or FALSE",
-            ),
+            "center": Option(True, _is_center, "a number, TRUE or FALSE"),
+            "scale": Option(True, _is_scale, "above 0, TRUE or FALSE"),
         },
         unnamed=2,
     ),
@@ -159,6 +172,8 @@ SIGNATURES = {
 
 
 class Call(NamedTuple):
+    """A call with its arguments bound. `options` has every option of the function, given or not."""
+
     name: str
     operands: list[ast.expr]
     options: dict[str, Any]
@@ -175,65 +190,85 @@ class Call(NamedTuple):
 
     @property
     def n_inner_knots(self) -> int:
-        """Of bs or ns."""
-        if (knots := self.options["knots"]) is not None:
-            return len(listed(knots))
-        return 0 if self.options["df"] is None else int(self.options["df"] - self._columns_without_knots)
+        """The number of knots that a `bs` or `ns` has inside its boundary: as listed, or as `df` implies."""
+        if self.options["knots"] is not None:
+            return len(listed(self.options["knots"]))
+        if self.options["df"] is None:
+            return 0
+        return int(self.options["df"] - self._columns_without_knots)
 
     @property
     def _columns_without_knots(self) -> int:
         return int(self.options.get("degree", 1) + self.options["intercept"])
 
+    @property
+    def _n_levels(self) -> float:
+        """The number of levels that a `factor` or a `cut` has."""
+        if self.name == "factor":
+            return len(listed(self.options["levels"]))
+        breaks = self.options["breaks"]
+        return len(breaks) - 1 if isinstance(breaks, list) else float(breaks)
+
     def check(self) -> None:
-        """The options against one another."""
+        """Refuse options that contradict one another."""
         options = self.options
         if self.name in ("bs", "ns") and options["df"] is not None:
             if self.n_inner_knots < 0:
                 raise ArgumentError(f"df must be at least {self._columns_without_knots}")
-            if options["df"] != (width := self._columns_without_knots + self.n_inner_knots):
+            width = self._columns_without_knots + self.n_inner_knots
+            if options["df"] != width:
                 raise ArgumentError(
                     f"these knots give {width} columns, which is not df. Give only one of the two"
                 )
-        if self.name in ("cut", "factor") and options["labels"] not in (None, False):
-            of = options.get("breaks", options.get("levels"))
-            count = len(listed(of)) if self.name == "factor" else len(of) - 1 if isinstance(of, list) else of
-            if len(listed(options["labels"])) != count:
-                raise ArgumentError(f"it needs {count:.0f} labels")
+        has_labels = self.name in ("cut", "factor") and options["labels"] not in (None, False)
+        if has_labels and len(listed(options["labels"])) != self._n_levels:
+            raise ArgumentError(f"it needs {self._n_levels:.0f} labels")
+
+
+class UnknownFunctionError(ValueError):
+    """The language has no such function. The error's arguments are the name, and a hint."""
 
 
 def call_of(node: ast.Call) -> Call:
-    """The call with its arguments bound and checked."""
+    """Bind a call's arguments to its function's signature, and check them."""
     typed = function_of(node)
-    if (name := SYNONYMS.get(typed, typed)) not in SIGNATURES:
+    name = SYNONYMS.get(typed, typed)
+    if name not in SIGNATURES:
         # A method, such as g.isin(...), is known by its last name.
         advice = FOREIGN_FUNCTIONS.get(typed) or FOREIGN_FUNCTIONS.get(typed.rpartition(".")[2])
         raise UnknownFunctionError(typed, advice or correction(typed, SIGNATURES))
     signature = SIGNATURES[name]
-    fixed = [operand for operand in signature.operands if operand != "..."]
-    positions = [*fixed, *list(signature.options)[: signature.unnamed]]
-    given, more = dict(zip(positions, node.args, strict=False)), node.args[len(positions) :]
-    if more and "..." not in signature.operands:
+    required = [operand for operand in signature.operands if operand != "..."]
+    positions = [*required, *list(signature.options)[: signature.unnamed]]
+    given = dict(zip(positions, node.args, strict=False))
+    further = node.args[len(positions) :]
+    if further and "..." not in signature.operands:
         raise ArgumentError(_usage(typed, name))
     for keyword in node.keywords:
-        if keyword.arg in given or keyword.arg not in (*fixed, *signature.options):
+        if keyword.arg in given or keyword.arg not in (*required, *signature.options):
             raise ArgumentError(FOREIGN_OPTIONS.get((name, str(keyword.arg))) or _usage(typed, name))
         given[str(keyword.arg)] = keyword.value
-    options = {key: option.default for key, option in signature.options.items()}
-    for key in (key for key in options if key in given):
-        options[key], option = constant(given[key]), signature.options[key]
-        if not (options[key] is option.default is None or option.accepts(options[key])):
-            raise ArgumentError(f"{key} must be {option.wanted}")
-    if not given.keys() >= set(fixed) or ... in options.values():
+    options = {key: _option_value(key, option, given.get(key)) for key, option in signature.options.items()}
+    if not given.keys() >= set(required) or ... in options.values():
         raise ArgumentError(_usage(typed, name))
-    (call := Call(name, [*(given[key] for key in fixed), *more], options)).check()
+    call = Call(name, [*(given[key] for key in required), *further], options)
+    call.check()
     return call
 
 
-class UnknownFunctionError(ValueError):
-    """With the name and a hint."""
+def _option_value(key: str, option: Option, node: ast.expr | None) -> Any:
+    """Return an option's checked value, or its default if it was not given."""
+    if node is None:
+        return option.default
+    value = constant(node)
+    repeats_default = value is None and option.default is None
+    if not (repeats_default or option.accepts(value)):
+        raise ArgumentError(f"{key} must be {option.wanted}")
+    return value
 
 
 def _usage(typed: str, name: str) -> str:
+    """Return the advice on how to call the function `name`, which the user spelt as `typed`."""
     if name == "factor":
         return "write factor(x) as a whole variable of a term, or factor(x, levels=c(...), labels=c(...))"
     if name == "s":

@@ -6,6 +6,7 @@ SYNONYMS = {
 }  # fmt: skip
 
 _WHOLE_FACTOR = "It can only be a whole variable of a term. Inside an expression, leave it out."
+# Each key lists the functions that share the advice.
 _ADVICE = {
     "offset": "It can only be added to the formula, as a term of its own: + offset(log(e)).",
     "C i as.factor relevel": _WHOLE_FACTOR,
@@ -36,6 +37,7 @@ _ADVICE = {
     "wday weekdays dayofweek": "Write weekday(t), which is 0 for Monday and 6 for Sunday.",
 }
 FOREIGN_FUNCTIONS = {name: advice for names, advice in _ADVICE.items() for name in names.split()}
+# Advice for an option that talglm's function lacks, by the names of the two.
 FOREIGN_OPTIONS = {
     ("bs", "include_intercept"): "write intercept=",
     ("bs", "lower_bound"): "write Boundary.knots=c(low, high)",

@@ -22,13 +22,17 @@ _PRODUCTS = ("*", "/", ":", "**", "^", "in")
 
 
 def expand(source: str, dot: Sequence[str], text: str) -> tuple[list[Product], list[Product]]:
-    """The terms, and those that a `-` names in vain. `dot` is what `.` means; `text` is for messages."""
+    """Return the terms of `source`, and those that a `-` in it names in vain.
+
+    `a * b - c` gives the intercept, a, b and a:b, and names c in vain. `dot` is what `.` stands for, and
+    `text` is the user's formula, for messages.
+    """
     operators = _Operators()
     parser = DefaultFormulaParser(operator_resolver=operators, feature_flags=set())
     context = {"__formulaic_variables_available__": dot}
     try:
         root = parser.get_ast(source, context=dict(context))
-        _count_terms(root, len(dot), text)
+        _check_count(root, len(dot), text)
         terms = [_product(term) for term in parser.get_terms(source, context=context).root]
         if any(name.isdigit() for term in (*terms, *operators.absent) for name in term):
             raise ValueError("formulaic reads 2:x as a scaled term")
@@ -39,8 +43,9 @@ def expand(source: str, dot: Sequence[str], text: str) -> tuple[list[Product], l
         raise SpecError(
             f"Cannot read the formula {shorten(text)}: an operator or a term is missing or out of place."
         ) from None
-    *_, has_intercept = _intercepts(root)
-    return [term for term in terms if term or has_intercept], [term for term in operators.absent if term]
+    *_, has_intercept = _intercepts(root)  # the last `1` or `0` decides
+    terms = [term for term in terms if term or has_intercept]
+    return terms, [term for term in operators.absent if term]
 
 
 def _product(term: Any) -> Product:
@@ -48,7 +53,7 @@ def _product(term: Any) -> Product:
 
 
 class _Operators(DefaultOperatorResolver):  # type: ignore[misc]
-    """formulaic's, but `a %in% b` adds no `b`, and `-` notes the terms that were not there to remove."""
+    """formulaic's operators, but `a %in% b` adds no `b`, and `-` notes the terms that it did not find."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -56,6 +61,8 @@ class _Operators(DefaultOperatorResolver):  # type: ignore[misc]
 
     @property
     def operators(self) -> list[Operator]:
+        """The table of operators, which formulaic's parser asks for."""
+
         def left_to_right(symbol: str, precedence: float, to_terms: Any) -> Operator:
             return Operator(symbol, arity=2, precedence=precedence, associativity="left", to_terms=to_terms)
 
@@ -72,7 +79,7 @@ class _Operators(DefaultOperatorResolver):  # type: ignore[misc]
                 to_terms=lambda removed: self._remove(OrderedSet(), removed),
             ),
         ]
-        return [_without_ones(each) if each.symbol in _PRODUCTS else each for each in operators]
+        return [_without_ones(op) if op.symbol in _PRODUCTS else op for op in operators]
 
     def _remove(self, terms: Any, removed: Any) -> Any:
         self.absent += map(_product, removed - terms)
@@ -80,7 +87,10 @@ class _Operators(DefaultOperatorResolver):  # type: ignore[misc]
 
 
 def _without_ones(product: Operator) -> Operator:
-    """formulaic keeps `1:x` apart from `x`, so that `(1 + g) * x` would have that term twice."""
+    """Return an operator like `product`, but which takes the factor 1 out of the terms that it makes.
+
+    formulaic keeps `1:x` apart from `x`, so that `(1 + g) * x` would have that term twice.
+    """
 
     def to_terms(left: Any, right: Any) -> Any:
         if product.symbol == "*" and left and not any(map(_product, left)):
@@ -100,6 +110,7 @@ def _without_ones(product: Operator) -> Operator:
 
 
 def _within(terms: Any, outer: Any) -> Any:
+    """Return `terms %in% outer`: each term, times all the outer ones."""
     return OrderedSet(reduce(mul, outer, term) for term in terms)
 
 
@@ -108,31 +119,37 @@ def _symbol(node: Any) -> str | None:
 
 
 def _intercepts(root: Any) -> Iterator[bool]:
-    """Whether each `1` or `0` adds the intercept, from left to right. As in R, brackets do not hide a `0`."""
+    """Yield whether each `1` or `0` adds the intercept, from left to right.
+
+    As in R, brackets do not hide a `0`.
+    """
     stack = [(root, True)]
     while stack:
         node, is_added = stack.pop()
-        symbol, arguments = _symbol(node), getattr(node, "args", ())
+        symbol = _symbol(node)
+        arguments = getattr(node, "args", ())
         if getattr(node, "token", None) == "1":  # formulaic has turned `0` into `- 1`
             yield is_added
-        for position in reversed(range(1 if symbol in ("**", "^") else len(arguments))):
+        if symbol in ("**", "^"):
+            arguments = arguments[:1]  # an exponent of 1 is no intercept
+        for position in reversed(range(len(arguments))):
             is_subtracted = symbol == "-" and position == len(arguments) - 1
             stack.append((arguments[position], is_added != is_subtracted))
 
 
-def _count_terms(root: Any, dot: int, text: str) -> None:
+def _check_count(root: Any, n_dot: int, text: str) -> None:
     """Refuse a formula that would expand beyond the limit, before it is expanded."""
     nodes = [root]
     for node in nodes:  # grows as it goes: a long sum is too deep for recursion
         nodes.extend(getattr(node, "args", ()))
-    counts: dict[int, int] = {}
+    counts: dict[int, int] = {}  # the most terms that each node can give, by its id
     for node in reversed(nodes):
         sizes = [counts[id(argument)] for argument in getattr(node, "args", ())]
         match _symbol(node):
             case None:
                 count = 1
             case ".":
-                count = dot
+                count = n_dot
             case "**" | "^":
                 count = sizes[0] ** int(node.args[1].token)
             case ":":

@@ -7,12 +7,14 @@ from talglm.formula.expressions.parsing import Token, shorten
 
 
 def _depths(items: Sequence[Token]) -> Iterator[int]:
-    """How many brackets enclose each token. A bracket is outside its own pair."""
+    """Yield how many brackets enclose each token. A bracket is outside its own pair."""
     depth = 0
-    for _, token, _ in items:
-        depth -= token in (")", "]")
+    for item in items:
+        if item.text in (")", "]"):
+            depth -= 1
         yield depth
-        depth += token in ("(", "[")
+        if item.text in ("(", "["):
+            depth += 1
 
 
 def split(items: list[Token], *separators: str) -> list[list[Token]]:
@@ -26,11 +28,19 @@ def split(items: list[Token], *separators: str) -> list[list[Token]]:
     return parts
 
 
+def is_opening(items: list[Token], position: int) -> bool:
+    """Return whether there is a token at this position, and it is `(`."""
+    return position < len(items) and items[position].text == "("
+
+
 def closing(items: list[Token], opening: int, text: str) -> int:
     """Return the position of the bracket that closes the one at `opening`. `text` is for the message."""
     depth = 0
     for position in range(opening, len(items)):
-        depth += (items[position].text == "(") - (items[position].text == ")")
+        if items[position].text == "(":
+            depth += 1
+        elif items[position].text == ")":
+            depth -= 1
         if depth == 0:
             return position
     raise SpecError(f"A bracket is not closed in {shorten(text)}.")
@@ -45,10 +55,8 @@ def operands(items: list[Token], text: str) -> Iterator[list[Token]]:
     """Yield each call and each pair of brackets whole, and every other token alone."""
     start = 0
     while start < len(items):
-        is_call = items[start].kind == "name" and [item.text for item in items[start + 1 : start + 2]] == [
-            "("
-        ]
+        is_call = items[start].kind == "name" and is_opening(items, start + 1)
         opening = start + 1 if is_call else start
-        end = closing(items, opening, text) if items[opening].text == "(" else start
+        end = closing(items, opening, text) if is_opening(items, opening) else start
         yield items[start : end + 1]
         start = end + 1

@@ -1,14 +1,13 @@
 """The notation of fixest, pyfixest, lfe and ivreg that talglm lacks, or that means something else in R."""
 
 import re
-from collections.abc import Iterator
 
 from talglm.formula.expressions.parsing import Token, shorten, tokens
 from talglm.formula.notation.brackets import joined, split
 
 _INSTRUMENTS = "Instruments (two-stage least squares) are not supported"
 _OPERAND_END = r"[\w)](?<! and)(?<! or)(?<! not)(?<! in)"  # after such a word, ~ negates and [ lists
-_HAS_I = r"^(?=.* i \( )"
+_HAS_I = r"^(?=.* i \( )"  # the formula calls i() somewhere
 
 # Each pattern is looked for in the formula's outline. The first that is found gives the message.
 _LACKING = {
@@ -50,17 +49,21 @@ _LACKING = {
 
 
 def outline(text: str) -> str:
-    """Return the tokens with a space on each side, and `_` for quoted ones, whose contents are no syntax."""
+    """Return the tokens with a space on each side, and `_` for quoted ones, whose contents are no syntax.
+
+    The outline of `y~C(g,base='a')` is ` y ~ C ( g , base = _ ) `.
+    """
     words = ("_" if token.kind in ("text", "quoted") else token.text for token in tokens(text))
     return f" {' '.join(words)} "
 
 
-def lacking_syntax(text: str) -> Iterator[str]:
-    """Yield a message for each kind of such notation in a formula that could not be read."""
+def lacking_syntax(text: str) -> str:
+    """Return the message for any such notation in a formula that could not be read; or else no text."""
     words = outline(text)
     for pattern, message in _LACKING.items():
         if re.search(pattern, words):
-            yield message.format(formula=shorten(text))
+            return message.format(formula=shorten(text))
+    return ""
 
 
 def further_parts(text: str, count: int) -> str:
@@ -74,14 +77,15 @@ def further_parts(text: str, count: int) -> str:
     )
 
 
-def several_responses(left: list[Token], text: str) -> Iterator[str]:
-    """Yield a message if the response is a sum of columns, for each of which pyfixest fits a model."""
+def several_responses(left: list[Token], text: str) -> str:
+    """Return a warning if the response is a sum of columns, for each of which pyfixest fits a model."""
     addends = [part for part in split(left, "+") if any(item.kind in ("name", "quoted") for item in part)]
-    if len(addends) > 1:
-        yield (
-            f"In {shorten(text)}, the response is a sum, as in R. To confirm that, write I({joined(left)}). "
-            "For a model of each, as in pyfixest, give talglm.fit_many a list of formulas."
-        )
+    if len(addends) <= 1:
+        return ""
+    return (
+        f"In {shorten(text)}, the response is a sum, as in R. To confirm that, write I({joined(left)}). "
+        "For a model of each, as in pyfixest, give talglm.fit_many a list of formulas."
+    )
 
 
 def idle_power(power: str, text: str) -> str:
