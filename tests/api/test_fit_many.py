@@ -11,7 +11,7 @@ from typer.testing import CliRunner
 
 import talglm
 from talglm.cli import app
-from talglm.data.encode.encoder import _BlockBuilder
+from talglm.data.encode.block_builder import BlockBuilder
 from talglm.data.parquet.row_groups import Span
 
 ROWS = make_rows(6000)
@@ -59,7 +59,7 @@ def test_a_batch_is_decoded_once_and_encoded_once_for_each_design(data, monkeypa
     models = {name: MODELS[name] for name in ("plain", "counts", "robust", "theta")}
     decoded, encoded = (
         counted(monkeypatch, Span, "batches"),
-        counted(monkeypatch, _BlockBuilder, "predictors"),
+        counted(monkeypatch, BlockBuilder, "predictors"),
     )
     found = talglm.fit_many(models, data)
     assert (len(decoded), len(encoded)) == (2 * 6, 2 * 6)  # the survey and the cache; two designs
@@ -152,7 +152,7 @@ def test_each_model_resumes_from_its_own_checkpoint(data, tmp_path, monkeypatch)
     for level, model in whole.items():
         assert resumed[level]._record.resumed_from_pass > 0
         assert_same_fit(resumed[level], model, 1e-9)
-    encoded = counted(monkeypatch, _BlockBuilder, "predictors")
+    encoded = counted(monkeypatch, BlockBuilder, "predictors")
     assert talglm.fit_many("yes ~ x", data, **options)["a"].coef.equals(resumed["a"].coef) and not encoded
 
 

@@ -1,73 +1,78 @@
-"""The one encoder: Arrow batches to blocks, for fitting and for prediction alike."""
+"""The one encoder: Arrow batches to blocks, for fitting and for prediction alike.
+
+It decides which rows of a batch are used, and `block_builder` then makes their columns.
+"""
 
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import cached_property
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 
 from talglm._types import Array
+from talglm.data.encode.block_builder import BlockBuilder, Predictors, Tally
 from talglm.data.encode.keys import Folds, Segment
 from talglm.data.encode.row_filter import finite, incomplete, require
 from talglm.data.source import Chunk, Types, batch_rows
-from talglm.data.surveys.level_scan import group_values
+from talglm.data.surveys.seen_values import group_values
 from talglm.errors import DataError
 from talglm.families.base import Family
-from talglm.formula.coding.bases import Spline
-from talglm.formula.coding.column_runs import Column, ColumnRun
+from talglm.formula.coding.column_runs import Column
 from talglm.formula.coding.encoding import Encoding
 from talglm.formula.coding.groupings import Group
 from talglm.formula.expressions.evaluator import evaluate
-from talglm.formula.expressions.levels import UNSEEN, label, level_values
+from talglm.formula.expressions.levels import UNSEEN, label
 from talglm.formula.notation.terms import term_name
 from talglm.formula.notation.variables import Variable
-from talglm.kernels.block import Block, GroupRows
-from talglm.kernels.columns import Columns, expanded, ones
+from talglm.kernels.block import Block
 
-Tally = dict[tuple[str, str], Array | int]
-Designs = dict[bytes, tuple[Columns, Array, Array, Tally]]
-"""The predictors of one batch, by which of its rows they are for."""
+SharedPredictors = dict[bytes, Predictors]
+"""The predictors that were last built from one batch, by which of its rows they are for."""
+
 _VECTORS = 4  # that a counted row has beside its predictors: its response, weight, count and share
-_ROUNDED = (pa.types.is_float16, pa.types.is_float32, pa.types.is_decimal)
+_FLOAT_BYTES = 8
+_CODE_BYTES = 2  # of the column that a row fills in a run
+_LEVEL_BYTES = 4  # of a row's level in a grouping
+_INEXACT_IN_FLOAT64 = (pa.types.is_float16, pa.types.is_float32, pa.types.is_decimal)
 
 
 @dataclass(frozen=True)
 class Encoder:
+    """Turns batches of rows into one model's blocks."""
+
     encoding: Encoding
     family: Family
-    types: Mapping[str, pa.DataType]
-    unseen: str = "raise"
+    types: Mapping[str, pa.DataType]  # of the columns that it reads
+    unseen: str = "raise"  # what a level that the fit did not see does; or "nan", or "base"
     swept: frozenset[str] = frozenset()  # columns that a whole pass has found no NaN or infinity in
-    compares_exactly: bool = True
+    compares_exactly: bool = True  # False for models of format 1
     compiled: bool = False  # small jobs do not wait for the compiler
     segment: Segment | None = None  # a quick way to the rows that its filter keeps
     folds: Folds | None = None
 
     @cached_property
     def dense_at(self) -> Array:
+        """The place in the design of each of a block's dense columns."""
         return np.array([run.start for run in self.encoding.dense_runs], np.intp)
 
-    @cached_property
+    @property
     def width(self) -> int:
-        return sum(run.width for run in self.encoding.runs)
+        """The number of columns of the fixed effects."""
+        return self.encoding.width
 
     @cached_property
     def design(self) -> Hashable:
-        """The same for encoders of the same data that make the same columns, whatever their responses."""
-        encoding, formula = self.encoding, self.encoding.spec.formula
-        levels = tuple(tuple(each.labels) for v in formula.predictors if (each := encoding.levels_of(v)))
-        learnt = repr([variable.expression.learnt for variable in formula.predictors])
-        groups = id(self) if formula.groups else None  # whose levels may be millions
-        return (
-            formula.terms,
-            levels,
-            learnt,
-            groups,
-            encoding.has_intercept_column,
-            encoding.spec.roles.get("filter"),
+        """A key that is the same for encoders that make the same columns, whatever their responses."""
+        encoding = self.encoding
+        formula = encoding.spec.formula
+        labels = tuple(
+            tuple(levels.labels) for levels in map(encoding.levels_of, formula.predictors) if levels
         )
+        learnt = repr([variable.expression.learnt for variable in formula.predictors])
+        groups = id(self) if formula.groups else None  # their levels may be too many to compare
+        condition = encoding.spec.roles.get("filter")
+        return formula.terms, labels, learnt, groups, encoding.has_intercept_column, condition
 
     @property
     def shares_out_counts(self) -> bool:
@@ -81,66 +86,87 @@ class Encoder:
 
     @property
     def row_bytes(self) -> int:
-        vectors = (
-            1 + len(set(self.encoding.spec.roles) - {"filter"}) + len(self.encoding.spec.clusterings[1:])
-        )
-        values = len(self.encoding.factor_runs) * any(run.numeric for run in self.encoding.factor_runs)
-        effects = sum(4 + 8 * len(g.effects) * (not g.has_only_intercept) for g in self.encoding.groups)
-        return self._copies * (
-            8 * (vectors + sum(bool(run.numeric) for run in self.encoding.dense_runs) + values)
-            + 2 * len(self.encoding.factor_runs)
-            + effects
-        )
+        """The memory that one row takes once it is encoded."""
+        encoding = self.encoding
+        spec = encoding.spec
+        # The response, a vector for each role, and one more for a second clustering.
+        n_floats = 1 + len(set(spec.roles) - {"filter"}) + len(spec.clusterings[1:])
+        n_floats += sum(bool(run.numeric) for run in encoding.dense_runs)  # the intercept is not stored
+        if any(run.numeric for run in encoding.factor_runs):
+            n_floats += len(encoding.factor_runs)
+        n_floats += sum(len(group.effects) for group in encoding.groups if not group.has_only_intercept)
+        integer_bytes = _CODE_BYTES * len(encoding.factor_runs) + _LEVEL_BYTES * len(encoding.groups)
+        return self._copies * (_FLOAT_BYTES * n_floats + integer_bytes)
 
     @cached_property
     def batch_rows(self) -> int:
-        """Plain float64 columns cost no memory to encode. Bound what the others and the kernels cost."""
-        plain = {(Column(Variable.column(n), n),) for n, kind in self.types.items() if kind == pa.float64()}
-        computed = sum(run.numeric not in plain for run in self.encoding.dense_runs) + len(
-            self.encoding.factor_runs
-        )
-        channels = 4 * self.family.n_parameters + self.family.n_predictors**2
-        effects = sum(
-            len(g.correlation_sets) * (len(g.correlation_sets) + len(self.dense_at))
-            for g in self.encoding.groups
-        )
-        copied = (self._copies - 1) * (len(self.encoding.runs) + _VECTORS)
-        return batch_rows(computed + channels + effects + copied)
+        """The most rows to encode at once, which bounds the memory that encoding and the kernels take."""
+        encoding = self.encoding
+        # Each count is of vectors as long as the batch. A plain float64 column is used where it lies.
+        float_columns = (name for name, kind in self.types.items() if kind == pa.float64())
+        plain = {(Column(Variable.column(name), name),) for name in float_columns}
+        computed = sum(run.numeric not in plain for run in encoding.dense_runs) + len(encoding.factor_runs)
+        derivatives = 4 * self.family.n_parameters + self.family.n_predictors**2
+        effect_counts = (len(group.correlation_sets) for group in encoding.groups)
+        effect_products = sum(count * (count + len(encoding.dense_runs)) for count in effect_counts)
+        copied = (self._copies - 1) * (len(encoding.runs) + _VECTORS)
+        return batch_rows(computed + derivatives + effect_products + copied)
 
     def batches(self, chunk: Chunk, also: Types | None = None) -> Iterator[tuple[str, pa.RecordBatch]]:
+        """Yield a chunk's rows in batches that are small enough to encode, each after its place for messages.
+
+        They have the model's columns, and those in `also`.
+        """
         for place, batch in chunk.batches({**(also or {}), **self.types}):
             for start in range(0, batch.num_rows, self.batch_rows):
                 yield place, batch.slice(start, self.batch_rows)
 
     def encode(
-        self, place: str, batch: pa.RecordBatch, designs: Designs | None = None
+        self, place: str, batch: pa.RecordBatch, shared: SharedPredictors | None = None
     ) -> tuple[Block, Array]:
-        """The block, and which rows of the batch are in it."""
+        """Return the block, and a mask of the batch's rows that are in it. The filter is the caller's job.
+
+        Encoders with one `design` may pass the same `shared` for a batch, to build its predictors once.
+        """
         try:
-            return self._encode(batch, Designs() if designs is None else designs)
+            return self._encode(batch, {} if shared is None else shared)
         except DataError as error:
             raise DataError(f"{place}: {error}") from None
 
-    def _encode(self, batch: pa.RecordBatch, designs: Designs) -> tuple[Block, Array]:
+    def with_predictors(self, block: Block, batch: pa.RecordBatch) -> Block:
+        """Return the block's rows, offsets and levels of groups, with the predictors that the batch gives."""
+        builder = self._builder(batch, {})
+        dense, codes, values, _ = builder.predictors()
+        groups = builder.group_rows([group.levels for group in block.groups])
+        return replace(block, dense=dense, codes=codes, values=values, groups=groups)
+
+    def _builder(self, batch: pa.RecordBatch, tally: Tally) -> BlockBuilder:
+        return BlockBuilder(self.encoding, batch, tally, unseen=self.unseen, compiled=self.compiled)
+
+    def _encode(self, batch: pa.RecordBatch, shared: SharedPredictors) -> tuple[Block, Array]:
         """Choose the rows, in the three steps that define the rows of a fit, and then build their columns."""
-        batch = batch if self.compares_exactly else _in_float64(batch)
-        tally = Tally()
+        if not self.compares_exactly:
+            batch = _in_float64(batch)
+        tally: Tally = {}
         batch, kept = self._complete_rows(batch, tally)
         batch = _narrowed(batch, kept, self._has_weight(batch))
-        levels = [self._group_levels(group, batch, tally) for group in self.encoding.groups]
-        is_known = self._has_known_levels(batch, levels)
+        group_levels = [self._group_levels(group, batch, tally) for group in self.encoding.groups]
+        is_known = self._has_known_levels(batch, group_levels)
         if not is_known.all():
-            batch, levels = _narrowed(batch, kept, is_known), [each[is_known] for each in levels]
+            batch = _narrowed(batch, kept, is_known)
+            group_levels = [levels[is_known] for levels in group_levels]
             tally["without effect", ""] = len(is_known) - batch.num_rows
-        key = np.packbits(kept).tobytes()
-        if key not in designs:
-            designs.clear()
-            designs[key] = _BlockBuilder(self, batch, Tally()).predictors()
-        dense, codes, values, seen = designs[key]
-        return _BlockBuilder(self, batch, tally | seen).block(dense, codes, values, levels), kept
+
+        rows = np.packbits(kept).tobytes()
+        if rows not in shared:
+            shared.clear()
+            shared[rows] = self._builder(batch, {}).predictors()
+        predictors = shared[rows]
+        block = self._builder(batch, tally | predictors.tally).block(self.family, predictors, group_levels)
+        return block, kept
 
     def _complete_rows(self, batch: pa.RecordBatch, tally: Tally) -> tuple[pa.RecordBatch, Array]:
-        """Return the rows that lack no value, and which they are. The tally counts the others."""
+        """Return the rows that lack no value, and a mask of them. The tally counts the others."""
         spec = self.encoding.spec
         kept = np.ones(batch.num_rows, bool)
         batch, missing = incomplete(batch, spec.expressions(), self.swept)
@@ -151,14 +177,9 @@ class Encoder:
             tally["missing", name] = int(rows.sum())
             kept &= ~rows
         tally["dropped", ""] = len(kept) - int(kept.sum())
-        return batch.filter(kept) if missing else batch, kept
-
-    def with_predictors(self, block: Block, batch: pa.RecordBatch) -> Block:
-        """The same rows, offsets and groups, with the predictors that this batch gives them."""
-        dense, codes, values, _ = (columns := _BlockBuilder(self, batch, Tally())).predictors()
-        both = zip(block.groups, map(columns.group_values, self.encoding.groups), strict=True)
-        groups = tuple(GroupRows(group.levels, own) for group, own in both)
-        return replace(block, dense=dense, codes=codes, values=values, groups=groups)
+        if missing:
+            batch = batch.filter(kept)
+        return batch, kept
 
     def _has_weight(self, batch: pa.RecordBatch) -> Array:
         """Return, for each row, whether its weights are positive."""
@@ -202,17 +223,22 @@ class Encoder:
         """Return, for each row, whether the model has an effect for all its levels, or a stand-in."""
         is_known = np.ones(batch.num_rows, bool)
         formula = self.encoding.spec.formula
-        for numbers in group_levels if formula.absorbed else ():
-            is_known &= numbers != UNSEEN
-        for variable in formula.predictors if self.unseen == "nan" else ():
-            levels = self.encoding.levels_of(variable)
-            if levels:
-                is_known &= levels.numbers(evaluate(variable.expression, batch)) != UNSEEN
+        if formula.absorbed:
+            for numbers in group_levels:
+                is_known &= numbers != UNSEEN
+        if self.unseen == "nan":
+            for variable in formula.predictors:
+                levels = self.encoding.levels_of(variable)
+                if levels:
+                    is_known &= levels.numbers(evaluate(variable.expression, batch)) != UNSEEN
         return is_known
 
 
 def _narrowed(batch: pa.RecordBatch, kept: Array, stays: Array) -> pa.RecordBatch:
-    """Return the rows that stay. The batch holds the `kept` rows, and the others are struck from those."""
+    """Return the batch's rows that stay, and strike the others from `kept`, in place.
+
+    `kept` is a mask of the original rows, and the batch holds just those.
+    """
     if stays.all():
         return batch
     kept[np.flatnonzero(kept)[~stays]] = False
@@ -220,140 +246,12 @@ def _narrowed(batch: pa.RecordBatch, kept: Array, stays: Array) -> pa.RecordBatc
 
 
 def _in_float64(batch: pa.RecordBatch) -> pa.RecordBatch:
-    """As models of format 1 were fitted: a float32 of 0.3 is then a little more than 0.3."""
-    columns = [
-        column.cast(pa.float64(), safe=False) if any(test(column.type) for test in _ROUNDED) else column
-        for column in batch.columns
-    ]
+    """Return the batch with narrow floats and decimals as float64, as models of format 1 were fitted.
+
+    A float32 of 0.3 is then a little more than 0.3.
+    """
+    columns = []
+    for column in batch.columns:
+        is_cast = any(is_kind(column.type) for is_kind in _INEXACT_IN_FLOAT64)
+        columns.append(column.cast(pa.float64(), safe=False) if is_cast else column)
     return pa.RecordBatch.from_arrays(columns, batch.schema.names)
-
-
-class _BlockBuilder:
-    """Builds one block from complete rows, evaluating each variable once."""
-
-    def __init__(self, encoder: Encoder, batch: pa.RecordBatch, tally: Tally) -> None:
-        self._encoder, self._encoding, self._batch, self._tally = encoder, encoder.encoding, batch, tally
-        self._rows = batch.num_rows
-        self._evaluated: dict[Variable, Array] = {}
-        self._looked_up: dict[Variable, tuple[Array, Array]] = {}
-
-    def predictors(self) -> tuple[Columns, Array, Array, Tally]:
-        encoder = self._encoder
-        dense = Columns([self._product(run) for run in encoder.encoding.dense_runs], self._rows)
-        runs = encoder.encoding.factor_runs
-        codes = np.empty((len(runs), self._rows), np.uint16)
-        values = np.empty((len(runs) * any(run.numeric for run in runs), self._rows))
-        for term, run in enumerate(runs):
-            codes[term] = self._codes(run, encoder.width)
-            if len(values):
-                values[term] = self._product(run)
-        return dense, codes, values, self._tally
-
-    def block(self, dense: Columns, codes: Array, values: Array, levels: list[Array]) -> Block:
-        weight, frequency = (self._role(role) for role in ("weights", "freq_weights"))
-        if frequency is not None:
-            weight = frequency if weight is None else weight * frequency
-        keys = [_cluster_keys(evaluate(each, self._batch)) for each in self._encoding.spec.clusterings]
-        clusters = np.array(keys) if keys else None
-        groups = tuple(map(GroupRows, levels, map(self.group_values, self._encoding.groups)))
-        y, offset = self._response(), self._offset()
-        return Block(y, dense, codes, values, weight, frequency, offset, clusters, groups, tally=self._tally)
-
-    def _role(self, role: str) -> Array | None:
-        expression = self._encoding.spec.roles.get(role)
-        return None if expression is None else (finite(expression, self._batch))
-
-    def _offset(self) -> Array | None:
-        offset, exposure = self._role("offset"), self._role("exposure")
-        if exposure is None:
-            return offset
-        expression = self._encoding.spec.roles["exposure"]
-        # In a prediction, no exposure simply means no events.
-        is_predicting = self._encoding.spec.formula.response is None
-        require(
-            exposure >= 0 if is_predicting else exposure > 0,
-            expression,
-            exposure,
-            self._batch,
-            "cannot be an exposure",
-        )
-        with np.errstate(divide="ignore"):
-            return np.asarray(np.log(exposure) + (0.0 if offset is None else offset))
-
-    def _response(self) -> Array:
-        response, family = self._encoding.spec.formula.response, self._encoder.family
-        if response is None:
-            return np.zeros(self._rows)
-        if response.name in self._encoding.factors:
-            numbers, entries = self._levels(response, None)
-            return numbers.astype(np.float64).take(entries)
-        y = finite(response.expression, self._batch)
-        fault = f"is outside the {family.name} family's range ({family.support})"
-        require(family.accepts(y), response.expression, y, self._batch, fault)
-        return y
-
-    def _product(self, run: ColumnRun) -> Array:
-        for variable in (column.variable for column in run.numeric):
-            if variable not in self._evaluated:
-                self._evaluated[variable] = self._numbers(variable)
-        factors = [self._evaluated[column.variable][column.number or 0] for column in run.numeric]
-        return reduce(np.multiply, factors) if factors else ones(self._rows)
-
-    def _numbers(self, variable: Variable) -> Array:
-        """Columns by rows."""
-        if variable.contrasts != "treatment":
-            numbers, entries = self._levels(variable, 0)
-            return self._encoding.contrasts[variable].take(numbers.take(entries), axis=1)
-        x = finite(variable.expression, self._batch)
-        if not variable.is_basis:
-            return x[None]
-        basis = self._encoding.bases[variable]
-        if variable.expression.function == "bs" and isinstance(basis, Spline):
-            self._tally["beyond", variable.name] = int(((x < basis.breaks[0]) | (x > basis.breaks[-1])).sum())
-        return expanded(basis, x, self._encoder.compiled)
-
-    def _levels(self, variable: Variable, base: int | None) -> tuple[Array, Array]:
-        """The level number of each entry of a dictionary, and each row's entry. A response has no `base`."""
-        if variable in self._looked_up:
-            return self._looked_up[variable]
-        levels, values = self._encoding.levels_of(variable), evaluate(variable.expression, self._batch)
-        assert levels
-        if values.null_count:
-            raise DataError(f"{variable.name} has no value in some rows, although its columns have.")
-        values = values.dictionary_encode()
-        numbers, entries = levels.numbers(values.dictionary), np.asarray(values.indices, np.intp)
-        counts, is_unseen = np.bincount(entries, minlength=len(numbers)), numbers == UNSEEN
-        if counts[is_unseen].any() and (self._encoder.unseen != "base" or base is None):
-            raise DataError(
-                f"{variable.name} has the level {label(values[int(is_unseen[entries].argmax())].as_py())!r}, "
-                "which the model has not seen. In a prediction, choose unseen='nan' or unseen='base'."
-            )
-        numbers[is_unseen] = base or 0
-        self._tally["levels", variable.name] = np.bincount(numbers, counts, len(levels))
-        return self._looked_up.setdefault(variable, (numbers, entries))
-
-    def _codes(self, run: ColumnRun, spare: int) -> Array:
-        """The column that each row fills, or `spare` if one of its levels is a base."""
-        parts, start, stride = [], run.start, 1
-        for coding in run.codings:
-            table = np.where(coding.positions < 0, spare, start + coding.positions * stride)
-            numbers, entries = self._levels(coding.variable, coding.base)
-            parts.append(table[numbers].take(entries))
-            start, stride = 0, stride * coding.width
-        return parts[0] if len(parts) == 1 else np.minimum(sum(parts, np.int32(start)), spare)
-
-    def group_values(self, group: Group) -> Array:
-        if group.has_only_intercept:
-            return np.empty((0, self._rows))
-        spare = len(group.correlation_sets)
-        values = np.zeros((spare + 1, self._rows))
-        for run in group.runs:
-            values[self._codes(run, spare), np.arange(self._rows)] = self._product(run)
-        return values[:-1].copy()
-
-
-def _cluster_keys(values: pa.Array) -> Array:
-    """A 64-bit hash of each value, so that clusters need no survey. A million collide once in 10⁷ fits."""
-    if isinstance(values, pa.DictionaryArray):
-        return np.asarray(_cluster_keys(values.dictionary)[values.indices.to_numpy()])
-    return np.asarray(pd.util.hash_array(level_values(values).to_numpy(zero_copy_only=False))).view(np.int64)

@@ -15,100 +15,112 @@ from talglm import limits
 from talglm._types import TINY, Array
 from talglm.data.encode.row_filter import filtered
 from talglm.data.source import Chunk, Types
-from talglm.data.surveys.level_scan import Found
+from talglm.data.surveys.seen_values import SeenValues
 from talglm.errors import DataError, SpecError
 from talglm.formula.expressions.evaluator import evaluate
 from talglm.formula.expressions.expression import Expression
 from talglm.formula.expressions.functions import hashed
 from talglm.formula.expressions.levels import UNSEEN, Levels, level_values
+from talglm.formula.expressions.values import spread_to_rows
 from talglm.formula.spec import Spec
 from talglm.kernels.sums import Sums
 
-_JOINED_BYTES = 24 << 20
+_JOINED_BYTES = 24 << 20  # of batches that are joined before they are split into segments
 _FEW_REPEATS = 32  # of a counted row, that are drawn one by one
 
 
 @dataclass(frozen=True)
 class Counts:
-    """The rows of each distinct value."""
+    """The number of rows that have each distinct value. Those of several batches can be added."""
 
-    found: Found
-    table: pa.Table
+    seen: SeenValues
+    table: pa.Table  # with the columns "level" and "rows"
 
     @classmethod
     def of(cls, name: str, values: pa.Array, frequency: Array | None = None) -> "Counts":
+        """Count one batch's values, which have no nulls. `name` is for messages."""
         encoded = values.dictionary_encode()
         rows = np.bincount(encoded.indices.to_numpy(), frequency, len(encoded.dictionary)).astype(float)
         table = pa.table({"level": level_values(encoded.dictionary), "rows": rows})
-        return cls(Found.of(name, limits.GROUP_LEVELS, values), table)
+        return cls(SeenValues.of(name, limits.GROUP_LEVELS, values), table)
 
     def __add__(self, other: "Counts") -> "Counts":
         both = pa.concat_tables([self.table, other.table]).group_by("level", use_threads=False)
         table = both.aggregate([("rows", "sum")]).select(["level", "rows_sum"])
-        return Counts(self.found + other.found, table.rename_columns(["level", "rows"]))
+        return Counts(self.seen + other.seen, table.rename_columns(["level", "rows"]))
 
     def in_order(self, kind: pa.DataType) -> tuple[Levels, Array]:
-        """As a factor of that type would have them."""
-        levels = self.found.levels(kind)
+        """Return the values in the order that a factor of this type would have, and the rows of each."""
+        levels = self.seen.levels(kind)
         return levels, self.table["rows"].take(pc.index_in(levels.values, self.table["level"])).to_numpy()
 
 
 @dataclass(frozen=True)
 class KeyCount:
-    """The survey of a key."""
+    """The survey that finds a key's values, and counts the rows of each."""
 
-    option: str
+    option: str  # the key's name in messages
     key: Expression
-    most: int
+    most: int  # values that it may have
     spec: Spec  # for its filter
     types: Types
 
     def add(self, place: str, batch: pa.RecordBatch, sums: Sums) -> None:
-        values = evaluate(self.key, batch := filtered(self.spec, batch))
+        """Add one batch's counts to the sums, as "counts" and "missing"."""
+        batch = filtered(self.spec, batch)
+        values = evaluate(self.key, batch)
         values = values.filter(pc.invert(values.is_null(nan_is_null=True)))
         sums.add("missing", batch.num_rows - len(values))
         if len(values):
             sums.add("counts", Counts.of(str(self.key), values))
-            check_keys(self.option, self.key, self.most, len(sums["counts"].found.parts[0]))
+            check_keys(self.option, self.key, self.most, len(sums["counts"].seen.parts[0]))
 
 
 def check_keys(option: str, key: Expression, most: int, count: int) -> None:
+    """Refuse a key whose `count` of values is more than `most`."""
     if count > most:
         raise SpecError(f"{option}={key.as_typed!r} has more than {most:,} values. Merge some of them.")
 
 
 @dataclass(frozen=True)
 class Key:
+    """An expression that divides the rows, and the values that it takes."""
+
     expression: Expression
     levels: Levels
 
     def numbers(self, batch: pa.RecordBatch) -> Array:
-        """Each row's level, or UNSEEN."""
+        """Return each row's level number, or UNSEEN if its value is missing or is no level."""
         encoded = evaluate(self.expression, batch).dictionary_encode()
-        numbers = np.append(self.levels.numbers(encoded.dictionary), UNSEEN).astype(np.int16)
-        return np.asarray(numbers.take(encoded.indices.cast(pa.int32()).fill_null(-1).to_numpy()))
+        return spread_to_rows(self.levels.numbers(encoded.dictionary).astype(np.int16), encoded, UNSEEN)
 
 
 @dataclass(frozen=True)
 class Segment:
+    """The rows that have one value of a key, and that get a model of their own."""
+
     key: Key
     number: int  # of its level
     n_rows: int
 
 
 class Split:
-    """A batch, put in the order of its segments once for all of them. They have one key."""
+    """A batch that is sorted by its key once, so that each segment's rows are a slice of it."""
 
     def __init__(self, batch: pa.RecordBatch, key: Key | None) -> None:
-        self._batch, self._key, self.n_rows = batch, key, batch.num_rows
+        self._batch = batch
+        self._key = key
+        self.n_rows = batch.num_rows
 
     @cached_property
     def _sorted(self) -> tuple[pa.RecordBatch, Array]:
+        """The rows in the order of their segments, and where each segment begins."""
         assert self._key
         order, bounds = grouped(self._key.numbers(self._batch), len(self._key.levels))
         return self._batch.take(order), bounds
 
     def of(self, segment: Segment | None) -> pa.RecordBatch:
+        """Return the rows of a segment, or all the rows if there is none."""
         if segment is None:
             return self._batch
         batch, bounds = self._sorted
@@ -116,47 +128,58 @@ class Split:
 
 
 def splits(chunk: Chunk, types: Types, key: Key | None) -> Iterator[tuple[str, Split]]:
-    """With a key, a file's batches are joined first: a segment's few rows cost mostly Python's overhead."""
+    """Yield a chunk's batches, ready to be divided by the key, each after its place for messages.
+
+    With a key, a file's batches are joined first: a segment's few rows cost mostly Python's overhead.
+    """
     for place, batches in groupby(chunk.batches(types), itemgetter(0)):
-        held: list[pa.RecordBatch] = []
+        waiting: list[pa.RecordBatch] = []
         for _, batch in batches:
-            held.append(batch)
-            if key is None or 8 * len(types) * sum(map(len, held)) >= _JOINED_BYTES:
-                yield place, Split(_joined(held), key)
-        if held:
-            yield place, Split(_joined(held), key)
+            waiting.append(batch)
+            if key is None or 8 * len(types) * sum(map(len, waiting)) >= _JOINED_BYTES:
+                yield place, Split(_take_joined(waiting), key)
+        if waiting:
+            yield place, Split(_take_joined(waiting), key)
 
 
-def _joined(held: list[pa.RecordBatch]) -> pa.RecordBatch:
-    """Empties the list. Text may be a dictionary in one batch and not in the next."""
-    batches, held[:] = held[:], []
+def _take_joined(waiting: list[pa.RecordBatch]) -> pa.RecordBatch:
+    """Return the batches as one, and empty the list, so that their memory can be freed."""
+    batches = waiting.copy()
+    waiting.clear()
     if len(batches) == 1:
         return batches[0]
-    columns = zip(*(batch.columns for batch in batches), strict=True)
-    alike = (
-        [part.dictionary_encode() for part in parts] if len({p.type for p in parts}) > 1 else parts
-        for parts in columns
-    )
-    return pa.RecordBatch.from_arrays([pa.concat_arrays(parts) for parts in alike], batches[0].schema.names)
+    columns = []
+    for parts in zip(*(batch.columns for batch in batches), strict=True):
+        if len({part.type for part in parts}) > 1:  # text may be a dictionary in only some batches
+            parts = tuple(part.dictionary_encode() for part in parts)
+        columns.append(pa.concat_arrays(parts))
+    return pa.RecordBatch.from_arrays(columns, batches[0].schema.names)
 
 
 def grouped(numbers: Array, count: int) -> tuple[Array, Array]:
-    """The rows in the order of their numbers, and where each of the numbers from zero begins."""
+    """Return the rows in the order of their numbers, and the `count + 1` bounds between the numbers.
+
+    The rows with the number k are `order[bounds[k] : bounds[k + 1]]`. A negative number is in no group.
+    """
     order = np.argsort(numbers.astype(np.int16), kind="stable")  # a radix sort
     return order, np.searchsorted(numbers[order], np.arange(count + 1))
 
 
 @dataclass(frozen=True)
 class Folds:
-    """Named by a key; or else drawn by a hash, of `together` or of each row's place in the data."""
+    """The rule that gives each row its fold of a cross-validation.
+
+    A key names the folds. Or else a hash draws them, from `together` or from each row's place in the data.
+    """
 
     count: int
     named: Key | None = None
-    together: Expression | None = None
+    together: Expression | None = None  # rows with one value of it stay in one fold
     seed: int = 0
 
     @property
     def expression(self) -> Expression | None:
+        """The expression that decides a row's fold, if any does."""
         return self.named.expression if self.named else self.together
 
     @property
@@ -172,7 +195,7 @@ class Folds:
         return [f"fold {number + 1} of {self.count}" for number in range(self.count)]
 
     def numbers(self, batch: pa.RecordBatch, places: Array) -> Array:
-        """Return each row's fold."""
+        """Return each row's fold. `places` are the rows' numbers in the whole data."""
         if self.named:
             numbers = self.named.numbers(batch)
         elif self.together:
@@ -210,7 +233,8 @@ class Folds:
 
     def _multinomial(self, places: Array, counts: Array) -> Array:
         """Return shares of large counts. Each fold takes a binomial part of what the earlier ones left."""
-        shares, left = np.zeros((self.count, len(counts))), counts
+        shares = np.zeros((self.count, len(counts)))
+        left = counts
         for fold in range(self.count - 1):
             shares[fold] = _binomial(self._uniform(pa.array(places), fold), left, 1 / (self.count - fold))
             left = left - shares[fold]
@@ -223,7 +247,7 @@ class Folds:
 
     def _uniform(self, key: pa.Array, *draw: int) -> Array:
         """Return a number in [0, 1) for each key, or −1 for a missing one. Each `draw` gives others."""
-        constants = [pa.repeat(pa.scalar(each), len(key)) for each in (self.seed % 2**63, *draw)]
+        constants = [pa.repeat(pa.scalar(number), len(key)) for number in (self.seed % 2**63, *draw)]
         return np.asarray(hashed([key, *constants]).fill_null(-1.0).to_numpy())
 
 

@@ -10,7 +10,7 @@ from talglm._types import Array
 from talglm.data.column_types import value_type
 from talglm.errors import DataError
 from talglm.formula.expressions.evaluator import evaluate, truth
-from talglm.formula.expressions.expression import Expression
+from talglm.formula.expressions.expression import Expression, columns_used
 from talglm.formula.expressions.values import (
     as_numbers,
     computable,
@@ -23,50 +23,58 @@ from talglm.formula.spec import Spec
 
 
 def filtered(spec: Spec, batch: pa.RecordBatch) -> pa.RecordBatch:
-    if (
-        "filter" not in spec.roles
-        or (kept := truth(spec.roles["filter"], batch)).true_count == batch.num_rows
-    ):
+    """Return the rows for which the spec's filter is true. If that is all of them, nothing is copied."""
+    if "filter" not in spec.roles:
         return batch
-    return batch.filter(kept)
+    kept = truth(spec.roles["filter"], batch)
+    return batch if kept.true_count == batch.num_rows else batch.filter(kept)
 
 
 def missing_values(
     batch: pa.RecordBatch, columns: Iterable[str], swept: Container[str] = ()
 ) -> dict[str, Array]:
-    """For each column that lacks values, the rows. Those already `swept` are searched only for nulls."""
-    found = {}
+    """Return, for each column that has null or NaN, a mask of those rows. Infinity is refused.
+
+    The `swept` columns are known to have no NaN or infinity, and are searched only for nulls.
+    """
+    missing = {}
     for name in columns:
         column = batch.column(name)
         if name not in swept and is_time(value_type(column.type)) and has_infinity(decoded(column)):
             raise _infinite(name)
         if pa.types.is_floating(column.type) and name not in swept:
-            values = computable(column).to_numpy(zero_copy_only=False)
+            values = computable(column).to_numpy(zero_copy_only=False)  # with NaN for null
             # The quickest sweep that no NaN or infinity survives. Written with @, it would hold the GIL.
             if math.isfinite(np.dot(values, values)):
                 continue
             if np.isinf(values).any():
                 raise _infinite(name)
-            if (rows := np.isnan(values)).any():
-                found[name] = rows
+            is_nan = np.isnan(values)
+            if is_nan.any():
+                missing[name] = is_nan
         elif column.null_count:
-            found[name] = column.is_null().to_numpy(zero_copy_only=False)
-    return found
+            missing[name] = column.is_null().to_numpy(zero_copy_only=False)
+    return missing
 
 
 def incomplete(
     batch: pa.RecordBatch, expressions: Iterable[Expression], swept: Container[str] = ()
 ) -> tuple[pa.RecordBatch, dict[str, Array]]:
-    """The rows that lack a value, by column or by expression; and the batch to evaluate the others on."""
+    """Return the batch to evaluate the expressions on, and masks of the rows that lack a value.
+
+    Most masks are by a column's name. An expression such as `fillna(x, 0)` decides for itself, so its mask
+    is by its text, and the batch has null for each NaN in its columns.
+    """
     expressions = list(expressions)
-    required = dict.fromkeys(c for each in expressions if not each.decides_missing for c in each.columns)
+    deciding = [expression for expression in expressions if expression.decides_missing]
+    required = columns_used(expression for expression in expressions if not expression.decides_missing)
     missing = missing_values(batch, required, swept)
-    for expression in (each for each in expressions if each.decides_missing):
+    for expression in deciding:
         for name in missing_values(batch, expression.columns):  # NaN is left to mean a fault of arithmetic
-            batch = batch.set_column(
-                batch.schema.get_field_index(name), name, without_nan(batch.column(name))
-            )
-        if (values := evaluate(expression, batch)).null_count:
+            position = batch.schema.get_field_index(name)
+            batch = batch.set_column(position, name, without_nan(batch.column(name)))
+        values = evaluate(expression, batch)
+        if values.null_count:
             missing[expression.text] = values.is_null().to_numpy(zero_copy_only=False)
     return batch, missing
 
@@ -76,7 +84,10 @@ def _infinite(name: str) -> DataError:
 
 
 def finite(expression: Expression, batch: pa.RecordBatch) -> Array:
-    """The expression's values, on rows whose columns are all present and finite."""
+    """Return the expression's values as float64, and refuse any that is not finite.
+
+    The rows' columns must be present and finite already, so a bare column is not checked again.
+    """
     values = as_numbers(evaluate(expression, batch))
     if expression.column is None:
         require(np.isfinite(values), expression, values, batch, "is not a finite number")

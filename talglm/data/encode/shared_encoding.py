@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from talglm._types import Array
-from talglm.data.encode.encoder import Designs, Encoder
+from talglm.data.encode.encoder import Encoder, SharedPredictors
 from talglm.data.encode.keys import grouped, splits
 from talglm.data.encode.row_filter import filtered
 from talglm.data.source import Chunk
@@ -25,7 +25,7 @@ _PARTITION_ROWS = 1 << 40  # more than any has, for numbering rows where the chu
 class EncodedPart(NamedTuple):
     """One encoder's block, or why it has none."""
 
-    owner: int
+    owner: int  # the encoder's number
     content: Block | TalglmError
 
     def __sizeof__(self) -> int:  # tells Dask's workers how much they hold
@@ -34,16 +34,19 @@ class EncodedPart(NamedTuple):
 
 @dataclass(frozen=True)
 class Encoders:
+    """The encoders of all the models that share a read."""
+
     each: Sequence[Encoder]
     starts: Sequence[int] | None = None  # the place of each chunk's first row, if folds need it
 
     @cached_property
     def types(self) -> dict[str, pa.DataType]:
+        """The columns that any of them reads, with their types."""
         return {column: kind for encoder in self.each for column, kind in encoder.types.items()}
 
     @cached_property
     def alike(self) -> list[list[int]]:
-        """The encoders that make the same columns from the same rows."""
+        """The encoders' numbers, in groups that make the same columns from the same rows."""
         groups: dict[Hashable, list[int]] = {}
         for owner, encoder in enumerate(self.each):
             groups.setdefault(encoder.design, []).append(owner)
@@ -52,64 +55,92 @@ class Encoders:
     def parts(
         self, number: int, chunk: Chunk, wanted: Collection[int] | None = None
     ) -> Iterator[EncodedPart | int]:
-        """After those of each batch comes its number of rows."""
-        groups = [
-            kept for group in self.alike if (kept := [n for n in group if wanted is None or n in wanted])
-        ]
-        key, made = next((each.segment.key for each in self.each if each.segment), None), Counter[int]()
+        """Yield the blocks of the chunk with this number, for the `wanted` encoders or else for all.
+
+        After the blocks of each batch comes the number of rows that it had.
+        """
+        groups = self._wanted_groups(wanted)
+        key = next((encoder.segment.key for encoder in self.each if encoder.segment), None)
+        n_blocks = Counter[int]()  # so far, by owner
         start = self.starts[number] if self.starts else number * _PARTITION_ROWS
         for place, split in splits(chunk, self.types, key):
             for group in groups:
                 rows = split.of(self.each[group[0]].segment)
-                step = min(self.each[n].batch_rows for n in group)
-                for at in range(0, rows.num_rows, step):
-                    for owner, content in self._encoded(group, place, rows.slice(at, step), start + at):
-                        if isinstance(content, Block):
-                            content = replace(content, identity=(number, made[owner]))
-                            made[owner] += 1
-                        yield EncodedPart(owner, content)
+                for owner, content in self._encode_in_slices(group, place, rows, start):
+                    if isinstance(content, Block):
+                        content = replace(content, identity=(number, n_blocks[owner]))
+                        n_blocks[owner] += 1
+                    yield EncodedPart(owner, content)
             start += split.n_rows
             yield split.n_rows
 
-    def _encoded(
-        self, group: list[int], place: str, whole: pa.RecordBatch, start: int
+    def _wanted_groups(self, wanted: Collection[int] | None) -> list[list[int]]:
+        """Return the groups of `alike` with only the wanted encoders, and without any that is then empty."""
+        if wanted is None:
+            return self.alike
+        groups = ([owner for owner in group if owner in wanted] for group in self.alike)
+        return [group for group in groups if group]
+
+    def _encode_in_slices(
+        self, group: list[int], place: str, rows: pa.RecordBatch, start: int
     ) -> Iterator[EncodedPart]:
-        designs, batch = Designs(), None
+        """Yield a group's blocks, for as many rows at a time as all its encoders can take."""
+        step = min(self.each[owner].batch_rows for owner in group)
+        for first in range(0, rows.num_rows, step):
+            yield from self._encode(group, place, rows.slice(first, step), start + first)
+
+    def _encode(
+        self, group: list[int], place: str, unfiltered: pa.RecordBatch, start: int
+    ) -> Iterator[EncodedPart]:
+        """Yield a group's blocks for one batch, whose first row is at `start` in the data.
+
+        The filter and the predictors are evaluated once for all. One model's error does not stop the others.
+        """
+        shared: SharedPredictors = {}
+        batch = None
         for owner in group:
             encoder = self.each[owner]
             try:
                 if batch is None:
-                    batch = filtered(encoder.encoding.spec, self._narrowed(whole, group))
-                block, kept = encoder.encode(place, batch, designs)
-                block = replace(block, n_read=whole.num_rows)
-                blocks = _by_fold(encoder, place, block, whole, kept, start) if encoder.folds else [block]
+                    batch = filtered(encoder.encoding.spec, self._columns_for(group, unfiltered))
+                block, kept = encoder.encode(place, batch, shared)
+                blocks = [replace(block, n_read=unfiltered.num_rows)]
+                if encoder.folds:
+                    blocks = _by_fold(encoder, place, blocks[0], unfiltered, kept, start)
             except TalglmError as error:
                 if len(self.each) == 1:  # nobody else needs the rest of the read
                     raise
                 yield EncodedPart(owner, error)
             else:
-                yield from (EncodedPart(owner, block) for block in blocks)
+                for block in blocks:
+                    yield EncodedPart(owner, block)
 
-    def _narrowed(self, batch: pa.RecordBatch, group: list[int]) -> pa.RecordBatch:
-        """So that a filter copies no other model's columns."""
+    def _columns_for(self, group: list[int], batch: pa.RecordBatch) -> pa.RecordBatch:
+        """Return only the columns that the group reads, so that its filter copies no other model's."""
         columns = dict.fromkeys(column for owner in group for column in self.each[owner].types)
         return batch.select(list(columns)) if 0 < len(columns) < batch.num_columns else batch
 
 
 def _by_fold(
-    encoder: Encoder, place: str, block: Block, whole: pa.RecordBatch, kept: Array, start: int
+    encoder: Encoder, place: str, block: Block, unfiltered: pa.RecordBatch, kept: Array, start: int
 ) -> list[Block]:
-    """Return a block for each fold. The first also has the counts of the rows that were read and dropped."""
-    folds, condition = encoder.folds, encoder.encoding.spec.roles.get("filter")
+    """Return a block for each fold. The first also has the counts of the rows that were read and dropped.
+
+    `kept` is a mask of the rows that passed the filter, and `start` is the batch's place in the data.
+    """
+    folds = encoder.folds
     assert folds
-    rows = (
-        np.flatnonzero(truth(condition, whole).fill_null(False))[kept] if condition else np.flatnonzero(kept)
-    )
+    condition = encoder.encoding.spec.roles.get("filter")
+    # The place of each of the block's rows in the unfiltered batch.
+    if condition:
+        rows = np.flatnonzero(truth(condition, unfiltered).fill_null(False))[kept]
+    else:
+        rows = np.flatnonzero(kept)
     if encoder.shares_out_counts:
         assert block.frequency is not None
         parts = [_with_counts(block, counts) for counts in folds.shares(start + rows, block.frequency)]
     else:
-        keys = whole.select(folds.expression.columns if folds.expression else []).take(rows)
+        keys = unfiltered.select(folds.expression.columns if folds.expression else []).take(rows)
         try:
             order, bounds = grouped(folds.numbers(keys, start + rows), folds.count)
         except DataError as error:
@@ -120,7 +151,7 @@ def _by_fold(
     blocks = [
         replace(part, fold=fold, n_read=len(part) * len(block) // n_copies) for fold, part in enumerate(parts)
     ]
-    n_read = block.n_read - sum(each.n_read for each in blocks[1:])
+    n_read = block.n_read - sum(later.n_read for later in blocks[1:])
     blocks[0] = replace(blocks[0], tally=block.tally, n_read=n_read)
     return blocks
 

@@ -1,4 +1,7 @@
-"""Text whose levels are probably not what was meant: numbers with a stray cell, and unordered classes."""
+"""Levels that are probably not what was meant, such as numbers with a stray cell, or unordered classes.
+
+Each check returns the text of its warning, or no text if it finds nothing.
+"""
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +16,7 @@ _NUMBER = r"^ *[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)? *$"
 _RARE_SHARE = 0.05  # of the rows; a true level such as "3+" is usually commoner
 _MANY_NUMBERS = 20  # distinct ones: more than a scale of grades has
 _FEW_WORDS = 3  # distinct ones, such as "?", "NA" and ""
+_QUOTED_CHARACTERS = 40  # the most of a cell that a warning repeats
 
 
 def _are_numbers(texts: pa.Array) -> pa.Array:
@@ -20,7 +24,7 @@ def _are_numbers(texts: pa.Array) -> pa.Array:
 
 
 def count_numbers(column: pa.Array, distinct: pa.Array) -> int:
-    """How many cells of a column of text spell a number."""
+    """Return how many cells of a column of text spell a number, given its `distinct` values."""
     are_numbers = _are_numbers(distinct)
     if not are_numbers.false_count or not are_numbers.true_count:  # usual, and needs no look at the rows
         return len(column) if are_numbers.true_count else 0
@@ -29,14 +33,15 @@ def count_numbers(column: pa.Array, distinct: pa.Array) -> int:
 
 
 def numbers_as_text(name: str, values: pa.Array, *, are_words_rare: bool = False) -> str:
-    """What to say if a factor's distinct values look like measurements; otherwise nothing."""
+    """Return a warning if a factor's distinct values look like measurements that were read as text."""
     if not is_text(values.type):
         return ""
     are_numbers = _are_numbers(values)
-    numbers, words = values.filter(are_numbers), values.filter(pc.invert(are_numbers))
+    numbers = values.filter(are_numbers)
+    words = values.filter(pc.invert(are_numbers))
     are_many = len(numbers) >= _MANY_NUMBERS
     if len(words) and len(numbers) > 1 and (are_words_rare or (are_many and len(words) <= _FEW_WORDS)):
-        cells = listing(repr(word[:40]) for word in words.sort().to_pylist())
+        cells = listing(repr(word[:_QUOTED_CHARACTERS]) for word in words.sort().to_pylist())
         return (
             f"{name} holds numbers, but is text because of {cells}. Make such cells null, and store numbers."
         )
@@ -46,22 +51,22 @@ def numbers_as_text(name: str, values: pa.Array, *, are_words_rare: bool = False
 
 
 def stray_cells(variable: Variable, levels: Levels, n_rows: int, n_numbers: int) -> str:
-    """The warning for a column of text that became a factor, if it deserves one."""
+    """Return a warning if a column of text became a factor, although `n_numbers` of its cells are numbers."""
     are_words_rare = n_rows - n_numbers <= max(1, _RARE_SHARE * n_rows)
-    if cause := numbers_as_text(variable.name, levels.values, are_words_rare=are_words_rare):
-        return (
-            f"{cause} It is fitted as a factor of {len(levels):,} levels: write C({variable.text}) for that."
-        )
-    return ""
+    cause = numbers_as_text(variable.name, levels.values, are_words_rare=are_words_rare)
+    if not cause:
+        return ""
+    return f"{cause} It is fitted as a factor of {len(levels):,} levels: write C({variable.text}) for that."
 
 
 def alike_labels(name: str, levels: Levels) -> str:
-    """The warning for labels that differ only in case, spaces or Unicode form."""
+    """Return a warning if some labels differ only in case, spaces or Unicode form."""
     if not is_text(levels.values.type):
         return ""
     plain = pc.utf8_lower(pc.utf8_normalize(levels.values, "NFKD"))
     plain = pc.replace_substring_regex(plain, r"[\s\p{Z}\p{Cf}]", "")
-    if len(counts := plain.value_counts()) == len(plain):
+    counts = plain.value_counts()
+    if len(counts) == len(plain):
         return ""
     shared = counts.filter(pc.greater(counts.field("counts"), 1)).field("values")
     labels = listing(map(ascii, levels.values.filter(pc.equal(plain, shared[0])).to_pylist()))
@@ -72,11 +77,14 @@ def alike_labels(name: str, levels: Levels) -> str:
 
 
 def counted_base(variable: Variable, levels: Levels) -> str:
-    """The warning for relevel(k, ref=2), if the second level is not the one named 2."""
-    wanted, place = variable.base or ("", None)
+    """Return a warning for relevel(k, ref=2), if a level is named 2 but is not the second."""
+    if variable.base is None:
+        return ""
+    wanted, place = variable.base
     if wanted is not None or place is None or not 0 <= place < len(levels):
         return ""
-    if (number := str(place + 1)) not in levels.labels or levels.labels[place] == number:
+    number = str(place + 1)
+    if number not in levels.labels or levels.labels[place] == number:
         return ""
     return (
         f"As in R, the number in {variable.name} counts the levels, so the base is {levels.labels[place]}. "
@@ -85,7 +93,7 @@ def counted_base(variable: Variable, levels: Levels) -> str:
 
 
 def sorted_classes(response: Variable, classes: Levels, kind: pa.DataType) -> str:
-    """The warning for an ordinal response of type `kind`, whose classes were sorted for want of an order."""
+    """Return a warning for an ordinal response of type `kind`, whose classes were sorted, having no order."""
     values = classes.values
     if pa.types.is_dictionary(kind):
         cause = "its files or partitions declare different orders"

@@ -136,6 +136,11 @@ class Encoding:
         return runs
 
     @cached_property
+    def width(self) -> int:
+        """The number of columns of the fixed effects."""
+        return sum(run.width for run in self.runs)
+
+    @cached_property
     def dense_runs(self) -> list[ColumnRun]:
         """The runs without a factor. Each is one column of numbers."""
         return [run for run in self.runs if not run.codings]
@@ -182,8 +187,8 @@ class Encoding:
             # Each column of the basis is a run, within which the levels are adjacent.
             runs = [run for run in self.runs if run.term == (variable,)]
             starts = np.array([run.start for run in runs])
-            roughness = variable.expression.learnt[variable.expression.text]["roughness"]
-            roughness = np.pad(roughness, (len(runs) - len(roughness), 0))  # a constant is not rough
+            learnt = variable.expression.learnt[variable.expression.text]["roughness"]
+            roughness = np.pad(learnt, (len(runs) - len(learnt), 0))  # a constant is not rough
             endings = [f":{name}" for coding in runs[0].codings for name in coding.names()] or [""]
             for level, ending in enumerate(endings):
                 smooths.append(Smooth(variable.name + ending, starts + level, roughness))

@@ -13,7 +13,7 @@ from talglm._types import Array
 from talglm.formula.expressions.comparison import as_stored, compare
 from talglm.formula.expressions.constants import listed
 from talglm.formula.expressions.levels import UNSEEN, Levels, label
-from talglm.formula.expressions.values import as_numbers, spread_to_rows, is_text
+from talglm.formula.expressions.values import as_numbers, is_text, spread_to_rows
 
 OTHER = "other"
 """The level into which `lump` gathers the rare ones."""

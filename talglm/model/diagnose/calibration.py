@@ -14,7 +14,7 @@ from talglm._types import Array
 from talglm.data.column_types import empty_batch, is_number
 from talglm.data.encode.keys import check_keys
 from talglm.data.source import Source
-from talglm.data.surveys.level_scan import Found
+from talglm.data.surveys.seen_values import SeenValues
 from talglm.errors import check_number
 from talglm.formula.expressions.evaluator import evaluate
 from talglm.formula.expressions.expression import Expression
@@ -93,7 +93,7 @@ def _parse_by(by: Any, record: Record, columns: Sequence[str]) -> Expression:
 class _SumsByLevel:
     """The sums for each level of a factor, which add up over batches."""
 
-    found: Found  # tells the order of the levels
+    found: SeenValues  # tells the order of the levels
     values: pa.Array  # the level of each row of the table
     table: Array
 
@@ -143,7 +143,7 @@ class CalibrationAdder:
         """Sum the rows' amounts for each level that they have."""
         encoded = values.dictionary_encode()
         seen, table = sum_by_key(encoded.indices.to_numpy(), without_places(amounts))
-        found = Found.of(str(self.expression), limits.GROUP_LEVELS, values)
+        found = SeenValues.of(str(self.expression), limits.GROUP_LEVELS, values)
         return _SumsByLevel(found, level_values(encoded.dictionary).take(seen), table)
 
 
