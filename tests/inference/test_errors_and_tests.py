@@ -266,3 +266,11 @@ def test_evaluate(rows):
         assert (scores["mean_deviance"], scores["d2"]) == pytest.approx(
             (model.deviance / model.n_obs, 1 - model.deviance / model.null_deviance)
         )
+
+
+def test_a_wald_test_is_refused_if_rounding_would_drop_some_of_its_restrictions():
+    rows = make_rows(300)
+    formula = "amount ~ 0 + g + year + I(year ** 2) + I(year ** 3)"
+    assert talglm.fit(formula, rows.assign(year=rows.site // 2)).wald_test("g").df == 4
+    with pytest.raises(talglm.SpecError, match="Centre the variables"):
+        talglm.fit(formula, rows.assign(year=2005 + rows.site // 2)).wald_test("g")

@@ -35,8 +35,7 @@ def wald_test(record: Record, terms: Any) -> Result:
             "Cluster one way."
         )
     independent = whitened(of_parameters, record.covariance)
-    if is_robust(record.method.covariance):
-        _require_rank(record, contrasts, len(independent))
+    _require_rank(record, contrasts, len(independent))
 
     z = independent @ record.parameters[: len(names)]
     result = Result.of((z**2).sum(), len(independent))
@@ -62,6 +61,11 @@ def _require_rank(record: Record, contrasts: Array, rank: int) -> None:
     """Raise a SpecError if the contrasts make more restrictions than `rank`, that of their covariance."""
     sizes = np.abs(contrasts).max(axis=0)
     restrictions = np.linalg.matrix_rank(contrasts[:, sizes > 0] / sizes[sizes > 0])
+    if restrictions > rank and not is_robust(record.method.covariance):
+        raise SpecError(
+            f"This tests {restrictions} restrictions, but their estimates are so nearly collinear that "
+            f"rounding leaves only {rank}. Centre the variables in powers and interactions, or use lr_test."
+        )
     clusters = record.method.n_clusters
     covariance = "the robust covariance"
     if clusters:

@@ -33,7 +33,12 @@ def check_wald_test(pair):
         raise NoAnswerError("the term's covariance is singular")
     if pair.spec.cluster_by and len(contrasts) >= covariances.fewest_clusters(twin):
         raise NoAnswerError("there are too few clusters")
-    found = pair.model.wald_test(term_text(term))
+    try:
+        found = pair.model.wald_test(term_text(term))
+    except talglm.SpecError as error:
+        if "restrictions" in str(error) and twin.problem.is_nearly_collinear:
+            raise NoAnswerError("the stored covariance has too few digits, and talglm says so") from error
+        raise
     assert_same_test("wald_test", found, hypotheses.wald_test(twin, [term]), 4 * TWICE_TOL)
     if not (pair.spec.random or pair.spec.cluster_by):
         assert_close("p of wald_test", found.pvalue, stats.chi2.sf(found.statistic, found.df), 1e-9)

@@ -40,6 +40,13 @@ class Problem:
     def is_free(self):
         return (self.lasso == 0) & ~self.ridge.any(axis=0)
 
+    @property
+    def typical_curvature(self):
+        """Return a row's curvature at the mean response, which puts the loss and the ridge in like units."""
+        eta = self.family.start(self.y, self.weights)[None]
+        curvature = self.family.derivatives(self.y[:1], eta)[2][0, 0, 0]
+        return curvature if 0 < curvature < np.inf else 1.0
+
     @cached_property
     def coordinates(self):
         """Return T, by Gram-Schmidt in the order of the columns, with the unpenalised ones first.
@@ -48,7 +55,7 @@ class Problem:
         """
         n, m, p = self.predictors.shape
         weighted = (np.sqrt(self.weights)[:, None, None] * self.predictors).reshape(n * m, p)
-        stacked = np.vstack([weighted, self.ridge]).T
+        stacked = np.vstack([weighted, self.ridge / np.sqrt(self.typical_curvature)]).T
         basis, recipes, found = np.empty_like(stacked), np.empty((p, p)), []
         size = 0
         for j in np.argsort(~self.is_free, kind="stable"):
