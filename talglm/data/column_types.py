@@ -17,29 +17,33 @@ from talglm.formula.expressions.values import (
     nearest_floats,
 )
 
-_DECIMAL128_DIGITS, _INTEGER_DIGITS = 38, 20
-_BYTES = (
+_DECIMAL128_DIGITS = 38  # the most that a decimal of 128 bits holds
+_INTEGER_DIGITS = 20  # the most that an integer of 64 bits has
+_TEXT_OR_BYTES_TESTS = (
     types.is_string, types.is_large_string, types.is_string_view,
     types.is_binary, types.is_large_binary, types.is_binary_view,
 )  # fmt: skip
 
 
 def is_number(kind: pa.DataType) -> bool:
+    """Return whether the type can stand as a number in a model. Booleans and decimals can."""
     tests = (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean)
     return any(test(kind) for test in tests)
 
 
 def value_type(kind: pa.DataType) -> pa.DataType:
+    """Return the type of a dictionary's values, or any other type as it is."""
     return kind.value_type if types.is_dictionary(kind) else kind
 
 
 def is_factor(kind: pa.DataType) -> bool:
+    """Return whether a column of this type is a factor unasked: text, or a categorical of any values."""
     return is_text(kind) or types.is_dictionary(kind)
 
 
 @lru_cache(maxsize=256)
 def plain_type(kind: pa.DataType) -> pa.DataType | None:
-    """The type that a column is read as, or None if it cannot be used."""
+    """Return the type that a column of this type is read as, or None if a model cannot use it."""
     if isinstance(kind, pa.BaseExtensionType):
         return kind if is_uuid(kind) else None
     if types.is_dictionary(kind):
@@ -47,7 +51,7 @@ def plain_type(kind: pa.DataType) -> pa.DataType | None:
         if values is None or types.is_null(values):
             return values
         return pa.dictionary(pa.int32(), computable(pa.nulls(0, values)).type)
-    if any(test(kind) for test in _BYTES):
+    if any(test(kind) for test in _TEXT_OR_BYTES_TESTS):
         return pa.string()
     if types.is_decimal(kind):
         return _decimal(kind.precision, kind.scale)
@@ -55,26 +59,31 @@ def plain_type(kind: pa.DataType) -> pa.DataType | None:
 
 
 def _decimal(digits: int, scale: int) -> pa.DataType:
+    """Return the narrower decimal type that holds so many digits, or float64 if there are too many."""
     if digits > MOST_DIGITS:
         return pa.float64()
-    return (pa.decimal128 if digits <= _DECIMAL128_DIGITS else pa.decimal256)(digits, scale)
+    if digits > _DECIMAL128_DIGITS:
+        return pa.decimal256(digits, scale)
+    return pa.decimal128(digits, scale)
 
 
-def common_type(column: str, found: Mapping[pa.DataType, str]) -> pa.DataType:
+def common_type(column: str, places: Mapping[pa.DataType, str]) -> pa.DataType:
     """Return one type for a column, given each type that it is stored in and a place where it is.
 
     A categorical is ordered if it is so everywhere. Only the type says so, and not the batches that are read.
     """
-    common = _common_plain_type(column, found)
-    if types.is_dictionary(common) and all(kind.ordered for kind in found if types.is_dictionary(kind)):
+    common = _common_plain_type(column, places)
+    if types.is_dictionary(common) and all(kind.ordered for kind in places if types.is_dictionary(kind)):
         return pa.dictionary(common.index_type, common.value_type, ordered=True)
     return common
 
 
-def _common_plain_type(column: str, found: Mapping[pa.DataType, str]) -> pa.DataType:
+def _common_plain_type(column: str, places: Mapping[pa.DataType, str]) -> pa.DataType:
+    """Return the plain type that holds all the stored ones. A column of only nulls is float64."""
     plain = {}
-    for kind, place in found.items():
-        if (usable := plain_type(kind)) is None:
+    for kind, place in places.items():
+        usable = plain_type(kind)
+        if usable is None:
             raise DataError(
                 f"Column {column!r} in {place} has type {kind}. "
                 "A model can use numbers, booleans, text, UUIDs, dates and timestamps."
@@ -83,7 +92,8 @@ def _common_plain_type(column: str, found: Mapping[pa.DataType, str]) -> pa.Data
             plain[usable] = f"{kind} in {place}"
     if len(plain) <= 1:
         return next(iter(plain), pa.float64())
-    if (widest := _widest([value_type(kind) for kind in plain])) is None:
+    widest = _widest([value_type(kind) for kind in plain])
+    if widest is None:
         raise DataError(
             f"Column {column!r} has clashing types: {'; '.join(plain.values())}. Store it as one type."
         )
@@ -91,12 +101,14 @@ def _common_plain_type(column: str, found: Mapping[pa.DataType, str]) -> pa.Data
 
 
 def _widest(kinds: list[pa.DataType]) -> pa.DataType | None:
+    """Return a type that holds the values of all these types, or None if they are of different sorts."""
     if all(is_text(kind) or is_uuid(kind) for kind in kinds):
         return pa.string()
     if all(map(is_time, kinds)):
         zones = [getattr(kind, "tz", None) for kind in kinds]
         units = {getattr(kind, "unit", None) for kind in kinds}
-        return pa.timestamp("ns" if units == {"ns"} else "us", next(filter(None, zones), None))
+        first_zone = next(filter(None, zones), None)
+        return pa.timestamp("ns" if units == {"ns"} else "us", first_zone)
     if not all(map(is_number, kinds)):
         return None
     if any(map(types.is_floating, kinds)):
@@ -109,7 +121,7 @@ def _widest(kinds: list[pa.DataType]) -> pa.DataType | None:
 
 
 def conform(name: str, column: pa.Array, wanted: pa.DataType) -> pa.Array:
-    """The column in the type wanted. Text stays dictionary-encoded if it came that way."""
+    """Return the column in the wanted type. Text stays dictionary-encoded if it came that way."""
     if column.type == wanted and not types.is_dictionary(wanted):
         return column
     if column.null_count == len(column):
@@ -130,7 +142,10 @@ def conform(name: str, column: pa.Array, wanted: pa.DataType) -> pa.Array:
 
 
 def _cast(column: pa.Array, wanted: pa.DataType) -> pa.Array:
-    """Raises rather than make a value into another, as a Dask partition that belies its frame would ask."""
+    """Return the column cast to the type, but raise where that would turn a value into another sort.
+
+    A Dask partition whose types are not those that its frame declares would ask for such a cast.
+    """
     stored = plain_type(column.type)
     if column.type == wanted or (stored == pa.string() and (is_text(wanted) or types.is_boolean(wanted))):
         return column.cast(wanted)
@@ -147,13 +162,15 @@ def _cast(column: pa.Array, wanted: pa.DataType) -> pa.Array:
 def conformed(
     columns: Mapping[str, pa.Array], wanted: Mapping[str, pa.DataType | None], rows: int
 ) -> pa.RecordBatch:
-    """A batch of the wanted columns. A wanted type of None keeps a column as it is."""
+    """Return a batch of the wanted columns in their types. A type of None keeps a column as it is."""
     if not wanted:  # Arrow keeps a number of rows only as the length of a column
         return pa.record_batch([pa.nulls(rows)], [""])
-    arrays = [columns[n] if kind is None else conform(n, columns[n], kind) for n, kind in wanted.items()]
+    arrays = []
+    for name, kind in wanted.items():
+        arrays.append(columns[name] if kind is None else conform(name, columns[name], kind))
     return pa.RecordBatch.from_arrays(arrays, list(wanted))
 
 
 def empty_batch(kinds: Mapping[str, pa.DataType]) -> pa.RecordBatch:
-    """No rows, on which expressions can be tried to learn their types."""
+    """Return a batch without rows, on which expressions can be tried to learn their types."""
     return pa.RecordBatch.from_arrays([pa.nulls(0, kind) for kind in kinds.values()], list(kinds))

@@ -1,13 +1,13 @@
-"""What a fitted model knows of its text columns, which a CSV file does not say of itself."""
+"""What a fitted model or a filter knows of a column, which the text of a CSV file does not say."""
 
 import ast
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import compress
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from talglm.data.csv.cells import MISSING
 from talglm.formula.coding.column_kinds import is_text_in, is_time_in
 from talglm.formula.coding.encoding import Encoding
 from talglm.formula.expressions.comparison import iso_time
@@ -16,16 +16,19 @@ from talglm.formula.expressions.parsing import column_of, literal
 from talglm.formula.expressions.values import is_text
 from talglm.formula.notation.terms import term_name
 
+# The usual marks for a missing value in text. One of them may be a label all the same, as NA is for Namibia.
+MISSING = ("", "NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NULL", "null", "NaN", "nan", "NaT", "\\N")
+
 # The level of a date or a timestamp. Midnight is written as the date alone.
 _TIME_LEVEL = r"^\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d(\.\d{6}|\.\d{9})?)?(Z|[-+]\d{4})?$"
-_HANDING_ON = ("factor", "fillna", "ifelse")
 _MIDNIGHT = " 00:00:00$"
+_PASS_THROUGH_CALLS = ("factor", "fillna", "ifelse")  # whose results may be their operands' values
 _GROUP_PART = r"(?:[^:\\]|\\.)*"  # of the label of an a:b, in which colons are escaped
 
 
 @dataclass(frozen=True)
 class KnownText:
-    """What the labels of one column say about how to read it."""
+    """What a fitted model's use of one column says about how to read its text."""
 
     marks: frozenset[str]  # labels such as "NA", which would otherwise be missing values
     may_be_time: bool  # a model keeps the levels of dates as text too
@@ -33,7 +36,10 @@ class KnownText:
 
 
 def text_columns(encoding: Encoding) -> dict[str, KnownText]:
-    """Return the columns that the model has text levels for, compares with text, or takes for dates."""
+    """Return what is known of the columns that the model has text levels for, or takes for dates.
+
+    A column that it compares with text counts as one with text levels.
+    """
     known = {}
     for column in encoding.spec.columns:
         if is_text_in(encoding, column):
@@ -55,38 +61,42 @@ def compared_with_dates(condition: Expression) -> set[str]:
 
 
 def _known_text(encoding: Encoding, column: str) -> KnownText:
+    """Return what the column's levels, and the texts that it is compared with, say about it."""
     levels = pa.chunked_array(_levels_of(encoding, column), pa.string())
     constants = set(_constants_beside(encoding, column))
-    marks = pc.is_in(pa.array(MISSING), pc.utf8_trim_whitespace(levels).combine_chunks())
-    known = {mark for mark, is_level in zip(MISSING, marks.to_pylist(), strict=True) if is_level}
+    is_level = pc.is_in(pa.array(MISSING), pc.utf8_trim_whitespace(levels).combine_chunks())
+    marks = set(compress(MISSING, is_level.to_pylist()))
+    marks |= {text.strip() for text in constants}.intersection(MISSING)
     is_time_level = pc.and_not(
         pc.match_substring_regex(levels, _TIME_LEVEL), pc.match_substring_regex(levels, _MIDNIGHT)
     )
     are_times = pc.all(is_time_level, min_count=0).as_py() and all(map(iso_time, constants))
-    known |= {text.strip() for text in constants}.intersection(MISSING)
-    return KnownText(frozenset(known - {""}), are_times or is_time_in(encoding, column))
+    return KnownText(frozenset(marks - {""}), may_be_time=are_times or is_time_in(encoding, column))
 
 
 def _levels_of(encoding: Encoding, column: str) -> list[pa.Array]:
     """Return the text levels of each factor and grouping that has the column's values."""
     formula = encoding.spec.formula
-    found = [
+    variables = [*formula.predictors, formula.response] if formula.response else formula.predictors
+    level_sets = [
         encoding.factors[variable.name].values
-        for variable in (*formula.predictors, *([formula.response] if formula.response else []))
+        for variable in variables
         if _has_values_of(variable.expression, column) and variable.name in encoding.factors
     ]
     for group in formula.groups:
         labels = encoding.group_levels[term_name(group)].values
         for position, variable in enumerate(group):
             if _has_values_of(variable.expression, column):
-                found.append(labels if len(group) == 1 else _parts_at(position, labels))
-    return [levels.cast(pa.string()) for levels in found if is_text(levels.type)]
+                level_sets.append(labels if len(group) == 1 else _parts_at(position, labels))
+    return [levels.cast(pa.string()) for levels in level_sets if is_text(levels.type)]
 
 
 def _has_values_of(expression: Expression, column: str) -> bool:
-    """Return whether the expression is the column, or hands its values on unchanged."""
-    handed_on = (node for _, call in expression.calls if call.name in _HANDING_ON for node in call.operands)
-    return expression.column == column or _is_among(column, handed_on)
+    """Return whether the expression is the column, or passes its values through unchanged."""
+    if expression.column == column:
+        return True
+    calls = (call for _, call in expression.calls if call.name in _PASS_THROUGH_CALLS)
+    return any(_is_among(column, call.operands) for call in calls)
 
 
 def _is_among(column: str, nodes: Iterable[ast.expr]) -> bool:
@@ -104,7 +114,6 @@ def _constants_beside(encoding: Encoding, column: str) -> Iterator[str]:
     """Yield the texts that the column is compared with."""
     for expression in (*encoding.spec.expressions(), *encoding.spec.roles.values()):
         for node in ast.walk(expression.tree):
-            sides = (node.left, *node.comparators) if isinstance(node, ast.Compare) else ()
-            if _is_among(column, sides):
-                values = (each.value for each in ast.walk(node) if isinstance(each, ast.Constant))
+            if isinstance(node, ast.Compare) and _is_among(column, (node.left, *node.comparators)):
+                values = (part.value for part in ast.walk(node) if isinstance(part, ast.Constant))
                 yield from (value for value in values if isinstance(value, str))

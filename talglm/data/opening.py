@@ -1,4 +1,4 @@
-"""Tells what kind of data a user has passed."""
+"""Tells what kind of data a user has passed, and opens it as a source."""
 
 import contextlib
 import os
@@ -12,9 +12,9 @@ from dask.base import is_dask_collection
 
 from talglm.data.csv.csv_source import CsvSource
 from talglm.data.csv.dialect import is_binary
-from talglm.data.csv.how_read import Habits
+from talglm.data.csv.how_read import HowRead
 from talglm.data.csv.options import CsvData
-from talglm.data.csv.text_bytes import raw
+from talglm.data.csv.text_bytes import open_raw
 from talglm.data.files.listing import File, find_files, table_format_of
 from talglm.data.in_memory.frames import DaskFrameSource, MemorySource, PolarsSource
 from talglm.data.in_memory.streams import is_a, stream_source
@@ -26,7 +26,7 @@ from talglm.errors import SpecError
 from talglm.formula.expressions.expression import Expression
 from talglm.storage import Location
 
-_HEAD_BYTES = 1 << 16
+_HEAD_BYTES = 1 << 16  # that tell text from Parquet
 _PARQUET_NAME = re.compile(r"\.(parquet|parq|pq)\b", re.IGNORECASE)
 _TEXT_NAME = re.compile(r"\.(csv|tsv|txt)\b", re.IGNORECASE)
 
@@ -43,12 +43,17 @@ def open_source(
     if isinstance(data, Source):
         return data
     if isinstance(data, str | os.PathLike | list | tuple):
-        return _of_paths(read_parquet(data), expression, how_read, may_be_text=True)
+        return _open_paths(read_parquet(data), expression, how_read, may_be_text=True)
     if isinstance(data, ParquetData):
-        return _of_paths(data, expression, how_read, may_be_text=False)
+        return _open_paths(data, expression, how_read, may_be_text=False)
     if isinstance(data, CsvData):
         roots = [Location.of(path, data.storage_options) for path in data.paths]
-        return CsvSource(data, roots, find_files(roots), expression, Habits.of(how_read))
+        return CsvSource(data, roots, find_files(roots), expression, HowRead.from_json(how_read))
+    return _open_object(data, expression)
+
+
+def _open_object(data: Any, condition: Expression | None) -> Source:
+    """Return the source for a frame, a table, a query or a stream. Refuse anything else, with advice."""
     if isinstance(data, pd.DataFrame | pa.Table):
         return MemorySource(data)
     if is_a(data, "polars", "DataFrame"):
@@ -56,10 +61,13 @@ def open_source(
     if is_dask_collection(data) and hasattr(data, "columns") and data.ndim == 2:
         return DaskFrameSource(data)
     if is_a(data, "deltalake", "DeltaTable"):
-        return TableSource(delta.of_table(data), ParquetData(()), expression)
-    if (is_table := is_a(data, "pyiceberg.table", "Table")) or is_a(data, "pyiceberg.table", "DataScan"):
-        return TableSource(iceberg.of_scan(data.scan() if is_table else data), ParquetData(()), expression)
-    if source := stream_source(data):
+        return TableSource(delta.of_table(data), ParquetData(()), condition)
+    if is_a(data, "pyiceberg.table", "Table"):
+        return TableSource(iceberg.of_scan(data.scan()), ParquetData(()), condition)
+    if is_a(data, "pyiceberg.table", "DataScan"):
+        return TableSource(iceberg.of_scan(data), ParquetData(()), condition)
+    source = stream_source(data)
+    if source:
         return source
     if isinstance(data, Mapping):
         raise SpecError(
@@ -78,30 +86,37 @@ def _any_of(conditions: Sequence[str]) -> Expression | None:
     with contextlib.suppress(SpecError):  # a filter may be an odd column's name; it is checked later
         filters = [Expression.of(text) for text in dict.fromkeys(conditions)]
         if len(filters) > 1:
-            return Expression.of(" or ".join(f"({each.text})" for each in filters))
+            return Expression.of(" or ".join(f"({condition.text})" for condition in filters))
         return next(iter(filters), None)
     return None
 
 
-def _of_paths(data: ParquetData, condition: Expression | None, how_read: Any, *, may_be_text: bool) -> Source:
+def _open_paths(
+    data: ParquetData, condition: Expression | None, how_read: Any, *, may_be_text: bool
+) -> Source:
+    """Return the source for paths: a Delta or Iceberg table, CSV files if they `may_be_text`, or Parquet."""
     roots = [Location.of(path, data.storage_options) for path in data.paths]
-    if len(roots) == 1 and (kind := table_format_of(roots[0])) in ("Delta", "Iceberg"):
-        snapshot = (delta if kind == "Delta" else iceberg).at_path(roots[0], data.storage_options)
-        return TableSource(snapshot, data, condition)
+    table_format = table_format_of(roots[0]) if len(roots) == 1 else None
+    if table_format == "Delta":
+        return TableSource(delta.at_path(roots[0], data.storage_options), data, condition)
+    if table_format == "Iceberg":
+        return TableSource(iceberg.at_path(roots[0], data.storage_options), data, condition)
     files = find_files(roots)
     if may_be_text and _are_text(files):
-        return CsvSource(
-            CsvData(data.paths, data.storage_options), roots, files, condition, Habits.of(how_read)
-        )
+        options = CsvData(data.paths, data.storage_options)
+        return CsvSource(options, roots, files, condition, HowRead.from_json(how_read))
     return ParquetSource(data, roots, files, condition)
 
 
 def _are_text(files: Sequence[File]) -> bool:
-    """The names decide if any says Parquet, and otherwise the first bytes do."""
+    """Return whether the files are text. A name that says Parquet decides, and otherwise the first bytes."""
     if any(_PARQUET_NAME.search(file.location.name) for file in files):
         return False
-    if (first := next((file for file in files if file.size), None)) is None:
+    first = next((file for file in files if file.size), None)
+    if first is None:
         return bool(_TEXT_NAME.search(files[0].location.name))
-    with raw(first) as handle:
+    with open_raw(first) as handle:
         head = handle.read(_HEAD_BYTES)
-    return not b"PAR1".startswith(head[:4]) or (b"\n" in head and not is_binary(head))  # a column may be PAR1
+    if not b"PAR1".startswith(head[:4]):
+        return True
+    return b"\n" in head and not is_binary(head)  # the first column may be named PAR1

@@ -1,4 +1,8 @@
-"""What the engine asks of any kind of data."""
+"""What the engine asks of any kind of data.
+
+A `Source` divides its rows into *chunks*, one for each task. A task reads its chunk a *batch* at a time, so
+that its memory stays flat.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Generator, Hashable, Iterator, Mapping, Sequence
@@ -20,34 +24,38 @@ from talglm.storage.spill import Spill, Stored
 
 T = TypeVar("T")
 Types = Mapping[str, pa.DataType | None]
+"""The columns to read, each with the type to give it. None keeps a column as it is stored."""
 
-CHUNK_BYTES = 64 << 20
+CHUNK_BYTES = 64 << 20  # of decoded data, unless the user says otherwise
+_SMALLEST_CHUNK_BYTES = 1 << 20  # small data gives fewer chunks, and not tiny ones
 _FEWEST_CHUNKS = 16  # so that every core has work; a constant, so that sums do not depend on the machine
-_BATCH_BYTES = 32 << 20
+_BATCH_BYTES = 32 << 20  # keeps a task's memory flat
+_FEWEST_BATCH_ROWS = 4096  # hides Python's overhead, however wide the rows are
 MOST_BATCH_ROWS = 131_072
 
 
 def chunk_rows(total_rows: int, n_columns: int, chunk_bytes: int | None = None) -> int:
-    """How many rows one task should take."""
+    """Return how many rows one task should take, at 8 bytes for each cell."""
     row_bytes = 8 * max(n_columns, 1)
     if chunk_bytes is None:
-        chunk_bytes = min(CHUNK_BYTES, max(total_rows * row_bytes // _FEWEST_CHUNKS, 1 << 20))
+        chunk_bytes = min(CHUNK_BYTES, max(total_rows * row_bytes // _FEWEST_CHUNKS, _SMALLEST_CHUNK_BYTES))
     return max(chunk_bytes // row_bytes, 1)
 
 
 def batch_rows(n_columns: int) -> int:
-    """Enough rows to hide Python's overhead, and few enough to keep memory flat."""
-    return min(max(_BATCH_BYTES // (8 * max(n_columns, 1)), 4096), MOST_BATCH_ROWS)
+    """Return the rows in a batch: enough to hide Python's overhead, and few enough to keep memory flat."""
+    return min(max(_BATCH_BYTES // (8 * max(n_columns, 1)), _FEWEST_BATCH_ROWS), MOST_BATCH_ROWS)
 
 
 class Chunk(Protocol):
     """One task's share of the rows."""
 
     @property
-    def n_rows(self) -> int: ...
+    def n_rows(self) -> int:
+        """The number of rows in all the batches."""
 
     def batches(self, types: Types) -> Iterator[tuple[str, pa.RecordBatch]]:
-        """The rows in order, each batch with the name of the place it comes from."""
+        """Yield the rows in order, each batch with the name of the place that it comes from."""
 
 
 @dataclass(frozen=True)
@@ -60,46 +68,50 @@ class Chunks:
 
     @classmethod
     def of(cls, chunks: Sequence[Chunk]) -> "Chunks":
+        """Return the work for chunks that exist already, and so need no graph."""
         return cls(chunks, [chunk.n_rows for chunk in chunks])
 
     def __len__(self) -> int:
         return len(self.items)
 
     def delayed(self) -> list[Any]:
-        """Each chunk, as an argument for `dask.delayed`."""
-        return [Delayed(each.key, self.graph) if isinstance(each, TaskRef) else each for each in self.items]
+        """Return each chunk as an argument for `dask.delayed`."""
+        return [Delayed(item.key, self.graph) if isinstance(item, TaskRef) else item for item in self.items]
 
 
 class Survey(Protocol):
-    """A read of some columns that comes before the fit."""
+    """A read of some columns that comes before the fit, such as the search for a factor's levels."""
 
     @property
-    def types(self) -> Types: ...
+    def types(self) -> Types:
+        """The columns that the survey needs."""
 
-    def add(self, place: str, batch: pa.RecordBatch, sums: Sums) -> None: ...
+    def add(self, place: str, batch: pa.RecordBatch, sums: Sums) -> None:
+        """Add what one batch shows to the sums. `place` names its origin, for errors."""
 
 
 Surveys = Generator[Survey, Sums, T]
-"""Work that needs such reads, and returns a T."""
+"""Work that yields surveys, is sent the sums of each, and in the end returns a T."""
 
 
 def without_indexes(columns: Sequence[str]) -> list[str]:
-    """Arrow stores pandas' unnamed index as columns."""
+    """Return the names without those under which Arrow stores a pandas frame's unnamed index."""
     return [name for name in columns if not name.startswith("__index_level_")]
 
 
 class Source(ABC):
     """Tabular data that can be read again and again."""
 
-    has_typed_labels = False  # by people, who may spell one in two ways
+    has_typed_labels = False  # people may have typed its labels, and spelt one in two ways
 
     @property
     @abstractmethod
-    def columns(self) -> Sequence[str]: ...
+    def columns(self) -> Sequence[str]:
+        """The names of all the columns."""
 
     @property
     def ordinary_columns(self) -> Sequence[str]:
-        """Those that `.` may stand for."""
+        """The columns that `.` in a formula may stand for."""
         return self.columns
 
     @property
@@ -110,27 +122,32 @@ class Source(ABC):
     @property
     @abstractmethod
     def n_rows(self) -> int | None:
-        """If it is known without reading."""
+        """The number of rows, or None if only a read can tell."""
 
     @abstractmethod
-    def type_of(self, column: str) -> pa.DataType: ...
+    def type_of(self, column: str) -> pa.DataType:
+        """Return the type that a column is read as. Raise a DataError if a model cannot use it."""
 
     @abstractmethod
-    def chunks(self, columns: Sequence[str]) -> Chunks: ...
+    def chunks(self, columns: Sequence[str]) -> Chunks:
+        """Return the work that reads these columns, in the order of the rows."""
 
     @abstractmethod
     def fingerprint(self, columns: Sequence[str]) -> dict[str, str]:
-        """Values, by the name of a part of the data, that change when that part does."""
+        """Return values, by the name of a part of the data, that change when that part does."""
 
     def types(self, columns: Sequence[str]) -> dict[str, pa.DataType]:
+        """Return the type of each column. Raise a DataError if one is absent or cannot be used."""
         self.require(columns)
         return {column: self.type_of(column) for column in columns}
 
     def types_for(self, encoding: Encoding) -> dict[str, pa.DataType]:
-        """The types for a fitted model. Where the data leaves a column's type open, the model settles it."""
+        """Return the types of a fitted model's columns. The model settles any that the data leaves open."""
         types = self.types(encoding.spec.columns)
-        for column in (column for column, kind in types.items() if kind == pa.float64()):
-            # A column of only nulls has no other type. If it has numbers after all, reading it will say so.
+        for column, kind in types.items():
+            # A column of only nulls counts as float64. If it has numbers after all, reading it will say so.
+            if kind != pa.float64():
+                continue
             if is_time_in(encoding, column):
                 types[column] = pa.timestamp("us")
             elif is_text_in(encoding, column):
@@ -138,35 +155,37 @@ class Source(ABC):
         return types
 
     def stored_type(self, column: str) -> pa.DataType | None:
-        """The type to copy a column in; None if it can be copied as it is stored."""
+        """Return the type in which to copy a column to a result, or None to copy it as it is stored."""
         return self.type_of(column)
 
     def require(self, columns: Sequence[str]) -> None:
+        """Raise a DataError that names the first of these columns which the data lacks."""
         known = set(self.columns)
         for column in columns:
             if column not in known:
                 raise DataError(f"There is no column {column!r} in {self}. {self._hint(column)}")
 
     def _hint(self, column: str) -> str:
+        """Return advice on a column that is absent. It may be one word of a name that needs backticks."""
         for name in self.columns:
             if quote(name) != name and column in (token[0] for token in TOKEN.finditer(name)):
                 return f"If you mean {name!r}, put backticks round it: {quote(name)}."
         return suggestion(column, self.columns)
 
     def landmarks(self) -> list[Location]:
-        """Files that a worker must be able to see."""
+        """Return a few files that a worker must be able to see, if it is to read the data."""
         return []
 
     def check_unchanged(self) -> None:
-        """Raise if the data is no longer what was first seen."""
+        """Raise a DataError if the data differs from what was first seen."""
         return
 
     def warn_of_gaps(self) -> None:
-        """Of rows that are skipped, before results are matched to the rows by their order."""
+        """Warn if rows were skipped. It is called before results are matched to the rows by their order."""
         return
 
     def as_of(self, fingerprint: Callable[[], Mapping[str, str]]) -> "Source":
-        """The data as it was when a checkpoint took its fingerprint, if it keeps its versions."""
+        """Return the data as it was when a checkpoint took this fingerprint, if it keeps its versions."""
         return self
 
     def how_read(self, columns: Sequence[str]) -> dict[str, Any]:
@@ -183,14 +202,17 @@ Load = Callable[[Spill | None, Callable[[int], None]], tuple[Any, list[Stored]]]
 
 
 class Loader(Protocol):
+    """What the engine lends to a source while that loads its columns."""
+
     @property
-    def spill(self) -> Spill | None: ...
+    def spill(self) -> Spill | None:
+        """The temporary file for tables that do not fit in memory, or None if workers hold them."""
 
     def tick(self, rows: int) -> None:
-        """For rows that the driver has read itself."""
+        """Add rows that this process has read itself to the progress that is shown."""
 
     def map(self, loads: Sequence[Load]) -> list[tuple[Any, Any]]:
-        """Each one's report, and its tables; on a cluster, the future of those."""
+        """Run the tasks, and return each one's report and its tables; on a cluster, the tables' future."""
 
 
 class Loaded(Source):
@@ -200,4 +222,4 @@ class Loaded(Source):
 
     @abstractmethod
     def load(self, columns: Sequence[str], loader: Loader, labelled: Mapping[str, KnownText]) -> None:
-        """`labelled` are the columns that a fitted model knows as text."""
+        """Read the columns, and hold them. `labelled` is what a fitted model knows of some of them."""

@@ -23,7 +23,7 @@ from typer.testing import CliRunner
 
 import talglm
 from talglm.cli.commands import app
-from talglm.data.csv import csv_source, file_parts, quotes, record_blocks
+from talglm.data.csv import block_parser, csv_source, file_parts, quotes, record_blocks
 from talglm.engine.session import Session
 
 RANDOM = np.random.default_rng(0)
@@ -58,7 +58,7 @@ def small_parts(monkeypatch):
         (record_blocks, "BLOCK_BYTES"),
     ):
         monkeypatch.setattr(module, name, 2000)
-    for module in (record_blocks, file_parts):
+    for module in (record_blocks, block_parser):
         monkeypatch.setattr(module, "PROBE_BYTES", 150)
 
 

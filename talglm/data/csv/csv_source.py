@@ -6,22 +6,23 @@ from collections import Counter
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import compress, groupby, pairwise
+from itertools import groupby, pairwise
 from typing import Any
 
 import pyarrow as pa
 from dask.task_spec import Task, TaskRef
 
 from talglm.data.column_types import common_type, conformed, value_type
-from talglm.data.csv.cells import BLANK, MISSING, Evidence, Reading
-from talglm.data.csv.column_reading import Context, DoubtError, kind_of, reading_of, year_may_be_first
+from talglm.data.csv import reading_warnings
+from talglm.data.csv.column_settler import ColumnSettler
 from talglm.data.csv.dialect import dialect_of
 from talglm.data.csv.file_parts import FilePart
 from talglm.data.csv.header import HEADERLESS_ADVICE
-from talglm.data.csv.how_read import Habits
+from talglm.data.csv.how_read import HowRead
 from talglm.data.csv.options import CsvData
-from talglm.data.csv.part_reports import Share, Sheet, cell_error, conform, evidence_of, has_gaps, is_sound
-from talglm.data.csv.record_blocks import BLOCK_BYTES, Parsed
+from talglm.data.csv.parsed_files import ParsedFile, ParsedPart
+from talglm.data.csv.part_reports import PartReport
+from talglm.data.csv.record_blocks import BLOCK_BYTES
 from talglm.data.files.listing import File, check_all_unchanged, keys_in_paths
 from talglm.data.files.partitions import key_as, partition_of, partition_table
 from talglm.data.files.pruning import read_unless_ruled_out
@@ -33,30 +34,41 @@ from talglm.formula.expressions.values import is_text
 from talglm.storage import Location
 from talglm.storage.spill import Stored
 
-_FEWEST_PARTS, _SMALLEST_PART = 16, 1 << 20  # so that every core has work
-_OTHER_MARK = {".": ",", ",": "."}
+_FEWEST_PARTS = 16  # so that every core has work
+_SMALLEST_PART = 1 << 20  # bytes; small files give fewer parts, and not tiny ones
 # A checkpoint records these options even where they are not given, and any other only where it is.
 _ALWAYS_RECORDED = ("sep", "decimal", "encoding", "missing", "types", "day_first", "header_line")
 
 
 @dataclass(frozen=True)
 class CsvChunk:
+    """Rows of one part of a file, which are either held as tables or parsed again in each pass."""
+
     part: FilePart
-    keys: Mapping[str, pa.Scalar]  # from the path
+    keys: Mapping[str, pa.Scalar]  # the Hive keys in the file's path
     n_rows: int
-    stored: Sequence[Stored] | None  # None if it is to be parsed again
+    stored: Sequence[Stored] | None  # None if the part is to be parsed again
 
     def batches(self, types: Types) -> Iterator[tuple[str, pa.RecordBatch]]:
-        part, place = self.part, str(self.part.file.location)
-        keys = {k: key_as(types[k], part.file, k, v) for k, v in self.keys.items() if k in types}
-        tables = part.tables(Parsed(0, 0)) if self.stored is None else (each.load() for each in self.stored)
-        for batch in (batch for table in tables for batch in table.to_batches(MOST_BATCH_ROWS)):
-            columns = dict(zip(batch.schema.names, batch.columns, strict=True))
-            columns |= {key: pa.repeat(value, batch.num_rows) for key, value in keys.items()}
-            yield place, conformed(columns, types, batch.num_rows)
+        """Yield the rows in the wanted types, each batch with the name of its file."""
+        file = self.part.file
+        place = str(file.location)
+        keys = {key: key_as(types[key], file, key, value) for key, value in self.keys.items() if key in types}
+        for table in self._tables():
+            for batch in table.to_batches(MOST_BATCH_ROWS):
+                columns = dict(zip(batch.schema.names, batch.columns, strict=True))
+                columns |= {key: pa.repeat(value, batch.num_rows) for key, value in keys.items()}
+                yield place, conformed(columns, types, batch.num_rows)
+
+    def _tables(self) -> Iterator[pa.Table]:
+        if self.stored is None:
+            return self.part.tables(PartReport())
+        return (stored.load() for stored in self.stored)
 
 
 class CsvSource(Loaded):
+    """CSV files, matched by their columns' names. Opening it reads only the first lines of each."""
+
     has_typed_labels = True
 
     def __init__(
@@ -65,15 +77,16 @@ class CsvSource(Loaded):
         roots: Sequence[Location],
         files: Sequence[File],
         condition: Expression | None,
-        habits: Habits,
+        how_read: HowRead,
     ) -> None:
-        self._data, self._roots, self._habits = data, roots, habits
-        self._filtered_dates = compared_with_dates(condition) if condition else set()
+        self._data = data
+        self._roots = roots
+        self._how_read = how_read
         keys = partition_table(files)
         dialects = read_unless_ruled_out(
             files,
             condition,
-            lambda number: dialect_of(files[number], data, habits),
+            lambda number: dialect_of(files[number], data, how_read),
             lambda dialect: dialect.names if dialect else (),
             keys,
             str(self),
@@ -81,14 +94,12 @@ class CsvSource(Loaded):
         self._dialects = {files[number]: dialect for number, dialect in dialects.items() if dialect}
         if not self._dialects:
             raise DataError(f"There are no rows in {self}: it is empty.")
-        numbers = [number for number, dialect in dialects.items() if dialect]
-        self._keys = {key: values.take(numbers) for key, values in keys.items()}
+        with_text = [number for number, dialect in dialects.items() if dialect]
+        self._keys = {key: values.take(with_text) for key, values in keys.items()}
         self._ruled_out = [file for number, file in enumerate(files) if number not in dialects and file.size]
-        self._shares: list[Share] = []
-        self._known: Mapping[str, KnownText] = {}
-        self._styles: dict[str, set[str]] = {}  # that each column has in its files
-        self._grouped: set[str] = set()
-        self._guesses: dict[str, str] = {}  # by column, the warning about a reading that is in doubt
+        self._filtered_dates = compared_with_dates(condition) if condition else set()
+        self._settler = ColumnSettler(data, how_read, {}, self._filtered_dates)
+        self._parts: list[ParsedPart] = []
         self.require([*data.types])
 
     def __str__(self) -> str:
@@ -96,68 +107,53 @@ class CsvSource(Loaded):
 
     @cached_property
     def columns(self) -> Sequence[str]:
-        names = (name for dialect in self._dialects.values() for name in dialect.names)
+        """The names in any file's header, and then the Hive keys."""
+        names = [name for dialect in self._dialects.values() for name in dialect.names]
         return [name for name in dict.fromkeys((*names, *self._keys)) if name]
 
     @property
     def ordinary_columns(self) -> Sequence[str]:
+        """All columns but the keys that the user's own path fixes."""
         hidden = keys_in_paths(self._roots)
         return [name for name in self.columns if name not in hidden]
 
     @property
     def in_memory(self) -> bool:
+        """Whether the files are in fsspec's memory:// store, which workers cannot see."""
         return "memory" in self._roots[0].fs.protocol
 
     @property
     def n_rows(self) -> int:
-        return sum(sum(share.parsed.sizes) for share in self._shares)
+        """The number of rows that have been parsed, which is zero before `load`."""
+        return sum(sum(parsed.report.sizes) for parsed in self._parts)
 
     def _hint(self, column: str) -> str:
+        """Return advice on a column that is absent. If no name is near it, the header may be missing."""
         hint = super()._hint(column)
         is_unexplained = hint.startswith("Choose") and self._data.header is None
         return f"{hint} {HEADERLESS_ADVICE}" if is_unexplained else hint
 
     def load(self, columns: Sequence[str], loader: Loader, labelled: Mapping[str, KnownText]) -> None:
-        self._known = labelled
-        marks = {column: self._marks(column) for column in columns}
-        self._shares = [
-            Share(part, Parsed(0, 0)) for file in self._dialects for part in self._parts(file, marks)
-        ]
-        while due := [share for share in self._shares if share.is_due]:
-            for share, (parsed, held) in zip(due, loader.map([share.part for share in due]), strict=True):
-                share.parsed, share.held, share.is_due = parsed, held, False
-            files = self._by_file()
-            sheets = [Sheet(shares) for shares in files if is_sound(shares, self._habits)]
-            sheets = [sheet for sheet in sheets if self._is_searched(sheet)]
-            if len(sheets) == len(files):
-                for column in columns:
-                    self._settle(column, [sheet for sheet in sheets if column in sheet.evidence])
-        self._dialects = {share.part.file: share.part.dialect for share in self._shares}
+        """Parse the columns, and then parse again any part whose assumptions the others disprove."""
+        self._settler = ColumnSettler(self._data, self._how_read, labelled, self._filtered_dates)
+        marks = {column: self._settler.missing_marks(column) for column in columns}
+        self._parts = [ParsedPart(part) for file in self._dialects for part in self._cut(file, marks)]
+        while any(parsed.is_due for parsed in self._parts):
+            self._parse_due_parts(loader)
+            self._mark_misread_parts(columns)
+        self._dialects = {parsed.part.file: parsed.part.dialect for parsed in self._parts}
         self.check_unchanged()
-        for doubt in (
-            *self._doubts(),
-            *self._guesses.values(),
-            *self._clashes(columns),
-            *self._dates_left_as_text(columns),
-        ):
-            warn(doubt, DataWarning)
+        for message in self._warnings(columns, labelled):
+            warn(message, DataWarning)
 
-    def _by_file(self) -> list[list[Share]]:
-        return [list(shares) for _, shares in groupby(self._shares, lambda share: share.part.file)]
-
-    def _marks(self, column: str) -> tuple[str, ...]:
-        """Return the marks for a missing value in the column: the user's, or the fit's, or the usual ones."""
-        if self._data.missing or self._habits.names:
-            return self._data.missing or self._habits.data.missing or MISSING
-        labels = self._known[column].marks if column in self._known else ()
-        return tuple(mark for mark in MISSING if mark not in labels)
-
-    def _parts(self, file: File, columns: Mapping[str, tuple[str, ...]]) -> Iterator[FilePart]:
-        dialect, data = self._dialects[file], self._data
-        if data.year_first is None and data.day_first is None and self._habits.suit(dialect.sep):
-            data = replace(data, year_first=self._habits.data.year_first)
+    def _cut(self, file: File, marks: Mapping[str, tuple[str, ...]]) -> Iterator[FilePart]:
+        """Yield the parts of a file. `marks` has the columns in use, each with its marks for missing."""
+        dialect = self._dialects[file]
+        data = self._data
+        if data.year_first is None and data.day_first is None and self._how_read.applies_to(dialect.sep):
+            data = replace(data, year_first=self._how_read.data.year_first)
         counts = Counter(dialect.names)
-        for column in columns:
+        for column in marks:
             if counts[column] > 1:
                 raise DataError(f"{file.location} has more than one column named {column!r}.")
             if not counts[column] and column not in partition_of(file):
@@ -165,235 +161,134 @@ class CsvSource(Loaded):
                     f"{file.location} has no column {column!r}, which other files have. Add it, or leave it "
                     "out."
                 )
-        own = {column: marks for column, marks in columns.items() if counts[column]}
-        dates = frozenset(filter(self._expects_dates, own))
-        step = min(max(self._n_bytes // _FEWEST_PARTS, _SMALLEST_PART), BLOCK_BYTES)
-        starts = range(dialect.start, file.size if dialect.is_splittable else 0, step) or [dialect.start]
+        stored_columns = {column: marks[column] for column in marks if counts[column]}
+        date_columns = frozenset(filter(self._settler.expects_dates, stored_columns))
+        starts = [dialect.start]
+        if dialect.is_splittable:
+            starts += range(dialect.start + self._part_bytes, file.size, self._part_bytes)
         for start, end in pairwise([*starts, math.inf]):
-            yield FilePart(file, dialect, int(start), end, start == dialect.start, data, own, dates)
-
-    def _expects_dates(self, column: str) -> bool:
-        """Return whether the user, a fitted model or the filter takes the column for dates."""
-        if column in self._declared_kinds:
-            return self._declared_kinds[column] == "time"
-        if column in self._known:
-            return self._known[column].may_be_time
-        return column in self._filtered_dates
+            is_aligned = start == dialect.start
+            yield FilePart(file, dialect, int(start), end, is_aligned, data, stored_columns, date_columns)
 
     @cached_property
-    def _declared_kinds(self) -> dict[str, str]:
-        return {**self._habits.data.types, **self._data.types}
+    def _part_bytes(self) -> int:
+        n_bytes = sum(file.size for file in self._dialects)
+        return min(max(n_bytes // _FEWEST_PARTS, _SMALLEST_PART), BLOCK_BYTES)
 
-    def _dates_left_as_text(self, columns: Sequence[str]) -> Iterator[str]:
-        """Yield a warning for each column of such dates as 01JAN2020 that nothing says how to read."""
-        for column in columns:
-            cell = evidence_of(self._shares, column).compact_date
-            if cell and column not in self._known and column not in self._declared_kinds:
-                yield (
-                    f"{column} is read as text, although {cell!r} looks like a date. To read dates, use "
-                    f"talglm.read_csv(path, types={{{column!r}: 'time'}}); or to confirm it, give it the "
-                    "type 'text'."
-                )
+    def _parse_due_parts(self, loader: Loader) -> None:
+        """Run a task for each part that is due, and keep its report and tables."""
+        due = [parsed for parsed in self._parts if parsed.is_due]
+        results = loader.map([parsed.part for parsed in due])
+        for parsed, (report, tables) in zip(due, results, strict=True):
+            parsed.report = report
+            parsed.tables = tables
+            parsed.is_due = False
 
-    @cached_property
-    def _n_bytes(self) -> int:
-        return sum(file.size for file in self._dialects)
+    def _mark_misread_parts(self, columns: Sequence[str]) -> None:
+        """Mark the parts to parse again. Columns are settled only once every file's evidence is complete."""
+        files = self._files()
+        ready = [file for file in files if file.confirm_layout(self._how_read)]
+        if not self._data.decimal:
+            ready = [file for file in ready if file.confirm_comma_search()]
+        if len(ready) == len(files):
+            for column in columns:
+                self._settler.settle(column, files)
 
-    def _is_searched(self, sheet: Sheet) -> bool:
-        """Return whether the file has had any search for decimal commas that it needs. If not, mark it."""
-        has_doubt = any(each.has_unsure_point for each in sheet.evidence.values())
-        if self._data.decimal or not has_doubt or any(share.parsed.has_commas for share in sheet.shares):
-            return True
-        unsearched = [share for share in sheet.shares if not share.parsed.is_searched]
-        for share in unsearched:
-            share.again(seeks_commas=True)
-        return not unsearched
+    def _files(self) -> list[ParsedFile]:
+        return [ParsedFile(list(parts)) for _, parts in groupby(self._parts, lambda parsed: parsed.part.file)]
 
-    def _settle(self, column: str, sheets: list[Sheet]) -> None:
-        """Marks the parts that have read the column otherwise than all its cells together say."""
-        by_file = [sheet.evidence[column] for sheet in sheets]
-        whole, suspects = Evidence.total(by_file), [share for sheet in sheets for share in sheet.shares]
-        seps = [sheet.dialect.sep for sheet in sheets]
-        alike = {sep: Evidence.total(compress(by_file, map(sep.__eq__, seps))) for sep in set(seps)}
-        self._styles[column] = set()
-        self._guesses.pop(column, None)
-        try:
-            kind = kind_of(column, whole, self._given_kind(column, whole), self._known.get(column))
-            for sheet, evidence in zip(sheets, by_file, strict=True):
-                suspects, sep = sheet.shares, sheet.dialect.sep
-                context = self._context(column, sheet, alike[sep])
-                reading, is_doubtful = reading_of(kind, evidence, self._data, context)
-                if is_doubtful:
-                    cell = evidence.examples[kind, f"{reading.style}?"]
-                    self._guesses.setdefault(
-                        column,
-                        f"{column} is read with the decimal mark that other columns of {sheet.location} "
-                        f"have, although {cell!r} could have thousands. To confirm or change that, use "
-                        f"talglm.read_csv(path, decimal={reading.style!r}).",
-                    )
-                orders = (self._data.day_first, self._habits.data.day_first, suspects[0].part.data.year_first)
-                is_said = any(order is not None for order in orders) or context.fitted == "day"
-                is_day_first = kind == "time" and reading.style != "month" and evidence.short_dates
-                if is_day_first and not is_said and year_may_be_first(alike[sep]):
-                    self._guesses[column] = (
-                        f"{column} is read with the day first and the year last, although its last field "
-                        "looks like a day. To confirm or change that, use talglm.read_csv(path, "
-                        "day_first=True), or year_first=True."
-                    )
-                self._note(column, reading, evidence)
-                for share in suspects:
-                    conform(suspects, share, column, reading)
-        except DoubtError as doubt:
-            candidates = (*suspects, *self._shares)
-            share = next(each for each in candidates if doubt.form in evidence_of([each], column).counts)
-            example = share.parsed.evidence[column].examples.get(doubt.form)
-            raise cell_error(self._shares, share, column, example, doubt.problem) from None
+    def _warnings(self, columns: Sequence[str], known: Mapping[str, KnownText]) -> list[str]:
+        """Return the warnings about the settled reading. A column whose type was declared gets none of it."""
+        declared = self._settler.declared_kinds
 
-    def _given_kind(self, column: str, evidence: Evidence) -> str | None:
-        """Return the type that the user gives the column; or else gave it in the fit, if it fits."""
-        fitted = self._habits.data.types.get(column)
-        is_plausible = fitted == "text" or evidence.count(fitted or "") or evidence.counts.keys() <= {BLANK}
-        return self._data.types.get(column, fitted if is_plausible else None)
+        def is_inferred(column: str) -> bool:
+            return column not in declared and not is_text(self.type_of(column))
 
-    def _context(self, column: str, sheet: Sheet, elsewhere: Evidence) -> Context:
-        dialect = sheet.dialect
-        has_commas = any(share.parsed.has_commas for share in sheet.shares)
-        fitted, may_group = self._habits.style_of(column, dialect.sep, dialect.marks, sheet.evidence)
-        return Context(
-            dialect.sep,
-            dialect.marks,
-            dialect.points_are_months,
-            has_commas,
-            elsewhere,
-            sheet.nearby,
-            fitted,
-            may_group,
-        )
-
-    def _note(self, column: str, reading: Reading, evidence: Evidence) -> None:
-        """Remember a column's reading in one file, for `how_read`."""
-        if reading.style:
-            self._styles[column].add(reading.style)
-        if reading.style in _OTHER_MARK:
-            examples = (cell for form, cell in evidence.examples.items() if form[0] == "number")
-            if self._data.decimal or any(_OTHER_MARK[reading.style] in cell for cell in examples):
-                self._grouped.add(column)
-
-    def how_read(self, columns: Sequence[str]) -> dict[str, Any]:
-        dialects = self._dialects.values()
-        options = self._data.given
-        code_pages = {each.encoding for each in dialects if not each.encoding.startswith("utf")}
-        options["encoding"] = _only(code_pages)
-        habits = Habits(
-            options={name: value for name, value in options.items() if value not in ("", {})},
-            names=list(columns),
-            sep=_only({each.sep for each in dialects}),
-            marks="".join(sorted({mark for each in dialects for mark in each.marks})),
-            styles={name: style for name in columns if (style := _only(self._styles.get(name, set())))},
-            grouped=[name for name in columns if name in self._grouped],
-        )
-        return habits.to_json()
-
-    def _doubts(self) -> Iterator[str]:
-        said: dict[Hashable, str] = {}  # each kind is said once, of the first file
-        lasts = {share.part.file: share for share in self._shares if share.parsed.sizes}
-        for share in reversed(self._shares):
-            part, parsed, place = share.part, share.parsed, share.part.file.location
-            if part.dialect.is_guessed and parsed.foreign:
-                said["encoding"] = (
-                    f"{place} is not UTF-8, and is read as {part.dialect.encoding}, which gives "
-                    f"{parsed.foreign[:40]!r}. To confirm or change that, use "
-                    "talglm.read_csv(path, encoding=...)."
-                )
-            if part.dialect.is_shifted:
-                said["names"] = (
-                    f"{place} has one name too few, so its first column is taken for row names, as in R. If "
-                    "it is the last column that has no name, give it one."
-                )
-            if parsed.has_joined_rows:
-                said["quotes"] = (
-                    f"{place} has quotes that join several lines into one cell, although each looks like a "
-                    "row. If they are rows, remove the stray quotes."
-                )
-            if parsed.has_headers:
-                said["headers"] = f"{place} repeats its header. Those lines are skipped."
-            if parsed.total and share is lasts[part.file]:
-                said["total"] = (
-                    f"{place} ends with a row that is used, although it looks like a total: "
-                    f"{parsed.total[:80]!r}."
-                )
-            for (column, kind), remark in parsed.remarks.items():
-                if column not in {**self._habits.data.types, **self._data.types} and not is_text(
-                    self.type_of(column)
-                ):
-                    said[column, kind] = (
-                        f"{column} {remark}. To confirm that, use talglm.read_csv(path, "
-                        f"types={{{column!r}: {kind!r}}}); or else give it the type 'text'."
-                    )
-        yield from said.values()
-
-    def _clashes(self, columns: Sequence[str]) -> Iterator[str]:
-        """Yield a warning for each column that has only numbers in one file, and only words in another."""
-        sheets = [*map(Sheet, self._by_file())]
-        for column in (name for name in columns if name not in self._known and name not in self._data.types):
-            places = {
-                frozenset(kind for kind, _ in sheet.evidence[column].counts) - {"blank"}: sheet.location
-                for sheet in sheets
-                if column in sheet.evidence
-            }
-            numbers, words = (places.get(frozenset([kind])) for kind in ("number", "text"))
-            if numbers and words:
-                yield (
-                    f"{column} has only numbers in {numbers}, but is read as text because of {words}. Leave "
-                    "that file out; or to confirm it, use "
-                    f"talglm.read_csv(path, types={{{column!r}: 'text'}})."
-                )
+        files = self._files()
+        unknown = [column for column in columns if column not in known and column not in self._data.types]
+        return [
+            *reading_warnings.of_parts(files, is_inferred),
+            *self._settler.guesses.values(),
+            *reading_warnings.of_clashing_files(files, unknown),
+            *reading_warnings.of_dates_as_text(files, [name for name in unknown if name not in declared]),
+        ]
 
     def warn_of_gaps(self) -> None:
-        shares = next(filter(has_gaps, self._by_file()), None)
-        if shares:
+        """Warn of the first file in which empty rows or comments were skipped."""
+        file = next((file for file in self._files() if file.has_gaps), None)
+        if file:
             warn(
-                f"The empty rows and comments of {shares[0].part.file.location} are skipped, and have no "
+                f"The empty rows and comments of {file.location} are skipped, and have no "
                 "row in the result. Match the result to the data by a key: pass keep= (--keep on the command "
                 "line).",
                 DataWarning,
             )
 
+    def how_read(self, columns: Sequence[str]) -> dict[str, Any]:
+        """Return the user's options and what all the files agreed on, as `HowRead` stores them."""
+        dialects = self._dialects.values()
+        code_pages = {dialect.encoding for dialect in dialects if not dialect.encoding.startswith("utf")}
+        options = self._data.given | {"encoding": _sole(code_pages)}
+        styles = {name: _sole(self._settler.styles.get(name, set())) for name in columns}
+        how_read = HowRead(
+            options={name: value for name, value in options.items() if value not in ("", {})},
+            names=list(columns),
+            sep=_sole({dialect.sep for dialect in dialects}),
+            marks="".join(sorted({mark for dialect in dialects for mark in dialect.marks})),
+            styles={name: style for name, style in styles.items() if style},
+            grouped=[name for name in columns if name in self._settler.grouped],
+        )
+        return how_read.to_json()
+
     def type_of(self, column: str) -> pa.DataType:
-        is_labels = column in self._known and self._known[column].is_labels
-        is_labels = is_labels or self._given_kind(column, Evidence()) == "text"
-        found = {
-            value_type(kind): str(share.part.file.location)
-            for share in self._shares
-            for kind in share.parsed.types.get(column, ())
-        }
-        if any(column not in share.part.columns for share in self._shares):
-            key = pa.string() if is_labels else self._keys[column].type
-            return common_type(column, found | {key: "the paths"}) if found else key
-        return pa.string() if not found and is_labels else common_type(column, found)
+        """Return one type for the column's values in all the parts, and in the paths if it is a key."""
+        places = {}
+        for parsed in self._parts:
+            for kind in parsed.report.types.get(column, ()):
+                places[value_type(kind)] = str(parsed.part.file.location)
+        is_labels = self._settler.expects_labels(column)
+        is_key = any(column not in parsed.part.columns for parsed in self._parts)
+        if is_key:
+            key_type = pa.string() if is_labels else self._keys[column].type
+            if not places:
+                return key_type
+            places[key_type] = "the paths"
+        if is_labels and not places:
+            return pa.string()
+        return common_type(column, places)
 
     def chunks(self, columns: Sequence[str]) -> Chunks:
+        """Return a chunk for each table that this process holds, and one for each other part."""
         items: list[Any] = []
         sizes: list[int] = []
-        graph, token = dict[Hashable, Any](), uuid.uuid4().hex
-        numbers = {file: number for number, file in enumerate(self._dialects)}
-        for share in (share for share in self._shares if share.parsed.sizes):
-            part, rows = share.part, share.parsed.sizes
-            keys = {k: v[numbers[part.file]] for k, v in self._keys.items() if k not in part.dialect.names}
-            if not share.parsed.is_held:
-                items.append(CsvChunk(part, keys, sum(rows), None))
-            elif isinstance(share.held, list):
-                items += [
-                    CsvChunk(part, keys, n, [stored]) for n, stored in zip(rows, share.held, strict=True)
-                ]
-            else:
-                key = (f"csv-{token}", len(items))
-                graph[key] = Task(key, partial(CsvChunk, part, keys, sum(rows)), share.held)
-                items.append(TaskRef(key))
-            sizes += rows if share.parsed.is_held and isinstance(share.held, list) else [sum(rows)]
+        graph: dict[Hashable, Any] = {}
+        name = f"csv-{uuid.uuid4().hex}"
+        file_numbers = {file: number for number, file in enumerate(self._dialects)}
+        for parsed in self._parts:
+            part = parsed.part
+            n_rows = sum(parsed.report.sizes)
+            if not n_rows:
+                continue
+            number = file_numbers[part.file]
+            keys = {
+                key: values[number] for key, values in self._keys.items() if key not in part.dialect.names
+            }
+            if not parsed.report.is_held:
+                items.append(CsvChunk(part, keys, n_rows, None))
+                sizes.append(n_rows)
+            elif isinstance(parsed.tables, list):
+                for size, stored in zip(parsed.report.sizes, parsed.tables, strict=True):
+                    items.append(CsvChunk(part, keys, size, [stored]))
+                    sizes.append(size)
+            else:  # a worker holds the tables, so a task makes the chunk there
+                task_key = (name, len(items))
+                graph[task_key] = Task(task_key, partial(CsvChunk, part, keys, n_rows), parsed.tables)
+                items.append(TaskRef(task_key))
+                sizes.append(n_rows)
         return Chunks(items, sizes, graph)
 
     def fingerprint(self, columns: Sequence[str]) -> dict[str, str]:
+        """Return the size and version of each file, and the options that it is read with."""
         files = {str(f.location): f"{f.size} {f.version}" for f in (*self._dialects, *self._ruled_out)}
         options = self._data.given | {name: getattr(self._data, name) for name in _ALWAYS_RECORDED}
         if self._data.header_line:  # which implies a header
@@ -401,17 +296,21 @@ class CsvSource(Loaded):
         return files | {f"read_csv's {name}": str(value) for name, value in options.items()}
 
     def landmarks(self) -> list[Location]:
-        first, *_, last = [*self._dialects] * 2
-        return [first.location, last.location]
+        """Return the first file and the last."""
+        files = list(self._dialects)
+        return [files[0].location, files[-1].location]
 
     def check_unchanged(self) -> None:
-        check_all_unchanged([*self._dialects])
+        """Raise a DataError if any file has changed or vanished since it was listed."""
+        check_all_unchanged(list(self._dialects))
 
     def close(self) -> None:
-        for share in self._shares:  # a traceback may hold on to them
-            share.release()
-        self._shares = []
+        """Release each part's tables, since a traceback may hold on to the parts."""
+        for parsed in self._parts:
+            parsed.release()
+        self._parts = []
 
 
-def _only(values: set[str]) -> str:
+def _sole(values: set[str]) -> str:
+    """Return the value if there is exactly one, and otherwise the empty text."""
     return next(iter(values)) if len(values) == 1 else ""

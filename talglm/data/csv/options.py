@@ -1,4 +1,4 @@
-"""`read_csv`: the options that overrule what would be guessed."""
+"""`read_csv` and its options, which overrule what would be found from the files."""
 
 import codecs
 from collections.abc import Mapping, Sequence
@@ -16,6 +16,7 @@ OPTIONS = (
     "sep", "decimal", "encoding", "missing", "types", "day_first", "header_line", "header", "names", "escape",
     "year_first",
 )  # fmt: skip
+# The options of pandas, Polars, Arrow and R, and what to write in their place.
 FOREIGN_OPTIONS = {
     **dict.fromkeys(("delimiter", "separator"), "Write sep=."),
     **dict.fromkeys(("dec", "thousands"), "Write decimal=. The other mark then groups thousands."),
@@ -107,19 +108,19 @@ def read_csv(
     if header_line is not None:
         check_number("header_line", header_line, 1, whole=True)
     return CsvData(
-        paths,
-        storage_options,
-        sep,
-        decimal,
-        _encoding(encoding),
-        _marks(missing),
-        _kinds(types),
-        None if day_first is None else bool(day_first),
-        None if header_line is None else int(header_line),
-        _has_header(header, header_line, names),
-        _names(names),
-        escape,
-        None if year_first is None else bool(year_first),
+        paths=paths,
+        storage_options=storage_options,
+        sep=sep,
+        decimal=decimal,
+        encoding=_checked_encoding(encoding),
+        missing=_checked_marks(missing),
+        types=_checked_kinds(types),
+        day_first=None if day_first is None else bool(day_first),
+        header_line=None if header_line is None else int(header_line),
+        header=_has_header(header, header_line, names),
+        names=_checked_names(names),
+        escape=escape,
+        year_first=None if year_first is None else bool(year_first),
     )
 
 
@@ -139,7 +140,8 @@ def _has_header(header: Any, header_line: int | None, names: Any) -> bool | None
     return bool(header)
 
 
-def _names(names: Any) -> tuple[str, ...] | None:
+def _checked_names(names: Any) -> tuple[str, ...] | None:
+    """Return the option `names` as a tuple, or raise a SpecError."""
     if names is None:
         return None
     if not (isinstance(names, list | tuple) and names and all(isinstance(name, str) for name in names)):
@@ -147,28 +149,38 @@ def _names(names: Any) -> tuple[str, ...] | None:
     return tuple(names)
 
 
-def _encoding(name: Any) -> str | None:
+def _checked_encoding(name: Any) -> str | None:
+    """Return Python's standard name for a text encoding, or raise a SpecError."""
+    if name is None:
+        return None
     try:
-        return None if name is None else codecs.lookup(name).name if "a".encode(name) else None
+        "a".encode(name)  # fails for a codec such as rot13, which is no encoding of text
+        return codecs.lookup(name).name
     except (LookupError, TypeError, UnicodeError):
         raise SpecError(f"There is no encoding {name!r}. Write one such as 'utf-8' or 'cp1252'.") from None
 
 
-def _marks(missing: Any) -> tuple[str, ...] | None:
-    marks = [missing] if isinstance(missing, str) else missing
-    if marks is not None and not (
-        isinstance(marks, list | tuple | set) and all(isinstance(m, str) for m in marks)
-    ):
+def _checked_marks(missing: Any) -> tuple[str, ...] | None:
+    """Return all the cells that the option `missing` stands for, the empty one among them."""
+    if missing is None:
+        return None
+    given = [missing] if isinstance(missing, str) else missing
+    if not (isinstance(given, list | tuple | set) and all(isinstance(mark, str) for mark in given)):
         raise SpecError(f"missing must be a list of texts, such as ['NA', '-999'], not {missing!r}.")
-    wholes = [mark for mark in marks or () if mark.lstrip("-").isdigit()]  # among fractions, -999 is -999.0
-    longer = {whole + mark + "0" * n for whole in wholes for mark in ".," for n in (1, 2)}
-    return None if marks is None else tuple(sorted({"", *marks, *longer}))
+    marks = {"", *given}
+    for mark in given:
+        if mark.lstrip("-").isdigit():  # among fractions, -999 is written -999.0
+            marks.update(mark + zeros for zeros in (".0", ".00", ",0", ",00"))
+    return tuple(sorted(marks))
 
 
-def _kinds(types: Any) -> dict[str, str]:
+def _checked_kinds(types: Any) -> dict[str, str]:
+    """Return the option `types` with one of `KINDS` for each column, also where it has a Python type."""
     if not isinstance(types, Mapping | None):
         raise SpecError(f"types must be a dict such as {{'postcode': 'text'}}, not {types!r}.")
-    kinds = {str(c): _PYTHON_TYPES.get(k, k) if isinstance(k, type) else k for c, k in (types or {}).items()}
-    for kind in kinds.values():
+    kinds = {}
+    for column, given in (types or {}).items():
+        kind = _PYTHON_TYPES.get(given, given) if isinstance(given, type) else given
         check_choice("type", kind, KINDS)
-    return {column: str(kind) for column, kind in kinds.items()}
+        kinds[str(column)] = str(kind)
+    return kinds

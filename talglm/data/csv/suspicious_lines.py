@@ -12,7 +12,7 @@ from talglm._types import Array
 from talglm.data.csv.dialect import Dialect
 
 _TOTAL = re.compile(r'(?i)[,;|\t "]*+((grand |sub-?)?(totals?|sum|summe|gesamt)\b[^,;|\t"]*)')
-_FOOTER_LINES = 3
+_FOOTER_LINES = 3  # a total may have a few lines of notes below it
 _ROWLIKE_SHARE = 0.6  # of the lines that quotes join; above a half, which addresses can reach by chance
 _JOINED_BYTES = 1 << 20  # that are looked at, of each record
 _COMMA_NUMBER = (
@@ -24,15 +24,19 @@ _COMMA_NUMBER = (
 def has_decimal_commas(block: bytes, sep: str) -> bool:
     """Return whether any cell is a number with a decimal comma, with or without a unit or a currency."""
     border = rf"\x{ord(sep):02x}\r\n"
-    dress = rf"[^\d,{border}]{{0,9}}"
+    unit = rf"[^\d,{border}]{{0,9}}"
     quote = '"' if sep == "," else ""
-    pattern = f"(^|[{border}]){quote}{dress}({_COMMA_NUMBER}){dress}{quote}([{border}]|$)"
+    pattern = f"(^|[{border}]){quote}{unit}({_COMMA_NUMBER}){unit}{quote}([{border}]|$)"
     return bool(pc.match_substring_regex(pa.array([block], pa.binary()), pattern)[0].as_py())
 
 
 def joins_rows(block: bytes, ends: Array, inner_breaks: Sequence[int], dialect: Dialect) -> bool:
-    """Return whether most of the lines that quotes join have a row's separators, as after a stray quote."""
-    sep, starts = dialect.sep.encode(), np.append(0, ends)
+    """Return whether most of the lines that quotes join have a row's separators, as after a stray quote.
+
+    `ends` are those of the block's records, and `inner_breaks` the places of some line breaks inside quotes.
+    """
+    sep = dialect.sep.encode()
+    starts = np.append(0, ends)
     quoted_cell = re.compile(rb'(?<![^%b])"[^"]*+"(?![^%b\r])' % (re.escape(sep), re.escape(sep)))
     n_rowlike = n_joined = 0
     for number in np.unique(np.searchsorted(ends, inner_breaks, side="right")):
@@ -47,21 +51,21 @@ def joins_rows(block: bytes, ends: Array, inner_breaks: Sequence[int], dialect: 
 def total_in(tail: str, sep: str) -> str:
     """Return the line among the last few that looks like a total of the others, if there is one."""
     lines = [line for line in tail.splitlines() if line.strip(',;|\t "\x1a')]
-    labels = {at: found[1] for at, found in enumerate(map(_TOTAL.match, lines)) if found}
-    last = max(labels, default=-math.inf)
-    if last < len(lines) - _FOOTER_LINES:
+    labels = {at: match[1] for at, match in enumerate(map(_TOTAL.match, lines)) if match}  # such as "Total"
+    if not labels or max(labels) < len(lines) - _FOOTER_LINES:
         return ""
     *earlier, last = labels
-    if labels[last] not in map(labels.get, earlier):
+    if all(labels[at] != labels[last] for at in earlier):
         return lines[last]
     # A label that comes again may be an ordinary one, such as the name of a company.
-    groups = (lines[earlier[-1] + 1 : last], [lines[at] for at in earlier])
-    return lines[last] if any(_is_sum(lines[last], group, sep) for group in groups) else ""
+    is_subtotal = _is_sum(lines[last], lines[earlier[-1] + 1 : last], sep)
+    is_grand_total = _is_sum(lines[last], [lines[at] for at in earlier], sep)
+    return lines[last] if is_subtotal or is_grand_total else ""
 
 
 def _is_sum(line: str, others: list[str], sep: str) -> bool:
     """Return whether some number in the line is the sum of those above it in two or more other lines."""
-    for column in zip(*(each.split(sep) for each in (line, *others)), strict=False):
+    for column in zip(*(row.split(sep) for row in (line, *others)), strict=False):
         try:
             total, *terms = (float(cell.replace(",", ".")) for cell in column)
         except ValueError:

@@ -13,8 +13,12 @@ from talglm.storage import Location, PathLike, web
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
+_LOCAL_THREADS = 4
+_REMOTE_THREADS = 32  # a request to a store mostly waits
+# The folders that Iceberg's layouts for object stores put between a table and its files.
 _HASHED_FOLDERS = re.compile(r"/data(/[01]{4}/[01]{4}/[01]{4}(/[01]{8})?|/[\w-]{6,8})$")
-# The first that a store gives is kept in checkpoints, so a new one goes last.
+# What stores call a file's version. The first that a store gives is kept in checkpoints, so a new one goes
+# last.
 _VERSION_FIELDS = (
     "ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created",
     "Content-MD5", "Digest", "Last-Modified", "modify", "modificationTime", "modified", "CRC",
@@ -23,17 +27,23 @@ _VERSION_FIELDS = (
 
 @dataclass(frozen=True, slots=True)
 class File:
+    """A file as it was when it was listed."""
+
     location: Location
     size: int  # negative if a web server does not say
-    version: str
+    version: str  # changes when the file does; empty if the store gives none
 
     @classmethod
     def of(cls, location: Location, info: Mapping[str, Any]) -> "File":
+        """Return the file that fsspec's `info` describes."""
         version: Any = next((info[name] for name in _VERSION_FIELDS if info.get(name)), "")
-        version = version.timestamp() if hasattr(version, "timestamp") else version  # stores give either form
-        return cls(location, -1 if info["size"] is None else int(info["size"]), str(version).strip('"'))
+        if hasattr(version, "timestamp"):  # stores give a time in either form
+            version = version.timestamp()
+        size = -1 if info["size"] is None else int(info["size"])
+        return cls(location, size, str(version).strip('"'))
 
     def check_unchanged(self) -> None:
+        """Raise a DataError if the file has changed or vanished since it was listed."""
         info = self.location.info()
         if info is None or File.of(self.location, info) != self:
             raise DataError(
@@ -43,8 +53,8 @@ class File:
 
 
 def for_each(read: Callable[[_Item], _Result], items: Iterable[_Item], store: Location) -> list[_Result]:
-    """On as many threads as that store rewards."""
-    with ThreadPoolExecutor(4 if store.is_local else 32) as pool:
+    """Return `read(item)` for each item, in order, computed on as many threads as the store rewards."""
+    with ThreadPoolExecutor(_LOCAL_THREADS if store.is_local else _REMOTE_THREADS) as pool:
         try:
             return list(pool.map(read, items))
         finally:
@@ -52,48 +62,53 @@ def for_each(read: Callable[[_Item], _Result], items: Iterable[_Item], store: Lo
 
 
 def check_all_unchanged(files: Sequence[File]) -> None:
-    with ThreadPoolExecutor(1 if files[0].location.is_local else 32) as pool:
+    """Raise a DataError if any of the files has changed or vanished since it was listed."""
+    with ThreadPoolExecutor(1 if files[0].location.is_local else _REMOTE_THREADS) as pool:
         list(pool.map(File.check_unchanged, files))
 
 
 def paths_in(given: PathLike | Sequence[PathLike], kind: str) -> tuple[str, ...]:
-    """What a user has named, as one path or a list."""
+    """Return the one path or the list of them that a user has given. `kind` names the format, for errors."""
     paths: list[Any] = list(given) if isinstance(given, list | tuple) else [given]
     if paths and not isinstance(paths[0], str | os.PathLike | None):
         raise SpecError(
             f"A list is read as paths, and this one holds a {type(paths[0]).__name__}. If it holds rows, "
             "make a frame of them first: pandas.DataFrame(rows)."
         )
-    if not paths or not all(isinstance(each, str | os.PathLike) for each in paths):
+    if not paths or not all(isinstance(path, str | os.PathLike) for path in paths):
         raise SpecError(f"Give a {kind} file, folder, glob or URL, or a list of them that is not empty.")
     return tuple(map(os.fspath, paths))
 
 
 def keys_in_paths(roots: Sequence[Location]) -> set[str]:
-    """The Hive keys that have a single value, since the one path that the user gave has them."""
-    pairs = (folder.split("=", 1) for folder in roots[0].path.split("/") if "=" in folder and len(roots) == 1)
+    """Return the Hive keys that have a single value, since the one path that the user gave fixes it."""
+    if len(roots) != 1:
+        return set()
+    pairs = (folder.split("=", 1) for folder in roots[0].path.split("/") if "=" in folder)
     return {key for key, value in pairs if not set(value) & set("*?[")}
 
 
 def find_files(roots: Sequence[Location]) -> list[File]:
-    """Each root's files in the order of their names, with numbers by value."""
+    """Return each root's files in the order of their paths, in which part-2 comes before part-10."""
     files: dict[str, File] = {}
     for root in roots:
-        found = sorted(_files_under(root), key=lambda file: _natural(file.location.path))
-        if not found:
+        under_root = sorted(_files_under(root), key=lambda file: _natural_key(file.location.path))
+        if not under_root:
             raise DataError(f"There are no Parquet or CSV files in {root}.")
-        for file in found:
+        for file in under_root:
             if files.setdefault(str(file.location), file) is not file:
                 raise DataError(f"{file.location} is given twice, so its rows would count twice.")
     _refuse_managed_tables(roots, list(files.values()))
     return list(files.values())
 
 
-def _natural(path: str) -> list[Any]:
+def _natural_key(path: str) -> list[Any]:
+    """Return a key that sorts the numbers in a path by their values."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split("([0-9]{1,18})", path))]
 
 
 def _is_hidden(name: str) -> bool:
+    """Return whether the name is that of a marker or a log, such as _SUCCESS, and not of data."""
     return name.startswith(".") or (name.startswith("_") and "=" not in name) or name.endswith("_$folder$")
 
 
@@ -102,43 +117,50 @@ def _visible(folder: Location) -> list[tuple[Location, Mapping[str, Any]]]:
 
 
 def _files_under(root: Location) -> Iterator[File]:
-    wildcard = re.search(r"[*?[]", root.path.partition("?")[0] if web.is_url(root.path) else root.path)
+    """Yield the files that one path means, whether it is a file, a folder or a glob."""
+    without_query = root.path.partition("?")[0] if web.is_url(root.path) else root.path
+    wildcard = re.search(r"[*?[]", without_query)
     if wildcard and not _exists(root):
         fixed = root.path.rfind("/", 0, wildcard.start()) + 1
         pattern = root.path[fixed:].rstrip("/").split("/")
         if any("**" in part and part != "**" for part in pattern):
             raise SpecError(f"In {root}, ** must stand alone between slashes, as in 'folder/**/*.parquet'.")
         yield from _glob(Location(root.fs, root.path[:fixed]), [pattern])
-    elif (info := root.info()) is not None:
-        yield from _walk(root, info)
-    else:
-        raise DataError(f"{root} does not exist. {_nearest_sibling(root)}")
+        return
+    info = root.info()
+    if info is None:
+        raise DataError(f"{root} does not exist. {_sibling_hint(root)}")
+    yield from _walk(root, info)
 
 
 def _glob(folder: Location, patterns: list[list[str]]) -> Iterator[File]:
-    """The files under whatever matches one of the patterns, which are split at their slashes.
+    """Yield the files under whatever matches one of the patterns, which are split at their slashes.
 
     fsspec's own glob passes over a folder that it fails to list, and so would drop rows without a word.
     """
     for location, info in _visible(folder):
-        rests = [rest for pattern in patterns for rest in _after(location.name, pattern)]
-        if [] in rests:
+        rests = []
+        for pattern in patterns:
+            rests += _rests_after(location.name, pattern)
+        if [] in rests:  # some pattern is matched to its end
             yield from _walk(location, info)
         elif rests and info["type"] == "directory":
             yield from _glob(location, rests)
 
 
-def _after(name: str, pattern: list[str]) -> list[list[str]]:
-    """What may be left of a pattern once it has matched this name."""
+def _rests_after(name: str, pattern: list[str]) -> list[list[str]]:
+    """Return each thing that may be left of a pattern once its start has matched this name."""
     first, *rest = pattern
     if first == "**":  # any number of folders
-        return [pattern, *_after(name, rest)] if rest else [[]]
+        return [pattern, *_rests_after(name, rest)] if rest else [[]]
     return [rest] if fnmatchcase(name, first) else []
 
 
 def _walk(location: Location, info: Mapping[str, Any]) -> Iterator[File]:
-    if info.get("islink") or info["type"] not in ("file", "directory") or _is_sketchy(info):
-        if (target := location.info()) is None:
+    """Yield the file, or all the visible files under the folder. Links are followed."""
+    if info.get("islink") or info["type"] not in ("file", "directory") or _is_incomplete(info):
+        target = location.info()
+        if target is None:
             raise DataError(f"{location} is a link to nothing.")
         info = target
     if info["type"] != "directory":
@@ -148,14 +170,16 @@ def _walk(location: Location, info: Mapping[str, Any]) -> Iterator[File]:
         yield from _walk(*entry)
 
 
-def _is_sketchy(info: Mapping[str, Any]) -> bool:
-    """Some listings, such as a web server's, say less of a file than asking about it does."""
+def _is_incomplete(info: Mapping[str, Any]) -> bool:
+    """Return whether a listing lacks a file's size or version, as a web server's does. Asking gives them."""
     return info["type"] == "file" and (info.get("size") is None or not any(map(info.get, _VERSION_FIELDS)))
 
 
-def _nearest_sibling(location: Location) -> str:
+def _sibling_hint(location: Location) -> str:
+    """Return a question that suggests a similar name in the same folder, or else the empty text."""
     try:
-        paths = location.fs.ls(folder.path, detail=False) if (folder := location.parent) else ()
+        folder = location.parent
+        paths = location.fs.ls(folder.path, detail=False) if folder else ()
     except Exception:  # only a courtesy, and not worth a retry
         return ""
     hint = suggestion(location.name, (path.rpartition("/")[2] for path in paths))
@@ -163,12 +187,11 @@ def _nearest_sibling(location: Location) -> str:
 
 
 def table_format_of(root: Location) -> str | None:
-    """Of a folder that is a whole table, or of an Iceberg table's metadata file."""
+    """Return "Delta", "Iceberg" or "Hudi" if the path is such a table's folder or metadata, or else None."""
     if root.name.endswith(".metadata.json") and _exists(root):
         return "Iceberg"
-    if re.search(r"[*?[]|\.(parquet|csv|gz)$", root.path) and not (
-        root.is_local and os.path.isdir(root.path)
-    ):
+    looks_like_files = re.search(r"[*?[]|\.(parquet|csv|gz)$", root.path)
+    if looks_like_files and not (root.is_local and os.path.isdir(root.path)):
         return None  # spares a store three requests
     for marker, kind in (("_delta_log", "Delta"), (".hoodie", "Hudi")):
         if _exists(root / marker):
@@ -177,28 +200,43 @@ def table_format_of(root: Location) -> str | None:
 
 
 def _refuse_managed_tables(roots: Sequence[Location], files: list[File]) -> None:
-    """Tables keep files whose rows were deleted or replaced."""
-    named, folders = {root.path for root in roots}, dict[Location, bool]()
-    for location in (file.location for file in files if len(files) > 1 or file.location.path not in named):
+    """Refuse files that belong to a table, since it keeps files whose rows were deleted or replaced.
+
+    If the user has named each of them, only warn.
+    """
+    for folder, are_all_named in _possible_tables(roots, files).items():
+        kind = table_format_of(folder)
+        if not kind:
+            continue
+        if kind == "Hudi":
+            advice = "Export a snapshot to Parquet."
+        else:
+            advice = f"Give just the path {folder}, and choose rows with a filter."
+        message = f"The files belong to the {kind} table {folder}, and may hold rows that it has deleted."
+        if not are_all_named:
+            raise DataError(f"{message} {advice}")
+        warn(f"{message} {advice}", DataWarning)
+
+
+def _possible_tables(roots: Sequence[Location], files: list[File]) -> dict[Location, bool]:
+    """Return the folders that may be the files' tables, each with whether the user named all its files."""
+    named = {root.path for root in roots}
+    if len(files) == 1 and files[0].location.path in named:
+        return {}
+    folders: dict[Location, bool] = {}
+    for file in files:
+        location = file.location
         if re.search(r"/metadata/[^/]*\.metadata\.json$", location.path):
             folders[Location(location.fs, location.path.rpartition("/metadata/")[0])] = False
-        if table := _above_partitions(location):  # Delta may add a random prefix; Iceberg adds data/
-            for folder in filter(None, (table, table.parent, _above_hashes(table))):
+        top = _above_partitions(location)
+        if top:  # Delta may add a random prefix, and Iceberg adds data/
+            for folder in filter(None, (top, top.parent, _above_hashes(top))):
                 folders[folder] = folders.get(folder, True) and location.path in named
-    for folder, is_listed in folders.items():
-        if kind := table_format_of(folder):
-            advice = (
-                "Export a snapshot to Parquet."
-                if kind == "Hudi"
-                else f"Give just the path {folder}, and choose rows with a filter."
-            )
-            message = f"The files belong to the {kind} table {folder}, and may hold rows that it has deleted."
-            if not is_listed:
-                raise DataError(f"{message} {advice}")
-            warn(f"{message} {advice}", DataWarning)
+    return folders
 
 
 def _above_partitions(file: Location) -> Location | None:
+    """Return the nearest folder above the file that is not named key=value."""
     folder = file.parent
     while folder and "=" in folder.name[1:] and folder.parent:
         folder = folder.parent
@@ -207,18 +245,20 @@ def _above_partitions(file: Location) -> Location | None:
 
 def _above_hashes(folder: Location) -> Location | None:
     """Return the table's folder, if this one is in Iceberg's layout for object stores."""
-    found = _HASHED_FOLDERS.search(folder.path)
-    return Location(folder.fs, folder.path[: found.start()]) if found else None
+    hashes = _HASHED_FOLDERS.search(folder.path)
+    return Location(folder.fs, folder.path[: hashes.start()]) if hashes else None
 
 
 def _has_iceberg_metadata(folder: Location) -> bool:
+    """Return whether the folder exists, may be listed, and holds a metadata file."""
     try:
-        return _exists(folder) and any(each.name.endswith(".metadata.json") for each, _ in folder.entries())
+        return _exists(folder) and any(file.name.endswith(".metadata.json") for file, _ in folder.entries())
     except DataError:  # as in _exists
         return False
 
 
 def _exists(location: Location) -> bool:
+    """Return whether the path exists, and may be looked at."""
     try:
         return location.info() is not None
     except DataError:  # permission may end at the data's own folder

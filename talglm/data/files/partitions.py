@@ -11,38 +11,38 @@ from talglm.formula.expressions.comparison import iso_time
 from talglm.formula.expressions.values import TIME_TEXT, is_text
 
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+_WHOLE = r"-?[0-9]{1,18}"  # so few digits always fit in 64 bits
+_BOOLEAN = r"[tT]rue|[fF]alse"
 _FLOAT = r"-?[0-9]{1,15}(\.[0-9]+([eE][-+]?[0-9]+)?|[eE][-+][0-9]+)?|NaN|nan|-?(Infinity|inf)"
 _CLOCK = r"[0-9]{2}:[0-9]{2}(:[0-9]{2}(\.[0-9]+)?)?"
 _DATE = rf"[0-9]{{4}}-[0-9]{{2}}-[0-9]{{2}}([ T]{_CLOCK}(Z|[-+][0-9:]+)?)?"
 
 
 def partition_of(file: File) -> dict[str, str | None]:
+    """Return the keys and values of the folders in a file's path that are named key=value."""
     pairs = (folder.split("=", 1) for folder in file.location.path.split("/")[:-1] if "=" in folder[1:])
     return {unquote(key): None if value == _HIVE_NULL else unquote(value) for key, value in pairs}
 
 
 def key_as(wanted: pa.DataType | None, file: File, key: str, value: pa.Scalar) -> pa.Scalar:
-    """Where text is wanted, it is as the path spells it: 01, and not 1."""
-    return (
-        pa.scalar(partition_of(file)[key], pa.string()) if wanted is not None and is_text(wanted) else value
-    )
+    """Return a key's value; or if text is wanted, its spelling in the path: 01, and not 1."""
+    if wanted is not None and is_text(wanted):
+        return pa.scalar(partition_of(file)[key], pa.string())
+    return value
 
 
 def partition_table(files: Sequence[File]) -> dict[str, pa.Array]:
-    """Each key's value for each file, as numbers, booleans or times if all of them read as such."""
+    """Return each key's value for each file, as numbers, booleans or times if all of them read as such."""
     partitions = [partition_of(file) for file in files]
     keys = dict.fromkeys(key for partition in partitions for key in partition)
     return {key: _typed([partition.get(key) for partition in partitions]) for key in keys}
 
 
 def _typed(texts: list[str | None]) -> pa.Array:
+    """Return one key's values in the first type that all of them read as, or else as text."""
     present = {text for text in texts if text is not None}
     array = pa.array(texts, pa.string())
-    for pattern, kind in (
-        (r"-?[0-9]{1,18}", pa.int64()),
-        (_FLOAT, pa.float64()),
-        (r"[tT]rue|[fF]alse", pa.bool_()),
-    ):
+    for pattern, kind in ((_WHOLE, pa.int64()), (_FLOAT, pa.float64()), (_BOOLEAN, pa.bool_())):
         if all(re.fullmatch(pattern, text) for text in present):
             typed = array.cast(kind)
             if len(typed.drop_null().unique()) == len(present):  # "01" and "1" are different labels

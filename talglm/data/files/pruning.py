@@ -33,50 +33,71 @@ _OPPOSITE: dict[type, type] = {
 
 
 def may_match(condition: Expression, constants: Mapping[str, pa.Array], bounds: Bounds, parts: int) -> Array:
-    """For each part, False only if no row of it can pass. `constants` have one value in a part."""
-    anything = np.ones(parts, bool)
+    """Return a boolean for each part of the data, which is False only if no row of it can pass the filter.
 
-    def holds(node: ast.expr, columns: Mapping[str, pa.Array], if_unknown: bool) -> Array:
+    `constants` are the columns that have one value in each part, and `bounds` are of other columns.
+    """
+    return _Pruner(constants, bounds, parts).may_be(True, condition.tree)
+
+
+class _Pruner:
+    """Judges the nodes of a filter for all parts at once. Each answer is True wherever it is unsure."""
+
+    def __init__(self, constants: Mapping[str, pa.Array], bounds: Bounds, n_parts: int) -> None:
+        self._constants = constants
+        self._bounds = bounds
+        self._all_parts = np.ones(n_parts, bool)
+
+    def may_be(self, wanted: bool, node: ast.expr) -> Array:
+        """Return for each part whether the node may have the wanted truth value in some row."""
+        columns = Expression(unparse(node)).columns
+        if columns and all(column in self._constants for column in columns):
+            condition = node if wanted else ast.UnaryOp(ast.Not(), node)
+            return self._evaluate(condition, self._constants, if_null=False)
+        match node:
+            case ast.UnaryOp(op=ast.Not()):
+                return self.may_be(not wanted, node.operand)
+            case ast.BoolOp():  # by De Morgan's laws, a false `or` needs all its operands false
+                needs_all = isinstance(node.op, ast.And) == wanted
+                combine = np.logical_and if needs_all else np.logical_or
+                return reduce(combine, (self.may_be(wanted, value) for value in node.values))
+            case ast.Compare(ops=[_, _, *_]):  # a < b < c is a < b and b < c
+                links = zip((node.left, *node.comparators), node.ops, node.comparators, strict=False)
+                comparisons: list[ast.expr] = [ast.Compare(left, [op], [right]) for left, op, right in links]
+                return self.may_be(wanted, ast.BoolOp(ast.And(), comparisons))
+            case ast.Compare(left=left, ops=[op], comparators=[right]):
+                return self._may_compare(left, type(op) if wanted else _OPPOSITE[type(op)], right)
+        return self._all_parts
+
+    def _may_compare(self, left: ast.expr, op: type, right: ast.expr) -> Array:
+        """Return for each part whether one comparison, with a column on either side, may be true."""
+        if isinstance(left, ast.Name) and op is ast.In and isinstance(right, ast.List | ast.Tuple):
+            matches = (self._within_bounds(left, ast.Eq, value) for value in right.elts)
+            return reduce(np.logical_or, matches, ~self._all_parts)
+        if isinstance(left, ast.Name):
+            return self._within_bounds(left, op, right)
+        if isinstance(right, ast.Name):
+            return self._within_bounds(right, MIRRORED.get(op, op), left)
+        return self._all_parts
+
+    def _within_bounds(self, name: ast.Name, op: type, value: ast.expr) -> Array:
+        """Return for each part whether the column's least or greatest value allows `name op value`."""
+        if op is ast.Eq:
+            return self._within_bounds(name, ast.LtE, value) & self._within_bounds(name, ast.GtE, value)
+        column = column_of(name)
+        if op not in MIRRORED or literal(value) is None or column not in self._bounds:
+            return self._all_parts
+        least, greatest = self._bounds[column]
+        extreme = greatest if op in (ast.Gt, ast.GtE) else least
+        return self._evaluate(ast.Compare(name, [op()], [value]), {column: extreme}, if_null=True)
+
+    def _evaluate(self, node: ast.expr, columns: Mapping[str, pa.Array], *, if_null: bool) -> Array:
+        """Return the node's truth on columns that have one value for each part."""
         try:
             result = truth(Expression(unparse(node)), pa.record_batch(dict(columns)))
         except TalglmError:  # the rows themselves will raise it, if it is real
-            return anything
-        return np.asarray(result.fill_null(if_unknown).to_numpy(zero_copy_only=False))
-
-    def compares(name: ast.Name, op: type, value: ast.expr) -> Array:
-        if op is ast.Eq:
-            return compares(name, ast.LtE, value) & compares(name, ast.GtE, value)
-        if op not in MIRRORED or literal(value) is None or column_of(name) not in bounds:
-            return anything
-        extreme = bounds[column_of(name)][op in (ast.Gt, ast.GtE)]
-        return holds(ast.Compare(name, [op()], [value]), {column_of(name): extreme}, True)
-
-    def may_be(wanted: bool, node: ast.expr) -> Array:
-        columns = Expression(unparse(node)).columns
-        if columns and all(column in constants for column in columns):
-            return holds(node if wanted else ast.UnaryOp(ast.Not(), node), constants, False)
-        match node:
-            case ast.UnaryOp(op=ast.Not()):
-                return may_be(not wanted, node.operand)
-            case ast.BoolOp():
-                combine = np.logical_and if isinstance(node.op, ast.And) == wanted else np.logical_or
-                return reduce(combine, (may_be(wanted, value) for value in node.values))
-            case ast.Compare(ops=[_, _, *_]):
-                links = zip((node.left, *node.comparators), node.ops, node.comparators, strict=False)
-                return may_be(
-                    wanted, ast.BoolOp(ast.And(), [ast.Compare(a, [op], [b]) for a, op, b in links])
-                )
-            case ast.Compare(left=left, ops=[op], comparators=[right]):
-                kind = type(op) if wanted else _OPPOSITE[type(op)]
-                if isinstance(left, ast.Name) and kind is ast.In and isinstance(right, ast.List | ast.Tuple):
-                    return reduce(np.logical_or, (compares(left, ast.Eq, v) for v in right.elts), ~anything)
-                if isinstance(left, ast.Name):
-                    return compares(left, kind, right)
-                if isinstance(right, ast.Name):
-                    return compares(right, MIRRORED.get(kind, kind), left)
-        return anything
-
-    return may_be(True, condition.tree)
+            return self._all_parts
+        return np.asarray(result.fill_null(if_null).to_numpy(zero_copy_only=False))
 
 
 def read_unless_ruled_out(
@@ -89,11 +110,12 @@ def read_unless_ruled_out(
 ) -> dict[int, _Head]:
     """Return the footer or header of each file that the filter does not rule out by its path, by its number.
 
-    `read` takes a file's number, and `columns_in` gives the columns that the file itself stores.
+    `read` takes a file's number, and `columns_in` gives the columns that the file itself stores. `keys` has
+    each Hive key's value for each file, and `name` is the data's, for the error if no file is left.
     """
     partitions = [partition_of(file).keys() for file in files]
     heads: dict[int, _Head] = {}
-    trusted = {key for key in keys if condition and key in condition.columns}
+    trusted = {key for key in keys if condition and key in condition.columns}  # may rule out a file
     while True:
         wanted = np.array([not trusted or not trusted <= partition for partition in partitions])
         if condition and trusted:
@@ -102,7 +124,7 @@ def read_unless_ruled_out(
         heads.update(zip(unread, for_each(read, unread, files[0].location), strict=True))
         # A file's own column overrules its path, so such a key can rule out no file unopened.
         seen = heads.values() or _first_readable(read, range(len(files))[:_MOST_PROBES])
-        stored = {key for head in seen for key in trusted if key in columns_in(head)}
+        stored = {key for key in trusted if any(key in columns_in(head) for head in seen)}
         if not stored:
             break
         trusted -= stored
@@ -112,6 +134,7 @@ def read_unless_ruled_out(
 
 
 def _first_readable(read: Callable[[int], _Head], numbers: Iterable[int]) -> list[_Head]:
+    """Return a list with the head of the first file that can be read, or an empty one."""
     for number in numbers:
         with contextlib.suppress(DataError):
             return [read(number)]
@@ -119,39 +142,41 @@ def _first_readable(read: Callable[[int], _Head], numbers: Iterable[int]) -> lis
 
 
 def statistics_of(metadata: Any, column: str) -> list[Any]:
-    """The column's statistics in each row group of a file, or None where there are none."""
+    """Return the column's statistics in each row group of a file, or None where there are none."""
     place = leaf_of(metadata, column)
     groups = map(metadata.row_group, range(metadata.num_row_groups))
     return [None if place is None else group.column(place).statistics for group in groups]
 
 
 def bounds_of(metadata: Any, schema: pa.Schema, columns: tuple[str, ...]) -> Bounds:
-    """Those of one file's row groups, in the types that it stores."""
+    """Return the columns' bounds in each row group of one file, in the types that it stores."""
     bounds = {}
-    for column in (column for column in columns if schema.names.count(column) == 1):
+    for column in columns:
+        if schema.names.count(column) != 1:
+            continue
         kind = schema.field(column).type
         stored = value_type(kind)
         # fastparquet takes the first and last of a categorical's levels for its least and greatest values.
         if plain_type(kind) is None or (kind != stored and is_by("fastparquet", metadata)):
             continue
-        try:
-            known = [s if s and s.has_min_max else None for s in statistics_of(metadata, column)]
-            low, high = (pa.array([s and getattr(s, end) for s in known], stored) for end in ("min", "max"))
-            bounds[column] = (low, high)
-        except (pa.ArrowException, ValueError, TypeError, OverflowError):
-            continue  # statistics only ever save work
+        # Statistics only ever save work, so those that cannot be read are passed over.
+        with contextlib.suppress(pa.ArrowException, ValueError, TypeError, OverflowError):
+            statistics = statistics_of(metadata, column)
+            least = pa.array([s.min if s and s.has_min_max else None for s in statistics], stored)
+            greatest = pa.array([s.max if s and s.has_min_max else None for s in statistics], stored)
+            bounds[column] = (least, greatest)
     return bounds
 
 
-def joined(files: Sequence[tuple[Bounds, int]], types: Mapping[str, pa.DataType]) -> Bounds:
-    """Several files' bounds, each with its number of row groups, in the types that the rows are read as."""
+def joined_bounds(files: Sequence[tuple[Bounds, int]], types: Mapping[str, pa.DataType]) -> Bounds:
+    """Return several files' bounds end to end, in these types. Each comes with its number of row groups."""
 
     def extremes(column: str, end: int) -> pa.Array:
-        kind = value_type(types[column])
-        return pa.concat_arrays(
-            conform(column, bounds[column][end] if column in bounds else pa.nulls(parts), kind)
-            for bounds, parts in files
-        )
+        """Return the column's least values for `end` 0, and its greatest for 1."""
+        arrays = [
+            bounds[column][end] if column in bounds else pa.nulls(n_groups) for bounds, n_groups in files
+        ]
+        return pa.concat_arrays(conform(column, array, value_type(types[column])) for array in arrays)
 
     result = {}
     for column in types:
@@ -161,9 +186,14 @@ def joined(files: Sequence[tuple[Bounds, int]], types: Mapping[str, pa.DataType]
 
 
 def may_match_rows(condition: Expression, bounds: Bounds, keys: Collection[str], parts: int) -> Array:
-    """`may_match` for row groups. Where each of `keys` has one value, any condition on them can be tried."""
+    """Return a boolean for each row group, which is False only if no row of it can pass the filter.
+
+    In a row group where each of `keys` has one value, any condition on them can be tried, and not only
+    comparisons.
+    """
     wanted = may_match(condition, {}, bounds, parts)
-    if keys := [key for key in keys if key in bounds]:
+    keys = [key for key in keys if key in bounds]
+    if keys:
         is_constant = reduce(pc.and_, (compare(ast.Eq, *bounds[key]).fill_null(False) for key in keys))
         constants = {key: bounds[key][0] for key in keys}
         wanted = wanted & (may_match(condition, constants, {}, parts) | ~np.asarray(is_constant))

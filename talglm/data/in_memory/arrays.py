@@ -21,15 +21,21 @@ from talglm.errors import DataError, SpecError
 
 @dataclass(frozen=True)
 class ArrayChunk:
+    """Some rows of X and of the vectors beside it."""
+
     layout: "Layout"
-    arrays: Sequence[Array]
+    arrays: Sequence[Array]  # X, and then the vectors in the layout's order
 
     @property
     def n_rows(self) -> int:
+        """The number of rows of X."""
         return len(self.arrays[0])
 
     def batches(self, types: Types) -> Iterator[tuple[str, pa.RecordBatch]]:
-        step, (features, vectors) = batch_rows(len(types)), (self.layout.features, self.layout.vectors)
+        """Yield the rows as Arrow batches. X is transposed into columns only if one of them is wanted."""
+        step = batch_rows(len(types))
+        features = self.layout.features
+        vectors = self.layout.vectors
         for start in range(0, self.n_rows, step):
             x, *others = (array[start : start + step] for array in self.arrays)
             columns = {name: pa.array(v, from_pandas=True) for name, v in zip(vectors, others, strict=True)}
@@ -47,24 +53,28 @@ class Layout:
     orders: Mapping[str, pa.Array]  # the declared levels of vectors
 
     def chunk(self, *arrays: Array) -> ArrayChunk:
+        """Return the chunk of these rows of X and of each vector."""
         return ArrayChunk(self, arrays)
 
 
 def labels_of(frame: Any) -> list[str]:
-    """The names of a frame's columns; none for an array."""
+    """Return the names of a frame's columns as text. An array has none."""
     return [str(label) for label in getattr(frame, "column_names", getattr(frame, "columns", ()))]
 
 
 def select(frame: Any, labels: Sequence[str]) -> Any:
-    """Those columns of a frame or an Arrow table, in that order."""
+    """Return those columns of a frame or an Arrow table, in that order. `labels` are from `labels_of`."""
     if isinstance(frame, pa.Table | pa.RecordBatch):
         return frame.select(list(labels))
-    own = dict(zip(labels_of(frame), frame.columns, strict=True))
-    return frame[[own[label] for label in labels]]
+    by_text = dict(zip(labels_of(frame), frame.columns, strict=True))
+    return frame[[by_text[label] for label in labels]]
 
 
 def _decoded(name: str, value: Any) -> Any:
-    """On its way to NumPy, Arrow gives a chunked categorical some level in the place of each null."""
+    """Return a chunked Arrow categorical as plain values, and anything else as it is.
+
+    On its way to NumPy, Arrow would give it some level in the place of each null.
+    """
     if not (isinstance(value, pa.ChunkedArray) and pa.types.is_dictionary(value.type)):
         return value
     kind = common_type(name, {value.type.value_type: "the arrays"})
@@ -72,6 +82,7 @@ def _decoded(name: str, value: Any) -> Any:
 
 
 def _as_array(name: str, value: Any) -> Any:
+    """Return the value as a Dask array if it is lazy, and otherwise as a NumPy array."""
     if is_dask_collection(value):
         return value.to_dask_array() if hasattr(value, "to_dask_array") else value
     if hasattr(value, "toarray"):
@@ -88,33 +99,50 @@ def _as_array(name: str, value: Any) -> Any:
         raise DataError(f"{name} cannot be made into one array. Use talglm.fit. {error}") from None
 
 
+def _as_matrix(x: Any) -> Any:
+    """Return X as an array of numbers with rows and columns, or raise a DataError."""
+    x = _as_array("X", x)
+    if x.ndim != 2:
+        raise DataError(f"X must have rows and columns, but has shape {x.shape}. Try X.reshape(-1, 1).")
+    if x.dtype.kind in "biuf":
+        return x
+    try:
+        return x.astype(float) if x.dtype.kind == "O" else x.astype(float, casting="safe")
+    except (TypeError, ValueError):
+        raise DataError(f"X must hold numbers, not {x.dtype}. For text, use talglm.fit.") from None
+
+
+def _as_vector(name: str, value: Any) -> Any:
+    """Return the value as an array of one dimension. A matrix of one column will do."""
+    vector = _as_array(name, value)
+    if vector.ndim != 1 and vector.shape[1:] != (1,):
+        raise DataError(f"{name} must have one value for each row, but has shape {vector.shape}.")
+    return vector if vector.ndim == 1 else vector[:, 0]
+
+
 class ArraySource(Source):
-    """The columns of X are x0, x1, and so on, unless `features` names them. Vectors keep their names."""
+    """A matrix X and some vectors, such as the response and the weights, as the columns of one table.
+
+    The columns of X are x0, x1, and so on, unless `features` names them. Vectors keep their names. The one
+    named `response` also keeps the order of its levels, if it is a categorical.
+    """
 
     def __init__(
         self, x: Any, vectors: Mapping[str, Any], features: Sequence[str] | None = None, response: str = ""
     ) -> None:
-        x = _as_array("X", x)
-        if x.ndim != 2:
-            raise DataError(f"X must have rows and columns, but has shape {x.shape}. Try X.reshape(-1, 1).")
-        if x.dtype.kind not in "biuf":
-            try:
-                x = x.astype(float) if x.dtype.kind == "O" else x.astype(float, casting="safe")
-            except (TypeError, ValueError):
-                raise DataError(f"X must hold numbers, not {x.dtype}. For text, use talglm.fit.") from None
-        arrays = {"X": x}
+        arrays = {"X": _as_matrix(x)}
         self._categoricals: dict[str, Categorical] = {}
-        for name, value in vectors.items():
-            value = collected(value)
-            if name == response and (categorical := Categorical.of(name, value)):
-                self._categoricals[name], value = categorical, categorical.values
-            vector = _as_array(name, value)
-            if vector.ndim != 1 and vector.shape[1:] != (1,):
-                raise DataError(f"{name} must have one value for each row, but has shape {vector.shape}.")
-            arrays[name] = vector if vector.ndim == 1 else vector[:, 0]
+        for name, given in vectors.items():
+            value = collected(given)
+            categorical = Categorical.of(name, value) if name == response else None
+            if categorical:
+                self._categoricals[name] = categorical
+                value = categorical.values
+            arrays[name] = _as_vector(name, value)
         self.is_lazy = any(map(is_dask_collection, arrays.values()))
         arrays = _aligned(arrays) if self.is_lazy else _same_length(arrays)
-        self.x, self._vectors = arrays.pop("X"), arrays
+        self.x = arrays.pop("X")
+        self._vectors = arrays
         self.layout = Layout(
             [f"x{j}" for j in range(self.x.shape[1])] if features is None else features,
             list(vectors),
@@ -130,17 +158,21 @@ class ArraySource(Source):
 
     @property
     def columns(self) -> Sequence[str]:
+        """The names of X's columns, and then of the vectors."""
         return [*self.layout.features, *self._vectors]
 
     @property
     def in_memory(self) -> bool:
+        """Whether none of the arrays is Dask's."""
         return not self.is_lazy
 
     @property
     def n_rows(self) -> int | None:
+        """The number of rows, or None if Dask does not know the sizes of X's blocks."""
         return None if np.isnan(self.x.shape[0]) else int(self.x.shape[0])
 
     def type_of(self, column: str) -> pa.DataType:
+        """Return float64 for a column of X, and a vector's own type. Dask's objects are taken for text."""
         if column not in self._vectors:
             return pa.float64()
         if column in self._categoricals:
@@ -148,9 +180,8 @@ class ArraySource(Source):
         vector = self._vectors[column]
         if self.is_lazy:
             is_plain = isinstance(vector.dtype, np.dtype) and vector.dtype.kind in "biuf"
-            return common_type(
-                column, {pa.from_numpy_dtype(vector.dtype) if is_plain else pa.string(): str(self)}
-            )
+            kind = pa.from_numpy_dtype(vector.dtype) if is_plain else pa.string()
+            return common_type(column, {kind: str(self)})
         try:
             return common_type(column, {pa.array(vector, from_pandas=True).type: str(self)})
         except pa.ArrowException:
@@ -158,27 +189,34 @@ class ArraySource(Source):
 
     @property
     def arrays(self) -> list[Any]:
+        """X, and then the vectors."""
         return [self.x, *self._vectors.values()]
 
     def chunks(self, columns: Sequence[str]) -> Chunks:
+        """Return slices of NumPy arrays, or a task for each block of rows of Dask arrays."""
         if not self.is_lazy:
             step = chunk_rows(len(self.x), len(columns))
             starts = range(0, len(self.x), step)
             return Chunks.of([self.layout.chunk(*(a[i : i + step] for a in self.arrays)) for i in starts])
-        graph = {key: task for array in self.arrays for key, task in array.__dask_graph__().items()}
+        graph = {}
+        for array in self.arrays:
+            graph.update(array.__dask_graph__())
         name = f"arrays-{uuid.uuid4().hex}"
         keys = [(name, number) for number in range(self.x.numblocks[0])]
-        for key in keys:
-            blocks = (TaskRef((array.name, key[1], *[0] * (array.ndim - 1))) for array in self.arrays)
+        for number, key in enumerate(keys):
+            vectors = (TaskRef((vector.name, number)) for vector in self._vectors.values())
+            blocks = (TaskRef((self.x.name, number, 0)), *vectors)
             graph[key] = Task(key, self.layout.chunk, *blocks)
         sizes = None if self.n_rows is None else self.x.chunks[0]
         return Chunks([TaskRef(key) for key in keys], sizes, graph)
 
     def fingerprint(self, columns: Sequence[str]) -> dict[str, str]:
+        """Return Dask's token of each array: a hash of its values, or of the graph that makes them."""
         return {name: tokenize(array) for name, array in {"X": self.x, **self._vectors}.items()}
 
 
 def _same_length(arrays: dict[str, Any]) -> dict[str, Any]:
+    """Return the arrays, or raise a DataError if any has another number of rows than X."""
     for name, array in arrays.items():
         if array.shape[0] != arrays["X"].shape[0]:
             raise DataError(f"X has {arrays['X'].shape[0]:,} rows, but {name} has {array.shape[0]:,}.")
@@ -190,7 +228,7 @@ def _is_text(array: Any) -> bool:
 
 
 def _aligned(arrays: dict[str, Any]) -> dict[str, Any]:
-    """Dask arrays that are cut at the same rows, with whole rows in each block."""
+    """Return Dask arrays that are cut at the same rows, with whole rows in each block."""
     import dask.array as da
 
     # Dask cannot choose the chunks of text by itself, and all are cut at the rows of X below.

@@ -1,6 +1,5 @@
 """What a categorical vector says of its levels, which an array of its values would lose."""
 
-import sys
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,24 +10,28 @@ from dask.base import is_dask_collection
 
 from talglm.data.column_types import conform, value_type
 from talglm.data.in_memory.frames import MemorySource, TableChunk, with_named_bands
+from talglm.data.in_memory.streams import is_a
 from talglm.data.opening import open_source
 from talglm.formula.expressions.values import is_text
 
 
 @dataclass(frozen=True)
 class Categorical:
-    """It is read as the column of a frame would be, so that `fit_arrays` and `fit` give one model."""
+    """A categorical vector, read as a frame's column would be, so that `fit_arrays` and `fit` agree."""
 
-    values: Any
+    values: Any  # a pandas, Dask or Polars series, or an Arrow column
     kind: pa.DataType
-    order: pa.Array | None  # None if its parts disagree
+    order: pa.Array | None  # its declared levels; None if its parts disagree
 
     @classmethod
     def of(cls, name: str, vector: Any) -> "Categorical | None":
-        if (frame := _frame_of(name, vector)) is None:
+        """Return the vector with its type and its levels, or None if it is no categorical."""
+        frame = _frame_of(name, vector)
+        if frame is None:
             return None
         source = open_source(frame)
-        if not pa.types.is_dictionary(kind := source.type_of(name)):
+        kind = source.type_of(name)
+        if not pa.types.is_dictionary(kind):
             return None
         if isinstance(source, MemorySource):
             pages = _dictionaries(source.whole([name]))
@@ -44,7 +47,7 @@ class Categorical:
 
 
 def _frame_of(name: str, vector: Any) -> Any:
-    """A frame with the vector as its one column, or None if the vector cannot be a categorical."""
+    """Return a frame with the vector as its one column, or None if the vector cannot be a categorical."""
     if isinstance(vector, pa.Array | pa.ChunkedArray):
         vector = pa.table({name: vector})
     if isinstance(vector, pa.Table | pa.RecordBatch):
@@ -52,10 +55,11 @@ def _frame_of(name: str, vector: Any) -> Any:
         return pa.table(vector).rename_columns([name]) if has_levels else None
     if hasattr(vector, "columns") and len(vector.shape) == 2 and len(vector.columns) == 1:
         vector = vector[vector.columns[0]]
-    dtype, enum = getattr(vector, "dtype", None), getattr(sys.modules.get("polars"), "Enum", ())
+    dtype = getattr(vector, "dtype", None)
     if isinstance(dtype, pd.CategoricalDtype):
-        return with_named_bands(vector if is_dask_collection(vector) else pd.Series(vector)).to_frame(name)
-    return vector.to_frame(name) if isinstance(dtype, enum) else None
+        series = vector if is_dask_collection(vector) else pd.Series(vector)
+        return with_named_bands(series).to_frame(name)
+    return vector.to_frame(name) if is_a(dtype, "polars", "Enum") else None
 
 
 def _dictionaries(chunk: TableChunk) -> list[pa.Array]:

@@ -1,4 +1,4 @@
-"""pandas, Polars and Dask frames, and Arrow tables."""
+"""pandas, Polars and Dask frames, and Arrow tables, as sources."""
 
 import contextlib
 import hashlib
@@ -23,26 +23,30 @@ from talglm.formula.expressions.comparison import MOST_DIGITS
 from talglm.formula.expressions.values import is_text
 
 _MOST_LOOKS = 4  # partitions of a Dask frame that are computed to find a column's first value
-_SAMPLE_ROWS = 10_000
+_SAMPLE_ROWS = 10_000  # of such a partition, from which the column's type is found
 
 
 @dataclass(frozen=True)
 class TableChunk:
+    """Rows that are in memory as an Arrow table."""
+
     table: pa.Table
-    place: str
+    place: str  # where they come from, for errors
 
     @classmethod
     def of_frame(cls, frame: pd.DataFrame, place: str, plain: Container[str] = ()) -> "TableChunk":
-        """The categoricals that are named in `plain` lose their order."""
+        """Return the chunk of a pandas frame. The categoricals that are named in `plain` lose their order."""
         columns = {str(name): _arrow_column(frame[name], place) for name in frame.columns}
         columns |= {name: c.cast(value_type(c.type)) for name, c in columns.items() if name in plain}
         return cls(_table(columns, len(frame)), place)
 
     @property
     def n_rows(self) -> int:
+        """The number of rows of the table."""
         return int(self.table.num_rows)
 
     def batches(self, types: Types) -> Iterator[tuple[str, pa.RecordBatch]]:
+        """Yield the rows in the wanted types, each batch with the name of its place."""
         for batch in self.table.to_batches(MOST_BATCH_ROWS):
             try:
                 columns = dict(zip(batch.schema.names, batch.columns, strict=True))
@@ -52,19 +56,20 @@ class TableChunk:
 
 
 def _table(columns: dict[str, Any], rows: int) -> pa.Table:
+    """Return a table of the columns. Without any, it gets one of nulls to keep its number of rows."""
     return pa.table(columns or {"": pa.nulls(rows)})
 
 
 def with_named_bands(series: Any) -> Any:
-    """A pandas or Dask series in which the intervals that pd.cut makes are text."""
-    if isinstance(series.dtype, pd.CategoricalDtype) and isinstance(
-        series.dtype.categories, pd.IntervalIndex
-    ):
+    """Return a pandas or Dask series with text in place of any intervals that pd.cut has made."""
+    dtype = series.dtype
+    if isinstance(dtype, pd.CategoricalDtype) and isinstance(dtype.categories, pd.IntervalIndex):
         return series.cat.rename_categories(str)
     return series
 
 
 def _arrow_column(series: pd.Series, place: str) -> Any:
+    """Return a pandas series as an Arrow array, with NaN as null."""
     if isinstance(series.dtype, pd.SparseDtype):
         series = series.sparse.to_dense()
     try:
@@ -76,6 +81,8 @@ def _arrow_column(series: pd.Series, place: str) -> Any:
 
 
 class _Frame(Source):
+    """A frame of any library. Its own labels for columns may be any objects; a name is a label's text."""
+
     def __init__(self, frame: Any, labels: Sequence[Any]) -> None:
         self.frame = frame
         self._names = [str(label) for label in labels]
@@ -83,9 +90,11 @@ class _Frame(Source):
 
     @property
     def columns(self) -> Sequence[str]:
+        """The labels of the columns, as text."""
         return self._names
 
     def label(self, column: str) -> Any:
+        """Return the frame's own label for a column. Raise a DataError if several have that name."""
         if len(self._labels) < len(self._names) and self._names.count(column) > 1:
             raise DataError(f"There is more than one column named {column!r} in {self}.")
         return self._labels[column]
@@ -105,37 +114,45 @@ class MemorySource(_Frame):
 
     @property
     def ordinary_columns(self) -> Sequence[str]:
+        """All columns but a pandas frame's unnamed index."""
         return without_indexes(self.columns)
 
     @property
     def n_rows(self) -> int:
+        """The number of rows of the frame."""
         return len(self.frame)
 
     def _column(self, name: str) -> Any:
+        """Return a column as an Arrow array, which is made only once."""
         if name not in self._converted:
             column = self.frame[self.label(name)]
-            self._converted[name] = (
-                _arrow_column(column, str(self)) if isinstance(column, pd.Series) else column
-            )
+            if isinstance(column, pd.Series):
+                column = _arrow_column(column, str(self))
+            self._converted[name] = column
         return self._converted[name]
 
     def type_of(self, column: str) -> pa.DataType:
+        """Return the type that the column is read as. A pandas column is converted to find that."""
         kind = self._column(column).type
         if isinstance(self.frame, pa.Table):
             kind = declared_type(self.frame.schema.field(column))
         return common_type(column, {kind: str(self)})
 
     def whole(self, columns: Sequence[str]) -> TableChunk:
+        """Return all the rows of these columns as one chunk."""
         arrays = {name: in_one_order(self._column(name)) for name in columns}
         return TableChunk(_table(arrays, len(self.frame)), str(self))
 
     def chunks(self, columns: Sequence[str]) -> Chunks:
+        """Return slices of the columns, which share their memory."""
         table = self.whole(columns).table
         step = chunk_rows(len(table), len(columns))
         chunks = [TableChunk(table.slice(start, step), str(self)) for start in range(0, len(table), step)]
         return Chunks.of(chunks)
 
     def fingerprint(self, columns: Sequence[str]) -> dict[str, str]:
+        """Return a hash of each column's values, in their order."""
+
         def digest(name: str) -> str:
             hashes = pd.util.hash_pandas_object(self._column(name).to_pandas(), index=False)
             return hashlib.sha256(hashes.to_numpy().tobytes()).hexdigest()
@@ -144,34 +161,39 @@ class MemorySource(_Frame):
 
 
 class PolarsSource(MemorySource):
-    """Converted a column at a time, since Arrow refuses a whole frame for one Int128 or Object in it."""
+    """A Polars frame, converted a column at a time: Arrow refuses a whole one for an Int128 or an Object."""
 
     def __init__(self, frame: Any) -> None:
         super().__init__(frame)
         self._tables: dict[str, pa.Table] = {}
 
     def _arrow_table(self, name: str) -> pa.Table:
-        if name not in self._tables:
-            series = self.frame.get_column(name)
+        """Return one column as a table, whose field says what kind of categorical it is."""
+        if name in self._tables:
+            return self._tables[name]
+        series = self.frame.get_column(name)
+        if not series.dtype.is_object():
             with contextlib.suppress(pa.ArrowInvalid):
-                if not series.dtype.is_object():
-                    self._tables[name] = pa.RecordBatchReader.from_stream(series.to_frame()).read_all()
-        if name not in self._tables:
-            raise DataError(
-                f"Column {name!r} in {self} has type {series.dtype}, which Arrow cannot hold. "
-                "Cast it to a number or to text."
-            )
-        return self._tables[name]
+                self._tables[name] = pa.RecordBatchReader.from_stream(series.to_frame()).read_all()
+                return self._tables[name]
+        raise DataError(
+            f"Column {name!r} in {self} has type {series.dtype}, which Arrow cannot hold. "
+            "Cast it to a number or to text."
+        )
 
     def _column(self, name: str) -> Any:
         return self._arrow_table(name).column(0)
 
     def type_of(self, column: str) -> pa.DataType:
+        """Return the type that the column is read as. An Enum is a categorical, and a Categorical text."""
         return common_type(column, {declared_type(self._arrow_table(column).field(0)): str(self)})
 
 
 class DaskFrameSource(_Frame):
-    in_memory, n_rows = False, None
+    """A Dask frame, with a chunk for each of its partitions."""
+
+    in_memory = False
+    n_rows = None
 
     def __init__(self, frame: Any) -> None:
         super().__init__(frame, list(frame.columns))
@@ -182,19 +204,21 @@ class DaskFrameSource(_Frame):
 
     @cached_property
     def _example(self) -> pd.DataFrame:
+        """A few made-up rows with the frame's types."""
         return self.frame._meta_nonempty
 
     def _is_opaque(self, column: str) -> bool:
-        """Whether only the partitions know the type of the values."""
+        """Return whether only the partitions know the type of the values: objects, or unknown categories."""
         dtype = self.frame._meta[self.label(column)].dtype
         if isinstance(dtype, pd.CategoricalDtype):
             return not self.frame[self.label(column)].cat.known
         return bool(pd.api.types.is_object_dtype(dtype))
 
     def _sample(self, columns: Sequence[str]) -> dict[str, Any]:
-        """Some values of each column that has any in the first partitions."""
+        """Return some values of each column that has any in the first partitions."""
         for number in range(min(self.frame.npartitions, _MOST_LOOKS)):
-            if not (lacking := [column for column in columns if not len(self._samples.get(column, ()))]):
+            lacking = [column for column in columns if not len(self._samples.get(column, ()))]
+            if not lacking:
                 break
             with _reading_text():
                 part = self.select(lacking).partitions[number].compute()
@@ -204,25 +228,31 @@ class DaskFrameSource(_Frame):
         return {column: self._samples[column] for column in columns if len(self._samples.get(column, ()))}
 
     def types(self, columns: Sequence[str]) -> dict[str, pa.DataType]:
+        """Return the type of each column, after a look at the first partitions for those that need it."""
         self.require(columns)
         self._sample([column for column in columns if self._is_opaque(column)])  # in one computation
         return super().types(columns)
 
     def type_of(self, column: str) -> pa.DataType:
+        """Return the type that the frame declares for the column, or else that of its first values."""
         example = self._example[self.label(column)]
         if not self._is_opaque(column):
             return common_type(column, {_arrow_column(example, str(self)).type: str(self)})
         sample = self._sample([column]).get(column)
         kind = pa.string() if sample is None else _roomy(value_type(sample.type))
         if isinstance(example.dtype, pd.CategoricalDtype):
-            is_ordered = example.dtype.ordered or (
-                sample is not None and getattr(sample.type, "ordered", False)
-            )
+            # The frame may say only "category", where its partitions know of an order.
+            is_ordered = example.dtype.ordered
+            if sample is not None and pa.types.is_dictionary(sample.type):
+                is_ordered = is_ordered or sample.type.ordered
             kind = pa.dictionary(pa.int32(), kind, bool(is_ordered))
         return common_type(column, {kind: str(self)})
 
     def types_for(self, encoding: Encoding) -> dict[str, pa.DataType]:
-        """Dask makes text of booleans that have a blank among them. A model may need the booleans."""
+        """Return the types of a fitted model's columns, with booleans where Dask has made text of them.
+
+        It does so if they have a blank among them.
+        """
         types = super().types_for(encoding)
         texts = [name for name, kind in types.items() if is_text(kind) and not is_text_in(encoding, name)]
         for name, sample in self._sample(texts).items():
@@ -231,11 +261,14 @@ class DaskFrameSource(_Frame):
         return types
 
     def select(self, columns: Sequence[str]) -> Any:
+        """Return the Dask frame of just these columns."""
         return self.frame[[self.label(column) for column in columns]]
 
     def chunks(self, columns: Sequence[str]) -> Chunks:
+        """Return the frame's own graph, with a last task that makes a chunk of each partition."""
         frame = self.select(columns).optimize()
-        graph, name = dict(frame.__dask_graph__()), f"partition-{uuid.uuid4().hex}"
+        graph = dict(frame.__dask_graph__())
+        name = f"partition-{uuid.uuid4().hex}"
         for key, node in graph.items():
             if type(node) is Task and not node.dependencies:  # it reads a file
                 graph[key] = Task(key, partial(_read_partition, node))
@@ -248,11 +281,12 @@ class DaskFrameSource(_Frame):
         return Chunks([TaskRef(key) for key in keys], None, graph)
 
     def fingerprint(self, columns: Sequence[str]) -> dict[str, str]:
+        """Return Dask's name for the columns, which is a hash of the graph that makes them."""
         return {str(self): str(self.select(columns)._name)}
 
 
 def _roomy(kind: pa.DataType) -> pa.DataType:
-    """The type of some Python objects, with room for others: later decimals may have more digits."""
+    """Return a sample's type with room for the other rows, whose decimals may have more digits."""
     return pa.decimal256(MOST_DIGITS, MOST_DIGITS // 2) if pa.types.is_decimal(kind) else kind
 
 
@@ -263,7 +297,10 @@ def _read_partition(task: Task) -> Any:
 
 @contextlib.contextmanager
 def _reading_text() -> Iterator[None]:
-    """Dask takes the types of a CSV file from its first lines, and fails on a later line that differs."""
+    """Turn Dask's errors in reading CSV into a DataError.
+
+    It takes the types from a file's first lines, and fails on a later line that differs.
+    """
     try:
         yield
     except ValueError as error:

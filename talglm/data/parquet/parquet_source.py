@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain, starmap
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from talglm.data.files.partitions import partition_of, partition_table
 from talglm.data.files.pruning import (
     Bounds,
     bounds_of,
-    joined,
+    joined_bounds,
     may_match_rows,
     read_unless_ruled_out,
     statistics_of,
@@ -32,7 +33,7 @@ from talglm.formula.expressions.expression import Expression
 from talglm.formula.expressions.values import TIME_TEXT, is_text
 from talglm.storage import Location, PathLike, redact
 
-_FILES_PER_CHUNK = 128
+_FILES_PER_CHUNK = 128  # at most, however few rows they have
 
 
 @dataclass(frozen=True)
@@ -68,16 +69,18 @@ def read_parquet(
 
 @dataclass(frozen=True, eq=False)
 class FileSchema:
-    """One object for all the files that have the same columns."""
+    """The columns of a file. Files with the same columns share one object, so identity compares them."""
 
     types: dict[str, pa.DataType]
-    repeated: frozenset[str] = frozenset()
-    indexes: frozenset[str] = frozenset()
-    categorical_keys: frozenset[str] = frozenset()
+    repeated: frozenset[str] = frozenset()  # names that several columns have
+    indexes: frozenset[str] = frozenset()  # columns that were a pandas or Dask frame's index
+    categorical_keys: frozenset[str] = frozenset()  # Hive keys that were categorical columns
 
 
 @dataclass(frozen=True, slots=True)
 class Footer:
+    """What is kept of one file's metadata."""
+
     file: File
     schema: FileSchema
     partition: dict[str, pa.Scalar]  # those keys that are not also in the file
@@ -88,7 +91,7 @@ class Footer:
 
 
 class ParquetSource(Source):
-    """The list of files is fixed here, so that every pass and every worker sees the same rows."""
+    """Parquet files, whose list is fixed on opening, so that every pass and worker sees the same rows."""
 
     def __init__(
         self,
@@ -97,10 +100,12 @@ class ParquetSource(Source):
         files: Sequence[File],
         condition: Expression | None,
     ) -> None:
-        self._data, self._roots, self._condition = data, roots, condition
+        self._data = data
+        self._roots = roots
+        self._condition = condition
         self._schemas: dict[tuple[bytes, frozenset[str]], FileSchema] = {}
-        self._orders: dict[str, pa.Array | None] = {}
-        self._filter_types: dict[str, pa.DataType] = {}
+        self._orders: dict[str, pa.Array | None] = {}  # the declared levels of each column, once sought
+        self._filter_types: dict[str, pa.DataType] = {}  # of the filter's columns, over all files
         footers = self._prune_row_groups(self._prune_partitions(files))
         # Files without rows are often written with a careless schema.
         self._footers = [footer for footer in footers if footer.row_groups] or footers
@@ -109,7 +114,7 @@ class ParquetSource(Source):
         return listing(self._roots, 3)
 
     def _prune_partitions(self, files: Sequence[File]) -> list[Footer]:
-        """The footers of the files that the filter does not rule out by their paths."""
+        """Return the footers of the files that the filter does not rule out by their paths."""
         keys = partition_table(files)
 
         def read(number: int) -> Footer:
@@ -122,6 +127,7 @@ class ParquetSource(Source):
         return list(footers.values())
 
     def _read_footer(self, file: File, partition: dict[str, pa.Scalar]) -> Footer:
+        """Return a file's footer. `partition` has the keys of its path."""
         with reading(file) as handle:
             reader = pq.ParquetFile(handle, coerce_int96_timestamp_unit="us")
             metadata, schema = reader.metadata, reader.schema_arrow
@@ -130,57 +136,63 @@ class ParquetSource(Source):
             bounds = bounds_of(metadata, schema, self._condition.columns) if self._condition else {}
         factors = categorical_keys(schema, [key for key, v in partition.items() if not is_text(v.type)])
         signature = (schema.remove_metadata().serialize().to_pybytes(), factors)
-        shared = self._schemas.get(signature) or self._schemas.setdefault(
-            signature, _schema_of(schema, factors)
-        )
+        shared = self._schemas.get(signature)
+        if shared is None:  # of several threads that get here, the first one's object is kept
+            shared = self._schemas.setdefault(signature, _schema_of(schema, factors))
         partition = {key: value for key, value in partition.items() if key not in shared.types}
         return Footer(file, shared, partition, sizes, bounds)
 
     def _prune_row_groups(self, footers: list[Footer]) -> list[Footer]:
-        """Drop the row groups that are empty, or that the filter rules out by their statistics."""
-        wanted = np.array([size > 0 for footer in footers for size in footer.row_groups.values()], bool)
+        """Return the footers without the row groups that are empty, or that their statistics rule out."""
+        sizes = chain.from_iterable(footer.row_groups.values() for footer in footers)
+        wanted = np.array([size > 0 for size in sizes], bool)
         if self._condition and wanted.any():
-            # Statistics and rows must be compared in one type and zone, whichever files are left.
-            for column in self._condition.columns:
-                holders = [f for f in footers if any(f.row_groups.values()) and _has(f, column)]
-                with contextlib.suppress(DataError):  # it is raised later, if those files are left
-                    if any(column in footer.schema.types for footer in holders):
-                        self._filter_types[column] = _type_in(_variants_of(holders), column)
-            bounds = joined([(f.bounds, len(f.row_groups)) for f in footers], self._filter_types)
+            self._filter_types = _filter_types_in(footers, self._condition)
+            bounds = joined_bounds([(f.bounds, len(f.row_groups)) for f in footers], self._filter_types)
             wanted &= may_match_rows(self._condition, bounds, partition_of(footers[0].file), len(wanted))
-        flags = iter(wanted)
-        return [
-            replace(f, row_groups={g: size for g, size in f.row_groups.items() if next(flags)}, bounds={})
-            for f in footers
-        ]
+        is_wanted = iter(wanted)
+        pruned = []
+        for footer in footers:
+            row_groups = {group: size for group, size in footer.row_groups.items() if next(is_wanted)}
+            pruned.append(replace(footer, row_groups=row_groups, bounds={}))
+        return pruned
 
     @cached_property
     def _variants(self) -> list[list[Footer]]:
+        """The files, grouped by the columns that they have."""
         return _variants_of(self._footers)
 
     @property
     def columns(self) -> Sequence[str]:
+        """The columns and Hive keys that any file has."""
         return self._columns
 
     @cached_property
     def _columns(self) -> list[str]:
-        firsts = [footers[0] for footers in self._variants]
-        return list(
-            dict.fromkeys(name for first in firsts for name in (*first.schema.types, *first.partition))
-        )
+        """The value of `columns`, which is computed once."""
+        names: list[str] = []
+        for first, *_ in self._variants:
+            names += [*first.schema.types, *first.partition]
+        return list(dict.fromkeys(names))
 
     @property
     def ordinary_columns(self) -> Sequence[str]:
-        hidden = {name for footers in self._variants for name in footers[0].schema.indexes}
-        hidden |= keys_in_paths(self._roots)
+        """All columns but a frame's index, and the keys that the user's own path fixes."""
+        hidden = keys_in_paths(self._roots)
+        for footers in self._variants:
+            hidden |= footers[0].schema.indexes
         return [name for name in self.columns if name not in hidden]
 
     def type_of(self, column: str) -> pa.DataType:
-        kind = _type_in(self._variants, column)
+        """Return one type for the column in all files, which for the filter includes those it rules out."""
+        kind = _type_in(self._variants, column)  # raises if a file that is left lacks the column
         return self._filter_types.get(column, kind)
 
     def types_for(self, encoding: Encoding) -> dict[str, pa.DataType]:
-        """The key of `s=01` reads as a number, unless the model knows it as text, from beside `s=2A`."""
+        """Return the types of a fitted model's columns, with text for any key that it knows as text.
+
+        The key of `s=01` alone reads as a number, but the model may have seen it beside `s=2A`.
+        """
         types = super().types_for(encoding)
         for column, kind in types.items():
             is_key = all(column in footers[0].partition for footers in self._variants)
@@ -189,67 +201,80 @@ class ParquetSource(Source):
         return types
 
     def stored_type(self, column: str) -> pa.DataType | None:
-        found = _types_in([footers[0] for footers in self._variants], column)
-        return None if len(found) == 1 else self.type_of(column)
+        """Return None if all files store the column in one type, and otherwise their common type."""
+        stored = _types_in([footers[0] for footers in self._variants], column)
+        return None if len(stored) == 1 else self.type_of(column)
 
     def chunks(self, columns: Sequence[str]) -> Chunks:
-        orders = {column: order for column in columns if (order := self._order_of(column)) is not None}
+        """Return chunks of whole row groups, each with the declared levels of the columns that need them."""
+        orders = {}
+        for column in columns:
+            if column not in self._orders:
+                self._orders[column] = self._read_order(column)
+            if self._orders[column] is not None:
+                orders[column] = self._orders[column]
         return Chunks.of([ParquetChunk(spans, orders) for spans in self._pack(len(columns))])
 
-    def _order_of(self, column: str) -> pa.Array | None:
-        """A categorical's levels, where they have to be put together from the files' dictionary pages."""
+    def _read_order(self, column: str) -> pa.Array | None:
+        """Return a categorical's levels from the files' dictionary pages, if they are needed and agree."""
 
         def read(footer: Footer) -> Declaration | None:
             kind = footer.schema.types[column]
             with reading(footer.file) as handle:
                 return declaration_in(handle, footer_of(footer.file), list(footer.row_groups), column, kind)
 
-        if column not in self._orders:
-            kinds = [footers[0].schema.types.get(column) for footers in self._variants]
-            is_needed = all(kind is not None and needs_declaration(kind) for kind in kinds) and self.n_rows
-            self._orders[column] = None
-            if is_needed and (first := read(self._footers[0])) is not None:
-                declarations = [first, *for_each(read, self._footers[1:], self._roots[0])]
-                self._orders[column] = declared_order(declarations, self.type_of(column))
-        return self._orders[column]
+        kinds = [footers[0].schema.types.get(column) for footers in self._variants]
+        if not (all(kind is not None and needs_declaration(kind) for kind in kinds) and self.n_rows):
+            return None
+        first = read(self._footers[0])
+        if first is None:  # spares opening the other files
+            return None
+        others = for_each(read, self._footers[1:], self._roots[0])
+        return declared_order([first, *others], self.type_of(column))
 
     @property
     def in_memory(self) -> bool:
+        """Whether the files are in fsspec's memory:// store, which workers cannot see."""
         return "memory" in self._roots[0].fs.protocol
 
     @property
     def n_rows(self) -> int:
+        """The number of rows in the row groups that the filter has not ruled out."""
         return sum(sum(footer.row_groups.values()) for footer in self._footers)
 
     def _pack(self, n_columns: int) -> Iterator[tuple[Span, ...]]:
-        """Whole row groups, in order, gathered into chunks of about equal size."""
+        """Yield the spans of each chunk: whole row groups, in order, and about equally many rows."""
         target = chunk_rows(self.n_rows, n_columns, self._data.chunk_bytes)
-        held: list[tuple[Footer, list[int]]] = []
-        rows = 0
+        chunk: list[tuple[Footer, list[int]]] = []  # each file with its row groups
+        n_rows = 0
         for footer in self._footers:
             for group, size in footer.row_groups.items():
-                if held and (rows + size > target or len(held) == _FILES_PER_CHUNK):
-                    yield _spans_of(held)
-                    held, rows = [], 0
-                if not held or held[-1][0] is not footer:
-                    held.append((footer, []))
-                held[-1][1].append(group)
-                rows += size
-        if held:
-            yield _spans_of(held)
+                if chunk and (n_rows + size > target or len(chunk) == _FILES_PER_CHUNK):
+                    yield tuple(starmap(_span_of, chunk))
+                    chunk = []
+                    n_rows = 0
+                if not chunk or chunk[-1][0] is not footer:
+                    chunk.append((footer, []))
+                chunk[-1][1].append(group)
+                n_rows += size
+        if chunk:
+            yield tuple(starmap(_span_of, chunk))
 
     def fingerprint(self, columns: Sequence[str]) -> dict[str, str]:
+        """Return the size and version of each file."""
         return {str(f.file.location): f"{f.file.size} {f.file.version}" for f in self._footers}
 
     def landmarks(self) -> list[Location]:
+        """Return the first file and the last."""
         return [self._footers[0].file.location, self._footers[-1].file.location]
 
     def check_unchanged(self) -> None:
+        """Raise a DataError if any file has changed or vanished since it was listed."""
         check_all_unchanged([footer.file for footer in self._footers])
 
 
 def _variants_of(footers: list[Footer]) -> list[list[Footer]]:
-    """The files, grouped by the columns that they have."""
+    """Return the files, grouped by the columns and keys that they have."""
     variants: dict[tuple[FileSchema, tuple[str, ...]], list[Footer]] = {}
     for footer in footers:
         variants.setdefault((footer.schema, tuple(footer.partition)), []).append(footer)
@@ -260,7 +285,22 @@ def _has(footer: Footer, column: str) -> bool:
     return column in footer.partition or column in footer.schema.types
 
 
+def _filter_types_in(footers: list[Footer], condition: Expression) -> dict[str, pa.DataType]:
+    """Return the type of each of the filter's stored columns, over all the files that have rows.
+
+    Statistics and rows must be compared in one type and zone, whichever files are left.
+    """
+    types = {}
+    for column in condition.columns:
+        holders = [footer for footer in footers if any(footer.row_groups.values()) and _has(footer, column)]
+        if any(column in footer.schema.types for footer in holders):
+            with contextlib.suppress(DataError):  # it is raised later, if those files are left
+                types[column] = _type_in(_variants_of(holders), column)
+    return types
+
+
 def _type_in(variants: list[list[Footer]], column: str) -> pa.DataType:
+    """Return one type for a column in all these groups of files, or raise a DataError if they clash."""
     firsts = [footers[0] for footers in variants]
     if all(column in first.partition and first.partition[column].type == TIME_TEXT for first in firsts):
         return TIME_TEXT
@@ -270,12 +310,13 @@ def _type_in(variants: list[list[Footer]], column: str) -> pa.DataType:
         if len(variants) == 1:
             raise
     # A writer that sees only nulls has to guess their type. Such a file is no clash.
-    with_values = [footer for footers in variants for footer in footers if _has_values(footer, column)]
+    with_values = [footer for footer in chain.from_iterable(variants) if _has_values(footer, column)]
     return common_type(column, _types_in(with_values, column))
 
 
 def _types_in(footers: list[Footer], column: str) -> dict[pa.DataType, str]:
-    found: dict[pa.DataType, str] = {}
+    """Return each type that the files have for a column, with the first file that has it."""
+    places: dict[pa.DataType, str] = {}
     for footer in footers:
         place = str(footer.file.location)
         if column in footer.schema.repeated:
@@ -286,11 +327,12 @@ def _types_in(footers: list[Footer], column: str) -> dict[pa.DataType, str]:
             )
         kind = footer.partition[column].type if column in footer.partition else footer.schema.types[column]
         is_categorical = column in footer.schema.categorical_keys
-        found.setdefault(pa.dictionary(pa.int32(), kind) if is_categorical else kind, place)
-    return found
+        places.setdefault(pa.dictionary(pa.int32(), kind) if is_categorical else kind, place)
+    return places
 
 
 def _schema_of(schema: pa.Schema, factors: frozenset[str]) -> FileSchema:
+    """Return what is kept of an Arrow schema. `factors` are the Hive keys that were categorical."""
     names = schema.names
     types = dict(zip(names, schema.types, strict=True))
     try:
@@ -303,20 +345,14 @@ def _schema_of(schema: pa.Schema, factors: frozenset[str]) -> FileSchema:
 
 
 def _has_values(footer: Footer, column: str) -> bool:
+    """Return False only if the file's statistics show that the column is all nulls."""
     with reading(footer.file) as handle:
         statistics = statistics_of(pq.read_metadata(handle), column)
     return not all(s and s.has_null_count and s.num_values == 0 for s in statistics)
 
 
-def _spans_of(held: list[tuple[Footer, list[int]]]) -> tuple[Span, ...]:
-    return tuple(
-        Span(
-            footer.file,
-            tuple(groups),
-            sum(footer.row_groups[g] for g in groups),
-            footer.partition,
-            footer.names,
-            pa.concat_arrays([footer.kept[g] for g in groups]) if footer.kept else None,
-        )
-        for footer, groups in held
-    )
+def _span_of(footer: Footer, groups: list[int]) -> Span:
+    """Return what a task needs to read these row groups of a file."""
+    n_rows = sum(footer.row_groups[group] for group in groups)
+    kept = pa.concat_arrays([footer.kept[group] for group in groups]) if footer.kept else None
+    return Span(footer.file, tuple(groups), n_rows, footer.partition, footer.names, kept)

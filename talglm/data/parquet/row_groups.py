@@ -20,7 +20,9 @@ from talglm.errors import DataError, TalglmError
 from talglm.memory import is_out_of_memory
 from talglm.storage import RemoteFile
 
-_LOCAL_BUFFER, _REMOTE_BUFFER = 1 << 16, 8 << 20  # for each column; without one, Arrow loads all of it
+_LOCAL_BUFFER = 1 << 16  # bytes, for each column that is streamed; without one, Arrow loads all of it
+_REMOTE_BUFFER = 8 << 20  # larger, since each refill is a request
+_FEWEST_ROWS_APART = 4096  # for reading one column at a time, which costs a call for each
 _PAGES_HELD_ROWS = 1 << 18  # streaming holds a page and a dictionary of each column, which are this much
 _SMALL_PAGE_BYTES = 256  # a local dictionary page this small costs nothing to check, whoever wrote it
 _NOT_IMPLEMENTED = re.compile("not (yet )?implemented", re.IGNORECASE)  # Arrow raises most as OSError
@@ -28,7 +30,7 @@ _NOT_IMPLEMENTED = re.compile("not (yet )?implemented", re.IGNORECASE)  # Arrow 
 
 @contextlib.contextmanager
 def reading(file: File) -> Iterator[Any]:
-    """The open file. Whatever goes wrong while it is read becomes an error that names it."""
+    """Open a Parquet file. Whatever goes wrong while it is read becomes an error that names it."""
     location = file.location
     if file.size < 0:
         raise DataError(
@@ -55,6 +57,7 @@ def reading(file: File) -> Iterator[Any]:
 
 
 def _diagnosis(file: File, error: Exception) -> str:
+    """Return the message for an error of Arrow's: an unknown encoding, a damaged file or another format."""
     location = file.location
     reason = str(error).strip().rstrip(".")
     if isinstance(error, pa.ArrowNotImplementedError) or _NOT_IMPLEMENTED.search(reason):
@@ -73,83 +76,100 @@ def _diagnosis(file: File, error: Exception) -> str:
 
 @dataclass(frozen=True, slots=True)
 class Span:
-    """Some row groups of one file."""
+    """Some row groups of one file, which one task reads together."""
 
     file: File
     row_groups: tuple[int, ...]
-    n_rows: int
-    partition: Mapping[str, pa.Scalar]
+    n_rows: int  # without any that a table has deleted
+    partition: Mapping[str, pa.Scalar]  # the columns that the file does not store, each with its one value
     names: Mapping[str, str] | None = None  # in a table, what the file calls each column
     kept: pa.Array | None = None  # the rows that a table has not deleted
 
     def batches(self, types: Types) -> Iterator[pa.RecordBatch]:
-        stored = {
-            name: self.names[name] if self.names else name for name in types if name not in self.partition
-        }
+        """Yield the rows in the wanted types, with the partition's columns and without deleted rows."""
+        stored_names = {name: self._stored_name(name) for name in types if name not in self.partition}
+        stored_types = {stored: types[name] for name, stored in stored_names.items()}
         keys = {key: self._key(key, types[key]) for key in self.partition if key in types}
         self.file.check_unchanged()
         with reading(self.file) as handle:
-            rows, own_types = 0, {own: types[name] for name, own in stored.items()}
-            for whole in self._read(handle, own_types, len(types)):
-                is_kept = None if self.kept is None else self.kept[rows : rows + len(whole)]
-                rows = rows + len(whole)
-                batch = (
-                    whole
-                    if is_kept is None
-                    else whole.filter(is_kept)
-                    if stored
-                    else whole[: is_kept.true_count]
-                )
-                columns = {name: batch.column(own) for name, own in stored.items()}
+            n_read = 0
+            for whole in self._read(handle, stored_types, len(types)):
+                batch = self._without_deleted(whole, n_read)
+                n_read += len(whole)
+                columns = {name: batch.column(stored) for name, stored in stored_names.items()}
                 columns |= {key: pa.repeat(value, batch.num_rows) for key, value in keys.items()}
                 try:
                     yield conformed(columns, types, batch.num_rows)
                 except DataError as error:
                     raise DataError(f"{self.file.location}: {error}") from None
-            if rows != self._n_stored:
-                raise OSError(f"its footer promises {self._n_stored:,} rows, but {rows:,} were read")
+            if n_read != self._n_stored:
+                raise OSError(f"its footer promises {self._n_stored:,} rows, but {n_read:,} were read")
         self.file.check_unchanged()
 
+    def _stored_name(self, column: str) -> str:
+        return self.names[column] if self.names else column
+
     def _key(self, key: str, wanted: pa.DataType | None) -> pa.Scalar:
-        value, is_from_path = self.partition[key], self.names is None
-        return key_as(wanted, self.file, key, value) if is_from_path else value
+        """Return a partition column's value. Only one from the path, not a table's, has a spelling."""
+        value = self.partition[key]
+        return key_as(wanted, self.file, key, value) if self.names is None else value
+
+    def _without_deleted(self, batch: pa.RecordBatch, first_row: int) -> pa.RecordBatch:
+        """Return the rows that the table has kept, of a batch that begins at this row of the span."""
+        if self.kept is None:
+            return batch
+        is_kept = self.kept[first_row : first_row + len(batch)]
+        if not batch.num_columns:  # it has only a number of rows
+            return batch[: is_kept.true_count]
+        return batch.filter(is_kept)
 
     @property
     def _n_stored(self) -> int:
         return self.n_rows if self.kept is None else len(self.kept)
 
     def _read(self, handle: Any, types: Types, width: int) -> Iterator[pa.RecordBatch]:
-        stored, is_local = list(types), self.file.location.is_local
-        is_whole = self._n_stored <= _PAGES_HELD_ROWS or 8 * self._n_stored * len(stored) <= CHUNK_BYTES
+        """Yield the stored columns as Arrow reads them: at once if they are small, and else as a stream.
+
+        `width` is the number of columns that a batch will have in the end.
+        """
+        names = list(types)
+        is_small = self._n_stored <= _PAGES_HELD_ROWS or 8 * self._n_stored * len(names) <= CHUNK_BYTES
+        reader = self._reader(handle, types, is_streamed=not is_small)
+        if not is_small:
+            yield from reader.iter_batches(batch_rows(width), self.row_groups, names, use_threads=False)
+            return
+
+        def read(columns: list[str]) -> pa.Table:
+            return reader.read_row_groups(self.row_groups, columns, use_threads=False)
+
+        # One column at a time is a third quicker: its pages and dictionary stay in the processor's cache.
+        if self.file.location.is_local and self.n_rows >= _FEWEST_ROWS_APART and len(names) > 1:
+            table = pa.table({name: read([name]).column(name) for name in names})
+        else:
+            table = read(names)
+        yield from table.to_batches(MOST_BATCH_ROWS)
+
+    def _reader(self, handle: Any, types: Types, *, is_streamed: bool) -> pq.ParquetFile:
+        """Return Arrow's reader of the file, which gives factors as dictionaries wherever that is safe."""
+        is_local = self.file.location.is_local
         metadata = footer_of(self.file)
-        texts = {name for name in stored if types[name] is not None and is_factor(types[name])}
-        dictionaries, repeating = _dictionary_encoded(self.file, self.row_groups, frozenset(texts))
-        reader = pq.ParquetFile(
+        factors = frozenset(name for name, kind in types.items() if kind is not None and is_factor(kind))
+        dictionaries, has_repeated_entries = _dictionary_encoded(self.file, self.row_groups, factors)
+        stream_buffer = _LOCAL_BUFFER if is_local else _REMOTE_BUFFER
+        return pq.ParquetFile(
             handle,
-            metadata=_without_arrow_schema(metadata) if repeating else metadata,
+            metadata=_without_arrow_schema(metadata) if has_repeated_entries else metadata,
             read_dictionary=dictionaries,
-            pre_buffer=is_whole and not is_local,
-            buffer_size=0 if is_whole else _LOCAL_BUFFER if is_local else _REMOTE_BUFFER,
+            pre_buffer=not (is_streamed or is_local),
+            buffer_size=stream_buffer if is_streamed else 0,
             coerce_int96_timestamp_unit="us",
             page_checksum_verification=True,
         )
-        if not is_whole:
-            yield from reader.iter_batches(batch_rows(width), self.row_groups, stored, use_threads=False)
-            return
-        # One column at a time is a third quicker: its pages and dictionary stay in the processor's cache.
-        is_apart = is_local and self.n_rows >= 4096 and len(stored) > 1
-        reads = [[name] for name in stored] if is_apart else [stored]
-        tables = [reader.read_row_groups(self.row_groups, names, use_threads=False) for names in reads]
-        table = (
-            pa.table({name: t.column(name) for name, t in zip(stored, tables, strict=True)})
-            if is_apart
-            else tables[0]
-        )
-        yield from table.to_batches(MOST_BATCH_ROWS)
 
 
 @lru_cache(maxsize=4)  # neighbouring tasks read the same file, whose footer may be large
 def footer_of(file: File) -> Any:
+    """Return a file's metadata, as pyarrow reads it."""
     with reading(file) as handle:
         return pq.read_metadata(handle)
 
@@ -158,25 +178,32 @@ def footer_of(file: File) -> Any:
 def _dictionary_encoded(
     file: File, row_groups: tuple[int, ...], texts: frozenset[str]
 ) -> tuple[list[str], bool]:
-    """The text columns that Arrow can read as dictionaries, and whether a dictionary repeats an entry.
+    """Return the text columns that Arrow can read as dictionaries, and whether any repeats an entry.
 
     Arrow cannot from the delta encodings. From a dictionary with repeats, which DuckDB writes for an ENUM
     with unused values, it drops them and keeps the indices, so that rows get the labels of others.
     """
-    metadata, doubtful = footer_of(file), {}
-    for i in range(metadata.num_columns if texts else 0):
+    if not texts:
+        return [], False
+    metadata = footer_of(file)
+    to_check = {}  # for each column that may be read so, the chunks whose dictionaries may have repeats
+    for i in range(metadata.num_columns):
         column = metadata.schema.column(i)
         if column.name == column.path in texts and column.physical_type == "BYTE_ARRAY":
             chunks = [metadata.row_group(g).column(i) for g in row_groups]
-            if not any(encoding.startswith("DELTA") for chunk in chunks for encoding in chunk.encodings):
-                doubtful[column.path] = [
+            if not any(map(_has_delta_encoding, chunks)):
+                to_check[column.path] = [
                     c for c in chunks if _is_cheap_to_check(file, c) or not is_from_hash_table(metadata, c)
                 ]
-    if not any(doubtful.values()):
-        return list(doubtful), False
+    if not any(to_check.values()):
+        return list(to_check), False
     with reading(file) as handle:
-        names = [name for name, chunks in doubtful.items() if not any(has_repeats(handle, c) for c in chunks)]
-    return names, len(names) < len(doubtful)
+        names = [name for name, chunks in to_check.items() if not any(has_repeats(handle, c) for c in chunks)]
+    return names, len(names) < len(to_check)
+
+
+def _has_delta_encoding(chunk: Any) -> bool:
+    return any(encoding.startswith("DELTA") for encoding in chunk.encodings)
 
 
 def _is_cheap_to_check(file: File, chunk: Any) -> bool:
@@ -185,7 +212,10 @@ def _is_cheap_to_check(file: File, chunk: Any) -> bool:
 
 
 def _without_arrow_schema(metadata: Any) -> Any:
-    """Arrow reads a column as a dictionary unasked, if the schema that an Arrow writer stored says so."""
+    """Return the metadata with any stored Arrow schema hidden under another key.
+
+    Arrow reads a column as a dictionary unasked, if that schema says so.
+    """
     if b"ARROW:schema" not in (metadata.metadata or {}):
         return metadata
     sink = pa.BufferOutputStream()
@@ -196,14 +226,18 @@ def _without_arrow_schema(metadata: Any) -> Any:
 
 @dataclass(frozen=True, slots=True)
 class ParquetChunk:
+    """One task's row groups, from one file or several."""
+
     spans: tuple[Span, ...]
     orders: Mapping[str, pa.Array]  # the declared levels of columns whose batches may not carry them
 
     @property
     def n_rows(self) -> int:
+        """The number of rows in all the spans."""
         return sum(span.n_rows for span in self.spans)
 
     def batches(self, types: Types) -> Iterator[tuple[str, pa.RecordBatch]]:
+        """Yield the rows in the wanted types, each batch with the name of its file."""
         orders = {name: order for name, order in self.orders.items() if types.get(name) is not None}
         for span in self.spans:
             for batch in span.batches(types):

@@ -1,4 +1,4 @@
-"""Iceberg tables, through `pyiceberg`."""
+"""Plans the files of an Iceberg table, through `pyiceberg`."""
 
 import re
 import threading
@@ -22,14 +22,16 @@ _ASK_THE_CATALOG = "Pass the table from its catalog, or name a metadata file."
 
 
 def at_path(root: Location, options: Mapping[str, Any] | None) -> Snapshot:
-    """A table's folder, or one of its metadata files. `options` are fsspec's."""
+    """Return the table in a folder, or as one of its metadata files has it. `options` are fsspec's."""
     tables = import_extra("pyiceberg.table", "iceberg")
-    flat = flattened(options)
-    theirs = {S3_OPTIONS[name][1]: str(value) for name, value in flat.items() if name in S3_OPTIONS}
-    theirs |= {"s3.anonymous": "true"} if flat.get("anon") else {}
+    given = flattened(options)
+    properties = {S3_OPTIONS[name].iceberg: str(value) for name, value in given.items() if name in S3_OPTIONS}
+    if given.get("anon"):
+        properties["s3.anonymous"] = "true"
     is_chosen = root.name.endswith(".metadata.json")
     with planning("Iceberg", root):
-        table = tables.StaticTable.from_metadata(str(root if is_chosen else _current(root)), theirs)
+        metadata_file = root if is_chosen else _current_metadata(root)
+        table = tables.StaticTable.from_metadata(str(metadata_file), properties)
 
     def at(version: str) -> Snapshot:
         with planning("Iceberg", root):
@@ -48,12 +50,12 @@ def at_path(root: Location, options: Mapping[str, Any] | None) -> Snapshot:
         ) from None
 
 
-def _current(root: Location) -> Location:
+def _current_metadata(root: Location) -> Location:
     """Return the metadata file that has the table's current state, as far as its folder can say."""
-    entries = {each.name: each for each, _ in (root / "metadata").entries()}
+    entries = {file.name: file for file, _ in (root / "metadata").entries()}
     versions: dict[int, list[str]] = {}
-    for found in filter(None, map(_METADATA.fullmatch, entries)):
-        versions.setdefault(int(found[1]), []).append(found[0])
+    for match in filter(None, map(_METADATA.fullmatch, entries)):
+        versions.setdefault(int(match[1]), []).append(match[0])
     last = max(versions, default=0)
     newest = versions.get(last, [])
     hint = entries[_HINT].read().decode(errors="replace").strip() if _HINT in entries else ""
@@ -74,76 +76,94 @@ def _current(root: Location) -> Location:
 
 
 def _location(url: str, options: Mapping[str, Any] | None) -> Location:
+    """Return the place of one of Iceberg's paths or URLs. Only a store is given the options."""
     url = re.sub("^s3[an]://", "s3://", url)
     return Location.of(url, options if "://" in url and not url.startswith("file:") else None)
 
 
 def of_scan(scan: Any, options: Mapping[str, Any] | None = None) -> Snapshot:
+    """Return the snapshot that a pyiceberg scan chooses. Without fsspec's `options`, take the table's own."""
     from pyiceberg.expressions import AlwaysTrue
     from pyiceberg.io.pyarrow import schema_to_pyarrow
-    from pyiceberg.transforms import IdentityTransform
 
     if scan.row_filter != AlwaysTrue() or scan.limit is not None:
         raise SpecError("An Iceberg scan may choose a snapshot and columns. Choose its rows with filter=.")
-    metadata, given = scan.table_metadata, scan.io.properties
+    metadata = scan.table_metadata
     if options is None:
-        options = {ours: given[name] for ours, (_, name) in S3_OPTIONS.items() if name in given}
-
-    locate = partial(_location, options=options)
-    with planning("Iceberg", root := locate(metadata.location)):
-        deletes = _Deletes(scan.io, root)
-        fields, files = {each.field_id: each for each in scan.projection().fields}, []
+        given = scan.io.properties
+        options = {
+            name: given[option.iceberg] for name, option in S3_OPTIONS.items() if option.iceberg in given
+        }
+    root = _location(metadata.location, options)
+    with planning("Iceberg", root):
+        fields = {field.field_id: field for field in scan.projection().fields}
         schema = schema_to_pyarrow(scan.projection(), include_field_ids=False)
+        deletes = _Deletes(scan.io, root)
+        files = []
         for task in scan.plan_files():  # which refuses equality deletes, by name
-            if (kind := task.file.file_format.name) != "PARQUET" or task.file.key_metadata:
-                raise DataError(
-                    f"{root} has {'encrypted' if kind == 'PARQUET' else kind} files, and talglm reads only "
-                    "plain Parquet."
-                )
-            partition = {
-                fields[key.source_id].name: _scalar(
-                    task.file.partition[at], schema.field(fields[key.source_id].name).type
-                )
-                for at, key in enumerate(metadata.specs()[task.file.spec_id].fields)
-                if isinstance(key.transform, IdentityTransform) and key.source_id in fields
-            }
-            deleted = partial(deletes.of, task) if task.delete_files else None
-            files.append(DataFile(locate(task.file.file_path), partition, deleted))
-        mapped = {name: each.field_id for each in metadata.name_mapping() or () for name in each.names}
+            _check_plain_parquet(task.file, root)
+            partition = _partition_of(task.file, metadata, fields, schema)
+            deleted = partial(deletes.places_in, task) if task.delete_files else None
+            files.append(DataFile(_location(task.file.file_path, options), partition, deleted))
+        ids_by_name = {}  # for files that were added to the table without field ids
+        for mapped in metadata.name_mapping() or ():
+            ids_by_name.update(dict.fromkeys(mapped.names, mapped.field_id))
         snapshot = scan.snapshot()
 
     def stored_names(stored: pa.Schema) -> dict[str, str]:
-        by_id = field_ids(stored) or {mapped[name]: name for name in stored.names if name in mapped}
+        by_id = field_ids(stored) or {ids_by_name[name]: name for name in stored.names if name in ids_by_name}
         if not by_id:
             raise DataError(f"A file of {root} has no field ids, and the table has no mapping of names.")
-        return {each.name: by_id[number] for number, each in fields.items() if number in by_id}
+        return {field.name: by_id[number] for number, field in fields.items() if number in by_id}
 
-    defaults = {
-        each.name: each.initial_default for each in fields.values() if each.initial_default is not None
-    }
+    defaults = {f.name: f.initial_default for f in fields.values() if f.initial_default is not None}
     version = f"snapshot {snapshot.snapshot_id if snapshot else 0} (schema {scan.projection().schema_id})"
     return Snapshot(root, version, schema, files, stored_names, defaults)
 
 
-def _scalar(value: Any, kind: pa.DataType) -> pa.Scalar:
-    return pa.scalar(getattr(value, "bytes", value), kind)
+def _check_plain_parquet(file: Any, root: Location) -> None:
+    """Raise a DataError if one of the table's files is encrypted, or in another format."""
+    kind = file.file_format.name
+    if kind != "PARQUET" or file.key_metadata:
+        raise DataError(
+            f"{root} has {'encrypted' if kind == 'PARQUET' else kind} files, and talglm reads only "
+            "plain Parquet."
+        )
+
+
+def _partition_of(
+    file: Any, metadata: Any, fields: Mapping[int, Any], schema: pa.Schema
+) -> dict[str, pa.Scalar]:
+    """Return the columns that have one value in the file, since the table is partitioned by them as is."""
+    from pyiceberg.transforms import IdentityTransform
+
+    partition = {}
+    for at, key in enumerate(metadata.specs()[file.spec_id].fields):
+        if isinstance(key.transform, IdentityTransform) and key.source_id in fields:
+            column = fields[key.source_id].name
+            value = file.partition[at]
+            value = getattr(value, "bytes", value)  # Arrow takes a UUID as its bytes
+            partition[column] = pa.scalar(value, schema.field(column).type)
+    return partition
 
 
 class _Deletes:
     """The position deletes of a scan. A delete file may serve many data files, and is read once."""
 
     def __init__(self, io: Any, root: Location) -> None:
-        self._io, self._root = io, root
+        self._io = io
+        self._root = root
         self._places: dict[str, Mapping[str, Any]] = {}  # by delete file, and then by data file
         self._locks: dict[str, threading.Lock] = {}
 
-    def of(self, task: Any) -> Array:
+    def places_in(self, task: Any) -> Array:
         """Return the places of the rows that are deleted from the task's data file."""
         with planning("Iceberg", self._root):
-            found = [self._read(each).get(task.file.file_path, ()) for each in task.delete_files]
-            return np.concatenate([np.asarray(each, int) for each in found])
+            lists = [self._read(file).get(task.file.file_path, ()) for file in task.delete_files]
+            return np.concatenate([np.asarray(places, int) for places in lists])
 
     def _read(self, delete_file: Any) -> Mapping[str, Any]:
+        """Return a delete file's places by data file. Other threads that want it wait for the one read."""
         path = delete_file.file_path
         with self._locks.setdefault(path, threading.Lock()):
             if path not in self._places:
