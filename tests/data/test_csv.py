@@ -381,6 +381,11 @@ def test_files_without_a_header(sep, encoding, saved, small_parts, tmp_path):
         table_of(talglm.read_csv(tmp_path, names=["y", "x"]))
 
 
+def test_a_header_line_that_is_empty_is_refused(saved):
+    with pytest.raises(talglm.DataError, match="Cannot find the columns' names"):
+        table_of(talglm.read_csv(saved("Title\n\nx,y\n1,2\n"), header_line=2))
+
+
 def test_names_may_replace_a_header(saved):
     assert table_of(talglm.read_csv(saved("a,b\n1,2\n"), header=True, names=["x", "y"])) == {
         "x": [1],

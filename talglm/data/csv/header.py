@@ -251,7 +251,7 @@ def _header_among(records: list[_HeadRecord], sep: str, *, is_first: bool) -> He
     counts = Counter(len(record.cells) for record in probable_rows)
     width = max(counts, key=lambda width: (counts[width], width))  # the commonest; of equals, the widest
     record = records[0] if is_first else _record_of_names(records, width)
-    if record is None:
+    if record is None or not record.cells:
         return None
     rows = [row for row in filled if row.end > record.end]
     names, is_shifted = _names_for_width(record, rows, width, sep)
