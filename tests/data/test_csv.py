@@ -338,8 +338,10 @@ def test_predictions_keep_their_rows_or_say_so(saved, tmp_path):
             np.testing.assert_allclose(model.predict(saved(content)).compute(), expected)
     for content in ("x,z\n1,a\n\n3,b\n", "x,z\n1,a\n,\n", "x,z\n1,a\n# b\n3,c\n", "x,z\n1,a\n,\n3,b\n"):
         with pytest.warns(talglm.DataWarning, match="empty rows .* are skipped"):
-            model.predict(path := saved(content))
-    model.save(stored := tmp_path / "model.json")
+            path = saved(content)
+            model.predict(path)
+    stored = tmp_path / "model.json"
+    model.save(stored)
     with warnings.catch_warnings(action="always"):
         result = CliRunner().invoke(app, ["predict", str(stored), str(path), "--out", str(tmp_path / "out")])
     assert result.exit_code == 0

@@ -118,7 +118,8 @@ def test_hive_keys_with_escapes_and_the_null_marker(tmp_path):
 
 def test_a_hive_key_may_be_in_the_path_the_file_or_both(tmp_path):
     for k, part in ROWS.groupby("k"):
-        (folder := tmp_path / ("loose" if k == 1 else f"k={k}")).mkdir()
+        folder = tmp_path / ("loose" if k == 1 else f"k={k}")
+        folder.mkdir()
         part.drop(columns=["k"] * (k == 2)).to_parquet(folder / "part.parquet")
     assert_same_fit(fit(tmp_path), CLEAN)
 
@@ -227,7 +228,8 @@ def test_a_file_that_changes_during_a_fit(change, cache, tmp_path, monkeypatch):
     ("marker", "kind"), [("_delta_log/0.json", "Delta"), ("metadata/v1.metadata.json", "Iceberg")]
 )
 def test_managed_tables_are_not_read_as_plain_parquet(marker, kind, tmp_path):
-    (folder := tmp_path / ("data" if kind == "Iceberg" else "") / "part=1").mkdir(parents=True)
+    folder = tmp_path / ("data" if kind == "Iceberg" else "") / "part=1"
+    folder.mkdir(parents=True)
     write(folder)
     (tmp_path / marker).parent.mkdir()
     (tmp_path / marker).write_text("{}")

@@ -49,7 +49,8 @@ def assert_fits_as(data, rows, formula=FORMULA, **options):
 
 
 def test_delta_with_partitions_deletes_and_a_new_column(tmp_path):
-    deltalake.write_deltalake(path := tmp_path / "a table", ROWS[:400], partition_by=["town", "day"])
+    path = tmp_path / "a table"
+    deltalake.write_deltalake(path, ROWS[:400], partition_by=["town", "day"])
     deltalake.write_deltalake(path, ROWS[400:].assign(z=1.0), mode="append", schema_mode="merge")
     deltalake.DeltaTable(path).delete("k % 3 = 0")
     rows = ROWS[ROWS.k % 3 != 0]
@@ -130,7 +131,8 @@ def write_delta_by_the_protocol(path, deleted, mode="name", features=()):
 
 @pytest.mark.parametrize("mode", ["name", "id"])
 def test_delta_with_deletion_vectors_and_mapped_columns(mode, tmp_path):
-    write_delta_by_the_protocol(tmp_path, deleted := [3, 5, *range(90, 310)], mode)
+    deleted = [3, 5, *range(90, 310)]
+    write_delta_by_the_protocol(tmp_path, deleted, mode)
     assert sorted(pa.table(deltalake.DeltaTable(tmp_path).scan(["k"]))["k"].to_pylist()) == [
         *ROWS.k.drop(deleted)
     ]
@@ -245,7 +247,8 @@ def test_iceberg_uuids_may_be_stored_as_plain_bytes(iceberg):
     ids = [uuid.UUID(int=k % 3) for k in ROWS.k]
     iceberg.append(TABLE.append_column("id", pa.array([each.bytes for each in ids], pa.uuid())))
     (task,) = iceberg.scan().plan_files()
-    stored = pq.read_table(path := task.file.file_path.removeprefix("file://"))
+    path = task.file.file_path.removeprefix("file://")
+    stored = pq.read_table(path)
     plain = stored.field("id").with_type(pa.binary(16))
     pq.write_table(stored.cast(stored.schema.set(stored.num_columns - 1, plain)), path)
     assert_fits_as(iceberg, ROWS.assign(id=[*map(str, ids)]), "y ~ id", filter=f"id != '{ids[0]}'")
@@ -263,7 +266,8 @@ def fit_among_many(formula, data, **options):
 
 @pytest.mark.parametrize("fit", [talglm.fit, fit_among_many])
 def test_a_checkpoint_keeps_the_tables_version(fit, tmp_path, monkeypatch):
-    deltalake.write_deltalake(path := tmp_path / "table", ROWS[:400])
+    path = tmp_path / "table"
+    deltalake.write_deltalake(path, ROWS[:400])
     options, reading = {"family": "poisson", "checkpoint": tmp_path / "saved"}, Progress.reading
 
     def stopping(self, title):

@@ -68,7 +68,8 @@ def test_duckdb_text_is_sorted_and_an_enum_may_have_an_empty_level(tmp_path):
 def test_a_remote_enum(tmp_path):
     frame = ROWS.assign(g=np.array(["good", "best", "best"])[ROWS.k - 1])
     sql(f"copy (select amount, g::enum{tuple(GRADES)} g from frame) to '{tmp_path}/t.parquet'", frame=frame)
-    with fsspec.open(url := f"memory://{uuid.uuid4()}/t.parquet", "wb") as file:
+    url = f"memory://{uuid.uuid4()}/t.parquet"
+    with fsspec.open(url, "wb") as file:
         file.write((tmp_path / "t.parquet").read_bytes())
     assert_means(url, frame, ["good", "best"])
 
@@ -76,7 +77,8 @@ def test_a_remote_enum(tmp_path):
 @pytest.mark.parametrize("dtype", [str, "category"])
 def test_a_repeated_entry_that_puts_no_index_out_of_range(dtype, tmp_path):
     frame = pd.DataFrame({"amount": np.arange(9.0), "g": ["aaa", "bbb", "ccc"] * 3})
-    frame.astype({"g": dtype}).to_parquet(path := tmp_path / "t.parquet", compression=None)
+    path = tmp_path / "t.parquet"
+    frame.astype({"g": dtype}).to_parquet(path, compression=None)
     path.write_bytes(path.read_bytes().replace(b"bbb", b"aaa"))
     assert_means(path, frame.replace("bbb", "aaa"), ["aaa", "ccc"])
 
@@ -169,7 +171,8 @@ def test_a_categorical_of_integers_as_a_hive_key(engine, tmp_path):
 def test_fastparquet_keeps_the_order_of_integers_and_the_zone_of_times(tmp_path):
     times = pd.to_datetime(ROWS.k, unit="h").dt.tz_localize("Asia/Tokyo")
     frame = ROWS.assign(g=pd.Categorical(ROWS.k, [3, 1, 2]), t=times)
-    frame.to_parquet(path := tmp_path / "t.parquet", engine="fastparquet")
+    path = tmp_path / "t.parquet"
+    frame.to_parquet(path, engine="fastparquet")
     assert_means(path, frame, [3, 1], filter="t != '1970-01-01 02:00'")
     in_utc = frame.assign(t=times.dt.tz_convert("UTC"))
     model = talglm.fit("amount ~ C(t)", in_utc)
@@ -247,7 +250,8 @@ def test_polars_columns_that_arrow_cannot_hold_matter_only_if_they_are_used():
 
 
 def test_booleans_that_dask_made_text_of_are_predicted(tmp_path):
-    (path := tmp_path / "t.csv").write_text("amount,b\n1,True\n2,\n3,False\n4,True\n5,False\n")
+    path = tmp_path / "t.csv"
+    path.write_text("amount,b\n1,True\n2,\n3,False\n4,True\n5,False\n")
     for data in (pd.read_csv(path), dd.read_csv(path)):
         with pytest.warns(talglm.DataWarning):
             model = talglm.fit("amount ~ b", data)
