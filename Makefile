@@ -23,7 +23,7 @@ lint: .venv/dev
 	$(BIN)/lint-imports
 
 docs: .venv/dev  ## The manual and the API reference, as site/index.html
-	$(BIN)/mkdocs build
+	$(BIN)/python -m zensical build --strict --clean
 
 format: .venv/dev
 	$(BIN)/ruff check --fix --quiet --exit-zero .

@@ -1,19 +1,20 @@
+# The settings of the web site. Zensical builds it, and reads MkDocs' format.
 site_name: talglm
 strict: true
 use_directory_urls: false  # so that site/index.html works without a server
 exclude_docs: |
   *.py
   __pycache__/
-hooks: [docs/hooks.py]
-validation: {omitted_files: warn, unrecognized_links: warn, anchors: warn}
+validation: {invalid_links: true, invalid_link_anchors: true}
+extra_css: [site.css]
 
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.sections]
 
 markdown_extensions:
-  - pymdownx.highlight
+  - docs.hooks:LikeGitHub
+  - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.superfences
   - toc: {permalink: true}
 
@@ -25,6 +26,7 @@ plugins:
           options:
             extensions: [docs/hooks.py:PlainDocstrings]
             heading_level: 3
+            members: false  # the methods of families, solvers and penalties are private
             members_order: source
             filters: ["!^_"]
             separate_signature: true
@@ -34,14 +36,15 @@ plugins:
 
 nav:
   - Overview: index.md
-  - tutorial.md
+  - Tutorial: tutorial.md
   - Guides:
       - guides/pricing.md
       - guides/panels.md
-      - guides/many-models.md
       - guides/diagnostics.md
+      - guides/many-models.md
       - guides/clusters.md
       - guides/ecosystem.md
+      - upgrading.md
   - Reference:
       - reference/data.md
       - reference/sources.md
@@ -55,7 +58,6 @@ nav:
   - Methods:
       - methods/one-pass.md
       - methods/solvers.md
+      - methods/equations.md
       - methods/performance.md
       - methods/architecture.md
-      - methods/equations.md
-  - upgrading.md
