@@ -22,21 +22,25 @@ BLOCK = re.compile(
 
 
 def refreshed(page: Path) -> str:
+    """Run the page's Python blocks in order, save their pictures, and return its text with fresh results."""
     names = {}
 
-    def run(found: re.Match) -> str:
-        Path("block.py").write_text(found["code"], encoding="utf-8")
-        with contextlib.redirect_stdout(printed := io.StringIO()):
+    def with_results(match: re.Match) -> str:
+        Path("block.py").write_text(match["code"], encoding="utf-8")
+        printed = io.StringIO()
+        with contextlib.redirect_stdout(printed):
             names.update(runpy.run_path("block.py", names))
-        if found["file"]:
-            plt.savefig(page.parent / found["file"], dpi=100, metadata={"Software": None})
+        text = match["block"]
+        if match["text"]:
+            lines = "".join(f"{line.rstrip()}\n" for line in printed.getvalue().splitlines())
+            text += f"\n```text\n{lines}```\n"
+        if match["picture"]:
+            plt.savefig(page.parent / match["file"], dpi=100, metadata={"Software": None})
+            text += match["picture"]
         plt.close("all")
-        lines = "".join(f"{line.rstrip()}\n" for line in printed.getvalue().splitlines())
-        return (
-            found["block"] + (f"\n```text\n{lines}```\n" if found["text"] else "") + (found["picture"] or "")
-        )
+        return text
 
-    return BLOCK.sub(run, page.read_text(encoding="utf-8"))
+    return BLOCK.sub(with_results, page.read_text(encoding="utf-8"))
 
 
 if __name__ == "__main__":

@@ -19,7 +19,8 @@ import talglm.estimators
 from talglm.cli import app
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+MANUAL = sorted((ROOT / "docs").rglob("*.md"))
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *MANUAL]
 PUBLIC = [
     getattr(module, name)
     for module in (talglm, talglm.families, talglm.solvers, talglm.estimators)
@@ -60,7 +61,7 @@ def anchors(page):
 
 @pytest.mark.filterwarnings("ignore::talglm.DataWarning", "ignore::talglm.SeparationWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_page_runs_and_its_links_lead_somewhere(page, demo, tmp_path, monkeypatch):
+def test_the_code_of_a_page_runs(page, demo, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "scratch").symlink_to(demo)
     text = page.read_text(encoding="utf-8")
@@ -72,10 +73,53 @@ def test_a_page_runs_and_its_links_lead_somewhere(page, demo, tmp_path, monkeypa
         for line in re.findall(r"^talglm (.*)", block, re.MULTILINE):
             result = CliRunner().invoke(app, shlex.split(line, comments=True))
             assert result.exit_code == 0, result.output
-    for path, _, anchor in (link.partition("#") for link in re.findall(r"\]\(([^):]+)\)", text)):
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links_of_a_page_lead_somewhere(page):
+    for link in re.findall(r"\]\(([^):]+)\)", page.read_text(encoding="utf-8")):
+        path, _, anchor = link.partition("#")
         target = page.parent / path if path else page
-        assert target.exists(), path
-        assert not anchor or anchor in anchors(target)
+        assert target.exists(), link
+        assert not anchor or anchor in anchors(target), link
+
+
+def paths_named_in(text):
+    """Return the words of a page that name a folder of the repository, or a file of code."""
+    words = set(re.findall(r"(?<![\w./-])[\w./-]*[\w/]", text))
+    folders = ("benchmarks/", "deploy/", "docs/", "examples/", "talglm/", "tests/")
+    in_backticks = set(re.findall(r"`([\w/]+/)`", text))
+    return in_backticks | {word for word in words if word.startswith(folders) or word.endswith((".py", ".R"))}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_paths_that_a_page_names_exist(page):
+    """A path starts at the repository's root, or at the package's."""
+    paths = paths_named_in(page.read_text(encoding="utf-8"))
+    missing = [path for path in paths if not (ROOT / path).exists() and not (ROOT / "talglm" / path).exists()]
+    assert missing == []
+
+
+@pytest.mark.parametrize("page", ["CONTRIBUTING.md", "docs/methods/architecture.md"])
+def test_the_names_that_a_contributor_is_given_are_in_the_code(page):
+    files = [*(ROOT / "talglm").rglob("*.py"), *(ROOT / "tests/twin").rglob("*.py")]
+    code = "\n".join(file.read_text(encoding="utf-8") for file in files)
+    names = re.findall(r"`(\w+)`", (ROOT / page).read_text(encoding="utf-8"))
+    assert set(names) - set(re.findall(r"\w+", code)) == set()
+
+
+def test_the_architecture_names_every_folder_of_the_package():
+    named = paths_named_in((ROOT / "docs/methods/architecture.md").read_text(encoding="utf-8"))
+    folders = {f"{file.parent.name}/" for file in (ROOT / "talglm").glob("*/__init__.py")}
+    assert folders - named == set()
+
+
+def test_the_site_and_the_readme_list_every_page():
+    pages = {page.relative_to(ROOT / "docs").as_posix() for page in MANUAL}
+    navigation = (ROOT / "mkdocs.yml").read_text(encoding="utf-8").partition("\nnav:")[2]
+    assert set(re.findall(r"\S+\.md", navigation)) == pages
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    assert set(re.findall(r"\]\(docs/(\S+\.md)", readme)) == pages - {"index.md"}
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "examples").glob("*.py")))
