@@ -79,13 +79,15 @@ class Cluster:
         demand = self._client.submit(int, pure=False)
         deadline = time.monotonic() + self._timeout
         try:
-            while not (workers := self._running()):
+            workers = self._running()
+            while not workers:
                 if time.monotonic() > deadline:
                     raise UnavailableError(
                         f"The cluster at {self._address} has had no worker for {self._timeout:g} s, "
                         f"or only workers that are paused for lack of memory. {RETRY_ADVICE}"
                     )
                 time.sleep(_POLL_SECONDS)
+                workers = self._running()
             yield workers
         finally:
             demand.release()

@@ -1,1 +1,1 @@
-"""Stored files: models, checkpoints, and tables of covariances. Every stored key is spelled out here."""
+"""Writes and reads stored files: models, checkpoints, and tables of covariances, with their keys."""
