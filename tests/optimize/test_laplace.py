@@ -131,7 +131,7 @@ def test_the_criterion_is_flat_at_the_estimate_where_glmer_has_no_such_family(fa
 def method(request, monkeypatch):
     """Each way to the leverages, with enough probes to show a bias."""
     monkeypatch.setattr("talglm.optimize.linalg.leverage_blocks._SLAB_CELLS", 2000)
-    monkeypatch.setattr("talglm.optimize.linalg.schur._PROBES", 400)
+    monkeypatch.setattr("talglm.optimize.linalg.random_effects._PROBES", 400)
     if request.param == "probed":
         monkeypatch.setattr("talglm.optimize.objective.curvature.MOST_EXACT_CELLS", 0)
     elif request.param == "iterative":

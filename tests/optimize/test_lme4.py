@@ -38,7 +38,7 @@ def test_conjugate_gradients_reach_a_singular_optimum_too(seed, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr("talglm.optimize.linalg.schur._MOST_FACTORED", 0)
         # So few levels would not average them out.
-        patch.setattr("talglm.optimize.linalg.schur._PROBES", 2000)
+        patch.setattr("talglm.optimize.linalg.random_effects._PROBES", 2000)
         model = fitted(seed)
     assert model.converged
     assert fitted(seed, random_cov=model.random_cov).loglik > CASES[seed]["lme4"]["loglik"] - 0.02

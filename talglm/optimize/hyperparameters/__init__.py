@@ -1,1 +1,1 @@
-"""What is estimated beside the coefficients: variances of random effects, and theta."""
+"""What is estimated beside the coefficients: random effects' variances, smooths' penalties, and theta."""

@@ -16,7 +16,7 @@ from talglm.optimize.objective.quadratic import QuadraticModel
 
 
 def logdet_gradient(model: QuadraticModel) -> Array:
-    """Return the determinant's gradient in the parameters, or zeros if the pass did not sum it."""
+    """Return the determinant's gradient, with shape (parameters,); zeros, if the pass did not sum it."""
     sums, layout = model.evaluation.sums, model.objective.layout
     return vector_of(layout, sums, "laplace") if "laplace" in sums else np.zeros(layout.size)
 
@@ -28,14 +28,16 @@ def effective_gradient(model: QuadraticModel) -> Array:
     those two curvatures with the penalty, this is E O⁻¹ g = g + (E − O) O⁻¹ g. Theta is held still in the
     solve, which makes its own entry the total derivative, with the mode following it.
     """
-    here, family, gradient = model.evaluation, model.objective.family, logdet_gradient(model)
-    if family.is_canonical or not (here.has("observed") and gradient.any()):
+    evaluation, family = model.evaluation, model.objective.family
+    gradient = logdet_gradient(model)
+    if family.is_canonical or not (evaluation.has("observed") and gradient.any()):
         return gradient
-    expected, observed = here.curvature("expected"), here.curvature("observed")
+    expected, observed = evaluation.curvature("expected"), evaluation.curvature("observed")
     assert isinstance(expected, MixedCurvature)
     assert isinstance(observed, MixedCurvature)
     frozen = model.frozen.copy()
-    frozen[: family.estimates_theta] = True
+    if family.estimates_theta:
+        frozen[0] = True
     try:
         response = replace(model, frozen=frozen).factor("observed").solve(gradient)
     except FitError:  # far from the mode, the observed curvature may be indefinite

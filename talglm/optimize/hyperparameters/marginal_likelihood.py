@@ -9,7 +9,8 @@ For the Gaussian family M covers the fixed parameters too, and this is REML, exa
 Laplace's approximation, and log|M| also moves with the working weights, which is followed to first order.
 
 The covariances of all groupings are one block-diagonal matrix here, in *standard units*: those in which
-the rows of an average level estimate its effects with covariance I.
+the rows of an average level estimate its effects with covariance I. Its shape is (q, q), where q counts
+the effects of one level of every grouping. The quantity above is called the *criterion*.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,7 +22,8 @@ from scipy import special
 from scipy.linalg import block_diag
 
 from talglm._types import Array
-from talglm.optimize.linalg.schur import MixedFactor, blocks_times
+from talglm.optimize.linalg.block_diagonal import blocks_times
+from talglm.optimize.linalg.random_effects import RandomEffectsFactor
 from talglm.optimize.objective.curvature import MixedCurvature
 from talglm.optimize.objective.quadratic import QuadraticModel
 
@@ -35,26 +37,31 @@ _SOLVE_ACCURACY = 1e-6  # the criterion's error is its square
 
 
 def matrix_function(function: Callable[[Array], Array], matrix: Array) -> Array:
-    """Of a symmetric matrix, through its eigenvalues."""
+    """Return V f(D) V', for a symmetric matrix with the eigendecomposition V D V'."""
     values, vectors = np.linalg.eigh(matrix)
     return np.asarray((vectors * function(values)) @ vectors.T)
 
 
 def square_root(matrix: Array, least: float = 0.0) -> Array:
+    """Return the symmetric square root of a matrix, whose eigenvalues are first raised to `least`."""
     return matrix_function(lambda values: np.sqrt(np.maximum(values, least)), matrix)
 
 
 @dataclass(frozen=True)
 class Units:
-    """Between standard units and each grouping's own."""
+    """The map between standard units and each grouping's own."""
 
     scale: Array  # block-diagonal; a covariance in the effects' own units is scale Γ scale'
-    mask: Array  # which pairs of effects may be correlated
-    levels: Array  # for each effect, of its grouping
-    spans: tuple[slice, ...]  # of the groupings
+    mask: Array  # (q, q): which pairs of effects may be correlated
+    levels: Array  # (q,): how many levels each effect's grouping has
+    spans: tuple[slice, ...]  # each grouping's effects, among the q
 
     @classmethod
     def of(cls, curvature: MixedCurvature, correlation_sets: Sequence[Sequence[int]]) -> "Units":
+        """Return the units in which the mean of the levels' curvatures is the identity.
+
+        `correlation_sets` has, by grouping, a label for each effect. Effects with one label may be correlated.
+        """
         mask = block_diag(*(np.equal.outer(sets, sets) for sets in correlation_sets))
         mean = block_diag(*(blocks.mean(axis=0) for blocks in curvature.blocks)) * mask
         mean += np.diag(np.where(np.diag(mean) > 0, _JITTER * np.diag(mean), 1.0))
@@ -64,7 +71,7 @@ class Units:
         return cls(np.linalg.inv(np.linalg.cholesky(mean)).T * mask, mask, levels, spans)
 
     def standard(self, covariances: Sequence[Array], dispersion: float) -> Array:
-        """Γ, from each grouping's covariance; or, without any, the usual start."""
+        """Return Γ, from each grouping's covariance in its own units. Without any, return the start, I."""
         if not covariances:
             return np.eye(len(self.mask))
         covariance = block_diag(*covariances) / dispersion
@@ -73,13 +80,17 @@ class Units:
         root = np.linalg.solve(self.scale, size[:, None] * square_root(covariance / size / size[:, None]))
         return np.asarray(root @ root.T * self.mask)
 
-    def _own(self, root: Array) -> tuple[Array, ...]:
-        """Each grouping's square root of Γ in its own units, from one in standard units."""
+    def _roots_by_grouping(self, root: Array) -> tuple[Array, ...]:
+        """Return each grouping's square root of Γ in its own units, from one in standard units."""
         return tuple(self.scale[span, span] @ root[span, span] for span in self.spans)
 
     def axes(self, covariance: Array) -> tuple[Array, Array, Array]:
-        """Γ's eigenvalues, its eigenvectors within each correlated set, and what stands for zero."""
-        values, vectors = np.zeros(len(covariance)), np.zeros(covariance.shape)
+        """Return Γ's eigenvalues, its eigenvectors, and for each the least value that is not zero.
+
+        Each set of correlated effects is decomposed by itself. Eigenvalues below the least are returned as zero.
+        """
+        values = np.zeros(len(covariance))
+        vectors = np.zeros(covariance.shape)
         for together in np.unique(self.mask, axis=0):
             block = np.ix_(together, together)
             values[together], vectors[block] = np.linalg.eigh(covariance[block])
@@ -87,20 +98,26 @@ class Units:
         return np.where(values > least, values, 0.0), vectors, least
 
     def invertible_roots(self, covariance: Array) -> tuple[Array, ...]:
-        """Along Γ's own axes, M is well conditioned once it is scaled, however unlike the variances are."""
+        """Return each grouping's Λ, in its own units, with a tiny variance in the place of a zero one.
+
+        Λ lies along Γ's own axes. So M is well conditioned once it is scaled, however unlike the variances are.
+        """
         values, vectors, least = self.axes(covariance)
-        return self._own(vectors * np.sqrt(np.maximum(values, least)))
+        return self._roots_by_grouping(vectors * np.sqrt(np.maximum(values, least)))
 
     def covariances(self, covariance: Array, dispersion: float) -> tuple[Array, ...]:
-        """Each grouping's, in its own units."""
+        """Return each grouping's covariance in its own units, from Γ. This undoes `standard`."""
         values, vectors, _ = self.axes(covariance)
-        return tuple(dispersion * root @ root.T for root in self._own(vectors * np.sqrt(values)))
+        return tuple(
+            dispersion * root @ root.T for root in self._roots_by_grouping(vectors * np.sqrt(values))
+        )
 
 
 class Marginal:
-    """The model's penalty must be that of the fixed parameters alone.
+    """The criterion as a function of Γ, on a quadratic model whose penalty is the fixed parameters' alone.
 
-    `by_weights` is the gradient of log|M| in the parameters, through the working weights.
+    `by_weights`, of shape (parameters,), is the gradient of log|M| through the working weights. `dispersion`
+    gives φ at a mode.
     """
 
     def __init__(
@@ -112,37 +129,56 @@ class Marginal:
     ) -> None:
         curvature, encoding = model.evaluation.curvature("expected"), model.objective.coordinates.encoding
         assert isinstance(curvature, MixedCurvature)
-        self._model, self.curvature, self.dispersion = model, curvature, dispersion
+        self._model = model
+        self.curvature = curvature
+        self.dispersion = dispersion
         self.units = Units.of(curvature, [group.correlation_sets for group in encoding.groups])
         self.is_restricted = is_restricted  # REML
         self._by_weights = by_weights
 
-    def factor(self, covariance: Array) -> MixedFactor:
+    def factor(self, covariance: Array) -> RandomEffectsFactor:
+        """Return the factor of M under that Γ."""
         penalty = replace(self._model.penalty, roots=self.units.invertible_roots(covariance))
-        return self.curvature.factor(penalty, self._model.frozen)
+        factor = self.curvature.factor(penalty, self._model.frozen)
+        assert isinstance(factor, RandomEffectsFactor)
+        return factor
 
     def at(self, covariance: Array) -> "Mode":
-        model, factor = self._model, self.factor(covariance)
-        layout, roots = model.objective.layout, factor.roots
-        # Solve for a step from each level's effects shrunk by themselves, which Λ can reach. From zero,
-        # the loss would be the difference of two large numbers.
-        start = np.zeros(layout.size)
-        for g, effects in enumerate(layout.split(model.parameters).effects):
-            pushed = blocks_times(self.curvature.blocks[g], effects) @ roots[g]
-            layout.split(start).effects[g][:] = blocks_times(factor.block_inverses[g], pushed)
-        away = factor.from_spherical(start) - model.parameters
-        away[: layout.n_fixed] = 0.0
-        bend = self.curvature.times(away)
-        gradient = factor.to_spherical(model.gradient + bend) + start
-        wanted = np.column_stack([-gradient, factor.to_spherical(self._by_weights)])
-        step, response = factor.solve_spherical(wanted, _SOLVE_ACCURACY).T
-        spherical, move = layout.split(start + step).effects, away + factor.from_spherical(step)
-        change = float((model.gradient + bend / 2) @ away + (start @ start + gradient @ step) / 2)
+        """Return the mode under that Γ, by minimising loss + |v|² / 2 on the quadratic model."""
+        model, layout = self._model, self._model.objective.layout
+        factor = self.factor(covariance)
+        start = self._shrunk_effects(factor)
+        to_start = factor.from_spherical(start) - model.parameters
+        to_start[: layout.n_fixed] = 0.0
+        gradient_change = self.curvature.times(to_start)
+        gradient = factor.to_spherical(model.gradient + gradient_change) + start  # in v, at the start
+
+        right_sides = np.column_stack([-gradient, factor.to_spherical(self._by_weights)])
+        step, response = factor.solve_spherical(right_sides, _SOLVE_ACCURACY).T
+        move = to_start + factor.from_spherical(step)  # from the model's parameters to the mode
+        rise_to_start = (model.gradient + gradient_change / 2) @ to_start
+        objective = float(rise_to_start + (start @ start + gradient @ step) / 2)
+
+        spherical = layout.split(start + step).effects
         scatter = block_diag(*(v.T @ v for v in spherical))
         cross = block_diag(*(c.T @ v for c, v in zip(layout.split(response).effects, spherical, strict=True)))
-        of_penalty = model.penalty.value(model.parameters + move) - model.penalty.value(model.parameters)
-        loss_change, by_weights = change - np.trace(scatter) / 2 - of_penalty, self._by_weights @ move
-        return Mode(self, covariance, factor, change, float(loss_change), float(by_weights), scatter, cross)
+        penalty_change = model.penalty.value(model.parameters + move) - model.penalty.value(model.parameters)
+        loss_change = float(objective - np.trace(scatter) / 2 - penalty_change)
+        by_weights = float(self._by_weights @ move)
+        return Mode(self, covariance, factor, objective, loss_change, by_weights, scatter, cross)
+
+    def _shrunk_effects(self, factor: RandomEffectsFactor) -> Array:
+        """Return a start for the solve: v = (Λ'BΛ + I)⁻¹ Λ'B u for each level, and zero for the fixed part.
+
+        These are each level's effects u shrunk by themselves, which Λ can reach. From zero, the loss would be
+        the difference of two large numbers.
+        """
+        layout = self._model.objective.layout
+        start = np.zeros(layout.size)
+        for g, effects in enumerate(layout.split(self._model.parameters).effects):
+            pulls = blocks_times(self.curvature.blocks[g], effects) @ factor.roots[g]
+            layout.split(start).effects[g][:] = blocks_times(factor.block_inverses[g], pulls)
+        return start
 
 
 @dataclass(frozen=True)
@@ -151,7 +187,7 @@ class Mode:
 
     marginal: Marginal
     covariance: Array  # Γ
-    factor: MixedFactor
+    factor: RandomEffectsFactor
     objective: float  # the least loss + |v|² / 2, up to a constant
     loss_change: float  # from where the quadratic model was taken
     by_weights: float  # how far log|M| has moved with the working weights
@@ -160,29 +196,31 @@ class Mode:
 
     @cached_property
     def explained(self) -> Array:
-        """Σ (I − M⁻¹) over levels: the part of the effects' prior variance that the data explain."""
+        """Return Σ (I − M⁻¹) over levels: the part of the effects' prior variance that the data explain."""
         units = self.marginal.units
         totals = self.factor.summed_variances(restricted=self.marginal.is_restricted)
         return np.asarray((np.diag(units.levels) - block_diag(*totals)) * units.mask)
 
     @property
     def degrees(self) -> float:
-        """Of freedom that the random effects take."""
+        """Return the degrees of freedom that the random effects take."""
         return float(np.trace(self.explained))
 
     @cached_property
     def dispersion(self) -> float:
+        """Return the dispersion φ at this mode, whether it is estimated or given."""
         return self.marginal.dispersion(self)
 
     @cached_property
     def _axes(self) -> tuple[Array, Array]:
-        """J, for which J (I + Γ) J' = I; and what takes a derivative from spherical coordinates to J's."""
+        """Return J, with J (I + Γ) J' = I; and the factors that take a derivative from v's axes to J's."""
         values, vectors, least = self.marginal.units.axes(self.covariance)
         stretch = np.sqrt((1 + values) / np.maximum(values, least))
         return (vectors / np.sqrt(1 + values)).T, np.outer(stretch, stretch) * self.marginal.units.mask
 
     @cached_property
     def _root_information(self) -> Array:
+        """Return the square root of an average level's information on its effects, along J's axes."""
         units = self.marginal.units
         # A grouping that the fixed effects explain has no information, and its steps would be rounding error.
         mean = self.explained * self._axes[1] / units.levels
@@ -190,40 +228,44 @@ class Mode:
 
     @cached_property
     def whitening(self) -> Array:
-        """K, for which the criterion's expected curvature along a change D of Γ is about levels · |K D K'|².
+        """Return K, of shape (q, q), in which the information about Γ is about the same in all directions.
 
-        K'K is the mean over levels of Z'V⁻¹Z. The curvature is exact if the levels are alike and independent.
+        The criterion's expected curvature along a change D of Γ is about levels · |K D K'|². K'K is the mean over
+        levels of Z'V⁻¹Z. That curvature is exact if the levels are alike and independent.
         """
         return np.asarray(self._root_information @ self._axes[0])
 
     @cached_property
     def gradient(self) -> Array:
-        """Of the criterion in K Γ K'. At the optimum the effects' scatter equals their explained variance."""
+        """Return the criterion's gradient in K Γ K', with shape (q, q).
+
+        At the optimum the effects' scatter equals their explained variance.
+        """
         spherical = self.explained - self.scatter / self.dispersion + (self.cross + self.cross.T) / 2
         inverse = np.linalg.inv(self._root_information)
         return np.asarray(inverse @ (spherical * self._axes[1]) @ inverse)
 
     def growth(self, change: Array) -> float:
-        """The largest share by which a change of Γ raises the variance of a level's estimate, I + Γ."""
+        """Return the largest share by which a change of Γ raises I + Γ, the variance of a level's fit."""
         return float(np.linalg.eigvalsh(self._axes[0] @ change @ self._axes[0].T).max())
 
     def rise_to(self, other: "Mode") -> float:
-        """How much greater the criterion is there.
+        """Return how much greater the criterion is at the other mode.
 
         With the logarithmic mean of the two dispersions, this is exact for a profiled dispersion too.
         """
         dispersion = self.dispersion * _logarithmic_mean(np.array(other.dispersion / self.dispersion))
         restricted = self.marginal.is_restricted
-        in_logdet = other.factor.log_determinant(restricted) - self.factor.log_determinant(restricted)
-        if np.isnan(in_logdet):  # integrate its gradient K'K, whose inverse is about linear in Γ
-            turn = self.whitening @ np.linalg.inv(other.whitening)
-            mean = matrix_function(lambda v: 1 / _logarithmic_mean(v), turn @ turn.T)
+        logdet_change = other.factor.log_determinant(restricted) - self.factor.log_determinant(restricted)
+        if np.isnan(logdet_change):  # integrate its gradient K'K, whose inverse is about linear in Γ
+            ratio = self.whitening @ np.linalg.inv(other.whitening)
+            mean = matrix_function(lambda v: 1 / _logarithmic_mean(v), ratio @ ratio.T)
             change = self.whitening @ (other.covariance - self.covariance) @ self.whitening.T
-            in_logdet = np.vdot(mean * self.marginal.units.levels, change)
-        in_logdet += other.by_weights - self.by_weights
-        return float(2 * (other.objective - self.objective) / dispersion + in_logdet)
+            logdet_change = np.vdot(mean * self.marginal.units.levels, change)
+        logdet_change += other.by_weights - self.by_weights
+        return float(2 * (other.objective - self.objective) / dispersion + logdet_change)
 
 
 def _logarithmic_mean(ratio: Array) -> Array:
-    """Of 1 and the ratio: (ratio − 1) / log(ratio)."""
+    """Return the logarithmic mean of 1 and the ratio, which is (ratio − 1) / log(ratio)."""
     return np.asarray(special.exprel(np.log(ratio)))

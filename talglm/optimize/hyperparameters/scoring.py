@@ -4,6 +4,8 @@ The step is Fisher scoring's, projected onto that cone in the information's own 
 negative eigenvalues to zero. So a singular covariance is an ordinary point: one step can reach it, turn
 it or leave it. In a balanced design one step is exact. Anderson's acceleration supplies the curvature
 that unequal or crossed levels add.
+
+The covariance Γ, of shape (q, q), and the matrix K that whitens it are those of `marginal_likelihood.py`.
 """
 
 from collections.abc import Sequence
@@ -25,50 +27,65 @@ class _Scoring:
     """The gradient and information at one Γ. Unlike a mode, it is small enough to keep."""
 
     def __init__(self, mode: Mode) -> None:
-        self.covariance, self._units = mode.covariance, mode.marginal.units
-        self._forward, self._back = mode.whitening, np.linalg.inv(mode.whitening)
-        self._direction = -self._back @ mode.gradient @ self._back.T / self._units.levels
+        self.covariance = mode.covariance
+        self._units = mode.marginal.units
+        self._whitening = mode.whitening  # K
+        self._unwhitening = np.linalg.inv(mode.whitening)
+        self._direction = -self._unwhitening @ mode.gradient @ self._unwhitening.T / self._units.levels
 
     def in_standard_errors(self, change: Array) -> Array:
-        whitened = self._forward @ change @ self._forward.T
+        """Return a change D of Γ as a vector, from K D K', whose length is in about standard errors."""
+        whitened = self._whitening @ change @ self._whitening.T
         return np.ravel(np.sqrt(np.minimum(self._units.levels, _MOST_LEVELS) / 2) * whitened)
 
     def projected(self, covariance: Array, nullity: int = 0) -> Array:
-        """The nearest positive semi-definite matrix with at least so many zero eigenvalues."""
-        values, vectors = np.linalg.eigh(self._forward @ covariance @ self._forward.T)
+        """Return the nearest positive semi-definite matrix with at least `nullity` zero eigenvalues."""
+        values, vectors = np.linalg.eigh(self._whitening @ covariance @ self._whitening.T)
         values[:nullity] = 0.0
-        root = self._back @ vectors * np.sqrt(np.maximum(values, 0.0))
+        root = self._unwhitening @ vectors * np.sqrt(np.maximum(values, 0.0))
         return np.asarray(root @ root.T * self._units.mask)
 
     def nullity(self, covariance: Array) -> int:
+        """Return how many of a covariance's eigenvalues count as zero."""
         return int((self._units.axes(covariance)[0] == 0).sum())
 
     def step(self, length: float) -> Array:
+        """Return the change of Γ that this share of a scoring step makes, once it is projected."""
         return np.asarray(self.projected(self.covariance + length * self._direction) - self.covariance)
 
 
 def distance(mode: Mode) -> float:
-    """From the optimum, in about the covariances' own standard errors."""
-    here = _Scoring(mode)
-    return float(np.linalg.norm(here.in_standard_errors(here.step(1.0))))
+    """Return how far a mode's Γ is from the optimum, in about the covariances' own standard errors."""
+    scoring = _Scoring(mode)
+    return float(np.linalg.norm(scoring.in_standard_errors(scoring.step(1.0))))
 
 
 def unchecked(mode: Mode) -> Array:
-    """Γ after one scoring step, for where the criterion there would cost too much to find."""
-    return _bounded(mode, _Scoring(mode).step(1.0))
+    """Return Γ after one scoring step, without the costly check that the criterion falls."""
+    return _after_bounded_step(mode, _Scoring(mode).step(1.0))
 
 
-def _bounded(mode: Mode, step: Array) -> Array:
+def _after_bounded_step(mode: Mode, step: Array) -> Array:
+    """Return Γ plus the step, which is shortened if it would raise some variance too far."""
     return np.asarray(mode.covariance + step / max(mode.growth(step) / _MOST_GROWTH, 1.0))
 
 
 def maximise(mode: Mode, tol: float, most_steps: int) -> Mode:
-    history, length = [_Scoring(mode)], 1.0
-    while most_steps and distance(mode) > tol and length >= _SHORTEST:
-        trial = mode.marginal.at(_bounded(mode, _accelerated(history, length) - mode.covariance))
+    """Return the mode whose Γ is within `tol` standard errors of the optimum, or the best in `most_steps`.
+
+    A step that goes uphill is tried again without acceleration, and then at half the length.
+    """
+    history = [_Scoring(mode)]
+    length = 1.0
+    steps_left = most_steps
+    while steps_left and distance(mode) > tol and length >= _SHORTEST:
+        step = _accelerated(history, length) - mode.covariance
+        trial = mode.marginal.at(_after_bounded_step(mode, step))
         rise = mode.rise_to(trial)
         if rise < 0 or (rise < _NOISE and distance(trial) < distance(mode)):
-            mode, history, most_steps = trial, [*history[-_MEMORY:], _Scoring(trial)], most_steps - 1
+            mode = trial
+            history = [*history[-_MEMORY:], _Scoring(trial)]
+            steps_left -= 1
         elif len(history) > 1:
             history = history[-1:]
         else:
@@ -77,11 +94,15 @@ def maximise(mode: Mode, tol: float, most_steps: int) -> Mode:
 
 
 def _accelerated(history: Sequence[_Scoring], length: float) -> Array:
-    """The mixture of the past steps' ends whose own step is predicted to be shortest (Anderson, 1965)."""
-    steps, here = np.array([each.step(length) for each in history]), history[-1]
-    ends = np.array([each.covariance for each in history]) + steps
-    residuals = np.array([here.in_standard_errors(step) for step in steps])
+    """Return the next Γ, by Anderson's (1965) acceleration.
+
+    It is the mixture of the past steps' ends whose own step is predicted to be the shortest.
+    """
+    latest = history[-1]
+    steps = np.array([past.step(length) for past in history])
+    ends = np.array([past.covariance for past in history]) + steps
+    residuals = np.array([latest.in_standard_errors(step) for step in steps])
     shares = np.linalg.lstsq((residuals[:-1] - residuals[-1]).T, -residuals[-1], rcond=_REPEATED)[0]
-    # A mixture of singular matrices is not quite singular, so the last step decides the rank.
     mixture = ends[-1] + np.tensordot(shares, ends[:-1] - ends[-1], 1)
-    return here.projected(mixture, here.nullity(ends[-1]))
+    # A mixture of singular matrices is not quite singular, so the last step decides the rank.
+    return latest.projected(mixture, latest.nullity(ends[-1]))

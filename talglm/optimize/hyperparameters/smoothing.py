@@ -20,19 +20,22 @@ from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.penalties import Penalty
 from talglm.optimize.objective.quadratic import QuadraticModel
 
-# A penalty over its column's information: then a straight line, or no penalty.
-_STIFFEST, _LOOSEST = 1e7, 1e-7
+_STIFFEST = 1e7  # a penalty over its column's information, which leaves a straight line
+_LOOSEST = 1e-7  # the same ratio, where it amounts to no penalty
 # After a larger change of the weights, the search starts afresh, lest the start decide the optimum.
 _FAR = 0.1
 _PATIENCE = 15  # steps; after each so many, ρ moves half as far: it may be chasing the weights in a cycle
-_MOST_STEPS, _LONGEST_STEP, _SHORTEST_STEP = 200, 3.0, 1e-7  # in ρ
+_MOST_STEPS = 200  # of Newton's method, on one pass's model
+_LONGEST_STEP = 3.0  # in ρ
+_SHORTEST_STEP = 1e-7  # in ρ; the search ends there
 _FLAT = 1e-10  # a slope of V that is only rounding, as where a level has too few rows to curve
 _DISTINCT = 1e-3  # of V, between two minima
-_NOISE = 1e-7  # of V
+_NOISE = 1e-7  # a rise of V that may be only rounding
 _LEAST_CURVATURE = 1e-6  # of a unit diagonal
 
 
 def penalised(penalty: Penalty, coordinates: Coordinates, log_lambdas: Array) -> Penalty:
+    """Return the penalty with the ridge Λ added: each smooth's λ times its columns' roughness."""
     ridge = np.zeros(coordinates.layout.n_fixed)
     for smooth, log_lambda in zip(coordinates.smooths, log_lambdas, strict=True):
         ridge[smooth.columns] = np.exp(log_lambda) * smooth.roughness
@@ -40,20 +43,23 @@ def penalised(penalty: Penalty, coordinates: Coordinates, log_lambdas: Array) ->
 
 
 def smoothed(model: QuadraticModel, before: Array | None, weight_changes: tuple[float, ...]) -> Array:
-    """log λ for each smooth."""
+    """Return ρ = log λ for each smooth, given that from `before` and the sizes of the fit's steps so far."""
     criterion, low, high = _Criterion.of(model)
     halvings = len(weight_changes) // _PATIENCE
-    if before is None or not (halvings or (np.inf, *weight_changes)[-1] < _FAR):
+    is_near = bool(weight_changes) and weight_changes[-1] < _FAR
+    if before is None or not (halvings or is_near):
         # V may have several minima: with one value far out, a stiff curve that serves only that row is one.
-        found = [
-            _minimum(criterion, start, low, high) for start in ((low + high) / 2, low - np.log(_LOOSEST))
-        ]
-        return found[int(criterion.at(found[1]).value < criterion.at(found[0]).value - _DISTINCT)]
+        from_middle = _minimum(criterion, (low + high) / 2, low, high)
+        from_loose = _minimum(criterion, low - np.log(_LOOSEST), low, high)
+        is_better = criterion.at(from_loose).value < criterion.at(from_middle).value - _DISTINCT
+        return from_loose if is_better else from_middle
     after = _minimum(criterion, np.clip(before, low, high), low, high)
     return np.asarray(after + (before - after) * (1 - 0.5**halvings))
 
 
 class _SmoothnessTrial(NamedTuple):
+    """V at one ρ, with its gradient, of shape (smooths,), and its Hessian."""
+
     value: float
     gradient: Array
     hessian: Array
@@ -61,87 +67,117 @@ class _SmoothnessTrial(NamedTuple):
 
 @dataclass(frozen=True)
 class _Criterion:
-    curvature: Array  # A
-    gradient: Array  # of the loss, at
-    effects: Array  # this u
-    roughness: Array  # smooths by u
+    """The function V(ρ) of one pass. Below, m is the number of penalised parameters."""
+
+    curvature: Array  # (m, m): A
+    gradient: Array  # (m,): of the loss at `effects`, with the unpenalised parameters eliminated
+    effects: Array  # (m,): u, where the pass was made
+    roughness: Array  # (smooths, m)
     loss: float  # half of Pearson's statistic there, where φ is estimated
     residual: float  # n − unpenalised, or zero where φ is known
 
     @classmethod
     def of(cls, model: QuadraticModel) -> tuple["_Criterion", Array, Array]:
-        """With the bounds on ρ."""
-        here, smooths = model.evaluation, model.objective.coordinates.smooths
-        hessian, roughness = here.curvature("expected").fixed, np.zeros((len(smooths), len(model.frozen)))
+        """Return the criterion, and the lower and upper bounds on ρ, each with shape (smooths,)."""
+        evaluation, smooths = model.evaluation, model.objective.coordinates.smooths
+        n_rows = evaluation.summary.rows
+        hessian = evaluation.curvature("expected").fixed
+        roughness = np.zeros((len(smooths), len(model.frozen)))
         for row, smooth in zip(roughness, smooths, strict=True):
             row[smooth.columns] = smooth.roughness
-        at = roughness.any(axis=0)
-        others = Cholesky.of(hessian, model.frozen | at)
-        solved = others.solve(np.column_stack([here.gradient, hessian[:, at]]))
-        curvature = hessian[np.ix_(at, at)] - hessian[at] @ solved[:, 1:]
-        gradient = here.gradient[at] - hessian[at] @ solved[:, 0]
+        is_penalised = roughness.any(axis=0)
+
+        unpenalised = Cholesky.of(hessian, model.frozen | is_penalised)
+        solved = unpenalised.solve(np.column_stack([evaluation.gradient, hessian[:, is_penalised]]))
+        curvature = hessian[np.ix_(is_penalised, is_penalised)] - hessian[is_penalised] @ solved[:, 1:]
+        gradient = evaluation.gradient[is_penalised] - hessian[is_penalised] @ solved[:, 0]
         loss = residual = 0.0
         if model.objective.family.has_dispersion:
-            loss = float(here.dispersion() * here.summary.rows - here.gradient @ solved[:, 0]) / 2
-            residual = max(here.summary.rows - int(others.free.sum()), 1.0)
+            loss = float(evaluation.dispersion() * n_rows - evaluation.gradient @ solved[:, 0]) / 2
+            residual = max(n_rows - int(unpenalised.free.sum()), 1.0)
+        effects = model.parameters[is_penalised]
+        criterion = cls(curvature, gradient, effects, roughness[:, is_penalised], loss, residual)
+
         # A column that no row informs takes its scale from one typical row.
         information = np.maximum(
-            np.diag(hessian), here.positive_magnitudes**2 * here.weight / here.summary.rows
+            np.diag(hessian), evaluation.positive_magnitudes**2 * evaluation.weight / n_rows
         )
         ratios = np.where(roughness > 0, information / np.maximum(roughness, TINY), np.nan)
         low = np.log(_LOOSEST * np.nanmin(ratios, axis=1))
         high = np.log(_STIFFEST * np.nanmax(ratios, axis=1))
-        return cls(curvature, gradient, model.parameters[at], roughness[:, at], loss, residual), low, high
+        return criterion, low, high
 
     def at(self, log_lambdas: Array) -> _SmoothnessTrial:
-        parts = np.exp(log_lambdas)[:, None] * self.roughness  # each smooth's own diagonal of Λ
-        diagonal = parts.sum(axis=0)
+        """Return V and its first two derivatives at ρ.
+
+        With Λⱼ smooth j's part of Λ, u the penalised optimum and B = (A + Λ)⁻¹,
+
+            ∂t/∂ρⱼ = u'Λⱼu / 2,              ∂²t/∂ρⱼ∂ρₖ = δⱼₖ u'Λⱼu / 2 − u'Λⱼ B Λₖu,
+            ∂log|A + Λ|/∂ρⱼ = tr(BΛⱼ),       and its derivative in ρₖ is δⱼₖ tr(BΛⱼ) − tr(BΛⱼBΛₖ).
+        """
+        ridges = np.exp(log_lambdas)[:, None] * self.roughness  # the diagonal of each Λⱼ
+        diagonal = ridges.sum(axis=0)
         factor = Cholesky.of(self.curvature + np.diag(diagonal))
+        inverse = factor.inverse
         step = -factor.solve(self.gradient + diagonal * self.effects)
-        effects, inverse = self.effects + step, factor.inverse
+        effects = self.effects + step
+
         t = self.loss + step @ (self.gradient + self.curvature @ step / 2) + diagonal @ effects**2 / 2
-        pulls = parts * effects
-        slope = pulls @ effects / 2
-        bend = np.diag(slope) - pulls @ inverse @ pulls.T
-        if self.residual:
-            t, half = max(t, np.finfo(float).eps * abs(self.loss), TINY), self.residual / 2
-            t, slope, bend = (
-                half * np.log(t),
-                half * slope / t,
-                half * (bend / t - np.outer(slope / t, slope / t)),
-            )
-        traces = parts @ np.diag(inverse)
+        pulls = ridges * effects  # Λⱼu
+        gradient = pulls @ effects / 2
+        hessian = np.diag(gradient) - pulls @ inverse @ pulls.T
+        if self.residual:  # φ is profiled out, so these become the derivatives of residual · log(t) / 2
+            half = self.residual / 2
+            t = max(t, np.finfo(float).eps * abs(self.loss), TINY)
+            hessian = half * (hessian / t - np.outer(gradient / t, gradient / t))
+            gradient = half * gradient / t
+            t = half * np.log(t)
+
+        traces = ridges @ np.diag(inverse)
         return _SmoothnessTrial(
             float(t + (factor.log_determinant - np.log(diagonal).sum()) / 2),
-            slope + (traces - (parts > 0).sum(axis=1)) / 2,
-            bend + (np.diag(traces) - parts @ inverse**2 @ parts.T) / 2,
+            gradient + (traces - (ridges > 0).sum(axis=1)) / 2,
+            hessian + (np.diag(traces) - ridges @ inverse**2 @ ridges.T) / 2,
         )
 
 
 def _minimum(criterion: _Criterion, start: Array, low: Array, high: Array) -> Array:
-    """Newton's method, ended by the step and not the slope: towards a straight line, V flattens for ever."""
-    place, here = start, criterion.at(start)
+    """Return the ρ between `low` and `high` at which Newton's method, from `start`, finds V least.
+
+    It ends by the step and not by the slope: towards a straight line, V flattens for ever.
+    """
+    rho = start
+    current = criterion.at(start)
     for _ in range(_MOST_STEPS):
-        free = np.where(here.gradient > 0, place > low, place < high) & (np.abs(here.gradient) > _FLAT)
-        hessian, step = here.hessian[np.ix_(free, free)], np.zeros(len(place))
-        scale = np.sqrt(np.maximum(np.abs(np.diag(hessian)), np.abs(here.gradient[free]) / _LONGEST_STEP))
-        values, vectors = np.linalg.eigh(hessian / scale / scale[:, None])
-        step[free] = (
-            -vectors
-            @ (here.gradient[free] / scale @ vectors / np.maximum(abs(values), _LEAST_CURVATURE))
-            / scale
-        )
-        step /= max(np.abs(step).max() / _LONGEST_STEP, 1.0)
+        can_descend = np.where(current.gradient > 0, rho > low, rho < high)
+        step = _descent_step(current, can_descend & (np.abs(current.gradient) > _FLAT))
         while np.abs(step).max() > _SHORTEST_STEP:
-            there = criterion.at(trial := np.clip(place + step, low, high))
-            is_falling = there.gradient @ (trial - place) < 0  # on the flat, rounding hides that in V itself
-            if there.value < here.value + is_falling * _NOISE:
+            trial_rho = np.clip(rho + step, low, high)
+            trial = criterion.at(trial_rho)
+            is_falling = (
+                trial.gradient @ (trial_rho - rho) < 0
+            )  # on the flat, rounding hides that in V itself
+            allowance = _NOISE if is_falling else 0.0
+            if trial.value < current.value + allowance:
                 break
             step /= 2
         else:
-            break
-        place, here = trial, there
-    return place
+            return rho
+        rho, current = trial_rho, trial
+    return rho
+
+
+def _descent_step(current: _SmoothnessTrial, free: Array) -> Array:
+    """Return Newton's step in the free ρ, with the Hessian's eigenvalues made positive, and not too long."""
+    gradient = current.gradient[free]
+    hessian = current.hessian[np.ix_(free, free)]
+    scale = np.sqrt(np.maximum(np.abs(np.diag(hessian)), np.abs(gradient) / _LONGEST_STEP))
+    values, vectors = np.linalg.eigh(hessian / scale / scale[:, None])
+    along_axes = gradient / scale @ vectors / np.maximum(abs(values), _LEAST_CURVATURE)
+    step = np.zeros(len(free))
+    step[free] = -vectors @ along_axes / scale
+    step /= max(np.abs(step).max() / _LONGEST_STEP, 1.0)
+    return step
 
 
 @dataclass(frozen=True)
@@ -154,14 +190,22 @@ class SmoothFit:
 
 
 def smooth_fits(model: QuadraticModel, inverse: Array) -> tuple[SmoothFit, ...]:
-    coordinates, fits = model.objective.coordinates, []
+    """Return what each smooth's test needs, given `inverse`, which is B = (H + Λ)⁻¹.
+
+    Since F = I − BΛ, the diagonal of F is that of I − BΛ, and the diagonal of 2F − F² that of I − (BΛ)².
+    """
+    coordinates = model.objective.coordinates
     if not coordinates.smooths:
         return ()
-    hessian, ridge = model.evaluation.curvature("expected").fixed, model.penalty.quadratic.diagonal()
+    hessian = model.evaluation.curvature("expected").fixed
+    ridge = model.penalty.quadratic.diagonal()
+    fits = []
     for smooth in coordinates.smooths:
-        at = smooth.columns
-        count = (~model.frozen[at]).sum()
-        degrees, rank = count - ridge[at] @ np.diag(inverse)[at], count - ridge[at] @ inverse[at] ** 2 @ ridge
-        directions = np.array([coordinates.from_user(1.0 * (np.arange(len(ridge)) == j)) for j in at])
+        columns = smooth.columns
+        n_free = (~model.frozen[columns]).sum()
+        degrees = n_free - ridge[columns] @ np.diag(inverse)[columns]
+        rank = n_free - ridge[columns] @ inverse[columns] ** 2 @ ridge
+        # The change of the parameters that raises each of its coefficients by 1.
+        directions = np.array([coordinates.from_user(1.0 * (np.arange(len(ridge)) == j)) for j in columns])
         fits.append(SmoothFit(float(degrees), float(rank), directions @ hessian @ directions.T))
     return tuple(fits)

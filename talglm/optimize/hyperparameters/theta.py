@@ -16,12 +16,12 @@ _FAR = 0.5  # from such a step in log(theta), it matters whether the model is qu
 
 
 def _room(model: QuadraticModel) -> float:
-    """How much further log(theta) may rise."""
+    """Return how much further log(theta) may rise before it is at the Poisson limit."""
     return float(np.log(POISSON_LIMIT * max(model.evaluation.summary.mean, 1.0)) - model.parameters[0])
 
 
 def with_theta_bounded(model: QuadraticModel) -> QuadraticModel:
-    """Theta is frozen at its limit for as long as the data push it there."""
+    """Return the model with theta frozen at its limit, for as long as the data push it there."""
     if model.objective.family.estimates_theta and model.evaluation.is_valid:
         is_at_limit = _room(model) < _AT_LIMIT and model.gradient[0] < 0
         return replace(model, frozen=np.append(is_at_limit, model.frozen[1:]))
@@ -29,12 +29,16 @@ def with_theta_bounded(model: QuadraticModel) -> QuadraticModel:
 
 
 def steered(model: QuadraticModel, direction: Array) -> Array:
-    """Far from the optimum the likelihood is nearly quadratic in 1 / theta, and not in its log."""
+    """Return the direction; or, far from the optimum, a scoring step that is taken in 1 / theta.
+
+    That far away the likelihood is nearly quadratic in 1 / theta, and not in its log.
+    """
     if not (model.objective.family.estimates_theta and model.evaluation.has("expected")) or model.frozen[0]:
         return direction
     scoring = model.newton("expected")
-    is_concave = not model.evaluation.has("observed") or model.factor("observed").is_damped
-    if not (scoring[0] > _FAR or (scoring[0] < -_FAR and is_concave)):
+    may_be_concave = not model.evaluation.has("observed") or model.factor("observed").is_damped
+    is_far = scoring[0] > _FAR or (scoring[0] < -_FAR and may_be_concave)
+    if not is_far:
         return direction
     scoring[0] = min(-np.log(max(1 - scoring[0], TINY)), _room(model))  # multiplies 1 / theta by 1 − step
     return scoring

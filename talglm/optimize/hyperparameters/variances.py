@@ -1,4 +1,8 @@
-"""Estimates the random effects' covariances and the dispersion between passes, from the quadratic model."""
+"""Estimates the random effects' covariances and the dispersion between passes, from the quadratic model.
+
+`marginal_likelihood.py` defines the criterion, Γ and a mode, and `scoring.py` finds the optimum. This file
+decides how far to go towards that optimum after each pass, and when the variances have settled.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -12,19 +16,21 @@ from talglm.optimize.hyperparameters.laplace import effective_gradient, logdet_g
 from talglm.optimize.hyperparameters.marginal_likelihood import Marginal, Mode
 from talglm.optimize.hyperparameters.satterthwaite import sensitivities
 from talglm.optimize.linalg.leverage_blocks import leverages_of
-from talglm.optimize.linalg.schur import MixedFactor
+from talglm.optimize.linalg.random_effects import RandomEffectsFactor
 from talglm.optimize.linalg.whitened_factor import WhitenedFactor
 from talglm.optimize.objective.curvature import MixedCurvature, Whitened
 from talglm.optimize.objective.penalties import Penalty
 from talglm.optimize.objective.quadratic import QuadraticModel
 
 _MOST_STEPS = 300  # on one pass's model; sound fits take under 20
-_FEW_STEPS, _FAR = 3, 1.0  # if each is costly, or the weights just changed by this much, a new pass is better
+_FEW_STEPS = 3  # if each is costly, or the model is not to be trusted, a new pass is better than more
+_FAR = 1.0  # a change of the weights after which the model is not to be trusted
 _ML_TOL = 1e-3  # in standard errors; the log-likelihood's error is its square
 _NEARLY = 0.05  # while the weights change by more, other passes are sure to follow
 _UNCHANGED = 0.02  # weights that changed by less leave settled variances settled
 _SETTLED = 10  # times tol, in the variances' own standard errors; the coefficients move by far less
-_PATIENCE, _STILL_GROWING = 8, 1.3  # after so many steps, a finite variance no longer grows by this factor
+_PATIENCE = 8  # steps of the fit, after which a sound variance has nearly stopped moving
+_STILL_GROWING = 1.3  # a factor by which a finite variance does not grow after those
 _HARDLY_SHORTER = 0.9  # a step, as a share of an earlier one
 _TRUSTED = 1.0  # a variance of eta that is plausible before any effect has moved
 _TRUSTED_GROWTH = 4.0  # times the effects' own mean square
@@ -39,15 +45,17 @@ class _Steps:
 
     @property
     def last(self) -> float:
+        """Return the last step's change of the weights, which is infinite before the first."""
         return self.weight_changes[-1] if self.weight_changes else np.inf
 
     @property
     def are_many(self) -> bool:
+        """Return whether the fit has taken so many steps that the variances should be nearly still."""
         return len(self.weight_changes) >= _PATIENCE
 
     @property
     def are_cycling(self) -> bool:
-        """Whether, after many steps, the last is still long and hardly shorter than the one two before."""
+        """Return whether, after many steps, the last is long and hardly shorter than two steps before."""
         return self.are_many and self.last > max(_NEARLY, _HARDLY_SHORTER * self.weight_changes[-3])
 
     def are_early(self, model: QuadraticModel) -> bool:
@@ -66,9 +74,11 @@ class _Steps:
 
 @dataclass(frozen=True)
 class Variances:
+    """The covariances of a mixed model's effects and its dispersion, as they stand between two passes."""
+
     covariances: tuple[Array, ...]  # for each grouping; none until a pass has shown their scale, unless given
     dispersion: float
-    is_estimated: bool
+    is_estimated: bool  # the covariances are, and were not given
     is_dispersion_estimated: bool
     is_settled: bool = False
     roots: tuple[Array, ...] = ()  # invertible square roots of the covariances over the dispersion
@@ -78,44 +88,58 @@ class Variances:
     diverging: str = ""  # the grouping whose variance was running off to infinity, and is now frozen
 
     def added_to(self, penalty: Penalty) -> Penalty:
+        """Return the penalty with that of the random effects under these variances."""
         return replace(penalty, roots=self.roots, logdet_slope=self.logdet_slope)
 
     def updated(self, model: QuadraticModel, weight_changes: tuple[float, ...], tol: float) -> "Variances":
         """Return the variances for the next pass. `weight_changes` are the sizes of the steps so far."""
-        model = model.in_summed_columns()
-        here, family, steps = model.evaluation, model.objective.family, _Steps(weight_changes)
+        steps = _Steps(weight_changes)
         if self.diverging or (self.is_settled and steps.last < _UNCHANGED):
             return self
-        new, change = self if self.roots else self._begun(model), 0.0
+        model = model.in_summed_columns()
+        evaluation, family = model.evaluation, model.objective.family
+        new = self if self.roots else self._started(model)
+        change = 0.0  # the most that anything here moves, in about its own standard errors
         by_weights = effective_gradient(model)
         # The leverages are the last pass's. After a long step, their slope would throw theta about.
-        has_slope = "laplace" in here.sums and steps.last <= _FAR
+        has_slope = "laplace" in evaluation.sums and steps.last <= _FAR
         if family.estimates_theta and has_slope:
             new = replace(new, logdet_slope=float(by_weights[0] / 2))
-            change = abs(new.logdet_slope - self.logdet_slope) / here.curvature("expected").fixed[0, 0] ** 0.5
+            theta_information = evaluation.curvature("expected").fixed[0, 0]
+            change = abs(new.logdet_slope - self.logdet_slope) / theta_information**0.5
+
         marginal = new._marginal(model, by_weights)
         start = marginal.units.standard(new.covariances, new.dispersion)
         follows_weights = (self.is_estimated or family.estimates_theta) and not family.is_quadratic
         if not (self.is_estimated or self.is_dispersion_estimated or follows_weights):
             return replace(new, roots=marginal.units.invertible_roots(start), is_settled=True)
+
         mode = marginal.at(start)
         if not self.is_estimated:
             change = max(change, _dispersion_change(mode, new.dispersion))
             mode = new._with_own_dispersion(mode, tol, steps.most_iterations(model, mode))
         elif steps.are_early(model) and (steps.are_wild(model) or mode.factor.coupling.pairs):
-            covariance = scoring.unchecked(mode)  # later passes will correct it
-            covariance = _trusted(model, mode, covariance) if steps.are_wild(model) else covariance
-            new = replace(new, covariances=marginal.units.covariances(covariance, mode.dispersion))
-            return new._at(mode, marginal.factor(covariance), is_settled=False, follows_weights=True)
+            return new._after_one_step(model, mode, steps)
         else:
-            distance, mode = scoring.distance(mode), _improved(model, mode, steps, tol)
-            change = max(change, distance * (mode.covariance is not start))  # unless no step improves on it
+            distance = scoring.distance(mode)
+            mode = _improved(model, mode, steps, tol)
+            if mode.covariance is not start:  # if no step improves on the start, it is the optimum
+                change = max(change, distance)
             new = replace(new, covariances=marginal.units.covariances(mode.covariance, mode.dispersion))
-            if steps.are_many and (diverging := self._diverging(model, self, new)):
+            diverging = _diverging_grouping(model, self, new) if steps.are_many else ""
+            if diverging:
                 return replace(self, diverging=diverging, is_settled=True)
-        has_whole_gradient = not follows_weights or (has_slope and here.has("observed"))
+        has_whole_gradient = not follows_weights or (has_slope and evaluation.has("observed"))
         is_settled = bool(change <= _SETTLED * tol) and has_whole_gradient
         return new._at(mode, mode.factor, is_settled=is_settled, follows_weights=follows_weights)
+
+    def _after_one_step(self, model: QuadraticModel, mode: Mode, steps: _Steps) -> "Variances":
+        """Return the variances after one scoring step that is not checked, since later passes correct it."""
+        covariance = scoring.unchecked(mode)
+        if steps.are_wild(model):
+            covariance = _trusted(model, mode, covariance)
+        new = replace(self, covariances=mode.marginal.units.covariances(covariance, mode.dispersion))
+        return new._at(mode, mode.marginal.factor(covariance), is_settled=False, follows_weights=True)
 
     def _with_own_dispersion(self, mode: Mode, tol: float, most_iterations: int) -> Mode:
         """Return the mode at which the given covariances are relative to the dispersion that it estimates."""
@@ -127,7 +151,13 @@ class Variances:
             mode = marginal.at(marginal.units.standard(self.covariances, dispersion))
         return mode
 
-    def _at(self, mode: Mode, factor: MixedFactor, *, is_settled: bool, follows_weights: bool) -> "Variances":
+    def _at(
+        self, mode: Mode, factor: RandomEffectsFactor, *, is_settled: bool, follows_weights: bool
+    ) -> "Variances":
+        """Return these covariances with the mode's dispersion, and the factor's roots for the next pass.
+
+        With `follows_weights`, that pass is also to sum how Laplace's determinant moves with the weights.
+        """
         return replace(
             self,
             dispersion=mode.dispersion,
@@ -137,11 +167,12 @@ class Variances:
             degrees=mode.degrees,
         )
 
-    def _begun(self, model: QuadraticModel) -> "Variances":
+    def _started(self, model: QuadraticModel) -> "Variances":
+        """Return the variances with a first dispersion, or raise if that cannot be told from a grouping's."""
         if not self.is_dispersion_estimated:
             return self
-        for group in model.objective.coordinates.encoding.groups if self.is_estimated else ():
-            if len(group.levels) >= model.evaluation.summary.rows:
+        for group in model.objective.coordinates.encoding.groups:
+            if self.is_estimated and len(group.levels) >= model.evaluation.summary.rows:
                 raise FitError(
                     f"{group.name} has a level for every row, so its variance cannot be told from the "
                     "residual's."
@@ -149,64 +180,64 @@ class Variances:
         return replace(self, dispersion=model.evaluation.dispersion())
 
     def _marginal(self, model: QuadraticModel, by_weights: Array, *, may_restrict: bool = True) -> Marginal:
-        here, family = model.evaluation, model.objective.family
-        residual = here.summary.rows - may_restrict * (~model.frozen).sum()
+        """Return the criterion on this model. A linear model's is REML, unless `may_restrict` is False."""
+        evaluation, family = model.evaluation, model.objective.family
+        n_rows = evaluation.summary.rows
+        df_resid = n_rows - (~model.frozen).sum() if may_restrict else n_rows
 
         def dispersion(mode: Mode) -> float:
             if not self.is_dispersion_estimated:
                 return self.dispersion
-            pearson = here.dispersion(-mode.loss_change) * here.summary.rows
+            pearson = evaluation.dispersion(-mode.loss_change) * n_rows
             if family.is_quadratic and self.is_estimated:  # the criterion's, profiled out
-                return float((pearson + np.trace(mode.scatter)) / max(residual, 1.0))
-            return float(pearson / max(residual - mode.degrees, 1.0))
+                return float((pearson + np.trace(mode.scatter)) / max(df_resid, 1.0))
+            return float(pearson / max(df_resid - mode.degrees, 1.0))
 
         unpenalised = replace(model, penalty=replace(self.added_to(model.penalty), roots=()))
         return Marginal(unpenalised, by_weights, dispersion, family.is_quadratic and may_restrict)
 
-    @staticmethod
-    def _diverging(model: QuadraticModel, *both: "Variances") -> str:
-        """The grouping, if any, whose effects fit rows so well that Laplace's criterion has no optimum."""
-        groups, summary = model.objective.coordinates.encoding.groups, model.evaluation.summary
-        for g, group in enumerate(groups):
-            before, after = (np.diag(v.covariances[g]) @ summary.effect_magnitudes[g] ** 2 for v in both)
-            if model.objective.family.can_separate and after > max(_SATURATED, _STILL_GROWING * before):
-                return group.name
-        return ""
-
     def sensitivities(self, model: QuadraticModel) -> Array | None:
-        """For Satterthwaite's degrees of freedom, in the models whose tests are t tests."""
+        """Return what Satterthwaite's degrees of freedom need, or None if the model's tests are no t tests."""
         if not (self.is_estimated and model.objective.family.has_dispersion):
             return None
-        summed, curvature = model.in_summed_columns(), model.evaluation.curvature("expected")
+        summed = model.in_summed_columns()
         marginal = self._marginal(summed, effective_gradient(summed))
         changes = sensitivities(marginal.at(marginal.units.standard(self.covariances, self.dispersion)))
-        return (
-            curvature.whitening.covariance_to_model(changes) if isinstance(curvature, Whitened) else changes
-        )
+        curvature = model.evaluation.curvature("expected")
+        if isinstance(curvature, Whitened):
+            return curvature.whitening.covariance_to_model(changes)
+        return changes
 
     def ml_loglik(self, model: QuadraticModel) -> float:
-        """Of a linear model whose variances are estimated again by maximum likelihood, as tests need."""
-        factor, rows = model.mixed, model.evaluation.summary.rows
-        if not (self.is_estimated and model.objective.family.is_quadratic and factor.is_direct):
+        """Return a linear model's log-likelihood with its variances estimated again by maximum likelihood.
+
+        Likelihood-ratio tests need that, and not REML's. It is −(n log(2πφ) + n + log|M|) / 2, and is NaN for
+        other families, for given variances, and where M is too large to factor.
+        """
+        if not (self.is_estimated and model.objective.family.is_quadratic and model.mixed.is_direct):
             return float("nan")
         model = model.in_summed_columns()
         marginal = self._marginal(model, logdet_gradient(model), may_restrict=False)
         start = marginal.at(marginal.units.standard(self.covariances, self.dispersion))
         mode = scoring.maximise(start, _ML_TOL, _MOST_STEPS)
-        return float(
-            -(rows * (np.log(2 * np.pi * mode.dispersion) + 1) + mode.factor.log_determinant(False)) / 2
-        )
+        of_rows = model.evaluation.summary.rows * (np.log(2 * np.pi * mode.dispersion) + 1)
+        return float(-(of_rows + mode.factor.log_determinant(restricted=False)) / 2)
 
     def laplace_term(self, model: QuadraticModel, parameters: Array) -> float:
-        """What turns the log-likelihood given the effects into the marginal one: −(log|M| + |v|² / φ) / 2."""
-        factor, coordinates, free = model.factor("expected"), model.objective.coordinates, ~model.frozen
-        assert isinstance(factor, MixedFactor | WhitenedFactor)
-        term = factor.log_determinant(is_reml := model.objective.family.is_quadratic)
+        """Return what turns the log-likelihood given the effects into the marginal one.
+
+        That is −(log|M| + |v|² / φ) / 2, at `parameters`, which are one last step from the model's.
+        """
+        coordinates = model.objective.coordinates
+        is_reml = model.objective.family.is_quadratic
+        factor = model.factor("expected")
+        assert isinstance(factor, RandomEffectsFactor | WhitenedFactor)
+        term = factor.log_determinant(is_reml)
         term += logdet_gradient(model) @ (parameters - model.parameters)  # the weights move in the last step
         for effects, root in zip(coordinates.layout.split(parameters).effects, self.roots, strict=True):
             term += ((effects @ np.linalg.inv(root).T) ** 2).sum() / self.dispersion
         if is_reml:  # which integrates out the fixed parameters too, in the user's units
-            term -= (np.log(2 * np.pi * self.dispersion) + 2 * np.log(coordinates.scale[free])).sum()
+            term -= (np.log(2 * np.pi * self.dispersion) + 2 * np.log(coordinates.scale[~model.frozen])).sum()
         return float(-term / 2)
 
 
@@ -222,21 +253,40 @@ def _improved(model: QuadraticModel, start: Mode, steps: _Steps, tol: float) -> 
 
 
 def _trusted(model: QuadraticModel, mode: Mode, covariance: Array) -> Array:
-    """Γ, scaled down where it gives eta far more variance than the effects have so far.
+    """Return Γ, scaled down for each grouping to which it gives far more variance than its effects have yet.
 
     A log-linear model's quadratic from far away sees a ratio of means where its log is right.
     """
-    here, units, scales = model.evaluation, mode.marginal.units, np.ones(len(covariance))
-    curvature, effects = here.curvature("expected"), model.objective.layout.split(model.parameters).effects
+    units = mode.marginal.units
+    curvature = model.evaluation.curvature("expected")
     assert isinstance(curvature, MixedCurvature)
-    wanted = units.covariances(covariance, mode.dispersion)
-    for span, blocks, own, u in zip(units.spans, curvature.blocks, wanted, effects, strict=True):
-        squares = blocks.sum(axis=0) / here.weight  # the mean of z z'
-        most = max(_TRUSTED, _TRUSTED_GROWTH * np.vdot(squares, u.T @ u) / len(u))
-        scales[span] = most / max(np.vdot(squares, own), most)
+    effects = model.objective.layout.split(model.parameters).effects
+    proposed = units.covariances(covariance, mode.dispersion)
+    scales = np.ones(len(covariance))
+    for g, span in enumerate(units.spans):
+        squares = curvature.blocks[g].sum(axis=0) / model.evaluation.weight  # the mean of z z'
+        u = effects[g]
+        most_variance = max(_TRUSTED, _TRUSTED_GROWTH * np.vdot(squares, u.T @ u) / len(u))  # of eta
+        scales[span] = most_variance / max(np.vdot(squares, proposed[g]), most_variance)
     return np.asarray(covariance * scales)
 
 
+def _diverging_grouping(model: QuadraticModel, before: Variances, after: Variances) -> str:
+    """Return the name of a grouping whose variance is running off to infinity, or "" if there is none.
+
+    Its effects fit the rows so well that Laplace's criterion has no optimum.
+    """
+    if not model.objective.family.can_separate:
+        return ""
+    for g, group in enumerate(model.objective.coordinates.encoding.groups):
+        squares = model.evaluation.summary.effect_magnitudes[g] ** 2
+        old_variance = np.diag(before.covariances[g]) @ squares  # of eta
+        new_variance = np.diag(after.covariances[g]) @ squares
+        if new_variance > max(_SATURATED, _STILL_GROWING * old_variance):
+            return group.name
+    return ""
+
+
 def _dispersion_change(mode: Mode, before: float) -> float:
-    """Settled, at _SETTLED times tol, is then a relative change of tol."""
+    """Return the dispersion's relative change, scaled so that a change of `tol` counts as settled."""
     return float(_SETTLED * abs(np.log(mode.dispersion / before)))

@@ -1,1 +1,1 @@
-"""Arrays in, arrays out."""
+"""The linear algebra of a step: factorisations and solves, which take arrays and read no data."""

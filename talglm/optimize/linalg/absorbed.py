@@ -1,7 +1,8 @@
 """Solves with the curvature of a model with absorbed effects, which are random effects without a penalty.
 
 By Frisch, Waugh and Lovell's theorem, the slopes' information is that of the columns once the groupings have
-been projected out of them: the *within* matrix.
+been projected out of them: the *within* matrix. The rest of the notation is that of `schur.py`, with one
+effect for each level and Λ = 1.
 """
 
 from collections.abc import Callable
@@ -24,78 +25,53 @@ from talglm.optimize.linalg.schur import AT_ONCE, MixedFactor
 _RIDGE = 1e-11
 _PINNED = 1e14  # times its own curvature, for a level that is not to move
 _LEAST_CURVATURE = 1e-3  # of the mean, for a level whose observed curvature is not positive
-_PRODUCTS_PER_LEVEL, _FEW_PRODUCTS = 16, 1e7  # that may be spent on a preconditioner
-_WITHIN_ACCURACY = 1e-7  # the within matrix's error is its square
+_PRODUCTS_PER_LEVEL = 16  # that may be spent on a preconditioner
+_FEW_PRODUCTS = 1e7  # so many may be spent on one however few the levels
+_WITHIN_ACCURACY = 1e-7  # of the solves for the within matrix, whose error is the square of this
 
 
 @dataclass(frozen=True)
 class AbsorbedFactor(MixedFactor):
-    has_mended_levels: bool = False
+    """The factor of a model with absorbed effects."""
+
+    has_mended_levels: bool = False  # some level's curvature was not positive, and has been made so
 
     @classmethod
     def of(
         cls, coupling: Coupling, fixed: Array, blocks: tuple[Array, ...], frozen: Array, has_bases: bool
     ) -> "AbsorbedFactor":
-        """With `has_bases`, the fixed parameters have the constant, and each grouping's first level stays."""
-        mended = [np.where(own > 0, own, _LEAST_CURVATURE * abs(own).mean() - own + TINY) for own in blocks]
-        for g, own in enumerate(mended):
-            own *= 1 + _RIDGE * (g != coupling.lead)
-            own[0] *= _PINNED if has_bases else 1.0
-        is_mended = any((own <= 0).any() for own in blocks)
+        """Return the factor, given each level's curvature in `blocks`: by grouping, (levels, 1, 1).
+
+        With `has_bases`, the fixed parameters have the constant, and each grouping's first level stays put.
+        """
+        mended = []
+        for g, curvatures in enumerate(blocks):
+            substitutes = _LEAST_CURVATURE * abs(curvatures).mean() - curvatures + TINY
+            positive = np.where(curvatures > 0, curvatures, substitutes)
+            if g != coupling.lead:
+                positive *= 1 + _RIDGE
+            if has_bases:
+                positive[0] *= _PINNED
+            mended.append(positive)
+        is_mended = any((curvatures <= 0).any() for curvatures in blocks)
         return cls(coupling, fixed, tuple(mended), frozen, (np.eye(1),) * len(blocks), is_mended)
 
     @property
     def is_damped(self) -> bool:
+        """Return whether the matrix had to be changed to make it positive definite."""
         return self.has_mended_levels or self._cholesky.is_damped
 
     @cached_property
-    def _trees(self) -> dict[int, Any]:
-        """For each grouping, a factor of its own part of the Schur complement, thinned to a spanning tree.
-
-        That part is the Laplacian of a graph, whose levels are joined by the lead's levels that they share.
-        The tree of its strongest edges factors without fill. On a chain of levels, which is the worst case
-        for the diagonal alone, it is exact (Vaidya's preconditioner, with the whole diagonal kept).
-        """
-        trees, crossing = {}, self.coupling.crossing
-        for g, span in self._spans.items() if not self.coupling.pairs else ():
-            shared = sparse.csr_array(crossing[:, span])
-            most = max(_PRODUCTS_PER_LEVEL * sum(shared.shape), _FEW_PRODUCTS)
-            if (np.diff(shared.indptr).astype(float) ** 2).sum() > most or (shared.data < 0).any():
-                continue  # so many edges leave it well connected
-            through = shared.T @ shared.multiply(self.block_inverses[self.coupling.lead][:, 0]).tocsr()
-            tree = minimum_spanning_tree(-sparse.triu(through, 1, "csr"))
-            own = self.blocks[g].ravel()
-            diagonal = np.maximum(own - through.diagonal(), _RIDGE * own - (tree + tree.T).sum(axis=1))
-            matrix = (tree + tree.T + sparse.diags_array(diagonal)).tocsc()
-            trees[g] = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        return trees
-
-    def _of_grouping(self, g: int, vectors: Array) -> Array:
-        return self._trees[g].solve(vectors) if g in self._trees else super()._of_grouping(g, vectors)
-
-    def _preconditioner(self, cholesky: Cholesky) -> Callable[[Array], Array]:
-        """A change that all levels share is undone by the lead, and need not be solved for."""
-        return partial(self._by_blocks, cholesky=cholesky)
-
-    def _in_turns(self, columns: Array) -> list[Array]:
-        return np.split(columns, range(AT_ONCE, columns.shape[1], AT_ONCE), axis=1)
-
-    @cached_property
-    def _residuals(self) -> Array:
-        """Among the rest, for each fixed parameter: a unit step in it, and the effects that best undo it."""
-        units = np.eye(self.coupling.n_rest, len(self.fixed))
-        for some in self._in_turns(units) if self._spans and units.size else ():
-            some -= self._rest_solver(self._cholesky_of_effects, _WITHIN_ACCURACY)(self._schur_times(some))
-        return units
-
-    @cached_property
     def within(self) -> Array:
-        """With the penalty added."""
-        if not (self._spans and len(self.fixed)):
-            return self._schur[: len(self.fixed), : len(self.fixed)]
-        within = np.hstack(
-            [self._residuals.T @ self._schur_times(v) for v in self._in_turns(self._residuals)]
-        )
+        """Return the within matrix plus the penalty, with shape (fixed, fixed).
+
+        It is R'SR, with R the `_residuals`. In that form their errors enter only squared.
+        """
+        n_fixed = len(self.fixed)
+        if not (self._spans and n_fixed):
+            return self._schur[:n_fixed, :n_fixed]
+        residuals = self._residuals
+        within = np.hstack([residuals.T @ self._schur_times(batch) for batch in _in_batches(residuals)])
         return np.asarray((within + within.T) / 2)
 
     @cached_property
@@ -104,21 +80,79 @@ class AbsorbedFactor(MixedFactor):
 
         Those come from the column's own sums, from the ridge on the effects that undo it, and from iteration.
         """
-        squares = np.abs(np.diag(self.fixed)) * (1.0 if self.is_direct else _WITHIN_ACCURACY**2 / ROUNDING)
+        by_iteration = 1.0 if self.is_direct else _WITHIN_ACCURACY**2 / ROUNDING
+        squares = np.abs(np.diag(self.fixed)) * by_iteration
         for g, span in self._spans.items():
             squares += _RIDGE / ROUNDING * (self.blocks[g].ravel() @ self._residuals[span] ** 2)
         return np.asarray(squares)
 
     @cached_property
     def inverse(self) -> Array:
+        """Return the inverse of `within`, with zeros for the frozen parameters."""
         return Cholesky.of(self.within, self.frozen).inverse
 
     @property
     def inverse_root(self) -> Array:
-        """Return a T with T T' = `inverse`, with shape (fixed, free)."""
+        """Return an L with L L' = `inverse`, with shape (fixed, free)."""
         return Cholesky.of(self.within, self.frozen).inverse_root
 
     def with_effects(self, changes: Array) -> Array:
-        """Columns of changes of the fixed parameters, with those of the effects that best undo them."""
+        """Return changes of the fixed parameters, with those of the effects that best undo them.
+
+        `changes` has shape (fixed, k), and the result (parameters, k).
+        """
         rest = self._residuals @ changes
-        return self.coupling.together(-self._lead_by(rest), rest)
+        return self.coupling.together(-self._rest_to_lead(rest), rest)
+
+    @cached_property
+    def _residuals(self) -> Array:
+        """Return a unit step in each fixed parameter, with the effects that best undo it: (rest, fixed)."""
+        steps = np.eye(self.coupling.n_rest, len(self.fixed))
+        if self._spans and steps.size:
+            solve_effects = self._rest_solver(self._cholesky_of_effects, _WITHIN_ACCURACY)
+            for batch in _in_batches(steps):
+                batch -= solve_effects(self._schur_times(batch))
+        return steps
+
+    def _preconditioner(self, cholesky: Cholesky) -> Callable[[Array], Array]:
+        """Return the solve by blocks. The lead undoes a change that all levels share, so none is sought."""
+        return partial(self._solve_by_blocks, cholesky=cholesky)
+
+    def _precondition_grouping(self, g: int, vectors: Array) -> Array:
+        """Return the solve with grouping g's spanning tree, or with its diagonal if it has no tree."""
+        if g in self._trees:
+            return np.asarray(self._trees[g].solve(vectors))
+        return super()._precondition_grouping(g, vectors)
+
+    @cached_property
+    def _trees(self) -> dict[int, Any]:
+        """Return, by grouping, a sparse factor of its own block of S, thinned to a spanning tree.
+
+        That block is the Laplacian of a graph, whose levels are joined by the lead's levels that they share.
+        The tree of its strongest edges factors without fill. On a chain of levels, which is the worst case
+        for the diagonal alone, it is exact (Vaidya's preconditioner, with the whole diagonal kept).
+        """
+        if self.coupling.pairs:  # the edges are not on the driver
+            return {}
+        trees = {}
+        lead_inverses = self.block_inverses[self.coupling.lead][:, 0]
+        for g, span in self._spans.items():
+            shared = sparse.csr_array(self.coupling.crossing[:, span])
+            products = (np.diff(shared.indptr).astype(float) ** 2).sum()
+            if products > max(_PRODUCTS_PER_LEVEL * sum(shared.shape), _FEW_PRODUCTS):
+                continue  # so many edges leave it well connected
+            if (shared.data < 0).any():
+                continue  # with negative weights it is no Laplacian
+            edges = shared.T @ shared.multiply(lead_inverses).tocsr()
+            half = minimum_spanning_tree(-sparse.triu(edges, 1, "csr"))
+            tree = half + half.T
+            curvatures = self.blocks[g].ravel()
+            diagonal = np.maximum(curvatures - edges.diagonal(), _RIDGE * curvatures - tree.sum(axis=1))
+            matrix = (tree + sparse.diags_array(diagonal)).tocsc()
+            trees[g] = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        return trees
+
+
+def _in_batches(matrix: Array) -> list[Array]:
+    """Return views of a few columns each, since each column takes vectors over the lead's levels."""
+    return np.split(matrix, range(AT_ONCE, matrix.shape[1], AT_ONCE), axis=1)

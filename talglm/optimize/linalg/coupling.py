@@ -1,6 +1,7 @@
 """The curvature of a model with groupings, apart from the blocks on its diagonal.
 
 The grouping with the most effects is the *lead*. The *rest* are the fixed parameters and the other groupings.
+With the lead first, what is held here is the matrix [[0, crossing], [crossing', others]].
 """
 
 from dataclasses import dataclass
@@ -14,47 +15,57 @@ from talglm.kernels.reducers.groups import Pairs
 
 @dataclass(frozen=True)
 class Coupling:
-    lead: int
-    lead_start: int  # among all parameters
-    crossing: Any  # the lead's effects by the rest; dense or sparse
-    others: Any  # the rest by the rest, without the fixed parameters' matrix and the levels' own
-    pairs: Pairs | None = None  # if too many to be in those two; `crossing` then has only the fixed columns
+    """The off-diagonal part of the curvature. Its methods take k vectors at once, as columns."""
+
+    lead: int  # which grouping it is
+    lead_start: int  # the index of its first effect among all parameters
+    crossing: Any  # (lead, rest); dense or sparse
+    others: Any  # (rest, rest), without the fixed parameters' block and the levels' own
+    # The cells between groupings, if too many to be in those two. `crossing` then has only the fixed columns.
+    pairs: Pairs | None = None
 
     @property
     def n_rest(self) -> int:
+        """Return the number of parameters outside the lead."""
         return int(self.others.shape[0])
 
     def apart(self, vector: Array) -> tuple[Array, Array]:
-        """The lead's part and the rest's."""
+        """Split an array with a row for each parameter into the lead's rows and the rest's."""
         span = slice(self.lead_start, self.lead_start + self.crossing.shape[0])
         return vector[span], np.delete(vector, span, axis=0)
 
     def together(self, lead: Array, rest: Array) -> Array:
+        """Join the lead's rows and the rest's in the order of the parameters, which undoes `apart`."""
         return np.concatenate([rest[: self.lead_start], lead, rest[self.lead_start :]])
 
-    def _by_grouping(self, rest: Array) -> dict[int, Array]:
-        assert self.pairs
-        sizes = {g: levels * each for g, (levels, each) in enumerate(self.pairs.shapes) if g != self.lead}
-        _, *parts = np.split(rest, np.cumsum([self.crossing.shape[1], *sizes.values()])[:-1])
-        return dict(zip(sizes, parts, strict=True))
-
     def to_lead(self, rest: Array) -> Array:
-        """The lead's part of the product with columns that are zero in the lead."""
+        """Return crossing @ rest, with shape (lead, k), from shape (rest, k)."""
         image = np.asarray(self.crossing @ rest[: self.crossing.shape[1]])
         if self.pairs:
             image += self.pairs.times(self._by_grouping(rest), [self.lead])[0]
         return image
 
     def to_rest(self, lead: Array, rest: Array | None = None) -> Array:
-        """The rest's part of the product with some columns."""
-        rest = np.zeros((self.n_rest, lead.shape[1])) if rest is None else rest
-        image, width = np.asarray(self.others @ rest), self.crossing.shape[1]
+        """Return crossing' @ lead + others @ rest, with shape (rest, k). By default `rest` is zero."""
+        if rest is None:
+            rest = np.zeros((self.n_rest, lead.shape[1]))
+        width = self.crossing.shape[1]
+        image = np.asarray(self.others @ rest)
         image[:width] += self.crossing.T @ lead
         if self.pairs:
-            parts = self._by_grouping(rest)
-            image[width:] += np.vstack(self.pairs.times({self.lead: lead, **parts}, [*parts]))
+            effects = self._by_grouping(rest)
+            image[width:] += np.vstack(self.pairs.times({self.lead: lead, **effects}, list(effects)))
         return image
 
     def times(self, vector: Array) -> Array:
+        """Return the whole matrix times one vector of shape (parameters,)."""
         lead, rest = self.apart(vector[:, None])
         return self.together(self.to_lead(rest), self.to_rest(lead, rest))[:, 0]
+
+    def _by_grouping(self, rest: Array) -> dict[int, Array]:
+        """Return the rows of `rest` that belong to each grouping, as `pairs` takes them."""
+        assert self.pairs
+        sizes = {g: levels * q for g, (levels, q) in enumerate(self.pairs.shapes) if g != self.lead}
+        starts = np.cumsum([self.crossing.shape[1], *sizes.values()])[:-1]
+        _, *effects = np.split(rest, starts)
+        return dict(zip(sizes, effects, strict=True))

@@ -23,18 +23,23 @@ _STRENGTH_ACCURACY = 1e-9  # relative, to which the conditions must hold
 
 
 def lasso_step(hessian: Array, gradient: Array, start: Array, strength: Array, frozen: Array) -> Array:
-    """Return the step d that minimises gradient'd + d'(hessian)d / 2 + strength'|start + d|."""
+    """Return the step d that minimises gradient'd + d'(hessian)d / 2 + strength'|start + d|.
+
+    `hessian` has shape (p, p), and the others (p,). The mask `frozen` marks the coefficients that stay put.
+    """
     diagonal = np.diag(hessian)
     movable = ~frozen & (diagonal > 0)
     sizes = np.sqrt(np.where(movable, diagonal, 0.0))
-    point = np.where(~frozen & ~movable & (strength > 0), 0.0, start)
+    is_uninformed = ~frozen & ~movable  # no row depends on it, so any penalty sends it to zero
+    point = np.where(is_uninformed & (strength > 0), 0.0, start)
     slope = gradient + hessian @ (point - start)
     is_active = movable & ((point != 0) | (strength == 0))
     for _ in range(_SPARE_ROUNDS + len(point)):
-        moved = _swept(hessian, slope, point, strength, is_active)
-        moved = _solved(hessian, slope + hessian @ (moved - point), moved, strength, movable)
+        moved = _coordinate_sweep(hessian, slope, point, strength, is_active)
+        moved = _active_minimum(hessian, slope + hessian @ (moved - point), moved, strength, movable)
         n_added = np.count_nonzero(moved) - np.count_nonzero(point)
-        point, slope = moved, gradient + hessian @ (moved - start)
+        point = moved
+        slope = gradient + hessian @ (point - start)
 
         # No entry of the hessian is larger than the product of its row's size and its column's.
         rounding = ROUNDING * (np.abs(gradient) + sizes * (sizes @ (np.abs(point) + np.abs(start))))
@@ -58,10 +63,11 @@ def _violations(slope: Array, point: Array, strength: Array) -> Array:
     return np.where(point == 0, np.abs(slope) - strength, np.abs(slope + strength * np.sign(point)))
 
 
-def _swept(hessian: Array, slope: Array, point: Array, strength: Array, is_active: Array) -> Array:
+def _coordinate_sweep(hessian: Array, slope: Array, point: Array, strength: Array, is_active: Array) -> Array:
     """Return the point after one sweep of coordinate descent, which gives new coefficients their signs.
 
-    The update is soft thresholding (Friedman, Hastie and Tibshirani, 2010, eq. 5).
+    The update is soft thresholding (Friedman, Hastie and Tibshirani, 2010, eq. 5). `slope` is r, the
+    gradient of the quadratic part at `point`.
     """
     slope, point = slope.copy(), point.copy()
     for j in np.flatnonzero(is_active):
@@ -72,7 +78,7 @@ def _swept(hessian: Array, slope: Array, point: Array, strength: Array, is_activ
     return point
 
 
-def _solved(hessian: Array, slope: Array, point: Array, strength: Array, movable: Array) -> Array:
+def _active_minimum(hessian: Array, slope: Array, point: Array, strength: Array, movable: Array) -> Array:
     """Return the minimum over the nonzero coefficients, dropping each one that reaches zero on the way.
 
     While the signs hold, the penalty is linear, and the minimum is one Newton step away. If the columns are
@@ -93,10 +99,10 @@ def _solved(hessian: Array, slope: Array, point: Array, strength: Array, movable
         pull = (1 - length) * pull
         for j in np.flatnonzero(is_crossing)[lengths == length]:
             point[j] = 0.0
-            factor = _without(factor, j)
+            factor = _with_frozen(factor, j)
 
 
-def _without(factor: Cholesky, j: int) -> Cholesky:
+def _with_frozen(factor: Cholesky, j: int) -> Cholesky:
     """Return the factor with parameter j frozen. Rotations restore its triangle in quadratic time."""
     column = np.count_nonzero(factor.free[:j])
     rotations = np.eye(len(factor.upper), order="F")

@@ -17,43 +17,48 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.kernels.reducers.group_leverages import GroupLeverages
-from talglm.optimize.linalg.schur import MixedFactor, as_dense, blocks_times
+from talglm.optimize.linalg.block_diagonal import blocks_times
+from talglm.optimize.linalg.dense_or_sparse import as_dense
+from talglm.optimize.linalg.random_effects import RandomEffectsFactor
 
 MOST_EXACT_CELLS = 1 << 17  # of the pairs' blocks; each may cost a product with a row of S⁻¹
-_SLAB_CELLS = 1 << 20
+_SLAB_CELLS = 1 << 20  # of R S⁻¹ that are held at one time
 
 
-def leverages_of(factor: MixedFactor, pair_keys: Sequence[Array]) -> GroupLeverages:
-    """Return the leverages. `pair_keys` are the pairs of levels in the rows, or none if they are too many."""
+def leverages_of(factor: RandomEffectsFactor, pair_keys: Sequence[Array]) -> GroupLeverages:
+    """Return the blocks of V from which a pass can compute each row's leverage z'Vz.
+
+    `pair_keys` has, for each two groupings, the pairs of levels in the rows. It is empty if those are many.
+    """
     if len(factor.blocks) == 1:
         return GroupLeverages(factor.level_variances)
     if factor.is_direct and pair_keys:
-        return _exact(factor, pair_keys)
-    return _estimated(factor)
+        return _exact_leverages(factor, pair_keys)
+    return _estimated_leverages(factor)
 
 
-def _estimated(factor: MixedFactor) -> GroupLeverages:
+def _estimated_leverages(factor: RandomEffectsFactor) -> GroupLeverages:
     """Return the lead's own blocks, with probes for all that S⁻¹ adds."""
-    halves = factor.effect_probes()[len(factor.fixed) :].astype(np.float32)  # far finer than their noise
+    vectors = factor.effect_probes()[len(factor.fixed) :].astype(np.float32)  # far finer than their noise
     ends = np.cumsum([blocks[:, 0].size for blocks in factor.blocks])
-    probes = tuple(
-        own.reshape(*blocks.shape[:2], *halves.shape[1:])
-        for own, blocks in zip(np.split(halves, ends[:-1]), factor.blocks, strict=True)
-    )
+    probes = []  # by grouping, (levels, effects, 2, probes)
+    for rows, blocks in zip(np.split(vectors, ends[:-1]), factor.blocks, strict=True):
+        probes.append(rows.reshape(*blocks.shape[:2], *vectors.shape[1:]))
     level_blocks = [np.zeros_like(blocks) for blocks in factor.blocks]
     level_blocks[factor.coupling.lead] = factor.level_variances[factor.coupling.lead]
-    return GroupLeverages(tuple(level_blocks), probes=probes)
+    return GroupLeverages(tuple(level_blocks), probes=tuple(probes))
 
 
-def _exact(factor: MixedFactor, pair_keys: Sequence[Array]) -> GroupLeverages:
+def _exact_leverages(factor: RandomEffectsFactor, pair_keys: Sequence[Array]) -> GroupLeverages:
     """Return the blocks of V for every level, and for every pair of levels that is in the rows."""
-    lead, inverse = factor.coupling.lead, factor.rest_variances()
+    lead = factor.coupling.lead
+    inverse = factor.rest_variances()  # S⁻¹
     places = factor.places_in_rest()
     pairs = {
         (g, h): np.divmod(keys, len(factor.blocks[h]))
         for (g, h), keys in zip(combinations(range(len(factor.blocks)), 2), pair_keys, strict=True)
     }
-    blocks = {(g, g): _gathered(inverse, at, at) for g, at in places.items()}
+    blocks = {(g, g): _blocks_at(inverse, indices, indices) for g, indices in places.items()}
     with_lead = {}
     for (g, h), (left, right) in pairs.items():
         if g == lead:
@@ -61,40 +66,43 @@ def _exact(factor: MixedFactor, pair_keys: Sequence[Array]) -> GroupLeverages:
         elif h == lead:
             with_lead[g] = right, places[g][left]
         else:
-            blocks[g, h] = _gathered(inverse, places[g][left], places[h][right])
+            blocks[g, h] = _blocks_at(inverse, places[g][left], places[h][right])
     blocks[lead, lead], from_lead = _lead_blocks(factor, inverse, with_lead)
-    for g, own in from_lead.items():
-        blocks[lead, g], blocks[g, lead] = own, np.ascontiguousarray(own.transpose(0, 2, 1))
+    for g, between in from_lead.items():
+        blocks[lead, g] = between
+        blocks[g, lead] = np.ascontiguousarray(between.transpose(0, 2, 1))
     level_blocks = tuple(blocks[g, g] for g in range(len(factor.blocks)))
     return GroupLeverages(level_blocks, tuple(pair_keys), tuple(blocks[pair] for pair in pairs))
 
 
-def _gathered(matrix: Array, rows: Array, columns: Array) -> Array:
-    """Return a block of the matrix for each row of `rows` and `columns`, which hold the block's places."""
+def _blocks_at(matrix: Array, rows: Array, columns: Array) -> Array:
+    """Return n blocks of a matrix, with shape (n, a, b), from their indices: (n, a) and (n, b)."""
     return np.asarray(matrix[rows[:, :, None], columns[:, None, :]])
 
 
 def _lead_blocks(
-    factor: MixedFactor, inverse: Array, wanted: dict[int, tuple[Array, Array]]
+    factor: RandomEffectsFactor, inverse: Array, wanted: dict[int, tuple[Array, Array]]
 ) -> tuple[Array, dict[int, Array]]:
     """Return the lead's own blocks of V, and its blocks with each other grouping.
 
     `wanted` has, for each pair of levels, the lead's level and the places of the other's effects in S⁻¹.
+    The first result is the diagonal blocks of D + R S⁻¹ R', with shape (levels, effects, effects). The second
+    has, by grouping, the wanted blocks of −R S⁻¹, with shape (pairs, lead's effects, other's effects).
     """
-    own = factor.level_variances[factor.coupling.lead].copy()
-    response = blocks_times(own, factor.coupling.crossing)  # R
-    n_levels, each, _ = own.shape
-    between = {g: np.empty((len(places), each, places.shape[1])) for g, (_, places) in wanted.items()}
-    step = max(_SLAB_CELLS // (each * len(inverse)), 1)
-    for start in range(0, n_levels, step):  # R S⁻¹ is dense, and may be too large to hold whole
-        slab = response[start * each : (start + step) * each]
+    diagonal = factor.level_variances[factor.coupling.lead].copy()
+    response = blocks_times(diagonal, factor.coupling.crossing)  # R
+    n_levels, n_effects, _ = diagonal.shape
+    between = {g: np.empty((len(places), n_effects, places.shape[1])) for g, (_, places) in wanted.items()}
+    slab_levels = max(_SLAB_CELLS // (n_effects * len(inverse)), 1)
+    for start in range(0, n_levels, slab_levels):  # R S⁻¹ is dense, and may be too large to hold whole
+        slab = response[start * n_effects : (start + slab_levels) * each]
         solved = np.asarray(slab @ inverse)
-        by_level = (-1, each, len(inverse))
-        own[start : start + step] += np.einsum(
+        by_level = (-1, n_effects, len(inverse))
+        diagonal[start : start + slab_levels] += np.einsum(
             "lar,lbr->lab", solved.reshape(by_level), as_dense(slab).reshape(by_level)
         )
         for g, (levels, places) in wanted.items():
-            inside = (start <= levels) & (levels < start + step)
-            rows = (levels[inside, None] - start) * each + np.arange(each)
-            between[g][inside] = -_gathered(solved, rows, places[inside])
-    return own, between
+            inside = (start <= levels) & (levels < start + slab_levels)
+            rows = (levels[inside, None] - start) * n_effects + np.arange(n_effects)
+            between[g][inside] = -_blocks_at(solved, rows, places[inside])
+    return diagonal, between

@@ -13,6 +13,7 @@ from talglm._types import Array
 from talglm.kernels.reducers.whitening import Whitening
 from talglm.optimize.linalg.absorbed import AbsorbedFactor
 from talglm.optimize.linalg.cholesky import ROUNDING, Cholesky
+from talglm.optimize.linalg.random_effects import RandomEffectsFactor
 from talglm.optimize.linalg.schur import MixedFactor
 
 
@@ -49,8 +50,8 @@ class WhitenedFactor:
         return np.asarray(self.whitening.triangle @ self.inner.inverse_root)
 
     def log_determinant(self, restricted: bool) -> float:
-        """Return log|M| of a mixed model, as `MixedFactor` would in the model's own columns."""
-        assert isinstance(self.inner, MixedFactor)
+        """Return log|M| of a mixed model, as it would be in the model's own columns."""
+        assert isinstance(self.inner, RandomEffectsFactor)
         log_determinant = self.inner.log_determinant(restricted)
         if restricted:  # only then does M cover the fixed parameters
             log_determinant -= 2 * np.log(np.abs(np.diag(self.whitening.triangle)[~self.inner.frozen])).sum()

@@ -1,9 +1,13 @@
-"""Between the centred, scaled parameters that are solved for, and the coefficients that users see."""
+"""Between the centred, scaled parameters that are solved for, and the coefficients that users see.
+
+The solver sees a dense column x as (x − centre) · scale. So a slope b for it is a coefficient of b · scale,
+and the constant has to give back b · centre · scale.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -18,107 +22,136 @@ from talglm.kernels.layout import ParameterLayout
 
 @dataclass(frozen=True)
 class Coordinates:
+    """The parameters of one model: their layout, their names, and the map to the user's coefficients."""
+
     layout: ParameterLayout
     encoding: Encoding
 
     @classmethod
     def of(cls, encoding: Encoding, family: Family, scaling: ColumnScaling) -> "Coordinates":
+        """Return the coordinates of a model with these columns, this family and this scaling."""
         groups = tuple((len(group.levels), len(group.correlation_sets)) for group in encoding.groups)
         return cls(ParameterLayout(family, scaling, groups, bool(encoding.spec.formula.absorbed)), encoding)
 
     @cached_property
     def factor_spans(self) -> list[slice]:
-        """The columns of each run that has a factor."""
-        return [slice(p.start, p.start + p.width) for p in self.encoding.runs if p.codings]
+        """Return the columns of each run that has a factor."""
+        return [slice(run.start, run.start + run.width) for run in self.encoding.runs if run.codings]
 
     @cached_property
     def smooths(self) -> list[Smooth]:
-        """For each linear predictor, with its parameters' places and in their units."""
-        family, smooths = self.layout.family, []
-        prefixes = [f"{name}~" for name in getattr(family, "classes", ())[1:] if family.has_intercept] or [""]
+        """Return each linear predictor's smooths, with their parameters' indices and in the solver's units."""
+        family = self.layout.family
+        prefixes = [""]
+        if family.has_classes and family.has_intercept:  # multinomial
+            prefixes = [f"{name}~" for name in getattr(family, "classes", ())[1:]] or prefixes
+        smooths = []
         for predictor, prefix in enumerate(prefixes):
+            first = self.layout.span(family.n_parameters + predictor).start
             for name, columns, roughness in self.encoding.smooths:
-                at = self.layout.span(family.n_parameters + predictor).start + columns
-                smooths.append(Smooth(prefix + name, at, roughness * self.scale[at] ** 2))
+                indices = first + columns
+                smooths.append(Smooth(prefix + name, indices, roughness * self.scale[indices] ** 2))
         return smooths
 
     @cached_property
     def has_intercept_column(self) -> bool:
+        """Return whether the design's first column is an intercept."""
         return self.encoding.has_intercept_column and self.encoding.starts_with_intercept
 
     @property
     def effects_have_constant(self) -> bool:
-        """Whether the first absorbed grouping does an intercept's work, and takes up the centring."""
+        """Return whether the first absorbed grouping does an intercept's work, and takes up the centring."""
         return self.layout.is_absorbed and self.layout.family.has_intercept
 
     @property
     def has_constant(self) -> bool:
+        """Return whether the model has an intercept, or absorbed effects in its place."""
         return self.has_intercept_column or self.effects_have_constant
 
     @cached_property
     def is_slope(self) -> Array:
-        """The fixed parameters that are neither an intercept nor the family's own."""
+        """Return a mask of the fixed parameters that are neither an intercept nor the family's own."""
         mask = np.zeros(self.layout.size, bool)
         self.layout.split(mask).slopes[:, int(self.has_intercept_column) :] = True
         return mask[: self.layout.n_fixed]
 
     def by_parameter(self, by_column: Array, ancillary: float) -> Array:
-        """A value for each fixed parameter, from one for each column."""
+        """Return a value for each fixed parameter: its column's, or `ancillary` for the family's own."""
         family = self.layout.family
         return np.append(np.full(family.n_parameters, ancillary), np.tile(by_column, family.n_predictors))
 
     def _by_column(self, dense: Array, others: float) -> Array:
+        """Return a value for each column: those of `dense` for the dense ones, and `others` elsewhere."""
         values = np.full(self.layout.scaling.width, others)
         values[self.layout.scaling.dense_at] = dense
         return values
 
     @cached_property
     def scale(self) -> Array:
+        """Return what each fixed parameter's column was multiplied by, or 1 if it was not scaled."""
         return self.by_parameter(self._by_column(self.layout.scaling.scale, 1.0), 1.0)
 
     @cached_property
     def origin(self) -> Array:
-        """How far each parameter's column was moved, in its scaled units."""
+        """Return how far each fixed parameter's column was moved by centring, in its scaled units."""
         scaling = self.layout.scaling
         return self.by_parameter(self._by_column(scaling.centre * scaling.scale, 0.0), 0.0)
 
     @cached_property
     def _shift(self) -> Any:
-        """What centring moved into the constant columns, or out of each threshold."""
+        """Return the sparse matrix, of shape (fixed, fixed), that gives back what centring has moved.
+
+        With m = origin' slopes, its product with the parameters is −m for each column that makes up the
+        constant, and +m for each threshold of an ordinal model.
+        """
         layout, family = self.layout, self.layout.family
-        absorbs = np.zeros(layout.scaling.width)
-        absorbs[self.encoding.constant_columns] = -1.0
         origin = scipy.sparse.csr_array(self.origin[None, layout.span(family.n_parameters)])
-        within = [scipy.sparse.csr_array(absorbs[:, None]) @ origin] * family.n_predictors
-        thresholds = scipy.sparse.csr_array(np.full((family.n_parameters, 1), 1.0 - family.has_intercept))
-        above = scipy.sparse.hstack([thresholds @ origin] * family.n_predictors)
-        right = scipy.sparse.vstack([above, scipy.sparse.block_diag(within)])
-        left = scipy.sparse.csr_array((layout.n_fixed, family.n_parameters))
-        return scipy.sparse.hstack([left, right]).tocsr()
+        of_columns = np.zeros((layout.scaling.width, 1))
+        of_columns[self.encoding.constant_columns] = -1.0
+        of_ancillary = np.full((family.n_parameters, 1), 0.0 if family.has_intercept else 1.0)
+        ancillary_rows = scipy.sparse.hstack(
+            [scipy.sparse.csr_array(of_ancillary) @ origin] * family.n_predictors
+        )
+        column_rows = scipy.sparse.block_diag(
+            [scipy.sparse.csr_array(of_columns) @ origin] * family.n_predictors
+        )
+        by_slopes = scipy.sparse.vstack([ancillary_rows, column_rows])
+        by_ancillary = scipy.sparse.csr_array((layout.n_fixed, family.n_parameters))
+        return scipy.sparse.hstack([by_ancillary, by_slopes]).tocsr()
 
     @cached_property
     def to_user(self) -> Any:
-        """The sparse matrix from fixed parameters to coefficients."""
+        """Return the sparse matrix A, of shape (fixed, fixed), with coefficients = A @ parameters."""
         return (scipy.sparse.diags_array(self.scale) + self._shift).tocsr()
 
     def from_user(self, coefficients: Array, effects: Sequence[Array] = ()) -> Array:
+        """Return the vector of parameters, from the user's coefficients and each grouping's effects."""
         scaled = coefficients / self.scale
         fixed = scaled - self._shift @ scaled
-        return np.concatenate([fixed, *(each.ravel() for each in self._moved(effects, self.origin @ fixed))])
+        shifted = self._with_constant(effects, self.origin @ fixed)
+        return np.concatenate([fixed, *(by_level.ravel() for by_level in shifted)])
 
     def effects_to_user(self, parameters: Array) -> list[Array]:
-        return self._moved(
-            self.layout.split(parameters).effects, -self.origin @ parameters[: len(self.origin)]
-        )
+        """Return each grouping's effects as the user sees them, with shape (levels, effects)."""
+        fixed = parameters[: len(self.origin)]
+        return self._with_constant(self.layout.split(parameters).effects, -self.origin @ fixed)
 
-    def _moved(self, effects: Sequence[Array], constant: Array) -> list[Array]:
-        return [each + constant * (self.effects_have_constant and not g) for g, each in enumerate(effects)]
+    def _with_constant(self, effects: Sequence[Array], constant: Array) -> list[Array]:
+        """Return copies of the effects, with a constant added to the first grouping's if it is the intercept."""
+        shifts = np.zeros(len(effects))
+        if self.effects_have_constant:
+            shifts[:1] = constant
+        return [by_level + shift for by_level, shift in zip(effects, shifts, strict=True)]
 
     def covariance_to_user(self, covariance: Array) -> Array:
+        """Return A V A', the coefficients' covariance, from that V of the fixed parameters."""
         return np.asarray(self.to_user @ (self.to_user @ covariance).T)
 
     def at_channels(self, channels: Array) -> Array:
-        """The parameters of the model without predictors."""
+        """Return the parameters of the model without predictors.
+
+        `channels` has the family's own parameters, and then the constant value of each linear predictor.
+        """
         parameters = np.zeros(self.layout.size)
         parts = self.layout.split(parameters)
         parts.ancillary[:] = channels[: len(parts.ancillary)]
@@ -130,10 +163,11 @@ class Coordinates:
 
     @cached_property
     def names(self) -> list[str]:
+        """Return the name of each fixed parameter, as the table of coefficients shows it."""
         family, columns = self.layout.family, self.encoding.names
         classes = getattr(family, "classes", ())
-        if family.has_classes and not family.has_intercept:
+        if family.has_classes and not family.has_intercept:  # ordinal
             return [*(f"{low}|{high}" for low, high in pairwise(classes)), *columns]
-        if family.has_classes:
-            return [f"{name}~{column}" for name in classes[1:] for column in columns]
-        return [*["log(theta)"] * family.n_parameters, *columns]
+        if family.has_classes:  # multinomial
+            return [f"{name}~{column}" for name, column in product(classes[1:], columns)]
+        return ["log(theta)"] * family.n_parameters + list(columns)

@@ -1,4 +1,8 @@
-"""The loss's curvature H, in the forms that a pass may sum: a matrix, its root, blocks, or whitened."""
+"""The loss's curvature H, in the forms that a pass may sum: a matrix, its root, blocks, or whitened.
+
+Every form has `fixed`, the block of H for the fixed parameters, with shape (fixed, fixed). Each can measure
+a step by `along`, and can `factor` H plus the curvature P of a penalty.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,51 +20,60 @@ from talglm.kernels.reducers.information import take_information
 from talglm.kernels.reducers.whitening import Whitening, whitened_layout, whitened_name
 from talglm.kernels.sums import Keyed, Sums, Triangle
 from talglm.optimize.linalg.absorbed import AbsorbedFactor
+from talglm.optimize.linalg.block_diagonal import blocks_times, congruent
 from talglm.optimize.linalg.cholesky import ROUNDING, Cholesky
 from talglm.optimize.linalg.coupling import Coupling
+from talglm.optimize.linalg.dense_or_sparse import dense_if_cheap
 from talglm.optimize.linalg.leverage_blocks import MOST_EXACT_CELLS
-from talglm.optimize.linalg.schur import MixedFactor, blocks_times, cells_worth_gathering, congruent
+from talglm.optimize.linalg.random_effects import RandomEffectsFactor
+from talglm.optimize.linalg.schur import MixedFactor, cells_worth_gathering
 from talglm.optimize.linalg.whitened_factor import WhitenedFactor
 from talglm.optimize.objective.penalties import Penalty
-
-_CELLS_PER_ENTRY = 1.5  # a sparse entry takes 12 bytes, and a dense cell 8
-_FEW_CELLS = 50_000  # so few cost less than the overhead of a sparse product
 
 
 @dataclass(frozen=True)
 class Gram:
-    fixed: Array  # as in the other forms, the matrix of the fixed parameters
+    """The curvature of a model without groupings, as one dense matrix H = X'WX."""
+
+    fixed: Array
 
     def along(self, step: Array) -> float:
-        """step' H step."""
+        """Return step' H step."""
         return float(step @ self.fixed @ step)
 
     def factor(self, penalty: Penalty, frozen: Array) -> Cholesky:
+        """Return the factor of H + P, without the parameters that the mask `frozen` marks."""
         return Cholesky.of(penalty.added_to(self.fixed), frozen)
 
 
 @dataclass(frozen=True)
 class Root:
-    """H = R'R, from the tall-skinny QR."""
+    """The curvature as H = R'R, from the tall-skinny QR of √W X. R keeps twice the digits that H does."""
 
     r: Array
 
     @cached_property
     def fixed(self) -> Array:
+        """Return H as a matrix, which loses those digits."""
         return self.r.T @ self.r
 
     def along(self, step: Array) -> float:
+        """Return step' H step, as |R step|²."""
         return float(((self.r @ step) ** 2).sum())
 
     def penalised(self, penalty: Penalty, free: Array) -> Array:
-        """The square triangle for some columns, with the penalty's square root as further rows."""
-        rows = np.zeros((len(free), len(free)))
+        """Return the upper triangle U, with shape (free, free), for which U'U is the free part of H + P.
+
+        It is the QR factor of R with a square root of P as further rows.
+        """
+        penalty_root = np.zeros((len(free), len(free)))
         if penalty.quadratic.nnz:
             values, vectors = np.linalg.eigh(penalty.quadratic.toarray())
-            rows = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
-        return Triangle.of(np.vstack([self.r, rows])[:, free]).r
+            penalty_root = np.sqrt(np.maximum(values, 0))[:, None] * vectors.T
+        return Triangle.of(np.vstack([self.r, penalty_root])[:, free]).r
 
     def factor(self, penalty: Penalty, frozen: Array) -> Cholesky:
+        """Return the factor of H + P, without the frozen parameters. A singular one is damped as a matrix."""
         upper = self.penalised(penalty, ~frozen)
         scale = np.linalg.norm(upper, axis=0)
         if not (np.abs(np.diag(upper)) > ROUNDING * scale).all():
@@ -70,73 +83,75 @@ class Root:
 
 @dataclass(frozen=True)
 class MixedCurvature:
-    """With groupings, assembled from the sums of their levels and pairs of levels."""
+    """The curvature of a model with groupings: its diagonal blocks, and the coupling between them."""
 
     layout: ParameterLayout
     fixed: Array
-    blocks: tuple[Array, ...]  # for each grouping, each level's own matrix
+    blocks: tuple[Array, ...]  # by grouping, each level's own block: (levels, effects, effects)
     coupling: Coupling
     pair_keys: tuple[Array, ...]  # the pairs of levels, as `GroupLeverages` has them; none if they are many
 
     @classmethod
     def of(cls, layout: ParameterLayout, fixed: Array, sums: Sums, name: str) -> "MixedCurvature":
-        """Takes the groups' sums out of `sums` as it goes: they may be gigabytes."""
-        shapes = layout.groups
-        blocks, to_fixed = zip(*(_of_group(layout, g, sums, name) for g in range(len(shapes))), strict=True)
-        sizes = [levels * each for levels, each in shapes]
+        """Assemble the curvature of that name. Its parts leave the sums, since they may be gigabytes."""
+        groupings = range(len(layout.groups))
+        blocks, borders = zip(*(_take_grouping(layout, g, sums, name) for g in groupings), strict=True)
+        sizes = [levels * effects for levels, effects in layout.groups]
         lead = int(np.argmax(sizes))
-        rest = [g for g in range(len(shapes)) if g != lead]
-        pairs = Pairs(sums.pop((name, "pairs")), shapes) if rest else None
-        between, pair_keys = {}, []
-        crossing = to_fixed[lead]
+        rest = [g for g in groupings if g != lead]
+
+        pairs = Pairs(sums.pop((name, "pairs")), layout.groups) if rest else None
+        between: dict[tuple[int, int], Any] = {}
+        pair_keys: tuple[Array, ...] = ()
+        crossing = borders[lead]
         if pairs and pairs.are_within(cells_worth_gathering(sizes)):
-            keyed, pairs = pairs.gathered(), None
-            for g, h in combinations(range(len(shapes)), 2):
-                pair_keys.append(keyed[g, h].compact()[0])
-                between[g, h] = _block_matrix(keyed.pop((g, h)), shapes[g], shapes[h])
-                between[h, g] = between[g, h].T
-            parts = (crossing, *(between[lead, g] for g in rest))
-            crossing = sparse.hstack([*map(sparse.csr_array, parts)], format="csr")
-        borders = {g: sparse.csr_array(to_fixed[g]) for g in rest}
-        grid = [[sparse.csr_array(fixed.shape), *(borders[g].T for g in rest)]]
-        grid += [[borders[g], *(between.get((g, h)) for h in rest)] for g in rest]
-        others = _compact(sparse.block_array(grid, format="csr"))
-        coupling = Coupling(lead, len(fixed) + sum(sizes[:lead]), _compact(crossing), others, pairs)
+            gathered = pairs.gathered()
+            pairs = None
+            between, pair_keys = _take_between(layout, gathered)
+            parts = [crossing, *(between[lead, g] for g in rest)]
+            crossing = sparse.hstack([sparse.csr_array(part) for part in parts], format="csr")
+
+        others = dense_if_cheap(_rest_by_rest(len(fixed), {g: borders[g] for g in rest}, between))
+        coupling = Coupling(lead, len(fixed) + sum(sizes[:lead]), dense_if_cheap(crossing), others, pairs)
         are_few = sum(block.nnz for block in between.values()) <= 2 * MOST_EXACT_CELLS  # each is there twice
-        return cls(layout, fixed, blocks, coupling, tuple(pair_keys) if are_few else ())
+        return cls(layout, fixed, blocks, coupling, pair_keys if are_few else ())
 
     def times(self, vector: Array) -> Array:
+        """Return H vector, with shape (parameters,)."""
         sizes = [len(self.fixed), *(blocks[:, 0].size for blocks in self.blocks)]
         fixed, *effects = np.split(vector, np.cumsum(sizes)[:-1])
-        ancillary = [self.fixed @ fixed, *map(blocks_times, self.blocks, effects)]
-        return np.asarray(np.concatenate(ancillary) + self.coupling.times(vector))
+        by_diagonal = [self.fixed @ fixed, *map(blocks_times, self.blocks, effects)]
+        return np.asarray(np.concatenate(by_diagonal) + self.coupling.times(vector))
 
     def along(self, step: Array) -> float:
+        """Return step' H step."""
         return float(step @ self.times(step))
 
     def factor(self, penalty: Penalty, frozen: Array) -> MixedFactor:
+        """Return the factor of H + P, without the fixed parameters that are frozen."""
         fixed = penalty.added_to(self.fixed)
         if self.layout.is_absorbed:
-            return AbsorbedFactor.of(
-                self.coupling, fixed, self.blocks, frozen, not self.layout.family.has_intercept
-            )
-        blocks = tuple(each + np.eye(each.shape[1]) for each in map(congruent, self.blocks, penalty.roots))
-        return MixedFactor(self.coupling, fixed, blocks, frozen, penalty.roots)
+            has_bases = not self.layout.family.has_intercept
+            return AbsorbedFactor.of(self.coupling, fixed, self.blocks, frozen, has_bases)
+        spherical = map(congruent, self.blocks, penalty.roots)  # Λ'BΛ
+        penalised = tuple(blocks + np.eye(blocks.shape[1]) for blocks in spherical)
+        return RandomEffectsFactor(self.coupling, fixed, penalised, frozen, penalty.roots)
 
 
 @dataclass(frozen=True)
 class Whitened:
-    """Summed in whitened columns, since the model's own nearly cancel."""
+    """A curvature that was summed in whitened columns, since the model's own nearly cancel."""
 
-    fixed: Array  # of the model's own, which is good only for the sizes of its entries
+    fixed: Array  # in the model's own columns, and so good only for the sizes of its entries
     whitening: Whitening
-    inner: Gram | MixedCurvature
+    inner: Gram | MixedCurvature  # in the whitened columns
 
     def along(self, step: Array) -> float:
+        """Return step' H step, for a step in the model's own parameters."""
         return self.inner.along(self.whitening.from_model(step))
 
     def inner_penalty(self, penalty: Penalty) -> Penalty:
-        """Return the quadratic penalty in the whitened parameters."""
+        """Return the penalty in the whitened parameters, where its matrix is T'PT."""
         if not penalty.quadratic.nnz:
             return penalty
         triangle = self.whitening.triangle
@@ -163,6 +178,9 @@ class Whitened:
         return Root(solve_triangular(self.whitening.triangle, inner_root.T, trans="T").T)
 
 
+Curvature = Gram | Root | MixedCurvature | Whitened
+
+
 def take_curvature(
     layout: ParameterLayout, sums: Sums, name: str, whitening: Whitening | None = None
 ) -> Gram | MixedCurvature | Whitened:
@@ -174,37 +192,61 @@ def take_curvature(
 
 
 def _take_summed(layout: ParameterLayout, sums: Sums, name: str) -> Gram | MixedCurvature:
+    """Return the curvature of that name, in the columns that it was summed in."""
     fixed = take_information(layout, sums, name)
     return MixedCurvature.of(layout, fixed, sums, name) if layout.groups else Gram(fixed)
 
 
-def _compact(matrix: Any) -> Any:
-    """A sparse matrix as an array, whose products are quicker, where that takes little more memory."""
-    if not sparse.issparse(matrix):
-        return matrix
-    cells = matrix.shape[0] * matrix.shape[1]
-    return matrix.toarray() if cells <= max(_CELLS_PER_ENTRY * matrix.nnz, _FEW_CELLS) else matrix
+def _take_grouping(layout: ParameterLayout, g: int, sums: Sums, name: str) -> tuple[Array, Any]:
+    """Return grouping g's diagonal blocks, with shape (levels, q, q), and its border.
 
-
-def _of_group(layout: ParameterLayout, g: int, sums: Sums, name: str) -> tuple[Array, Any]:
-    """Each level's own matrix, and the matrix of the grouping's effects by the fixed parameters."""
-    (levels, each), ancillary, width = layout.groups[g], layout.family.n_parameters, layout.scaling.width
-    table = sums.pop((name, "level", g))
-    border = np.ascontiguousarray(table[:, :, each:].reshape(levels * each, table.shape[2] - each))
+    The *border* is the part of H between its effects and the fixed parameters, with shape (levels·q, fixed).
+    It is sparse if the design has factors.
+    """
+    levels, q = layout.groups[g]
+    table = sums.pop((name, "level", g))  # for each effect: its level's block, and then its dense border
+    border = np.ascontiguousarray(table[:, :, q:].reshape(levels * q, table.shape[2] - q))
     if (name, "factor", g) in sums:
-        dense_columns = np.concatenate([np.arange(ancillary), ancillary + layout.scaling.dense_at])
-        place = sparse.eye_array(layout.n_fixed, format="csr")
-        factors = _block_matrix(sums.pop((name, "factor", g)), (levels, each), (width + 1, 1))
-        border = (
-            sparse.csr_array(border) @ place[dense_columns] + factors[:, :width] @ place[ancillary:]
-        ).tocsr()
-    return table[:, :, :each].copy(), border
+        n_ancillary, width = layout.family.n_parameters, layout.scaling.width
+        dense_columns = np.concatenate([np.arange(n_ancillary), n_ancillary + layout.scaling.dense_at])
+        identity = sparse.eye_array(layout.n_fixed, format="csr")  # its rows put columns in their places
+        factors = _block_matrix(sums.pop((name, "factor", g)), (levels, q), (width + 1, 1))
+        of_dense = sparse.csr_array(border) @ identity[dense_columns]
+        border = (of_dense + factors[:, :width] @ identity[n_ancillary:]).tocsr()
+    return table[:, :, :q].copy(), border
+
+
+def _take_between(
+    layout: ParameterLayout, gathered: dict[tuple[int, int], Keyed]
+) -> tuple[dict[tuple[int, int], Any], tuple[Array, ...]]:
+    """Return the sparse part of H between each two groupings, and the keys of their pairs of levels."""
+    between = {}
+    pair_keys = []
+    for g, h in combinations(range(len(layout.groups)), 2):
+        pair_keys.append(gathered[g, h].compact()[0])
+        between[g, h] = _block_matrix(gathered.pop((g, h)), layout.groups[g], layout.groups[h])
+        between[h, g] = between[g, h].T
+    return between, tuple(pair_keys)
+
+
+def _rest_by_rest(n_fixed: int, borders: dict[int, Any], between: dict[tuple[int, int], Any]) -> Any:
+    """Return the sparse matrix `Coupling.others`, from the border of each grouping but the lead."""
+    borders = {g: sparse.csr_array(border) for g, border in borders.items()}
+    grid = [[sparse.csr_array((n_fixed, n_fixed)), *(border.T for border in borders.values())]]
+    for g, border in borders.items():
+        grid.append([border, *(between.get((g, h)) for h in borders)])
+    return sparse.block_array(grid, format="csr")
 
 
 def _block_matrix(sums: Keyed, rows: tuple[int, int], columns: tuple[int, int]) -> Any:
-    """From keys that are row * count of columns + column. Each side is a count of blocks, and their size."""
+    """Return a sparse matrix of blocks, each of which has the key: its row × count of columns + its column.
+
+    `rows` and `columns` each give the count of blocks along that side, and their size.
+    """
+    (n_rows, height), (n_columns, width) = rows, columns
     keys, values = sums.compact()
-    starts = np.searchsorted(keys, np.arange(rows[0] + 1) * columns[0])
-    index = np.int32 if values.size < 2**31 else np.int64
-    parts = (values.reshape(-1, rows[1], columns[1]), (keys % columns[0]).astype(index), starts.astype(index))
-    return sparse.bsr_array(parts, shape=(rows[0] * rows[1], columns[0] * columns[1])).tocsr()
+    index_type = np.int32 if values.size < 2**31 else np.int64
+    row_starts = np.searchsorted(keys, np.arange(n_rows + 1) * n_columns).astype(index_type)
+    block_columns = (keys % n_columns).astype(index_type)
+    parts = (values.reshape(-1, height, width), block_columns, row_starts)
+    return sparse.bsr_array(parts, shape=(n_rows * height, n_columns * width)).tocsr()

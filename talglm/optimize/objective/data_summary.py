@@ -16,10 +16,12 @@ _CONSTANT = 1e-12  # of a column's mean square: a variance below this is roundin
 
 @dataclass(frozen=True)
 class DataSummary:
+    """Facts about the rows of a fit that do not depend on its parameters."""
+
     rows: float  # counting frequencies
-    weight: float
-    response_sum: float
-    response_squares: float
+    weight: float  # Σ w
+    response_sum: float  # Σ w y
+    response_squares: float  # Σ w y²
     offset_sum: float
     constant: float  # of the log-likelihood
     extremes: Array  # the least and greatest response, then the same for the offset
@@ -32,10 +34,12 @@ class DataSummary:
 
     @classmethod
     def of(cls, coordinates: Coordinates, sums: Sums) -> "DataSummary":
+        """Return the summary from the sums of `Objective.summarising`. Raise if there are no rows."""
         encoding, layout = coordinates.encoding, coordinates.layout
         if not sums.get("rows"):
             raise no_rows(encoding.spec, list(missing_counts(sums)))
-        (squares, cubes), magnitudes = sums["moments"], np.ones(layout.scaling.width)
+        squares, cubes = sums["moments"]
+        magnitudes = np.ones(layout.scaling.width)
         magnitudes[layout.scaling.dense_at] = cubes / np.maximum(squares, TINY)
         for span, largest in zip(coordinates.factor_spans, sums["largest value"].value, strict=False):
             magnitudes[span] = largest
@@ -52,21 +56,26 @@ class DataSummary:
             response_squares=response_squares,
             offset_sum=sums["offset"],
             constant=sums["constant"],
-            extremes=sums["extremes"].value * [-1, 1, -1, 1],
+            extremes=sums["extremes"].value * [-1, 1, -1, 1],  # a least value is kept as the largest negation
             magnitudes=magnitudes,
             effect_magnitudes=tuple(sums["largest value", g].value for g in range(len(layout.groups))),
             precisions=sums["precisions"].compact()[1] if "precisions" in sums else None,
             n_dropped=sums.get(("dropped", ""), 0),
             missing=missing_counts(sums),
-            spreads=_spreads(*sums["spreads"] / weight) if "spreads" in sums else None,
+            spreads=_standard_deviations(*sums["spreads"] / weight) if "spreads" in sums else None,
         )
 
     @classmethod
     def for_fitting(cls, coordinates: Coordinates, sums: Sums) -> "DataSummary":
-        """Of all the rows, which must have every level, and a response that is not always on one edge."""
-        summary, family = cls.of(coordinates, sums), coordinates.layout.family
+        """Return the summary of all the rows, or raise if they cannot be fitted.
+
+        They must have every level, and a response that is not always on one edge of its range.
+        """
+        summary = cls.of(coordinates, sums)
         require_levels(coordinates.encoding, sums)
-        (least, greatest), response = summary.extremes[:2], coordinates.encoding.spec.formula.response
+        family = coordinates.layout.family
+        response = coordinates.encoding.spec.formula.response
+        least, greatest = summary.extremes[:2]
         is_on_edge = greatest == 0 or (least == 1 and isinstance(family, Binomial))
         if response and is_on_edge and not family.accepts(np.array([-1.0]))[0]:
             raise FitError(
@@ -77,10 +86,14 @@ class DataSummary:
 
     @property
     def mean(self) -> float:
+        """Return the weighted mean of the response."""
         return self.response_sum / self.weight
 
 
-def _spreads(means: Array, squares: Array) -> Array:
-    """A constant column gets one, so that it is still penalised."""
+def _standard_deviations(means: Array, squares: Array) -> Array:
+    """Return each column's standard deviation, from its mean and mean square.
+
+    A constant column gets 1, so that it is still penalised.
+    """
     variances = squares - means**2
     return np.sqrt(np.where(variances > _CONSTANT * squares, variances, 1.0))

@@ -13,7 +13,7 @@ from talglm.kernels.reducers.derivatives import EXPECTED, TOTALS, Derivatives, v
 from talglm.kernels.reducers.whitening import WhitenedDerivatives
 from talglm.kernels.request import Requests
 from talglm.kernels.sums import Sums
-from talglm.optimize.objective.curvature import Gram, MixedCurvature, Root, Whitened, take_curvature
+from talglm.optimize.objective.curvature import Curvature, Gram, Root, Whitened, take_curvature
 from talglm.optimize.objective.data_summary import DataSummary
 from talglm.optimize.objective.objective import Objective
 
@@ -24,10 +24,17 @@ _OVERSHOOT = 1.000001  # least squares can lose all of its loss, but for roundin
 def evaluate(
     objective: Objective, asked: Derivatives, summary: DataSummary | None = None, *extra: DesignReducer
 ) -> Requests["Evaluation"]:
-    """One pass, which also sums the summary of the data if that is not known yet."""
+    """Make one pass, and return what was `asked`. Without a `summary` of the data, the pass sums one too."""
     asked = asked.without_repeats()
-    reducers: list[DesignReducer] = [asked, *([] if summary else objective.summarising)]
-    purpose = "curvature" if asked.request.curvatures else "draw" if asked.request.draw else "gradient"
+    reducers: list[DesignReducer] = [asked]
+    if not summary:
+        reducers += objective.summarising
+    if asked.request.curvatures:
+        purpose = "curvature"
+    elif asked.request.draw:
+        purpose = "draw"
+    else:
+        purpose = "gradient"
     sums = yield from objective.reduce([*reducers, *extra], purpose)
     summarise = DataSummary.of if objective.sample else DataSummary.for_fitting
     return Evaluation(objective, asked, sums, summary or summarise(objective.coordinates, sums))
@@ -35,14 +42,20 @@ def evaluate(
 
 @dataclass(frozen=True)
 class Evaluation:
+    """What one pass summed at `asked.parameters`, without any penalty.
+
+    A curvature is named "expected" (Fisher's information), "observed" (the Hessian) or "bound" (a matrix that
+    no Hessian of the family exceeds).
+    """
+
     objective: Objective
     asked: Derivatives
     sums: Sums
     summary: DataSummary
-    _curvatures: dict[str, Gram | Root | MixedCurvature | Whitened] = field(default_factory=dict)
+    _curvatures: dict[str, Curvature] = field(default_factory=dict)
 
     def at(self, parameters: Array) -> "Evaluation":
-        """For other parameters that fit every row the same."""
+        """Return this evaluation for other parameters, which must fit every row the same."""
         return replace(self, asked=replace(self.asked, parameters=parameters))
 
     def with_expected_curvature(self, matrix: Array) -> "Evaluation":
@@ -57,7 +70,7 @@ class Evaluation:
         """
         asked = self.asked
         assert isinstance(asked, WhitenedDerivatives)
-        curvatures: dict[str, Gram | Root | MixedCurvature | Whitened] = {}
+        curvatures: dict[str, Curvature] = {}
         for name in asked.request.curvatures:
             curvature = self.curvature(name)
             assert isinstance(curvature, Whitened)
@@ -69,56 +82,64 @@ class Evaluation:
         return replace(self, asked=plain, sums=sums, _curvatures=curvatures)
 
     def added_to(self, other: "Evaluation") -> "Evaluation":
-        """With the other's quadratic model, as it is at these parameters."""
+        """Return the sum of this evaluation and the other's quadratic model, at this one's parameters."""
         if not self.is_valid:
             return self
-        (loss, gradient, matrices), sums = other.expanded(self.asked.parameters), Sums(self.sums)
+        loss, gradient, matrices = other.expanded(self.asked.parameters)
+        sums = Sums(self.sums)
         sums.add("loss", loss)
         sums.add("gradient", gradient)
-        if tried := self.asked.trial_steps:
-            points = self.asked.parameters + np.outer(tried.lengths - 1, tried.step)
+        trials = self.asked.trial_steps
+        if trials:
+            points = self.asked.parameters + np.outer(trials.lengths - 1, trials.step)
             sums.add("trial steps", np.array([other.expanded(point)[0] for point in points]))
         for name in TOTALS & sums.keys():
             sums.add(name, other.sums[name])
-        names = self.asked.request.curvatures
-        curvatures = {name: Gram(self.curvature(name).fixed + matrices[name]) for name in names}
-        return replace(self, sums=sums, _curvatures={**curvatures})
+        curvatures: dict[str, Curvature] = {
+            name: Gram(self.curvature(name).fixed + matrices[name]) for name in self.asked.request.curvatures
+        }
+        return replace(self, sums=sums, _curvatures=curvatures)
 
     def expanded(self, parameters: Array) -> tuple[float, Array, dict[str, Array]]:
-        """The loss, the gradient and the curvatures that the quadratic model gives at other parameters.
+        """Return the loss, the gradient and the curvatures that the quadratic model gives at other parameters.
 
-        It is taken as quadratic in 1 / theta, as the loss nearly is even where log(theta) moves far.
-        A move t in the log is then one of 1 − exp(−t), and the rest is the chain rule.
+        After a step d they are loss + g'd + d'Hd / 2, g + Hd and H. An estimated theta is the exception. The
+        model is taken as quadratic in 1 / theta, as the loss nearly is even where log(theta) moves far. A move
+        t in the log is then one of 1 − exp(−t), and the rest is the chain rule.
         """
         matrices = {name: self.curvature(name).fixed for name in self.asked.request.curvatures}
-        step, own = parameters - self.asked.parameters, self.asked.summed_as("observed")
-        hessian = matrices.get(own, matrices.get("expected"))
-        has_theta = self.objective.family.estimates_theta
+        hessian = matrices.get(self.asked.summed_as("observed"), matrices.get("expected"))
         assert hessian is not None
+        step = parameters - self.asked.parameters
+        has_theta = self.objective.family.estimates_theta
         if has_theta:
-            shrink, hessian = np.exp(-step[0]), hessian.copy()
-            step[0], hessian[0, 0] = 1 - shrink, hessian[0, 0] + self.gradient[0]
+            shrink = np.exp(-step[0])
+            step[0] = 1 - shrink
+            hessian = hessian.copy()
+            hessian[0, 0] += self.gradient[0]
         gradient = self.gradient + hessian @ step
         loss = float(self.loss + step @ (self.gradient + gradient) / 2)
-        if has_theta:
+        if has_theta:  # back to log(theta)
             scales = np.append(shrink, np.ones(len(step) - 1))
-            gradient, both = gradient * scales, np.outer(scales, scales)
-            matrices = {"expected": matrices["expected"] * both, "observed": hessian * both}
+            gradient = gradient * scales
+            products = np.outer(scales, scales)
+            matrices = {"expected": matrices["expected"] * products, "observed": hessian * products}
             matrices["observed"][0, 0] -= gradient[0]
         return loss, gradient, matrices
 
     @property
     def loss(self) -> float:
+        """Return the weighted sum of the rows' losses."""
         return float(self.sums["loss"])
 
     @property
     def weight(self) -> float:
-        """The sum of the working weights."""
+        """Return the sum of the working weights, which are the diagonal of W in X'WX."""
         return float(self.sums["weight"])
 
     @property
     def counts(self) -> tuple[Array, Array] | None:
-        """The distinct responses and their weights, if the pass has tabled them all."""
+        """Return the distinct responses and their weights, or None unless the pass has tabled them all."""
         if self.sums.get("other counts", True):
             return None
         counts, weights = self.sums["counts"].compact()
@@ -126,21 +147,22 @@ class Evaluation:
 
     @cached_property
     def is_valid(self) -> bool:
-        """Whether every row is inside the family's domain."""
+        """Return whether every row is inside the family's domain."""
         return bool(np.isfinite(self.loss) and np.isfinite(self.sums["gradient"]).all())
 
     @cached_property
     def gradient(self) -> Array:
+        """Return the loss's gradient, with shape (parameters,): the fixed ones, and then the effects."""
         return vector_of(self.objective.layout, self.sums, "gradient")
 
     @cached_property
     def magnitudes(self) -> Array:
-        """For each fixed parameter, about how far a unit step in it moves the rows that inform it."""
+        """Return, for each fixed parameter, about how far a unit step moves the rows that inform it."""
         return self.objective.coordinates.by_parameter(self.summary.magnitudes, 1.0)
 
     @property
     def positive_magnitudes(self) -> Array:
-        """With one for a column that is all zero, as that of a level is until it has been seen."""
+        """Return `magnitudes` with 1 for a column that is all zero, as a level's is until it is seen."""
         return np.where(self.magnitudes > 0, self.magnitudes, 1.0)
 
     def moves(self, step: Array) -> tuple[Parts, float, float]:
@@ -159,25 +181,32 @@ class Evaluation:
         return parts, float(np.linalg.norm(moves[layout.scaling.dense_at])), float(of_factors)
 
     def has(self, curvature: str) -> bool:
+        """Return whether the pass summed the curvature of that name, or one that stands for it."""
         return self.asked.summed_as(curvature) in self.asked.request.curvatures
 
-    def curvature(self, name: str) -> Gram | Root | MixedCurvature | Whitened:
-        """Its parts leave the sums as it is assembled, since they may be gigabytes."""
-        name, layout, sums = self.asked.summed_as(name), self.objective.layout, self.sums
-        if name not in self._curvatures and self.asked.by_qr:
-            self._curvatures[name] = Root(sums[name].r)
-        elif name not in self._curvatures:
+    def curvature(self, name: str) -> Curvature:
+        """Return the curvature of that name. Its parts leave the sums, since they may be gigabytes."""
+        name = self.asked.summed_as(name)
+        if name in self._curvatures:
+            return self._curvatures[name]
+        if self.asked.by_qr:
+            self._curvatures[name] = Root(self.sums[name].r)
+        else:
             whitening = self.asked.whitening if isinstance(self.asked, WhitenedDerivatives) else None
-            self._curvatures[name] = take_curvature(layout, sums, name, whitening)
+            self._curvatures[name] = take_curvature(self.objective.layout, self.sums, name, whitening)
         return self._curvatures[name]
 
     def dispersion(self, decrease: float = 0.0) -> float:
-        """Pearson's, once the loss has fallen so far. It is for measuring steps, and is never zero."""
+        """Return Pearson's statistic over the number of rows, once the loss has fallen by `decrease`.
+
+        Only least squares allows for that fall. The result is for measuring steps, and is never zero.
+        """
         family, summary = self.objective.family, self.summary
         if not family.has_dispersion:
             return min(summary.weight / summary.rows, 1.0)  # tiny weights must not end a fit early
         assert isinstance(family, Exponential)
-        variance, pearson = float(family.variance(np.abs([summary.mean]))[0][0]), self.sums["pearson"]
+        variance = float(family.variance(np.abs([summary.mean]))[0][0])
+        pearson = self.sums["pearson"]
         if family.is_quadratic and 2 * decrease <= _OVERSHOOT * pearson:
             pearson = pearson - 2 * decrease
         least = _LEAST_DISPERSION * summary.response_squares / max(variance, TINY)

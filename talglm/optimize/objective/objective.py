@@ -19,62 +19,81 @@ from talglm.optimize.objective.penalties import ElasticNet, Penalty, Quadratic
 
 @dataclass(frozen=True)
 class Objective:
+    """A model's loss and penalty. It reads nothing itself: `reduce` asks for the sums over rows."""
+
     coordinates: Coordinates
-    penalty: Callable[[DataSummary], Penalty]
+    penalty: Callable[[DataSummary], Penalty]  # a function, since its strength may depend on the rows
     seed: int = 0
     history: list[Read] = field(default_factory=list)  # what has been read for it
-    sample: Sequence[Block] | None = None  # only a means to an end: it gets no checks and no null model
+    # Rows in memory that stand in for the data. They are a means to an end, with no checks and no null model.
+    sample: Sequence[Block] | None = None
     frozen: Array | bool = False  # the fixed parameters that are given, and not to be fitted
-    needs_spreads: bool = False  # for its penalty
+    needs_spreads: bool = False  # its penalty needs the columns' standard deviations
 
     @classmethod
     def of(cls, coordinates: Coordinates, penalty: ElasticNet | Quadratic | None = None) -> "Objective":
+        """Return the objective of a model with the penalty that its user gave."""
         if isinstance(penalty, ElasticNet):
-            return cls(
-                coordinates, partial(Penalty.of, penalty, coordinates), needs_spreads=penalty.standardize
-            )
-        fixed = cache(partial(Penalty.of, penalty, coordinates, None))
-        return cls(coordinates, lambda rows: fixed())
+            for_rows = partial(Penalty.of, penalty, coordinates)
+            return cls(coordinates, for_rows, needs_spreads=penalty.standardize)
+        for_any_rows = cache(partial(Penalty.of, penalty, coordinates, None))
+        return cls(coordinates, lambda rows: for_any_rows())
 
     @property
     def summarising(self) -> list[DesignReducer]:
-        """What a pass sums for a `DataSummary`."""
-        return [SummarySums(self.layout), *[SpreadSums()] * self.needs_spreads]
+        """Return the reducers whose sums make a `DataSummary`."""
+        reducers: list[DesignReducer] = [SummarySums(self.layout)]
+        if self.needs_spreads:
+            reducers.append(SpreadSums())
+        return reducers
 
     @property
     def layout(self) -> ParameterLayout:
+        """Return the order and the shapes of the parameters."""
         return self.coordinates.layout
 
     @property
     def family(self) -> Family:
+        """Return the family, which gives each row's loss."""
         return self.layout.family
 
     @property
     def n_passes(self) -> int:
+        """Return how many of the reads so far count as passes."""
         return sum(read.is_pass for read in self.history)
 
     def reduce(
         self, reducers: Sequence[DesignReducer], purpose: str, stages: Stages = (), n_matrices: int = 1
     ) -> Requests[Sums]:
-        """Ask for one pass, or for its next stage."""
+        """Ask for one pass, or for its next stage, and return the reducers' sums over the rows.
+
+        `purpose` labels the read in the history. `n_matrices` is how many curvatures the sums will hold.
+        """
         cells = self.layout.n_fixed**2 + self.layout.sums_cells
         sums, read = yield Request(
             [OnDesign(self.layout.scaling, reducers)], purpose, 8 * cells * n_matrices, self.sample, stages
         )
-        self.history.extend([read] if read else [])
+        if read:
+            self.history.append(read)
         return sums
 
     def note(self, **facts: float) -> None:
-        """Add to the record of the last read."""
+        """Set these fields in the history's record of the last read."""
         self.history[-1] = replace(self.history[-1], **facts)  # type: ignore[arg-type]
 
     def for_share(self, share: float) -> "Objective":
-        """With as much of the penalty as belongs to that share of the rows."""
-        return replace(
-            self, penalty=lambda rows: self.penalty(replace(rows, weight=rows.weight / share)).scaled(share)
-        )
+        """Return the objective with as much of the penalty as belongs to that share of the rows."""
+
+        def penalty(rows: DataSummary) -> Penalty:
+            all_rows = replace(rows, weight=rows.weight / share)
+            return self.penalty(all_rows).scaled(share)
+
+        return replace(self, penalty=penalty)
 
     def on(self, sample: Sequence[Block], share: float = 1.0) -> "Objective":
-        """The fixed part of the model on some rows: a `share` of all, or weighted to stand for all."""
+        """Return the objective of the model without its groupings, on some rows in memory.
+
+        The rows are a `share` of all, or else are weighted to stand for all.
+        """
         coordinates = replace(self.coordinates, layout=replace(self.layout, groups=(), is_absorbed=False))
         return replace(self.for_share(share), coordinates=coordinates, history=[], sample=sample)

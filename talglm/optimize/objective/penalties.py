@@ -14,12 +14,13 @@ from talglm.kernels.layout import ParameterLayout
 from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.data_summary import DataSummary
 
-_ASYMMETRY, _INDEFINITE = 1e-8, 1e-9  # in a P of unit diagonal, what rounding may leave of each
+_ASYMMETRY = 1e-8  # that rounding may leave in a P of unit diagonal
+_INDEFINITE = 1e-9  # how far below zero rounding may leave an eigenvalue of such a P
 
 
 @dataclass(frozen=True)
 class ElasticNet:
-    """Adds alpha · (l1_ratio · |b|₁ + (1 − l1_ratio) · |b|² / 2) to half the mean deviance.
+    """A penalty that adds alpha · (l1_ratio · |b|₁ + (1 − l1_ratio) · |b|² / 2) to half the mean deviance.
 
     The scale is that of scikit-learn and glum. The intercept is free. Columns are in their own units; or with
     `standardize`, in their standard deviations, as in glmnet. Coefficients keep their own units.
@@ -38,13 +39,13 @@ class ElasticNet:
             raise SpecError(f"standardize must be True or False, not {self.standardize!r}.")
 
     def __repr__(self) -> str:  # checkpoints compare it
-        more = ", standardize=True" * bool(self.standardize)
+        more = ", standardize=True" if self.standardize else ""
         return f"ElasticNet(alpha={self.alpha!r}, l1_ratio={self.l1_ratio!r}{more})"
 
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """Adds b'Pb / 2 to the summed negative log-likelihood: a Gaussian prior with precision P.
+    """A penalty that adds b'Pb / 2 to the summed negative log-likelihood: a Gaussian prior of precision P.
 
     P is positive semi-definite: a DataFrame labelled by coefficient names (those left out are free),
     or a dense or sparse matrix over all the coefficients, in the order of `Model.coef`.
@@ -79,6 +80,7 @@ class Quadratic:
         return f"Quadratic({matrix.shape[0]} x {matrix.shape[1]}, {digest})"
 
     def _matrix(self) -> Any:
+        """Return P as a sparse matrix. A DataFrame's columns are first put in the order of its rows."""
         values = self.P
         if isinstance(values, pd.DataFrame):
             is_unique = values.index.is_unique and values.columns.is_unique
@@ -94,8 +96,9 @@ class Quadratic:
             raise SpecError("The penalty's P must be a square matrix of finite numbers.") from None
 
     def _over(self, names: list[str], skipped: int) -> Any:
-        """P over all the fixed parameters, of which the first `skipped` are not coefficients."""
-        matrix, positions = self._matrix().tocoo(), {name: j for j, name in enumerate(names) if j >= skipped}
+        """Return P over all the fixed parameters, of which the first `skipped` are not coefficients."""
+        matrix = self._matrix().tocoo()
+        positions = {name: j for j, name in enumerate(names) if j >= skipped}
         labels = list(self.P.index) if isinstance(self.P, pd.DataFrame) else list(positions)
         if len(labels) != matrix.shape[0]:
             raise SpecError(
@@ -107,25 +110,34 @@ class Quadratic:
                 raise SpecError(
                     f"The penalty names {label!r}, which is no coefficient. {suggestion(label, positions)}"
                 )
-        at = np.array([positions[label] for label in labels], int)
-        return scipy.sparse.csr_array((matrix.data, (at[matrix.row], at[matrix.col])), (len(names),) * 2)
+        indices = np.array([positions[label] for label in labels], int)
+        places = (indices[matrix.row], indices[matrix.col])
+        return scipy.sparse.csr_array((matrix.data, places), (len(names),) * 2)
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """All that is added to the loss, in the solver's coordinates."""
+    """All that is added to the loss, in the solver's coordinates.
+
+    With b the fixed parameters and u a level's random effects, that is
+
+        b' quadratic b / 2  +  lasso'|b|  +  Σ |Λ⁻¹u|² / 2  +  logdet_slope · b[0].
+    """
 
     layout: ParameterLayout
-    quadratic: Any  # sparse, over the fixed parameters
-    lasso: Array | None = None
-    roots: tuple[Array, ...] = ()  # for each grouping, a Λ: the penalty on a level's effects is |Λ⁻¹u|² / 2
+    quadratic: Any  # (fixed, fixed), sparse
+    lasso: Array | None = None  # (fixed,)
+    roots: tuple[Array, ...] = ()  # for each grouping, its Λ: (effects, effects)
     logdet_slope: float = 0.0  # a slope in the first parameter, for a mixed model's theta
 
     @classmethod
     def of(
         cls, penalty: ElasticNet | Quadratic | None, coordinates: Coordinates, rows: DataSummary | None
     ) -> "Penalty":
-        """Only an elastic net depends on the `rows`: their weight turns its mean loss into a sum."""
+        """Return a user's penalty in the solver's coordinates.
+
+        Only an elastic net depends on the `rows`: their weight turns its mean loss into a sum.
+        """
         layout, scale = coordinates.layout, coordinates.scale
         if isinstance(penalty, Quadratic):
             matrix = penalty._over(coordinates.names, int(layout.family.estimates_theta))
@@ -138,17 +150,21 @@ class Penalty:
             scale = coordinates.by_parameter(rows.spreads, 1.0)
         strength = rows.weight * penalty.alpha * coordinates.is_slope
         ridge = scipy.sparse.diags_array(strength * (1 - penalty.l1_ratio) * scale**2).tocsr()
-        return cls(layout, ridge, strength * penalty.l1_ratio * scale if has_lasso(penalty) else None)
+        lasso = strength * penalty.l1_ratio * scale if has_lasso(penalty) else None
+        return cls(layout, ridge, lasso)
 
     def times(self, vector: Array) -> Array:
-        """P vector, where P is the curvature of the quadratic part."""
-        fixed, split, product = slice(self.layout.n_fixed), self.layout.split, np.zeros(len(vector))
-        product[fixed] = self.quadratic @ vector[fixed]
-        for g, inverse in enumerate(map(np.linalg.inv, self.roots)):
-            split(product).effects[g][:] = split(vector).effects[g] @ inverse.T @ inverse
+        """Return P vector, with shape (parameters,). P is the curvature, with (ΛΛ')⁻¹ for each level."""
+        layout = self.layout
+        product = np.zeros(len(vector))
+        product[: layout.n_fixed] = self.quadratic @ vector[: layout.n_fixed]
+        for g, root in enumerate(self.roots):
+            inverse = np.linalg.inv(root)
+            layout.split(product).effects[g][:] = layout.split(vector).effects[g] @ inverse.T @ inverse
         return product
 
     def value(self, parameters: Array) -> float:
+        """Return the whole penalty at those parameters."""
         lasso = 0.0 if self.lasso is None else self.lasso @ np.abs(parameters)
         slope = self.logdet_slope * parameters[:1].sum()
         return float(parameters @ self.times(parameters) / 2 + lasso + slope)
@@ -160,21 +176,25 @@ class Penalty:
         return float(self.lasso @ (np.abs(parameters + step) - np.abs(parameters)))
 
     def gradient(self, parameters: Array) -> Array:
-        """Of all but the L1 part."""
+        """Return the gradient of all but the L1 part, with shape (parameters,)."""
         gradient = self.times(parameters)
         gradient[:1] += self.logdet_slope
         return gradient
 
     def scaled(self, factor: float) -> "Penalty":
+        """Return the penalty with the fixed parameters' quadratic and L1 parts multiplied by a factor."""
         lasso = None if self.lasso is None else factor * self.lasso
         return replace(self, quadratic=factor * self.quadratic, lasso=lasso)
 
     def with_ridge(self, ridge: Array) -> "Penalty":
+        """Return the penalty with `ridge`, of shape (fixed,), added to the diagonal of its matrix."""
         return replace(self, quadratic=(self.quadratic + scipy.sparse.diags_array(ridge)).tocsr())
 
     def added_to(self, curvature: Array) -> Array:
+        """Return a dense curvature of shape (fixed, fixed) plus `quadratic`; uncopied, if that is zero."""
         return np.asarray(curvature + self.quadratic) if self.quadratic.nnz else curvature
 
 
 def has_lasso(penalty: ElasticNet | Quadratic | None) -> bool:
+    """Return whether a user's penalty has an L1 part."""
     return isinstance(penalty, ElasticNet) and penalty.alpha * penalty.l1_ratio > 0

@@ -11,6 +11,7 @@ from talglm.errors import FitError
 from talglm.optimize.linalg.absorbed import AbsorbedFactor
 from talglm.optimize.linalg.cholesky import Cholesky
 from talglm.optimize.linalg.lasso import lasso_step
+from talglm.optimize.linalg.random_effects import RandomEffectsFactor
 from talglm.optimize.linalg.schur import MixedFactor
 from talglm.optimize.linalg.whitened_factor import WhitenedFactor
 from talglm.optimize.objective.curvature import Whitened
@@ -22,6 +23,8 @@ _SINGULAR = 1e-12  # of the diagonal: this much more makes a matrix definite if 
 
 
 class Step(NamedTuple):
+    """A change of the parameters, with the sizes by which it is judged."""
+
     direction: Array
     decrement: float  # Newton's, √(step' H step / dispersion): no coefficient moves more standard errors
     weight_change: float  # about the largest relative change of a working weight, and so of H
@@ -30,6 +33,11 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True)
 class QuadraticModel:
+    """The penalised objective about the point of one pass. H is the loss's curvature, and P the penalty's.
+
+    A method that takes a `curvature` takes its name, such as "expected" or "observed".
+    """
+
     evaluation: Evaluation
     penalty: Penalty
     frozen: Array  # the fixed parameters that no step moves
@@ -37,26 +45,29 @@ class QuadraticModel:
 
     @classmethod
     def of(cls, evaluation: Evaluation) -> "QuadraticModel":
-        """With the objective's own penalty and frozen parameters."""
+        """Return the model with the objective's own penalty and frozen parameters."""
         objective = evaluation.objective
         frozen = np.zeros(objective.layout.n_fixed, bool) | objective.frozen
         return cls(evaluation, objective.penalty(evaluation.summary), frozen)
 
     @property
     def objective(self) -> Objective:
+        """Return the objective that is modelled."""
         return self.evaluation.objective
 
     @property
     def parameters(self) -> Array:
+        """Return the point at which the model is taken, with shape (parameters,)."""
         return self.evaluation.asked.parameters
 
     @cached_property
     def value(self) -> float:
+        """Return the loss plus the penalty, at that point."""
         return self.evaluation.loss + self.penalty.value(self.parameters)
 
     @cached_property
     def gradient(self) -> Array:
-        """Of all but the L1 penalty."""
+        """Return the gradient of the loss and of all but the L1 penalty, with shape (parameters,)."""
         return np.asarray(self.evaluation.gradient + self.penalty.gradient(self.parameters))
 
     @property
@@ -64,29 +75,35 @@ class QuadraticModel:
         return self.penalty if self.damping is None else self.penalty.with_ridge(self.damping)
 
     @cached_property
-    def _known(self) -> tuple[dict[str, Cholesky | MixedFactor | WhitenedFactor], dict[str, Array]]:
-        return {}, {}
+    def _factors(self) -> dict[str, Cholesky | MixedFactor | WhitenedFactor]:
+        """Return the cache of `factor`. It is no field, so that a changed copy of the model starts afresh."""
+        return {}
+
+    @cached_property
+    def _steps(self) -> dict[str, Array]:
+        """Return the cache of `newton`."""
+        return {}
 
     def factor(self, curvature: str) -> Cholesky | MixedFactor | WhitenedFactor:
-        """Of H + P, over the parameters that are not frozen."""
-        factors, name = self._known[0], self.evaluation.asked.summed_as(curvature)
-        if name not in factors:
-            factors[name] = self.evaluation.curvature(name).factor(self._damped_penalty, self.frozen)
-        return factors[name]
+        """Return the factor of H + P, with any damping, over the parameters that are not frozen."""
+        name = self.evaluation.asked.summed_as(curvature)
+        if name not in self._factors:
+            self._factors[name] = self.evaluation.curvature(name).factor(self._damped_penalty, self.frozen)
+        return self._factors[name]
 
     @property
     def absorbed(self) -> AbsorbedFactor | WhitenedFactor:
-        """The factor, for a model that is known to have absorbed effects."""
+        """Return the factor of the expected curvature, for a model that has absorbed effects."""
         factor = self.factor("expected")
         assert isinstance(factor, AbsorbedFactor | WhitenedFactor)
         return factor
 
     @property
-    def mixed(self) -> MixedFactor:
+    def mixed(self) -> RandomEffectsFactor:
         """Return the factor of a model with random effects, in the columns that it was summed in."""
         factor = self.factor("expected")
         inner = factor.inner if isinstance(factor, WhitenedFactor) else factor
-        assert isinstance(inner, MixedFactor)
+        assert isinstance(inner, RandomEffectsFactor)
         return inner
 
     def in_summed_columns(self) -> "QuadraticModel":
@@ -101,13 +118,14 @@ class QuadraticModel:
         return replace(self, evaluation=self.evaluation.in_whitened_columns(), penalty=penalty)
 
     def newton(self, curvature: str) -> Array:
-        """The step to the model's minimum."""
-        steps, name = self._known[1], self.evaluation.asked.summed_as(curvature)
-        if name not in steps:
-            steps[name] = self._newton(name)
-        return steps[name].copy()
+        """Return the step to the model's minimum. Without an L1 penalty, that is −(H + P)⁻¹ gradient."""
+        name = self.evaluation.asked.summed_as(curvature)
+        if name not in self._steps:
+            self._steps[name] = self._newton(name)
+        return self._steps[name].copy()
 
     def _newton(self, name: str) -> Array:
+        """Compute the step that `newton` caches."""
         if self.penalty.lasso is not None:
             hessian = self._convex_hessian(name)
             return lasso_step(hessian, self.gradient, self.parameters, self.penalty.lasso, self.frozen)
@@ -128,21 +146,31 @@ class QuadraticModel:
         return hessian
 
     def decrease(self, direction: Array) -> float:
-        """How far the objective falls along a step to the minimum of some quadratic model."""
+        """Return how far the objective falls along a step to the minimum of some quadratic model.
+
+        At such a minimum the fall is half of what the slope alone predicts: −gradient' direction / 2.
+        """
         slope = float(self.gradient @ direction) + self.penalty.lasso_change(self.parameters, direction)
         return max(-slope / 2, 0.0)
 
     def measure(self, direction: Array) -> Step:
-        """A row's weight changes by at most the family's steepness, |w'/w|, times the move of its eta."""
-        here, decrease = self.evaluation, self.decrease(direction)
-        if self.objective.layout.groups and here.has("expected"):
+        """Return a change of the parameters with its sizes: in standard errors, and in the working weights.
+
+        A row's weight w changes, relatively, by at most the family's steepness |w'/w| times the move of its eta.
+        """
+        evaluation = self.evaluation
+        decrease = self.decrease(direction)
+        if self.objective.layout.groups and evaluation.has("expected"):
             # Where a singular covariance has turned, most of the decrease is its penalty's, which is exact.
-            decrease = min(decrease, max(here.curvature("expected").along(direction), 0.0) / 2)
-        parts, dense, of_factors = here.moves(direction)
-        slopes = max(dense, np.sqrt(2 * decrease / max(here.weight, TINY))) + of_factors
-        effects = zip(parts.effects, here.summary.effect_magnitudes, strict=True)
-        others = sum((abs(u) @ size).max() for u, size in effects) + abs(parts.ancillary).max(initial=0)
-        decrement, steepness = np.sqrt(2 * decrease / here.dispersion(decrease)), here.sums["steepness"].value
-        return Step(
-            direction, float(decrement), float(steepness * (slopes + others)), float(steepness * slopes)
-        )
+            decrease = min(decrease, max(evaluation.curvature("expected").along(direction), 0.0) / 2)
+        decrement = np.sqrt(2 * decrease / evaluation.dispersion(decrease))
+
+        parts, by_dense, by_factors = evaluation.moves(direction)
+        root_mean_square = np.sqrt(2 * decrease / max(evaluation.weight, TINY))  # of the moves of eta
+        by_slopes = max(by_dense, root_mean_square) + by_factors
+        effects = zip(parts.effects, evaluation.summary.effect_magnitudes, strict=True)
+        by_effects = sum((abs(change) @ sizes).max() for change, sizes in effects)
+        by_others = by_effects + abs(parts.ancillary).max(initial=0)
+        steepness = evaluation.sums["steepness"].value
+        weight_change = steepness * (by_slopes + by_others)
+        return Step(direction, float(decrement), float(weight_change), float(steepness * by_slopes))
