@@ -42,6 +42,7 @@ class Estimate(NamedTuple):
 
 
 def is_robust(kind: str) -> bool:
+    """Return whether that kind of covariance is a sandwich, which takes a pass of its own."""
     return kind.startswith("HC") or kind == "cluster"
 
 
@@ -53,9 +54,10 @@ def with_covariance(
     if bread is None or not len(bread):
         return Estimate(solution, np.full((objective.layout.n_fixed,) * 2, np.nan))
     if is_robust(kind):
-        estimate = yield from _robust(objective, solution, kind, tol)
+        estimate = yield from _robust_estimate(objective, solution, kind, tol)
     elif kind == "observed" and solution.rank.by_qr and not objective.family.is_canonical:
-        estimate = Estimate(solution, dispersion * (yield from _observed_inverse(objective, solution, bread)))
+        inverse = yield from _observed_inverse(objective, solution, bread)
+        estimate = Estimate(solution, dispersion * inverse)
     else:
         estimate = Estimate(solution, dispersion * bread)
     if solution.sampling_covariance is None:
@@ -67,33 +69,36 @@ def _observed_inverse(objective: Objective, solution: Solution, expected: Array)
     """Return the inverse observed information, which QR cannot sum, from a pass in whitened columns."""
     if solution.inverse_root is None:  # an older checkpoint lacks it
         return expected
-    is_free, triangle = np.diag(expected) > 0, np.eye(len(expected))
+    is_free = np.diag(expected) > 0
+    triangle = np.eye(len(expected))
     triangle[:, is_free] = solution.inverse_root
-    parameters, whitening = solution.point.parameters, Whitening(triangle)
+    parameters = solution.point.parameters
+    whitening = Whitening(triangle)
     asked = WhitenedDerivatives(objective.layout, parameters, DerivativeRequest(EXACT), whitening=whitening)
-    here = yield from evaluate(objective, asked, solution.summary)
-    observed, fishers = here.curvature("observed"), here.curvature("expected")
+    evaluation = yield from evaluate(objective, asked, solution.summary)
+    observed, fishers = evaluation.curvature("observed"), evaluation.curvature("expected")
     assert isinstance(observed, Whitened) and isinstance(fishers, Whitened)
     # In these columns the expected information and any penalty add up to the identity.
     penalised = np.eye(len(expected)) + observed.inner.fixed - fishers.inner.fixed
     return np.asarray(triangle @ Cholesky.of(penalised, ~is_free).inverse @ triangle.T)
 
 
-def _robust(objective: Objective, solution: Solution, kind: str, tol: float) -> Requests[Estimate]:
+def _robust_estimate(objective: Objective, solution: Solution, kind: str, tol: float) -> Requests[Estimate]:
     """Take the step that the sandwich's pass shows, and sum the sandwich again if that step was long."""
     sandwich = yield from sandwich_at(objective, solution, kind)
     if solution.trouble or solution.sampling_covariance is not None:  # it does not claim to be the optimum
         return Estimate(solution, sandwich.covariance, sandwich.n_clusters)
     secants: tuple[lbfgs.Pair, ...] = ()
     for passes in range(1, _MOST_PASSES + 1):
-        step = lbfgs.direction(sandwich.gradient, secants, partial(_solved, solution))
+        step = lbfgs.direction(sandwich.gradient, secants, partial(_times_inverse, solution))
         if objective.family.estimates_theta:  # the deviances are those at this theta
             step[0] = 0.0
         is_last = _error_after(objective, solution, sandwich, step, tol) <= tol
-        solution = _moved(solution, step)
+        solution = _after_step(solution, step)
         if is_last or passes == _MOST_PASSES:
             break
-        before, sandwich = sandwich, (yield from sandwich_at(objective, solution, kind))
+        before = sandwich
+        sandwich = yield from sandwich_at(objective, solution, kind)
         secants = lbfgs.remember(secants, (step, sandwich.gradient - before.gradient))
     if not is_last:
         trouble = "the steps do not settle within tol robust standard errors; raise tol"
@@ -101,14 +106,14 @@ def _robust(objective: Objective, solution: Solution, kind: str, tol: float) -> 
     return Estimate(solution, sandwich.covariance, sandwich.n_clusters)
 
 
-def _solved(solution: Solution, gradient: Array) -> Array:
+def _times_inverse(solution: Solution, gradient: Array) -> Array:
     """Return H⁻¹ gradient. Where columns nearly cancel, only the root of H⁻¹ has the digits for that."""
     if solution.inverse_root is not None:
         return np.asarray(solution.inverse_root @ (solution.inverse_root.T @ gradient))
     return np.asarray(solution.inverse @ gradient)
 
 
-def _moved(solution: Solution, step: Array) -> Solution:
+def _after_step(solution: Solution, step: Array) -> Solution:
     """Return the solution after a step in the fixed parameters, which any absorbed effects follow."""
     change = np.concatenate([step, *(projection @ step for projection in solution.projections)])
     return replace(solution, point=replace(solution.point, parameters=solution.point.parameters + change))
@@ -129,17 +134,19 @@ def _error_after(
         return 0.0
     of_curvature = min(_NEWTON_ERROR * tol, 1.0) if family.is_canonical else _FISHER_ERROR
     n_scores = sandwich.n_clusters or max(solution.summary.rows / len(step), 1.0)
-    return _length(coordinates, solution, sandwich, step) * max(of_curvature, float(n_scores**-0.5))
+    return _length_in_errors(coordinates, solution, sandwich, step) * max(of_curvature, float(n_scores**-0.5))
 
 
-def _length(coordinates: Coordinates, solution: Solution, sandwich: Sandwich, step: Array) -> float:
+def _length_in_errors(coordinates: Coordinates, solution: Solution, sandwich: Sandwich, step: Array) -> float:
     """Return the most that the step moves a coefficient, in its robust standard errors."""
     to_user = coordinates.to_user.multiply(1 / coordinates.scale[:, None]).tocsr()  # a unit could underflow
     classical, robust = (
         np.sqrt(np.abs(to_user.multiply(to_user @ covariance).sum(axis=1)))
         for covariance in (solution.inverse, sandwich.covariance)
     )
-    counts = (classical > 0) & (robust > 0) & ~solution.separated
+    is_measured = (classical > 0) & (robust > 0) & ~solution.separated
     # A coefficient whose rows are fitted exactly has a robust error of zero, which no step can be within.
-    least = _LEAST_RATIO * np.max(robust[counts] / classical[counts], initial=0.0) * classical
-    return float(np.max(np.abs(to_user @ step)[counts] / np.maximum(robust, least)[counts], initial=0.0))
+    least = _LEAST_RATIO * np.max(robust[is_measured] / classical[is_measured], initial=0.0) * classical
+    return float(
+        np.max(np.abs(to_user @ step)[is_measured] / np.maximum(robust, least)[is_measured], initial=0.0)
+    )

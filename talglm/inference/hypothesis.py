@@ -23,6 +23,7 @@ class Result:
 
     @classmethod
     def of(cls, statistic: float, df: int) -> "Result":
+        """Return the result for a chi-squared statistic. One that rounding has made negative is zero."""
         statistic = max(float(statistic), 0.0)
         return cls(statistic, int(df), float(special.chdtrc(df, statistic)))
 
@@ -42,7 +43,10 @@ def is_indefinite(contrasts: Array, covariance: Array) -> bool:
 
 
 def whitened(contrasts: Array, covariance: Array) -> Array:
-    """Return uncorrelated contrasts of unit variance that test the same. Rows that repeat others add none."""
+    """Return uncorrelated contrasts of unit variance that test the same, with shape (rank, coefficients).
+
+    `contrasts` has a row for each, and rows that repeat others add none.
+    """
     correlations, scale = _correlations(contrasts, covariance)
     values, vectors = np.linalg.eigh(correlations)
     kept = values > _ROUNDING * len(values)
@@ -54,9 +58,10 @@ def whitened(contrasts: Array, covariance: Array) -> Array:
 
 
 def f_test(chi_squared: Result, degrees: Array) -> Result:
-    """The same statistic, over its df, referred to the F distribution that has its mean.
+    """Return the same statistic with the p-value of an F test, which allows for estimated variances.
 
-    `degrees` are those of each whitened contrast's t (Fai and Cornelius, 1996).
+    `degrees` are those of each whitened contrast's t. The statistic over its df is referred to the F
+    distribution that has its mean (Fai and Cornelius, 1996).
     """
     statistic, df = chi_squared.statistic, chi_squared.df
     if degrees.min() <= 2:  # then t² has no mean

@@ -34,6 +34,8 @@ class Method:
 
 @dataclass(frozen=True)
 class Record:
+    """The stored facts of a fitted model, from which all its tables and predictions are computed."""
+
     encoding: Encoding
     family: Family
     scaling: ColumnScaling
@@ -58,33 +60,42 @@ class Record:
 
     @cached_property
     def coordinates(self) -> Coordinates:
+        """Return the map between the coefficients and the solver's parameters."""
         return Coordinates.of(self.encoding, self.family, self.scaling)
 
     @cached_property
     def parameters(self) -> Array:
+        """Return the estimate in the solver's coordinates, with its effects. Aliased columns get zero."""
         return self.coordinates.from_user(np.nan_to_num(self.coefficients), self.effects)
 
     @cached_property
     def standard_errors(self) -> Array:
+        """Return each coefficient's standard error: NaN if it is aliased, and infinite if separated."""
         to_user = self.coordinates.to_user
         scale = self.coordinates.scale  # taken out first, since the square of a tiny unit would underflow
         relative = to_user.multiply(1 / scale[:, None]).tocsr()
         variances = relative.multiply(relative @ self.covariance).sum(axis=1)
-        least = np.nan if len(self.encoding.spec.clusterings) > 1 else 0.0  # V_a + V_b − V_ab may be negative
-        errors = scale * np.sqrt(np.where(variances < 0, least, variances))
-        return np.where(np.isnan(self.coefficients), np.nan, np.where(self.separated, np.inf, errors))
+        if_negative = np.nan if len(self.encoding.spec.clusterings) > 1 else 0.0  # V_a + V_b − V_ab can be
+        errors = scale * np.sqrt(np.where(variances < 0, if_negative, variances))
+        errors = np.where(self.separated, np.inf, errors)
+        return np.where(np.isnan(self.coefficients), np.nan, errors)
 
     def columns_of(self, name: str) -> list[int] | None:
-        """The coefficients of a term, over all classes; or a single coefficient."""
+        """Return the indices of a term's coefficients in all classes, or of one coefficient; or else None."""
         layout, names = self.coordinates.layout, self.coordinates.names
         for term, columns in self.encoding.columns_by_term().items():
-            if _parts(term) in (_parts(name), _parts(respelt(name, self.encoding.spec.columns))):
-                channels = range(
-                    self.family.n_parameters, self.family.n_parameters + self.family.n_predictors
-                )
-                return [layout.span(channel).start + j for channel in channels for j in columns]
+            if _variables_in(term) in (
+                _variables_in(name),
+                _variables_in(respelt(name, self.encoding.spec.columns)),
+            ):
+                indices = []
+                for predictor in range(self.family.n_predictors):
+                    first = layout.span(self.family.n_parameters + predictor).start
+                    indices += [first + column for column in columns]
+                return indices
         return [names.index(name)] if name in names else None
 
 
-def _parts(term: str) -> list[str]:
+def _variables_in(term: str) -> list[str]:
+    """Return a term's variables in a form that ignores their order, spaces and kind of quotes."""
     return sorted(term.replace(" ", "").replace('"', "'").split(":"))

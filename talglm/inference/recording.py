@@ -10,6 +10,7 @@ from talglm.inference.smooths import SmoothTest
 from talglm.inference.statistics import fitted_family, statistics_of
 from talglm.kernels.request import Requests
 from talglm.optimize.linalg.cholesky import mirrored
+from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.objective.penalties import ElasticNet, Quadratic, has_lasso
 from talglm.optimize.solution import Solution
@@ -26,31 +27,17 @@ def record_of(
     *,
     is_from_arrays: bool,
 ) -> Requests[Record]:
-    """Robust standard errors take one more pass here."""
+    """Return the record of the fitted model. Robust standard errors take one more pass here."""
     coordinates, family, rank = objective.coordinates, objective.family, solution.rank
-    sets = [group.correlation_sets for group in coordinates.encoding.random_groups]
-    statistics = statistics_of(family, solution, sum(int(np.triu(np.equal.outer(s, s)).sum()) for s in sets))
+    statistics = statistics_of(family, solution, _count_covariances(coordinates))
     estimate = yield from with_covariance(objective, solution, cov, statistics.dispersion, tol)
     solution, covariance, n_clusters = estimate
-    parameters = solution.point.parameters
-    coefficients = coordinates.to_user @ parameters[: len(rank.aliased)]
+    coefficients = coordinates.to_user @ solution.point.parameters[: len(rank.aliased)]
     kept = slice(int(family.estimates_theta), None)  # theta is the family's, and no coefficient
-    covariances = solution.variances.covariances if solution.variances else ()
-    effects, directions = coordinates.effects_to_user(parameters), rank.null_directions
-    if absorption := coordinates.encoding.absorption:
-        effects = _against_bases(effects, absorption)
-        directions = _with_overlaps(objective, absorption, directions)
-    for values, each in zip(effects, covariances, strict=False):
-        values[:, np.diag(each) == 0] = 0.0
-    tests = [
-        SmoothTest.of(
-            fit,
-            coefficients[at],
-            covariance[np.ix_(at, at)] * np.outer(coordinates.scale[at], coordinates.scale[at]),
-            statistics.df_resid if family.has_dispersion else None,
-        )
-        for fit, (_, at, _) in zip(solution.smooths, coordinates.smooths, strict=False)
-    ]
+    effects, directions = _effects_and_null_directions(objective, solution)
+    df_resid = statistics.df_resid if family.has_dispersion else None
+    tests = _smooth_tests(coordinates, solution, coefficients, covariance, df_resid)
+    sensitivities = () if solution.sensitivities is None else tuple(map(mirrored, solution.sensitivities))
     method = Method(
         solver=solver.name,
         is_exact=solver.is_exact,
@@ -74,15 +61,60 @@ def record_of(
         missing=solution.summary.missing,
         history=tuple(objective.history),
         effects=tuple(effects),
-        effect_covariances=covariances,
-        sensitivities=tuple(() if solution.sensitivities is None else map(mirrored, solution.sensitivities)),
-        null_directions=tuple(() if directions is None else directions[:, kept]),
+        effect_covariances=solution.variances.covariances if solution.variances else (),
+        sensitivities=sensitivities,
+        null_directions=() if directions is None else tuple(directions[:, kept]),
         smooths=tuple(tests),
     )
 
 
+def _count_covariances(coordinates: Coordinates) -> int:
+    """Return how many distinct variances and covariances the random effects have."""
+    count = 0
+    for group in coordinates.encoding.random_groups:
+        may_be_correlated = np.equal.outer(group.correlation_sets, group.correlation_sets)
+        count += int(np.triu(may_be_correlated).sum())
+    return count
+
+
+def _effects_and_null_directions(
+    objective: Objective, solution: Solution
+) -> tuple[list[Array], Array | None]:
+    """Return each grouping's effects as they are reported, and the directions that move no row of the fit."""
+    effects = objective.coordinates.effects_to_user(solution.point.parameters)
+    directions = solution.rank.null_directions
+    absorption = objective.coordinates.encoding.absorption
+    if absorption:
+        effects = _against_bases(effects, absorption)
+        directions = _with_overlaps(objective, absorption, directions)
+    if solution.variances:
+        for by_level, covariance in zip(effects, solution.variances.covariances, strict=False):
+            by_level[:, np.diag(covariance) == 0] = 0.0  # the fit had a tiny variance in the place of zero
+    return effects, directions
+
+
+def _smooth_tests(
+    coordinates: Coordinates,
+    solution: Solution,
+    coefficients: Array,
+    covariance: Array,
+    df_resid: float | None,
+) -> list[SmoothTest]:
+    """Return each smooth's test, from the user's coefficients and the covariance in the solver's units."""
+    tests = []
+    for fit, smooth in zip(solution.smooths, coordinates.smooths, strict=False):
+        columns = smooth.columns
+        scale = coordinates.scale[columns]
+        in_user_units = covariance[np.ix_(columns, columns)] * np.outer(scale, scale)
+        tests.append(SmoothTest.of(fit, coefficients[columns], in_user_units, df_resid))
+    return tests
+
+
 def _against_bases(effects: list[Array], absorption: Absorption) -> list[Array]:
-    """The same fit, in which each later grouping's first level in each component is zero, as in fixest."""
+    """Return absorbed effects with the same fit, in which later groupings have base levels, as in fixest.
+
+    In each connected component, a later grouping's first level becomes zero. An earlier one makes up for it.
+    """
     for later, overlap in reversed([*enumerate(absorption.overlaps, 1)]):
         bases = effects[later][np.unique(overlap.of_later, return_index=True)[1]]
         effects[later] -= bases[overlap.of_later]
@@ -91,13 +123,14 @@ def _against_bases(effects: list[Array], absorption: Absorption) -> list[Array]:
 
 
 def _with_overlaps(objective: Objective, absorption: Absorption, directions: Array | None) -> Array | None:
-    """With a null direction that moves any row whose levels are in different components."""
+    """Return the null directions, with one that moves any row whose levels are in different components."""
     if all(overlap.count == 1 for overlap in absorption.overlaps):
         return directions
-    direction, random = np.zeros(objective.layout.size), np.random.default_rng(0)
+    random = np.random.default_rng(0)
+    direction = np.zeros(objective.layout.size)
     effects = objective.layout.split(direction).effects
     for later, overlap in enumerate(absorption.overlaps, 1):
         constants = random.permutation(overlap.count)[:, None]
         effects[later][:] += constants[overlap.of_later]
         effects[overlap.earlier][:] -= constants[overlap.of_earlier]
-    return np.vstack([direction, *(() if directions is None else directions)])
+    return np.vstack([direction] if directions is None else [direction, directions])

@@ -26,8 +26,8 @@ _POWERS = {"HC2": 1, "HC3": 2}  # of 1 − leverage, by which a row's squared sc
 class Sandwich(NamedTuple):
     """What one pass says of the fixed parameters, in the solver's coordinates."""
 
-    covariance: Array
-    gradient: Array  # with any absorbed effects projected out
+    covariance: Array  # (fixed, fixed)
+    gradient: Array  # (fixed,), with any absorbed effects projected out
     n_clusters: int | None = None
 
 
@@ -35,21 +35,22 @@ def sandwich_at(objective: Objective, solution: Solution, kind: str) -> Requests
     """Return the robust covariance of that kind at the solution, which must have its information."""
     bread, rows = solution.inverse, solution.summary.rows
     assert bread is not None
-    residual = rows - solution.degrees + objective.family.estimates_theta
+    df_resid = rows - solution.degrees + objective.family.estimates_theta
     if kind == "cluster":
-        sandwich = yield from _clustered(objective, solution, bread, residual)
+        sandwich = yield from _clustered(objective, solution, bread, df_resid)
     else:
         sandwich = yield from _by_row(objective, solution, bread, kind)
-    if residual <= 0:  # every row is fitted exactly, so the scores are zero whatever the noise
+    if df_resid <= 0:  # every row is fitted exactly, so the scores are zero whatever the noise
         return sandwich._replace(covariance=np.full_like(bread, np.nan))
     if kind == "HC1":
-        return sandwich._replace(covariance=rows / residual * sandwich.covariance)
+        return sandwich._replace(covariance=rows / df_resid * sandwich.covariance)
     return sandwich
 
 
 def _by_row(objective: Objective, solution: Solution, bread: Array, kind: str) -> Requests[Sandwich]:
-    """Return the sandwich of the rows' own scores."""
-    layout, parameters, power = objective.layout, solution.point.parameters, _POWERS.get(kind, 0)
+    """Return the sandwich of the rows' own scores, unscaled. The `bread` is H⁻¹."""
+    layout, parameters = objective.layout, solution.point.parameters
+    power = _POWERS.get(kind, 0)
     if layout.is_absorbed or solution.inverse_root is not None:
         root = solution.inverse_root if power else None
         influences = InfluenceProducts(layout, parameters, solution.projections, bread, power, root)
@@ -69,59 +70,72 @@ def _by_row(objective: Objective, solution: Solution, bread: Array, kind: str) -
     return Sandwich(covariance, sums["total score"])
 
 
-def _clustered(objective: Objective, solution: Solution, bread: Array, residual: float) -> Requests[Sandwich]:
-    """Two-way is V_a + V_b − V_ab (Cameron, Gelbach and Miller, 2011).
+def _clustered(objective: Objective, solution: Solution, bread: Array, df_resid: float) -> Requests[Sandwich]:
+    """Return the sandwich of the clusters' summed scores, times (n − 1) / (residual degrees of freedom).
 
-    Each is scaled by its own count of clusters, as in R's vcovCL; or with absorbed effects by the least
-    count, as in fixest.
+    With two clusterings it is V_a + V_b − V_ab (Cameron, Gelbach and Miller, 2011). Each V is multiplied by
+    G / (G − 1). G is its own count of clusters, as in R's vcovCL; or with absorbed effects the least count,
+    as in fixest.
     """
     layout, encoding = objective.layout, objective.coordinates.encoding
-    absorbed = {tuple(v.expression.text for v in each.variables): g for g, each in enumerate(encoding.groups)}
-    groupings = tuple(absorbed.get((each.text,)) for each in encoding.spec.clusterings)
+    absorbed = {}  # each grouping's number, by the texts of its variables
+    for g, group in enumerate(encoding.groups):
+        absorbed[tuple(variable.expression.text for variable in group.variables)] = g
+    groupings = tuple(absorbed.get((clustering.text,)) for clustering in encoding.spec.clusterings)
     asked = ClusterScores(
         layout, solution.point.parameters, solution.projections, len(groupings) > 1, groupings
     )
     sums = yield from objective.reduce([asked], "clusters")
-    scores = [
-        sums.pop(("clusters", way)).compact()[1] if g is None else sums.pop(("clusters", way))[:, 0]
-        for way, g in enumerate(groupings)
-    ]
-    if (count := min(map(len, scores))) < 2:
+    scores = []  # by clustering, (clusters, fixed)
+    for way, grouping in enumerate(groupings):
+        table = sums.pop(("clusters", way))
+        scores.append(table.compact()[1] if grouping is None else table[:, 0])
+    least_count = min(map(len, scores))
+    if least_count < 2:
         raise FitError(
             "cluster_by has a single value, and clustered standard errors need at least two clusters."
         )
-    influences = (each @ bread for each in scores)
-    parts = [(each.T @ each, len(each)) for each in influences]
+    parts = []  # each V, with its count of clusters
+    for by_cluster in scores:
+        influences = by_cluster @ bread
+        parts.append((influences.T @ influences, len(influences)))
     if asked.holds:
         of_pairs, n_pairs = _of_pairs(sums["pairs"], bread)
         parts.append((-of_pairs, n_pairs))
-    covariance = sum(part / (1 - 1 / (count if layout.is_absorbed else own)) for part, own in parts)
-    residual += _nested_degrees(objective, sums, groupings)
-    correction = (solution.summary.rows - 1) / residual if residual > 0 else np.nan
-    return Sandwich(correction * np.asarray(covariance), scores[0].sum(axis=0), count)
+    if layout.is_absorbed:
+        parts = [(part, least_count) for part, _ in parts]
+    covariance = sum(part / (1 - 1 / count) for part, count in parts)
+    df_resid += _nested_degrees(objective, sums, groupings)
+    correction = (solution.summary.rows - 1) / df_resid if df_resid > 0 else np.nan
+    return Sandwich(correction * np.asarray(covariance), scores[0].sum(axis=0), least_count)
 
 
 def _nested_degrees(objective: Objective, sums: Sums, groupings: tuple[int | None, ...]) -> int:
-    """Effects that are nested in the clusters cost nothing, since the count of clusters allows for them."""
-    if not (absorption := objective.coordinates.encoding.absorption):
+    """Return the degrees of freedom of the absorbed effects that are nested in the clusters.
+
+    They cost nothing, since the count of clusters allows for them.
+    """
+    absorption = objective.coordinates.encoding.absorption
+    if not absorption:
         return 0
 
     def is_within(way: int, g: int) -> bool:
+        """Return whether each level of grouping g has one cluster: its greatest key is its least."""
         greatest, not_least = sums["range", way, g].value
         return np.array_equal(greatest, ~not_least)
 
-    nested = sum(
-        levels - 1
-        for g, (levels, _) in enumerate(objective.layout.groups)
-        if g in groupings or any(is_within(way, g) for way in range(len(groupings)))
-    )
+    nested = 0
+    for g, (levels, _) in enumerate(objective.layout.groups):
+        if g in groupings or any(is_within(way, g) for way in range(len(groupings))):
+            nested += levels - 1
     return min(nested, absorption.degrees - objective.family.has_intercept)
 
 
 def _of_pairs(pieces: Pieces, bread: Array) -> tuple[Array, int]:
     """Return the summed products of the influences of the pairs of clusters, and the number of pairs."""
     turns = 1 + 8 * (len(bread) + 1) * pieces.n_rows // _GATHERED_BYTES
-    products, count = np.zeros_like(bread), 0
+    products = np.zeros_like(bread)
+    count = 0
     # The keys are hashes, so equal spans of them hold about equally many pairs.
     for low, high in pairwise(2**64 * turn // turns - 2**63 for turn in range(turns + 1)):
         _, scores = pieces.reduce(partial(add_between, low, high - 1), 0)["between"].compact()

@@ -11,9 +11,15 @@ from talglm.families.exponential import Gamma
 from talglm.optimize.objective.data_summary import DataSummary
 from talglm.optimize.solution import Solution
 
+_WHOLE = 1e-7  # a count this near an integer differs from it only by rounding
+_SHAPE_STEPS = 30  # of Newton's method for the gamma's shape
+_HUGE_SHAPE = 1e7  # from here on the first estimate is accurate, and the equation would only cancel
+
 
 @dataclass(frozen=True)
 class Statistics:
+    """The numbers that describe a fit as a whole."""
+
     deviance: float
     null_deviance: float
     loglik: float
@@ -28,36 +34,43 @@ class Statistics:
 
 
 def whole(number: float) -> float:
-    """An int, where it is one."""
-    return round(number) if np.isfinite(number) and abs(number - round(number)) < 1e-7 else float(number)
+    """Return the number as an int if it is one but for rounding, and otherwise as a float."""
+    if np.isfinite(number) and abs(number - round(number)) < _WHOLE:
+        return round(number)
+    return float(number)
 
 
 def row_sums(summary: DataSummary) -> tuple[float, ...]:
+    """Return sums over the rows that are alike for any two models of the same rows and response."""
     return summary.weight, summary.response_sum, summary.response_squares, summary.offset_sum
 
 
 def statistics_of(family: Family, solution: Solution, n_covariances: int) -> Statistics:
-    """AIC counts all `n_covariances` of the random effects, as lme4 does, even those estimated as zero."""
+    """Return the statistics of a solution.
+
+    AIC counts all `n_covariances` of the random effects, as lme4 does, even those estimated as zero.
+    """
     point, summary, variances = solution.point, solution.summary, solution.variances
     df_resid = summary.rows - solution.degrees + family.estimates_theta
-    dispersion = 1.0
-    if family.has_dispersion:
-        dispersion = (
-            variances.dispersion if variances else point.pearson / df_resid if df_resid > 0 else np.nan
-        )
+    if not family.has_dispersion:
+        dispersion = 1.0
+    elif variances:
+        dispersion = variances.dispersion
+    else:
+        dispersion = point.pearson / df_resid if df_resid > 0 else np.nan
     loglik = family.loglik(point.loss, Totals(summary.rows, summary.weight, summary.constant))
     degrees = solution.degrees + family.has_dispersion
     if variances:
         if family.is_quadratic:
-            loglik = (
-                summary.constant - point.loss / dispersion - summary.rows / 2 * np.log(2 * np.pi * dispersion)
-            )
-        # R's likelihoods for these do not use the dispersion that the effects were shrunk by.
+            normaliser = summary.rows / 2 * np.log(2 * np.pi * dispersion)
+            loglik = summary.constant - point.loss / dispersion - normaliser
         elif family.has_dispersion:
-            loglik = np.nan
+            loglik = np.nan  # R's likelihoods for these do not use the dispersion that shrank the effects
         loglik += solution.laplace
-        degrees += variances.is_estimated * n_covariances
-        df_resid -= variances.degrees * family.has_dispersion
+        if variances.is_estimated:
+            degrees += n_covariances
+        if family.has_dispersion:
+            df_resid -= variances.degrees
     return Statistics(
         deviance=max(2 * (point.loss - point.saturated), 0.0),
         null_deviance=2 * solution.null.loss if solution.null.is_settled else np.nan,
@@ -74,21 +87,26 @@ def statistics_of(family: Family, solution: Solution, n_covariances: int) -> Sta
 
 
 def fitted_family(family: Family, solution: Solution) -> Family:
-    """The family with what the fit has estimated of it."""
+    """Return the family with what the fit has estimated of it: a gamma's shape, or theta."""
     if isinstance(family, Gamma) and solution.summary.precisions is not None:
         return replace(family, shape=_gamma_shape(solution.point.loss, solution.summary.precisions))
     return family.frozen_at(solution.point.parameters[: family.n_parameters])[0]
 
 
 def _gamma_shape(half_deviance: float, precisions: Array) -> float | None:
-    """Solves sum w (log(w a) - digamma(w a)) = deviance / 2, by Newton's method in 1 / a."""
+    """Return the maximum-likelihood shape a of a gamma model, or None for a perfect fit.
+
+    It solves Σ w (log(w a) − digamma(w a)) = deviance / 2, by Newton's method in 1 / a. `precisions` has
+    shape (bins, 2): the number of rows in each bin of the precision weight w, and their total weight.
+    """
     rows, weight = precisions.T
     if half_deviance <= 0:
         return None
-    shape = rows.sum() / (2 * half_deviance)
-    for _ in range(30 if shape * (weight / rows).min() < 1e7 else 0):
-        each = shape * weight / rows
-        excess = weight @ (np.log(each) - special.digamma(each)) - half_deviance
-        slope = shape * weight @ (each * special.polygamma(1, each) - 1)
-        shape = 1 / max(1 / shape - excess / slope, 0.1 / shape)
+    shape = rows.sum() / (2 * half_deviance)  # since log(x) − digamma(x) is about 1 / 2x
+    if shape * (weight / rows).min() < _HUGE_SHAPE:
+        for _ in range(_SHAPE_STEPS):
+            row_shapes = shape * weight / rows
+            excess = weight @ (np.log(row_shapes) - special.digamma(row_shapes)) - half_deviance
+            slope = shape * weight @ (row_shapes * special.polygamma(1, row_shapes) - 1)
+            shape = 1 / max(1 / shape - excess / slope, 0.1 / shape)  # it grows tenfold at most
     return float(shape)

@@ -1,6 +1,7 @@
 """Sums that show on the rows what a direction does: which rows it fits better, and which it leaves alone.
 
-A row's loss depends on its *margins*, as the family defines them. Here each margin counts as a row.
+A row's loss depends on its *margins*, as the family defines them. Here each margin counts as a row. A margin
+*recedes* along a direction if it grows, and its loss falls for ever as it does.
 """
 
 from collections.abc import Iterator
@@ -47,9 +48,11 @@ class Recession:
 
     @property
     def holds(self) -> bool:
+        """Return whether some sums stay with their tasks, as those between absorbed groupings do."""
         return self.layout.is_absorbed and len(self.layout.groups) > 1
 
     def __call__(self, x: Design, sums: Sums) -> None:
+        """Add one block's share. The masks below have shape (margins, rows)."""
         layout = unpenalised(self.layout)
         growth, is_unbounded = _growth(layout, x, self.direction)
         known = np.zeros_like(growth) if self.known is None else _growth(layout, x, self.known)[0]
@@ -75,8 +78,9 @@ class Recession:
 
 
 def _add_pulls(layout: ParameterLayout, x: Design, by_margin: Array, sums: Sums) -> None:
-    """Add the transposed design times each of some vectors, which are margins by rows."""
-    n_ancillary, parts = layout.family.n_parameters, []
+    """Add the transposed design times each of some vectors, which have shape (vectors, margins, rows)."""
+    n_ancillary = layout.family.n_parameters
+    parts = []
     for channel, in_margins in enumerate(_channels_in_margins(layout.family, x.block.y)):
         vectors = np.einsum("vmi,mi->vi", by_margin, in_margins)
         if channel < n_ancillary:
@@ -90,13 +94,13 @@ def _add_pulls(layout: ParameterLayout, x: Design, by_margin: Array, sums: Sums)
 
 
 def take_pulls(layout: ParameterLayout, sums: Sums) -> Array:
-    """Return the pulls of a `Recession`, each over all the unpenalised parameters."""
+    """Take the pulls of a `Recession` out of the sums, with shape (pulls, unpenalised parameters)."""
     by_level = (sums.pop(("pulls", g))[:, 0].T for g in range(len(unpenalised(layout).groups)))
     return np.hstack([sums.pop("pulls"), *by_level])
 
 
 def _channels_in_margins(family: Family, y: Array) -> Iterator[Array]:
-    """Yield, for each channel, its coefficient in each margin of each row."""
+    """Yield, for each channel, its coefficient in each margin, with shape (margins, rows)."""
     for unit in np.eye(family.n_parameters + family.n_predictors):
         channels = [np.broadcast_to(value, len(y)) for value in unit]
         yield np.array([growth for growth, _ in family.growth(y, channels)])
@@ -112,6 +116,7 @@ class LargestMove:
     recession: Array | None
 
     def __call__(self, x: Design, sums: Sums) -> None:
+        """Add the largest move of a margin in one block."""
         layout, family = unpenalised(self.layout), self.layout.family
         moves = np.abs(_growth(layout, x, self.step)[0])
         if family.can_separate:
@@ -124,7 +129,10 @@ class LargestMove:
 
 
 def _growth(layout: ParameterLayout, x: Design, direction: Array) -> tuple[Array, Array]:
-    """Return how much each margin grows along a direction, and whether its loss falls for ever as it does."""
+    """Return how much each margin grows along a direction, and whether its loss falls for ever as it does.
+
+    Both have shape (margins, rows). The direction is cut, or padded with zeros, to fit the layout.
+    """
     direction = np.pad(direction[: layout.size], (0, max(layout.size - len(direction), 0)))
     channels = [*layout.split(direction).ancillary, *layout.change(x, direction)]
     growth, is_unbounded = zip(*layout.family.growth(x.block.y, channels), strict=True)

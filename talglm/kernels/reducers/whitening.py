@@ -33,10 +33,11 @@ class Whitening:
     predictor has the same new columns. Γ is zero for random effects, whose penalty must not change.
     """
 
-    directions: Array
+    directions: Array  # (parameters, fixed)
 
     @property
     def triangle(self) -> Array:
+        """Return T, with shape (fixed, fixed)."""
         return self.directions[: self.directions.shape[1]]
 
     def to_model(self, steps: Array) -> Array:
@@ -47,7 +48,7 @@ class Whitening:
         return np.asarray(changes)
 
     def from_model(self, steps: Array) -> Array:
-        """Return the inverse of `to_model`."""
+        """Return a step in the model's own parameters as one in the new ones. This undoes `to_model`."""
         n_fixed = len(self.triangle)
         fixed = solve_triangular(self.triangle, steps[:n_fixed])
         return np.concatenate([fixed, steps[n_fixed:] - self.directions[n_fixed:] @ fixed])
@@ -61,7 +62,7 @@ class Whitening:
         return np.asarray(self.triangle @ covariance @ self.triangle.T)
 
     def designs(self, layout: ParameterLayout, x: Design) -> Iterator[tuple[slice, Design]]:
-        """Yield runs of the block's rows, each with its new columns written out."""
+        """Yield slices of the block's rows, each with a design that holds its new columns Z = X T + D Γ."""
         n_ancillary, scaling = layout.family.n_parameters, whitened_layout(layout).scaling
         first = layout.span(n_ancillary)
         ancillary, slopes = self.directions[:n_ancillary, first], self.directions[first, first]
@@ -77,10 +78,8 @@ class Whitening:
             if n_ancillary:  # to raise every threshold is to lower the predictor
                 columns -= ancillary[0][:, None]
             dense = Columns(list(columns), len(block))
-            yield (
-                rows,
-                scaling.design(replace(block, dense=dense, codes=block.codes[:0], values=block.values[:0])),
-            )
+            whitened = replace(block, dense=dense, codes=block.codes[:0], values=block.values[:0])
+            yield rows, scaling.design(whitened)
 
 
 def whitened_layout(layout: ParameterLayout) -> ParameterLayout:
@@ -90,19 +89,20 @@ def whitened_layout(layout: ParameterLayout) -> ParameterLayout:
 
 
 def whitened_name(name: str) -> str:
+    """Return the key in the sums for the whitened version of a curvature."""
     return f"whitened {name}"
 
 
 def add_whitened_information(
     layout: ParameterLayout, whitening: Whitening, x: Design, weights: RowHessian, sums: Sums, name: str
 ) -> None:
-    """Add the whole curvature in the new columns, with that of any absorbed effects; and their sizes."""
+    """Add Z'WZ to the sums, with the blocks of any groupings; and each new column's largest value."""
     new_layout = whitened_layout(layout)
     for rows, z in whitening.designs(layout, x):
-        own = {pair: values[rows] for pair, values in weights.items()}
+        row_weights = {pair: values[rows] for pair, values in weights.items()}
         if layout.groups:
-            add_group_information(new_layout, z, own, sums, whitened_name(name))
-        add_information(new_layout, z, own, sums, whitened_name(name))
+            add_group_information(new_layout, z, row_weights, sums, whitened_name(name))
+        add_information(new_layout, z, row_weights, sums, whitened_name(name))
         sums.add("whitened sizes", Largest(np.abs(z.dense()).max(axis=1)))
 
 
@@ -115,6 +115,7 @@ class WhitenedDerivatives(Derivatives):
     def _add_curvature(
         self, name: str, x: Design, derivatives: RowDerivatives, sums: Sums
     ) -> dict[int, Array]:
+        """Add the curvature in both sets of columns, and return the gradient that is summed on the way."""
         weights = derivatives.observed if name == "observed" else derivatives.expected
         add_whitened_information(self.layout, self.whitening, x, weights, sums, name)
         return add_information(self.layout, x, weights, sums, name, gradient=derivatives.gradient)

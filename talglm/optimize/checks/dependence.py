@@ -4,6 +4,9 @@ A column's *inflation* is its squared length, and that of the earlier columns th
 squared length of what they leave unexplained. Rounding errors in a Gram matrix grow by this much. So a Gram
 matrix only suggests a dependence. It is proved by how little a null vector moves the rows; and where that
 fails, the question goes to the Gram matrix of whitened columns.
+
+A *null vector* is a change of the parameters that moves no row: X v = 0. Below, p is the number of fixed
+parameters, and `among` is a mask of shape (p,) for those that are in question.
 """
 
 from dataclasses import dataclass, replace
@@ -34,32 +37,43 @@ _MOSTLY = 0.5  # of what is unexplained in a whitened column: if rounding accoun
 
 
 class Dependencies(NamedTuple):
-    dependent: Array  # the columns that earlier ones explain
-    vectors: Array  # a null vector for each, which is 1 there and 0 at the other dependent ones
+    """Which columns are combinations of earlier ones, and how ill-conditioned the others are."""
+
+    dependent: Array  # (p,): a mask of the columns that earlier ones explain
+    vectors: (
+        Array  # (p, dependent): a null vector for each, which is 1 there and 0 at the other dependent ones
+    )
     worst: float  # the largest inflation of the others
 
 
 def dependencies(gram: Array, among: Array, floor: Array | float = 0.0) -> Dependencies:
-    """Return what a Gram matrix suggests. `floor` is added to each column's squared length."""
+    """Return the dependencies that a Gram matrix suggests. `floor` adds to each column's squared length."""
     inflations = np.zeros(len(gram))
     if among.any():  # with U'U the scaled Gram matrix, they are the squared lengths of the columns of U⁻¹
         inverse, _, jitter = _inverse_factor(gram, among, np.diag(gram) + floor)
         inflations[among] = np.einsum("ij,ij->j", inverse, inverse)
         inflations[inflations * jitter > _JITTER_SHARE] = np.inf
-        del inverse
+        del inverse  # it may be large, and the null vectors take another factor
     dependent = inflations > SUSPECT
     worst = float(inflations[~dependent].max(initial=1.0))
     return Dependencies(dependent, _null_vectors(gram, among, dependent), worst)
 
 
 def _inverse_factor(gram: Array, among: Array, squares: Array) -> tuple[Array, Array, float]:
-    """Return U⁻¹, the lengths and the jitter, where U'U is the jitter plus the matrix in those lengths."""
+    """Return U⁻¹, the lengths and the jitter, where U'U = gram / (lengths lengths') + jitter · I.
+
+    The lengths are the roots of `squares`. The results cover only the columns `among`.
+    """
     lengths = np.sqrt(np.where(squares > 0, squares, 1.0))[among]
     upper, jitter = damped_cholesky(gram, among, lengths, _JITTERS)
     return lapack.dtrtri(upper, overwrite_c=True)[0], lengths, jitter
 
 
 def _null_vectors(gram: Array, among: Array, dependent: Array) -> Array:
+    """Return a null vector for each dependent column, with shape (p, dependent).
+
+    It is 1 for that column, and minus the coefficients of its regression on the independent ones.
+    """
     if not dependent.any():
         return np.zeros((len(gram), 0))
     vectors = -Cholesky.of(gram, dependent | ~among).solve(gram[:, dependent])
@@ -68,9 +82,13 @@ def _null_vectors(gram: Array, among: Array, dependent: Array) -> Array:
 
 
 def mixtures(vectors: Array, sizes: Array) -> Array:
-    """Return random combinations of the vectors, each first divided by its length in units of `sizes`."""
+    """Return random combinations of the vectors, with shape (mixtures, p), from columns of shape (p, k).
+
+    Each vector v is first divided by its length sizes'|v|.
+    """
     shares = np.random.default_rng(0).standard_normal((vectors.shape[1], _MIXTURES))
-    return np.asarray((vectors @ (shares / (sizes @ np.abs(vectors))[:, None])).T)
+    lengths = sizes @ np.abs(vectors)
+    return np.asarray((vectors @ (shares / lengths[:, None])).T)
 
 
 def _as_columns(layout: ParameterLayout, root: Array) -> Array:
@@ -101,7 +119,9 @@ def whitening_without(curvature: Whitened, penalty: Penalty, frozen: Array) -> W
 class Dependence:
     """What the curvature of some rows, with a penalty, says of the fixed parameters `among`.
 
-    All that it takes and returns is in the model's own parameters, even if the curvature is whitened.
+    All that it takes and returns is in the model's own parameters, even if the curvature is whitened. With
+    A the design of those rows, H = A'A is their curvature, and P the penalty's. A direction v has the *move*
+    |A v|² and the *pull* A'A v.
     """
 
     curvature: Gram | MixedCurvature | Whitened
@@ -112,6 +132,7 @@ class Dependence:
 
     @property
     def whitening(self) -> Whitening | None:
+        """Return the whitening that the curvature was summed in, if any."""
         return self.curvature.whitening if isinstance(self.curvature, Whitened) else None
 
     @cached_property
@@ -131,9 +152,10 @@ class Dependence:
         if not self.whitening:
             return dependencies(gram, self.among, squares - np.diag(gram) + SUSPECT * self.origins)
         root, worst = self._inverse_root
-        dependent = self.among & (np.einsum("ij,ij->j", self._rounding @ root, root) > _MOSTLY)
+        rounding_shares = np.einsum("ij,ij->j", self._rounding @ root, root)  # of what is unexplained
+        dependent = self.among & (rounding_shares > _MOSTLY)
         vectors = self.whitening.triangle @ _null_vectors(gram, self.among, dependent)
-        if dependent.any():
+        if dependent.any():  # make each 1 at its own column and 0 at the other dependent ones again
             vectors = solve_triangular(vectors[dependent], vectors.T, trans="T").T
         return Dependencies(dependent, vectors, worst)
 
@@ -161,11 +183,15 @@ class Dependence:
         return float(move - 2 * pull @ correction + self.curvature.along(correction) + rounding)
 
     def are_still(self, moves: Array, pulls: Array, frozen: Array) -> bool:
-        """Return whether some `probes` move no row, once the errors of the solves that made them are out."""
-        return all(
-            move < CHANCE or self.left_after(self.correction(pull, frozen), move, pull) < CHANCE
-            for move, pull in zip(moves, pulls, strict=True)
-        )
+        """Return whether the `probes` move no row, once the errors of the solves that made them are out.
+
+        `moves` has shape (probes,), and `pulls` (probes, parameters). Both were summed from the rows.
+        """
+        for move, pull in zip(moves, pulls, strict=True):
+            is_still = move < CHANCE or self.left_after(self.correction(pull, frozen), move, pull) < CHANCE
+            if not is_still:
+                return False
+        return True
 
     def whitened(self) -> Whitening:
         """Return columns that are nearer to orthonormal than those that the curvature was summed in."""
@@ -187,6 +213,7 @@ class Dependence:
 
     @cached_property
     def _inner_penalty(self) -> Penalty:
+        """Return the penalty in the columns that the curvature was summed in."""
         if isinstance(self.curvature, Whitened):
             return self.curvature.inner_penalty(self.penalty)
         return self.penalty
@@ -202,6 +229,7 @@ class Dependence:
         return inner
 
     def _with_effects(self, changes: Array) -> Array:
+        """Return changes of shape (p, k), with rows added for any absorbed effects that best undo them."""
         return self._absorbed.with_effects(changes) if self._absorbed else changes
 
     @cached_property

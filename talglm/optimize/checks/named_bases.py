@@ -23,7 +23,7 @@ class Series(NamedTuple):
     run: ColumnRun
     coding: Coding
     base: int | None  # None if the coding gives the base no column
-    others: Array
+    others: Array  # the other levels' parameters
 
 
 def series_of(coordinates: Coordinates) -> Iterator[Series]:
@@ -71,7 +71,7 @@ def with_bases_aliased(coordinates: Coordinates, aliased: Array, vectors: Array)
 
 
 def pivoted(vectors: Array, row: int, column: int) -> Array:
-    """Return the vectors after a step of elimination, which leaves `row` only a 1, in `column`."""
+    """Return vectors, of shape (fixed, k), with the same span. Their `row` is 1 in `column`, and else 0."""
     pivot = vectors[:, column] / vectors[row, column]
     eliminated = vectors - np.outer(pivot, vectors[row])
     eliminated[:, column] = pivot

@@ -37,21 +37,27 @@ def with_smooths_aliased(
         if can_take.any():
             taken = int(can_take.argmax())
             vectors = pivoted(vectors, parameter, taken)
-            owners[taken], is_open[taken] = parameter, False
+            owners[taken] = parameter
+            is_open[taken] = False
     return np.isin(np.arange(len(aliased)), owners), vectors[:, np.argsort(owners)]
 
 
 def _first_to_go(coordinates: Coordinates) -> list[int]:
     """Return the smooths' unpenalised parameters, in the order in which they give way."""
-    layout, precedence = coordinates.layout, {}
+    layout = coordinates.layout
+    precedence = {}  # by column; the least is kept the longest
     for run in coordinates.encoding.runs:
-        for smooth in (variable for variable in run.term if variable.is_smooth):
+        for variable in run.term:
+            if not variable.is_smooth:
+                continue
             bases = [coding.positions[coding.base] for coding in run.codings]
             for k in range(run.width):
-                precedence[run.start + k] = (smooth.by is not None, smooth.name, k in bases, k)
+                precedence[run.start + k] = (variable.by is not None, variable.name, k in bases, k)
 
     def of_parameter(parameter: int) -> tuple[bool, str, bool, int]:
         return precedence[(parameter - layout.family.n_parameters) % layout.scaling.width]
 
-    unpenalised = [int(j) for smooth in coordinates.smooths for j in smooth.columns[smooth.roughness == 0]]
+    unpenalised: list[int] = []
+    for smooth in coordinates.smooths:
+        unpenalised += smooth.columns[smooth.roughness == 0].tolist()
     return sorted(unpenalised, key=of_parameter)[::-1]

@@ -1,7 +1,8 @@
 """Tells collinear columns from merely ill-conditioned ones, in the order of the formula.
 
-Where the Gram matrix has too few digits for that, the fit turns to QR. A model with more than one weight
-for a row, or with groupings, turns to whitened columns. `dependence.py` says what a column's *inflation* is.
+A collinear column is *aliased*: it gets no coefficient. Where the Gram matrix has too few digits to tell, the
+fit turns to QR. A model with groupings, classes or an estimated theta cannot, and turns to whitened columns.
+`dependence.py` says what a column's *inflation* and a *null vector* are.
 """
 
 from dataclasses import dataclass, replace
@@ -22,6 +23,7 @@ from talglm.optimize.checks.dependence import (
     STORED_DIGITS,
     SUSPECT,
     Dependence,
+    Dependencies,
     dependencies,
     mixtures,
 )
@@ -30,7 +32,8 @@ from talglm.optimize.checks.overlapping_smooths import with_smooths_aliased
 from talglm.optimize.objective.curvature import Root, take_curvature
 from talglm.optimize.objective.quadratic import QuadraticModel
 
-_NEEDS_QR, _NEEDS_QR_WHEN_CHEAP = 1e10, 1e7  # the Gram matrix then keeps only six digits, or nine
+_NEEDS_QR = 1e10  # an inflation at which the Gram matrix keeps only six digits
+_NEEDS_QR_WHEN_CHEAP = 1e7  # nine digits, for data so small that passes cost nothing
 _NEEDS_WHITENING = 1e9  # less, since one step of least squares from afar must be good to within tol
 _LEAST_PIVOT = 1e-20  # stands for zero in a triangular solve, and still counts as lost
 _ITERATED = 1e-2  # shrinks null vectors that conjugate gradients found, and with them their errors
@@ -40,52 +43,76 @@ UNMOVED = 1e-6  # a null direction moves the fit's rows by far less than this, a
 
 @dataclass(frozen=True)
 class Rank:
-    aliased: Array
+    """What is known of collinearity among the fixed parameters, and how passes must sum the curvature."""
+
+    aliased: Array  # (fixed,): a mask
     is_checked: bool = False
     suspects: Array | None = None  # set once the fit has turned to QR: the columns that it may find aliased
-    null_directions: Array | None = (
-        None  # changes of the fixed parameters, and absorbed effects, that move no row
-    )
+    # Rows of changes of the fixed parameters, and of absorbed effects, that move no row of the data.
+    null_directions: Array | None = None
     whitening: Whitening | None = None  # what a fit that cannot use QR turns to
 
     @property
     def by_qr(self) -> bool:
+        """Return whether the fit has turned to QR."""
         return self.suspects is not None
 
 
 Found = tuple[Rank, Array]
-"""With a null vector for each column that has just been found aliased."""
+"""The rank, and a null vector for each column that has just been found aliased: (fixed, newly aliased)."""
 
 
 def check_rank(model: QuadraticModel, rank: Rank, may_read: bool, is_cheap: bool) -> Requests[Found]:
-    """Find the aliased columns; or turn to QR or to whitened columns, and leave the rank unchecked."""
-    if model.objective.layout.is_absorbed or rank.whitening:
+    """Find the aliased columns; or turn to QR or to whitened columns, and leave the rank unchecked.
+
+    Without `may_read` no pass is left for a proof. With `is_cheap`, passes cost next to nothing.
+    """
+    layout = model.objective.layout
+    if layout.is_absorbed or rank.whitening:
         return (yield from _check_by_whitening(model, rank, may_read, is_cheap))
-    here, objective, curvature = model.evaluation, model.objective, model.evaluation.curvature("expected")
-    origins = rounding_of_origins(model, here.weight)
+    curvature = model.evaluation.curvature("expected")
+    origins = rounding_of_origins(model, model.evaluation.weight)
     if isinstance(curvature, Root):
-        return _checked(model, rank, *_dependencies_by_qr(model, rank, curvature, origins))
-    gram, per_weight = curvature.fixed, here.summary.weight / here.weight
+        dependent, vectors = _dependencies_by_qr(model, rank, curvature, origins)
+        return _with_aliased(model, rank, dependent, vectors)
+
+    found, is_proven = yield from _dependencies_by_gram(model, origins, may_read)
+    no_vectors = found.vectors[:, :0]
+    can_use_qr = may_read and layout.size == layout.scaling.width
+    most_inflation = _NEEDS_QR_WHEN_CHEAP if is_cheap else _NEEDS_QR
+    if can_use_qr and (not is_proven or found.worst > most_inflation):
+        return replace(rank, suspects=found.dependent), no_vectors
+    if not is_proven:
+        return replace(rank, whitening=within_dependence(model).whitened()), no_vectors
+    return _with_aliased(model, rank, found.dependent, found.vectors)
+
+
+def _dependencies_by_gram(
+    model: QuadraticModel, origins: Array, may_read: bool
+) -> Requests[tuple[Dependencies, bool]]:
+    """Return the dependencies that the Gram matrix suggests, and whether the rows bear them out.
+
+    Rows that are fitted almost perfectly have almost no working weight, and can make columns look collinear.
+    So if the proof fails, the Gram matrix without those weights has a turn.
+    """
+    evaluation = model.evaluation
+    gram = evaluation.curvature("expected").fixed
+    to_unweighted = evaluation.summary.weight / evaluation.weight
     for is_weighted in (True, False):
         penalised = model.penalty.added_to(gram)
-        dependent, vectors, worst = dependencies(penalised, ~model.frozen, SUSPECT * origins)
-        suspect = vectors[:, np.diag(penalised)[dependent] > 0]  # an all-zero column needs no proof
-        if is_proven := not (suspect.size and may_read):
-            break
-        allowed = np.sqrt(per_weight) * (RESIDUAL * np.sqrt(np.abs(np.diag(gram))) + np.sqrt(origins))
-        is_proven, unweighted = yield from _probe(model, suspect, allowed)
-        if is_proven or not is_weighted:
-            break
-        # Rows that are fitted almost perfectly have almost no weight, and can make columns look collinear.
-        gram = unweighted / per_weight
-        if objective.family.estimates_theta:
-            gram[0, 0] = 1.0
-    can_use_qr = may_read and objective.layout.size == objective.layout.scaling.width
-    if can_use_qr and (not is_proven or worst > (_NEEDS_QR_WHEN_CHEAP if is_cheap else _NEEDS_QR)):
-        return replace(rank, suspects=dependent), vectors[:, :0]
-    if not is_proven:
-        return replace(rank, whitening=within_dependence(model).whitened()), vectors[:, :0]
-    return _checked(model, rank, dependent, vectors)
+        found = dependencies(penalised, ~model.frozen, SUSPECT * origins)
+        suspects = found.vectors[:, np.diag(penalised)[found.dependent] > 0]  # a zero column needs no proof
+        if not (suspects.size and may_read):
+            return found, True
+        allowed = np.sqrt(to_unweighted) * (RESIDUAL * np.sqrt(np.abs(np.diag(gram))) + np.sqrt(origins))
+        is_proven, unweighted = yield from _probe(model, suspects, allowed)
+        if is_proven:
+            return found, True
+        if is_weighted:
+            gram = unweighted / to_unweighted
+            if model.objective.family.estimates_theta:  # it has no column, and must not look like a zero one
+                gram[0, 0] = 1.0
+    return found, False
 
 
 def rounding_of_origins(model: QuadraticModel, weight: float) -> Array:
@@ -94,18 +121,19 @@ def rounding_of_origins(model: QuadraticModel, weight: float) -> Array:
 
 
 def within_dependence(model: QuadraticModel) -> Dependence:
-    """Return what the information says of the free columns, within any absorbed effects."""
-    curvature, origins = (
-        model.evaluation.curvature("expected"),
-        rounding_of_origins(model, model.evaluation.weight),
-    )
+    """Return what the information says of the free columns, once any absorbed effects are projected out."""
+    curvature = model.evaluation.curvature("expected")
     assert not isinstance(curvature, Root)
+    origins = rounding_of_origins(model, model.evaluation.weight)
     factor = model.absorbed if model.objective.layout.is_absorbed else None
     return Dependence(curvature, model.penalty, ~model.frozen, origins, factor)
 
 
 def _check_by_whitening(model: QuadraticModel, rank: Rank, may_read: bool, is_cheap: bool) -> Requests[Found]:
-    """Find the aliased columns, as `check_rank` does for the fit with dummies."""
+    """Do as `check_rank` does, for a model that has absorbed effects or is in whitened columns already.
+
+    The same columns are aliased as would be with dummies for those effects.
+    """
     dependence = within_dependence(model)
     dependent, vectors, worst = dependence.found
     is_settled = worst <= (_NEEDS_QR_WHEN_CHEAP if is_cheap else _NEEDS_WHITENING)
@@ -119,7 +147,7 @@ def _check_by_whitening(model: QuadraticModel, rank: Rank, may_read: bool, is_ch
             "ran out before that was settled. Raise max_passes, or centre the variables in powers and "
             "interactions."
         )
-    rank, vectors = _checked(model, rank, dependent, vectors)
+    rank, vectors = _with_aliased(model, rank, dependent, vectors)
     if rank.whitening and dependent.any():  # the aliased columns are mixed into the others, so start afresh
         rank = replace(rank, whitening=None, is_checked=False)
     return rank, vectors
@@ -127,8 +155,8 @@ def _check_by_whitening(model: QuadraticModel, rank: Rank, may_read: bool, is_ch
 
 def _are_null(model: QuadraticModel, weighted: Dependence) -> Requests[bool]:
     """Return whether the suspected null vectors move no row. The working weights have no say in that."""
-    layout, here = model.objective.layout, model.evaluation
-    to_unweighted = np.sqrt(here.weight / here.summary.weight)
+    layout, evaluation = model.objective.layout, model.evaluation
+    to_unweighted = np.sqrt(evaluation.weight / evaluation.summary.weight)
     probes = tuple(to_unweighted * probe for probe in weighted.probes)
     sums = yield from model.objective.reduce([Recession(layout, np.zeros(0), probes)], "collinearity")
     rows = replace(weighted, curvature=take_curvature(layout, sums, "rest"), known_factor=None)
@@ -136,21 +164,25 @@ def _are_null(model: QuadraticModel, weighted: Dependence) -> Requests[bool]:
 
 
 def without_aliased(model: QuadraticModel, aliased: Array, vectors: Array) -> tuple[Array, bool]:
-    """The parameters, with the aliased ones handed over to the columns that explain them.
+    """Return the parameters with the aliased ones at zero, and whether that moves any row.
 
-    Also whether that moves any row, as it does if a solver has been fitting such a column's rounding errors.
+    Each aliased parameter is handed over, along its null vector, to the columns that explain it. That does
+    move rows if a solver has been fitting such a column's rounding errors.
     """
-    change, here = np.zeros(len(model.parameters)), model.evaluation
-    change[: len(vectors)] = -vectors @ model.parameters[: len(vectors)][aliased]
+    evaluation, n_fixed = model.evaluation, len(vectors)
+    change = np.zeros(len(model.parameters))
+    change[:n_fixed] = -vectors @ model.parameters[:n_fixed][aliased]
     if model.objective.layout.is_absorbed and change.any():
-        change = model.absorbed.with_effects(change[: len(vectors), None])[:, 0]
-    return model.parameters + change, here.curvature("expected").along(change) > _NOTHING * here.dispersion()
+        change = model.absorbed.with_effects(change[:n_fixed, None])[:, 0]
+    has_moved = evaluation.curvature("expected").along(change) > _NOTHING * evaluation.dispersion()
+    return model.parameters + change, has_moved
 
 
 def _probe(model: QuadraticModel, vectors: Array, allowed: Array) -> Requests[tuple[bool, Array]]:
-    """Whether the vectors move the rows no more than is allowed; and the unweighted Gram matrix.
+    """Return whether the vectors move the rows no more than is allowed; and the unweighted Gram matrix.
 
-    A Gram matrix cannot see a residual below 1e-8 of a column. A pass over the rows can.
+    A Gram matrix cannot see a residual below 1e-8 of a column. This pass over the rows can. `vectors` has
+    shape (fixed, k), and `allowed` is how far a unit of each column may move the rows by rounding alone.
     """
     layout = model.objective.layout
     probes = mixtures(vectors, allowed) / np.sqrt(vectors.shape[1])
@@ -159,17 +191,20 @@ def _probe(model: QuadraticModel, vectors: Array, allowed: Array) -> Requests[tu
 
 
 def _dependencies_by_qr(model: QuadraticModel, rank: Rank, root: Root, origins: Array) -> tuple[Array, Array]:
+    """Return a mask of the suspects that the QR factor shows to be dependent, and their null vectors."""
     assert rank.suspects is not None
     free = ~model.frozen
     while True:
         upper = root.penalised(model.penalty, free)
         lengths = np.sqrt((upper**2).sum(axis=0) + LOST * origins[free])
         scaled = upper / np.where(lengths > 0, lengths, 1.0)
-        np.fill_diagonal(scaled, np.copysign(np.maximum(abs(np.diag(scaled)), _LEAST_PIVOT), np.diag(scaled)))
+        pivots = np.diag(scaled)
+        np.fill_diagonal(scaled, np.copysign(np.maximum(abs(pivots), _LEAST_PIVOT), pivots))
         inflations = (solve_triangular(scaled, np.eye(len(scaled))) ** 2).sum(axis=0)
-        if not (lost := ~(inflations < LOST) & rank.suspects[free]).any():
+        is_lost = ~(inflations < LOST) & rank.suspects[free]
+        if not is_lost.any():
             break
-        free[np.flatnonzero(free)[lost.argmax()]] = False  # only the first: its noise spoils later columns
+        free[np.flatnonzero(free)[is_lost.argmax()]] = False  # only the first: its noise spoils later columns
     dependent = ~free & ~model.frozen
     vectors = np.eye(len(free))[:, dependent]
     solved = np.linalg.lstsq(root.r[:, free] / lengths, root.r[:, dependent], rcond=STORED_DIGITS / 100)[0]
@@ -177,15 +212,18 @@ def _dependencies_by_qr(model: QuadraticModel, rank: Rank, root: Root, origins: 
     return dependent, vectors
 
 
-def _checked(model: QuadraticModel, rank: Rank, dependent: Array, vectors: Array) -> Found:
+def _with_aliased(model: QuadraticModel, rank: Rank, dependent: Array, vectors: Array) -> Found:
+    """Return the checked rank with these dependencies, after smooths and named bases have had their say."""
     coordinates, magnitudes = model.objective.coordinates, model.evaluation.positive_magnitudes
     dependent, vectors = with_smooths_aliased(coordinates, dependent, vectors, magnitudes)
     dependent, vectors = with_bases_aliased(coordinates, dependent, vectors)
-    sizes, origin = model.evaluation.positive_magnitudes, np.abs(model.objective.coordinates.origin)
-    sizes = sizes + 10 * STORED_DIGITS * origin / UNMOVED
-    directions = mixtures(vectors, sizes) if dependent.any() else None
-    if directions is not None and model.objective.layout.is_absorbed:
-        directions = _ITERATED * model.absorbed.with_effects(directions.T).T
-    known = [each for each in (rank.null_directions, directions) if each is not None]
-    aliased, directions = rank.aliased | dependent, np.vstack(known) if known else None
-    return replace(rank, aliased=aliased, is_checked=True, null_directions=directions), vectors
+    directions = rank.null_directions
+    if dependent.any():
+        # Far from its origin a column's stored values are rounded, and that must not count as a move.
+        sizes = magnitudes + 10 * STORED_DIGITS * np.abs(coordinates.origin) / UNMOVED
+        new = mixtures(vectors, sizes)
+        if model.objective.layout.is_absorbed:
+            new = _ITERATED * model.absorbed.with_effects(new.T).T
+        directions = np.vstack([new] if directions is None else [directions, new])
+    checked = replace(rank, aliased=rank.aliased | dependent, is_checked=True, null_directions=directions)
+    return checked, vectors

@@ -3,6 +3,9 @@
 Rows that the direction pushes towards a perfect fit are set aside. The direction is projected onto what the
 others, the *rest*, leave open, and tried again. It is proved once the rest's null vectors move none of its
 rows beyond rounding, and the projection changes nothing. Neither test depends on a column's units.
+
+A column is *open* if the rest do not determine its coefficient. `dependence.py` defines inflations, null
+vectors, moves and pulls, and `kernels/reducers/recession_sums.py` has the pass that tries a direction.
 """
 
 from dataclasses import dataclass, replace
@@ -26,7 +29,8 @@ from talglm.optimize.objective.quadratic import QuadraticModel
 _ILL_CONDITIONED = 1e7  # an inflation from which the null vectors' errors could pass for entries
 _UNCHANGED = 1e-3  # of the slowest receding row's growth: a projection that moves rows less changes nothing
 _NOTHING_LEFT = 1e-4  # of the receding rows' total growth; Newton's step moves a separated row by about 1
-_NEGLIGIBLE = (1e-10, 1e-7)  # of a null vector's largest term on the rest; from well to ill conditioned
+_LEAST_NEGLIGIBLE = 1e-10  # of a null vector's largest term on the rest, if that is well conditioned
+_MOST_NEGLIGIBLE = 1e-7  # the same, if it is ill conditioned
 _SOLVE_ERROR = 1e-13  # of such a term, for each unit of inflation
 
 
@@ -60,10 +64,11 @@ class Prover:
 
     @classmethod
     def of(cls, model: QuadraticModel, aliased: Array, known: Array | None, unseen: Array | None) -> "Prover":
-        """`unseen` is the information of any rows that the objective does not hold."""
-        candidates, quadratic = ~aliased, model.penalty.quadratic
+        """Return the prover for a model. `unseen` is the information of rows that its objective lacks."""
+        candidates = ~aliased
         if model.objective.family.estimates_theta:
             candidates[0] = False
+        quadratic = model.penalty.quadratic
         if unseen is not None:
             quadratic = sparse.csr_array(quadratic + unseen)
         return cls(model, candidates, Penalty(unpenalised(model.objective.layout), quadratic), known)
@@ -80,7 +85,8 @@ class Prover:
         for passes in range(1, most_passes + 1):
             if not self._is_promising(attempt):
                 break
-            projected, rest = self._projected(attempt), attempt.rest
+            rest = attempt.rest
+            projected = self._projected(attempt)
             if abs(attempt.pulls[-1] @ projected) < _NOTHING_LEFT:
                 break
             is_null = self._is_null(attempt, probed)
@@ -93,15 +99,18 @@ class Prover:
             asked = replace(attempt.asked, direction=projected, probes=rest.probes)
             if is_null is False and self._can_whiten:
                 asked = replace(asked, probes=(), whitening=rest.whitened())
-            attempt, probed = (yield from self._attempt(asked)), rest.found.dependent
+            probed = rest.found.dependent
+            attempt = yield from self._attempt(asked)
         return None, first.sums
 
     @property
     def _can_whiten(self) -> bool:
+        """Return whether the rest may be summed in whitened columns: with classes, only if the fit is."""
         is_whitened = isinstance(self.model.evaluation.asked, WhitenedDerivatives)
         return is_whitened or not self.model.objective.family.has_classes
 
     def _attempt(self, asked: Recession, extra: tuple[DesignReducer, ...] = ()) -> Requests[_Attempt]:
+        """Make one pass that tries a direction, and return what it shows."""
         layout, model = self.penalty.layout, self.model
         sums = yield from model.objective.reduce([asked, *extra], "separation")
         curvature = take_curvature(layout, sums, "rest", asked.whitening)
@@ -121,9 +130,8 @@ class Prover:
         """Return the direction less the part that moves the rest, with its open columns as they were."""
         direction, rest = attempt.asked.direction, attempt.rest
         open_columns = rest.found.dependent
-        projected = direction - rest.correction(
-            attempt.pulls[0] + self.penalty.times(direction), open_columns
-        )
+        pull = attempt.pulls[0] + self.penalty.times(direction)
+        projected = direction - rest.correction(pull, open_columns)
         # A receding row with a huge value would magnify the rounding errors in the other columns.
         projected[: len(open_columns)] *= self._null_vectors(rest).any(axis=1)
         return np.asarray(projected)
@@ -146,25 +154,30 @@ class Prover:
 
     def _is_unchanged(self, attempt: _Attempt, projected: Array) -> bool:
         """Return whether the projection leaves the receding rows as they were, and the rest are still."""
-        change, n_fixed = np.abs(projected - attempt.asked.direction), len(self.candidates)
+        n_fixed = len(self.candidates)
+        change = np.abs(projected - attempt.asked.direction)
         move = change[:n_fixed] @ self.model.evaluation.magnitudes + change[n_fixed:].max(initial=0.0)
         typical_of_rest = np.sqrt(attempt.sums["moves"][0] / self.model.evaluation.summary.weight)
         return bool(max(move, typical_of_rest) <= _UNCHANGED * min(-attempt.sums["slowest"].value, 1.0))
 
     def _null_vectors(self, rest: Dependence) -> Array:
-        """Return the rest's null vectors, without the entries that are rounding errors."""
+        """Return the rest's null vectors, of shape (fixed, open), without entries that are rounding."""
         open_columns, vectors, worst = rest.found
-        negligible = _NEGLIGIBLE[1] if rest.whitening else np.clip(_SOLVE_ERROR * worst, *_NEGLIGIBLE)
-        terms = (
-            np.abs(vectors) * np.sqrt(rest.lengths**2 + np.abs(self.penalty.quadratic.diagonal()))[:, None]
-        )
+        if rest.whitening:
+            negligible = _MOST_NEGLIGIBLE
+        else:
+            negligible = np.clip(_SOLVE_ERROR * worst, _LEAST_NEGLIGIBLE, _MOST_NEGLIGIBLE)
+        lengths = np.sqrt(rest.lengths**2 + np.abs(self.penalty.quadratic.diagonal()))
+        terms = np.abs(vectors) * lengths[:, None]
         vectors = np.where(terms < negligible * terms.max(axis=0, initial=0.0), 0.0, vectors)
         vectors[open_columns] = np.eye(open_columns.sum())
         return vectors
 
     def _proof(self, attempt: _Attempt, projected: Array) -> Proof:
+        """Return the proof for a projected direction that has passed both tests, joined to any known one."""
         rest, sums = attempt.rest, attempt.sums
-        open_columns, vectors = rest.found.dependent, self._null_vectors(rest)
+        open_columns = rest.found.dependent
+        vectors = self._null_vectors(rest)
         is_complete = not sums["resting"] and not self.penalty.quadratic.nnz
         slowest = -sums["slowest"].value
         recession = projected / slowest

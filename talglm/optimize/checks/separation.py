@@ -20,21 +20,30 @@ from talglm.optimize.line_search import FAR, LONG, LineSearch
 from talglm.optimize.objective.evaluation import Evaluation
 from talglm.optimize.objective.quadratic import QuadraticModel, Step
 
-USUAL_PASSES, _MOST_PASSES = 4, 8  # of one search
-_PAUSE, _PAUSE_GROWTH = 2, 1.3  # passes until the next; longer after a failure, so that few are wasted
-_LIMIT_MEAN, _LIMIT_ETA = 1e-13, (30, 1e7)  # where a separated row is put: its weight is then rounding error
+USUAL_PASSES = 4  # of one search
+_MOST_PASSES = 8  # of one search
+_PAUSE = 2  # passes until the next search
+_PAUSE_GROWTH = 1.3  # times the passes so far, after a failed search, so that few are wasted
+_LIMIT_MEAN = 1e-13  # where a separated row is put: its weight is then rounding error
+_LIMIT_ETA = (30, 1e7)  # the least and the most that its eta is moved to get there
 _CANCELLED = 1e-7  # of the terms that a coefficient's change is the sum of
-_DRAGGED_BACK, _PUSH = 1e-8, 10  # once the separated rows' loss is that visible, send them 10 times as far
+_DRAGGED_BACK = 1e-8  # of the dispersion: the separated rows' loss is visible again
+_PUSH = 10  # they are then sent so many times as far
 _RECESSION_ERROR = 1e-11  # how far it may move the other rows, which gives the loss a slope along it too
 # Steps that show separation: their slopes change the weights this much, and they gain little of the loss.
-_SUSPECT_NEWTON, _SUSPECT_OTHER, _DWINDLING = 0.05, 0.5, 0.05
+_SUSPECT_NEWTON = 0.05  # for Newton's steps
+_SUSPECT_OTHER = 0.5  # for another solver's, or beside absorbed effects
+_DWINDLING = 0.05  # of the loss
 _NO_WRONG_ROW = 0.5  # under log 2, the least that one misclassified row loses
-_NEARLY_PERFECT, _VANISHING = 0.1, 0.01  # of the null deviance
+_NEARLY_PERFECT = 0.1  # of the null deviance: a classifier may be completely separated
+_VANISHING = 0.01  # of the null deviance: any fit may be perfect
 _BLIND = 1e6  # a variance this many times that from one typical row comes only from rows at their limit
 
 
 @dataclass(frozen=True)
 class Separation:
+    """What is known of separation so far, and when to look for more."""
+
     frozen: Array  # the parameters that the other rows leave open
     separated: Array  # the coefficients without a finite estimate
     recession: Array | None = None  # the direction in which the separated rows were sent away
@@ -43,10 +52,13 @@ class Separation:
     n_rows: int = 0  # that are separated, in a model with absorbed effects
 
     def postponed(self, n_passes: int) -> "Separation":
+        """Return this with the next search put off, after one that ended at `n_passes`."""
         return replace(self, next_search=int(_PAUSE_GROWTH * n_passes) + _PAUSE)
 
 
 class Limit(NamedTuple):
+    """A point at which the separated rows are fitted perfectly, with what is known there."""
+
     separation: Separation
     parameters: Array
 
@@ -64,7 +76,8 @@ def is_creeping(
         return False
     if search.weight_changes and not is_newton and step.slopes_weight_change > _SUSPECT_OTHER:
         return True  # another solver's own steps are no yardstick
-    loss, is_steady = model.evaluation.loss, search.is_steady(step)
+    loss = model.evaluation.loss
+    is_steady = search.is_steady(step)
     if is_steady and loss < _VANISHING * null_loss:  # each step of a perfect fit gains most of what is left
         return True
     is_little = model.decrease(step.direction) < _DWINDLING * loss and step.decrement < FAR
@@ -76,30 +89,36 @@ def is_creeping(
 
 
 def may_be_at_limit(model: QuadraticModel, is_ending: bool) -> bool:
-    """Rows that are already fitted perfectly no longer show in the step, but do in the coefficients."""
-    here = model.evaluation
+    """Return whether some rows may be fitted perfectly already.
+
+    Such rows no longer show in the step. They do show in a loss too small for any row to be misclassified,
+    and, once the fit `is_ending`, in a coefficient with a huge variance.
+    """
     if not _may_separate(model):
         return False
-    if _is_classifying(here) and here.loss < _NO_WRONG_ROW * here.summary.weight / here.summary.rows:
+    evaluation, family = model.evaluation, model.objective.family
+    summary = evaluation.summary
+    if _is_classifying(evaluation) and evaluation.loss < _NO_WRONG_ROW * summary.weight / summary.rows:
         return True
     if not is_ending:
         return False
-    slopes = slice(model.objective.family.n_parameters, None)
-    factor, sizes = model.factor("expected"), here.magnitudes[slopes]
+    slopes = slice(family.n_parameters, None)
+    factor = model.factor("expected")
+    sizes = evaluation.magnitudes[slopes]
     if isinstance(factor, WhitenedFactor):  # the model's own columns cancel, and have great variances anyway
-        factor, sizes = (
-            factor.inner,
-            np.tile(here.sums["whitened sizes"].value, model.objective.family.n_predictors),
-        )
-    in_rows = np.diag(factor.inverse)[slopes] * sizes**2 * here.weight / here.summary.rows
-    return factor.is_damped or bool((in_rows > _BLIND).any())
+        factor = factor.inner
+        sizes = np.tile(evaluation.sums["whitened sizes"].value, family.n_predictors)
+    over_one_row = np.diag(factor.inverse)[slopes] * sizes**2 * evaluation.weight / summary.rows
+    return factor.is_damped or bool((over_one_row > _BLIND).any())
 
 
 def is_nearly_complete(here: Evaluation, step: Step, null_loss: float) -> bool:
+    """Return whether a classifier fits almost every row, and is still taking long steps."""
     return _is_classifying(here) and here.loss < _NEARLY_PERFECT * null_loss and step.weight_change > LONG
 
 
 def _is_classifying(here: Evaluation) -> bool:
+    """Return whether the response is a class, or is 0 or 1 in every row."""
     is_binary = here.summary.extremes[1] == 1 and here.summary.response_sum == here.summary.response_squares
     return here.objective.family.has_classes or bool(is_binary)
 
@@ -129,17 +148,23 @@ def search(
             "no coefficient has a finite estimate. Look for a predictor that gives the response away, "
             "or add a penalty, such as penalty=ElasticNet(alpha=1e-4) or --alpha 1e-4."
         )
-    return _limit(model, proof) if proof else None, first_sums["largest move"].value
+    limit = _limit(model, proof) if proof else None
+    return limit, first_sums["largest move"].value
 
 
 def kept_away(model: QuadraticModel, known: Separation) -> Limit | None:
-    """Send the separated rows further, if steps in the other coefficients have dragged them back."""
-    here, recession = model.evaluation, known.recession
+    """Return a point with the separated rows sent further, if other steps have dragged them back.
+
+    That shows in the slope of the loss along the direction of recession.
+    """
+    evaluation, recession = model.evaluation, known.recession
     if recession is None:
         return None
-    error = _RECESSION_ERROR + ROUNDING * np.abs(recession[: len(here.magnitudes)]) @ here.magnitudes
-    visible = _DRAGGED_BACK * here.dispersion() + error * (abs(here.loss) + np.sqrt(here.weight))
-    if -model.gradient[: len(recession)] @ recession < visible:
+    magnitudes = evaluation.magnitudes
+    error = _RECESSION_ERROR + ROUNDING * np.abs(recession[: len(magnitudes)]) @ magnitudes
+    noise = error * (abs(evaluation.loss) + np.sqrt(evaluation.weight))
+    descent = -model.gradient[: len(recession)] @ recession
+    if descent < _DRAGGED_BACK * evaluation.dispersion() + noise:
         return None
     parameters = _moved(model.parameters, (_PUSH - 1) * known.distance * recession)
     return Limit(replace(known, distance=_PUSH * known.distance), parameters)
@@ -153,7 +178,8 @@ def _moved(parameters: Array, change: Array) -> Array:
 def _limit(model: QuadraticModel, proof: Proof) -> Limit:
     """Return the point at which the proof's rows are fitted perfectly, with what is then known."""
     objective, to_user = model.objective, model.objective.coordinates.to_user
-    distance = float(np.clip(-objective.family.link_function.eta(np.array([_LIMIT_MEAN]))[0], *_LIMIT_ETA))
+    eta_at_limit = objective.family.link_function.eta(np.array([_LIMIT_MEAN]))[0]
+    distance = float(np.clip(-eta_at_limit, *_LIMIT_ETA))
     # A coefficient has no finite estimate if some direction that the other rows leave open changes it.
     vectors = proof.vectors
     separated = (np.abs(to_user @ vectors) > _CANCELLED * (abs(to_user) @ np.abs(vectors))).any(axis=1)

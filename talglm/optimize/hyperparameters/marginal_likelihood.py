@@ -60,7 +60,7 @@ class Units:
     def of(cls, curvature: MixedCurvature, correlation_sets: Sequence[Sequence[int]]) -> "Units":
         """Return the units in which the mean of the levels' curvatures is the identity.
 
-        `correlation_sets` has, by grouping, a label for each effect. Effects with one label may be correlated.
+        `correlation_sets` has, by grouping, a label for each effect. Like labels may be correlated.
         """
         mask = block_diag(*(np.equal.outer(sets, sets) for sets in correlation_sets))
         mean = block_diag(*(blocks.mean(axis=0) for blocks in curvature.blocks)) * mask
@@ -87,7 +87,7 @@ class Units:
     def axes(self, covariance: Array) -> tuple[Array, Array, Array]:
         """Return Γ's eigenvalues, its eigenvectors, and for each the least value that is not zero.
 
-        Each set of correlated effects is decomposed by itself. Eigenvalues below the least are returned as zero.
+        Each set of correlated effects is decomposed by itself. Smaller eigenvalues are returned as zero.
         """
         values = np.zeros(len(covariance))
         vectors = np.zeros(covariance.shape)
@@ -100,7 +100,7 @@ class Units:
     def invertible_roots(self, covariance: Array) -> tuple[Array, ...]:
         """Return each grouping's Λ, in its own units, with a tiny variance in the place of a zero one.
 
-        Λ lies along Γ's own axes. So M is well conditioned once it is scaled, however unlike the variances are.
+        Λ lies along Γ's own axes. So M, once scaled, is well conditioned however unlike the variances are.
         """
         values, vectors, least = self.axes(covariance)
         return self._roots_by_grouping(vectors * np.sqrt(np.maximum(values, least)))
@@ -230,8 +230,8 @@ class Mode:
     def whitening(self) -> Array:
         """Return K, of shape (q, q), in which the information about Γ is about the same in all directions.
 
-        The criterion's expected curvature along a change D of Γ is about levels · |K D K'|². K'K is the mean over
-        levels of Z'V⁻¹Z. That curvature is exact if the levels are alike and independent.
+        The criterion's expected curvature along a change D of Γ is about levels · |K D K'|². K'K is the mean
+        over levels of Z'V⁻¹Z. That curvature is exact if the levels are alike and independent.
         """
         return np.asarray(self._root_information @ self._axes[0])
 

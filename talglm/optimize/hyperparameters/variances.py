@@ -197,7 +197,7 @@ class Variances:
         return Marginal(unpenalised, by_weights, dispersion, family.is_quadratic and may_restrict)
 
     def sensitivities(self, model: QuadraticModel) -> Array | None:
-        """Return what Satterthwaite's degrees of freedom need, or None if the model's tests are no t tests."""
+        """Return what Satterthwaite's degrees of freedom need, or None for a model without t tests."""
         if not (self.is_estimated and model.objective.family.has_dispersion):
             return None
         summed = model.in_summed_columns()

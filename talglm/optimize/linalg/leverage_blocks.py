@@ -95,7 +95,7 @@ def _lead_blocks(
     between = {g: np.empty((len(places), n_effects, places.shape[1])) for g, (_, places) in wanted.items()}
     slab_levels = max(_SLAB_CELLS // (n_effects * len(inverse)), 1)
     for start in range(0, n_levels, slab_levels):  # R S⁻¹ is dense, and may be too large to hold whole
-        slab = response[start * n_effects : (start + slab_levels) * each]
+        slab = response[start * n_effects : (start + slab_levels) * n_effects]
         solved = np.asarray(slab @ inverse)
         by_level = (-1, n_effects, len(inverse))
         diagonal[start : start + slab_levels] += np.einsum(

@@ -40,7 +40,7 @@ class Coordinates:
 
     @cached_property
     def smooths(self) -> list[Smooth]:
-        """Return each linear predictor's smooths, with their parameters' indices and in the solver's units."""
+        """Return each predictor's smooths, with their parameters' indices and in the solver's units."""
         family = self.layout.family
         prefixes = [""]
         if family.has_classes and family.has_intercept:  # multinomial
@@ -137,7 +137,7 @@ class Coordinates:
         return self._with_constant(self.layout.split(parameters).effects, -self.origin @ fixed)
 
     def _with_constant(self, effects: Sequence[Array], constant: Array) -> list[Array]:
-        """Return copies of the effects, with a constant added to the first grouping's if it is the intercept."""
+        """Return copies of the effects. A first grouping that is the intercept has the constant added."""
         shifts = np.zeros(len(effects))
         if self.effects_have_constant:
             shifts[:1] = constant

@@ -217,7 +217,7 @@ def _take_grouping(layout: ParameterLayout, g: int, sums: Sums, name: str) -> tu
 
 
 def _take_between(
-    layout: ParameterLayout, gathered: dict[tuple[int, int], Keyed]
+    layout: ParameterLayout, gathered: Sums
 ) -> tuple[dict[tuple[int, int], Any], tuple[Array, ...]]:
     """Return the sparse part of H between each two groupings, and the keys of their pairs of levels."""
     between = {}

@@ -101,11 +101,11 @@ class Evaluation:
         return replace(self, sums=sums, _curvatures=curvatures)
 
     def expanded(self, parameters: Array) -> tuple[float, Array, dict[str, Array]]:
-        """Return the loss, the gradient and the curvatures that the quadratic model gives at other parameters.
+        """Return the quadratic model's loss, gradient and curvatures at other parameters.
 
         After a step d they are loss + g'd + d'Hd / 2, g + Hd and H. An estimated theta is the exception. The
-        model is taken as quadratic in 1 / theta, as the loss nearly is even where log(theta) moves far. A move
-        t in the log is then one of 1 − exp(−t), and the rest is the chain rule.
+        model is taken as quadratic in 1 / theta, as the loss nearly is even where log(theta) moves far. A
+        move t in the log is then one of 1 − exp(−t), and the rest is the chain rule.
         """
         matrices = {name: self.curvature(name).fixed for name in self.asked.request.curvatures}
         hessian = matrices.get(self.asked.summed_as("observed"), matrices.get("expected"))

@@ -156,7 +156,7 @@ class QuadraticModel:
     def measure(self, direction: Array) -> Step:
         """Return a change of the parameters with its sizes: in standard errors, and in the working weights.
 
-        A row's weight w changes, relatively, by at most the family's steepness |w'/w| times the move of its eta.
+        The log of a row's weight w changes by at most the family's steepness |w'/w| times its eta's move.
         """
         evaluation = self.evaluation
         decrease = self.decrease(direction)
