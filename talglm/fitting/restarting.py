@@ -15,7 +15,7 @@ from talglm.fitting.starting import Start, problem_for
 from talglm.formats.checkpoint import CheckpointStore
 from talglm.formats.saved_fit import RestartPoint, SavedFit
 from talglm.formats.varcorr import variances_for
-from talglm.optimize.first_pass.plan import Plan, Progress
+from talglm.optimize.first_pass.plan import CachedFit, Plan
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.solution import Solution
 from talglm.optimize.state import State
@@ -36,7 +36,7 @@ def save(store: CheckpointStore, start: Start, state: State, solution: Solution 
         point=_restart_point(state, solution.point.parameters if solution else None),
         history=tuple(objective.history),
     )
-    store.save(saved, solution or Progress.of(start.plan.fit, state))
+    store.save(saved, solution or CachedFit.of(start.plan.fit, state))
 
 
 def resumed_start(store: CheckpointStore, dataset: Dataset, options: Options) -> Start | None:
@@ -46,7 +46,7 @@ def resumed_start(store: CheckpointStore, dataset: Dataset, options: Options) ->
         return None
     solver = options.solver or SOLVERS[saved.solver]()
     fit = problem_for(dataset, options, saved.scaling, solver)
-    if isinstance(cached, Progress):
+    if isinstance(cached, CachedFit):
         return Start(solver, cached.resumed(fit))
     solution = cached if isinstance(cached, Solution) else None
     if solution is None and not solver.is_exact:

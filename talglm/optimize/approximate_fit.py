@@ -10,7 +10,7 @@ from dataclasses import replace
 from talglm.optimize.loop import FULL_FIT
 from talglm.optimize.procedure import Iterate
 from talglm.optimize.state import Problem
-from talglm.optimize.turn import backtracking, separating, stepping, stopping
+from talglm.optimize.turn import advancing, backtracking, separating, stopping
 
 
 def _stay_in_domain(fit: Problem, here: Iterate) -> Iterate:
@@ -60,7 +60,7 @@ APPROXIMATE_FIT = FULL_FIT.replacing(
         stopping.judge_newton_step: [_judge_without_stepping],
         separating.close_if_nearly_separated: [],
         stopping.stop_after_last_pass: [_stop_and_compare_with_noise],
-        stepping.close_if_near: [_close_when_solver_is_done],
-        stepping.take_step: [_take_step_as_proposed],
+        advancing.close_if_near: [_close_when_solver_is_done],
+        advancing.take_step: [_take_step_as_proposed],
     }
 )

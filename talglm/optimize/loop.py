@@ -13,7 +13,7 @@ from talglm.kernels.request import Requests
 from talglm.optimize.procedure import Iterate, Procedure
 from talglm.optimize.solver import result_of
 from talglm.optimize.state import Problem, State
-from talglm.optimize.turn import backtracking, looking, separating, stepping, stopping, updating
+from talglm.optimize.turn import advancing, backtracking, looking, separating, stopping, updating
 
 FULL_FIT = Procedure(
     looking.look,
@@ -34,11 +34,11 @@ FULL_FIT = Procedure(
         stopping.stop_at_optimum,
         stopping.stop_after_last_pass,
         # Otherwise the solver's own step gives the next trial.
-        stepping.ask_solver,
-        stepping.stop_if_out_of_passes,
-        stepping.measure_step,
-        stepping.close_if_near,
-        stepping.take_step,
+        advancing.ask_solver,
+        advancing.stop_if_out_of_passes,
+        advancing.measure_step,
+        advancing.close_if_near,
+        advancing.take_step,
     ),
 )
 """An exact fit with all its checks. Every other kind of fit has a list of its own, in a file of its own."""

@@ -10,7 +10,7 @@ from talglm.errors import FitError
 from talglm.optimize.convergence import Status, Verdict
 from talglm.optimize.procedure import Iterate, Procedure
 from talglm.optimize.state import Problem
-from talglm.optimize.turn import backtracking, looking, stepping
+from talglm.optimize.turn import advancing, backtracking, looking
 
 
 def refuse_bad_start(fit: Problem, here: Iterate) -> Iterate:
@@ -36,10 +36,10 @@ def _stop_if_step_will_do(fit: Problem, here: Iterate) -> Iterate:
 
 _STEPPING = (
     backtracking.backtrack,
-    stepping.ask_solver,
-    stepping.measure_step,
+    advancing.ask_solver,
+    advancing.measure_step,
     _stop_if_step_will_do,
-    stepping.take_step,
+    advancing.take_step,
 )
 
 PILOT_FIT = Procedure(looking.look_at_sample, (refuse_bad_start, *_STEPPING))

@@ -21,14 +21,16 @@ from talglm.optimize.convergence import Status, StoppingRule, has_stalled
 from talglm.optimize.hyperparameters.theta import POISSON_LIMIT
 from talglm.optimize.linalg.cholesky import Cholesky
 from talglm.optimize.line_search import LineSearch
-from talglm.optimize.loop import minimise
+from talglm.optimize.loop import FULL_FIT, minimise
 from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.data_summary import DataSummary
 from talglm.optimize.objective.null import NullModel
 from talglm.optimize.objective.objective import Objective
-from talglm.optimize.solution import Solution
+from talglm.optimize.pilot_fit import PILOT_FIT
+from talglm.optimize.solution import Solution, last_point
 from talglm.optimize.state import Problem, State
 from talglm.optimize.turn.looking import look
+from talglm.optimize.turn.updating import check_rank
 from talglm.solvers.first_order import SecantMemory
 
 ONE = np.ones(1)
@@ -156,6 +158,24 @@ def test_a_saved_state_goes_on_as_the_fit_did():
     for state in saved:
         again = exponential().answer(minimise(begun([3.0])[0], state))
         assert again.model.parameters == whole.model.parameters
+
+
+def test_an_action_that_ends_the_fit_is_the_last_to_run():
+    def give_up(fit, here):
+        return here.stopped(Status.NO_DESCENT)
+
+    objective = exponential()
+    procedure = FULL_FIT.replacing({check_rank: [check_rank, give_up]})
+    last = objective.answer(minimise(*begun([3.0]), procedure))
+    assert (last.status, len(objective.asked)) == (Status.NO_DESCENT, 1)
+    assert last.state.rank.is_checked
+    assert last.verdict is None
+
+
+def test_a_pilot_fit_finds_the_coefficients_without_any_check():
+    last = exponential().answer(minimise(*begun([3.0]), PILOT_FIT))
+    assert abs(last_point(last).parameters[0] - np.log(2)) * 2000**0.5 <= 1e-3
+    assert not last.state.rank.is_checked
 
 
 @pytest.mark.parametrize(("slope", "is_frozen"), [(-1.0, True), (1.0, False)])

@@ -9,7 +9,7 @@ from talglm.optimize.correction.corrected_newton import CorrectedProposal
 from talglm.optimize.loop import FULL_FIT
 from talglm.optimize.procedure import Iterate
 from talglm.optimize.state import Problem
-from talglm.optimize.turn import separating, stepping, stopping
+from talglm.optimize.turn import advancing, separating, stopping
 
 _SURE = 0.2  # of tol, for a change of the weights. The rows that were kept know the far-out ones better
 
@@ -57,7 +57,7 @@ def _confirm_separation(fit: Problem, here: Iterate) -> Requests[Iterate]:
 CORRECTED_FIT = FULL_FIT.replacing(
     {
         stopping.judge_newton_step: [stopping.judge_newton_step, _defer_to_kept_rows],
-        stepping.ask_solver: [stepping.ask_solver, _stop_at_corrected_optimum],
-        stepping.measure_step: [stepping.measure_step, _confirm_separation],
+        advancing.ask_solver: [advancing.ask_solver, _stop_at_corrected_optimum],
+        advancing.measure_step: [advancing.measure_step, _confirm_separation],
     }
 )

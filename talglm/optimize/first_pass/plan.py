@@ -60,15 +60,15 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Progress:
+class CachedFit:
     """All that a checkpoint must cache, for a fit to go on exactly as it would have."""
 
     state: State
     correction: CorrectedNewton | None  # if the plan put it in the place of the fit's solver
 
     @classmethod
-    def of(cls, fit: Problem, state: State) -> "Progress":
-        """Return the progress of a fit that has reached this state."""
+    def of(cls, fit: Problem, state: State) -> "CachedFit":
+        """Return what to cache of a fit that has reached this state."""
         state = replace(state, memory=fit.solver.storable(state.memory))
         return cls(state, fit.solver if isinstance(fit.solver, CorrectedNewton) else None)
 

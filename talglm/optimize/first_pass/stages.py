@@ -26,7 +26,7 @@ from talglm.optimize.objective.quadratic import QuadraticModel
 from talglm.optimize.procedure import Iterate, run_actions
 from talglm.optimize.solver import result_of
 from talglm.optimize.state import Problem, State
-from talglm.optimize.turn.stepping import ask_solver
+from talglm.optimize.turn.advancing import ask_solver
 from talglm.optimize.turn.updating import review_model
 
 _LARGEST_SHARE = 1 / 10  # of the rows, in the pilot sample; from a larger one, stages gain little
