@@ -23,7 +23,6 @@ MISSING = ("", "NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NULL", "null", "NaN",
 _TIME_LEVEL = r"^\d{4}-\d\d-\d\d( \d\d:\d\d:\d\d(\.\d{6}|\.\d{9})?)?(Z|[-+]\d{4})?$"
 _MIDNIGHT = " 00:00:00$"
 _PASS_THROUGH_CALLS = ("factor", "fillna", "ifelse")  # whose results may be their operands' values
-_GROUP_PART = r"(?:[^:\\]|\\.)*"  # of the label of an a:b, in which colons are escaped
 
 
 @dataclass(frozen=True)
@@ -84,10 +83,10 @@ def _levels_of(encoding: Encoding, column: str) -> list[pa.Array]:
         if _has_values_of(variable.expression, column) and variable.name in encoding.factors
     ]
     for group in formula.groups:
-        labels = encoding.group_levels[term_name(group)].values
+        combined = encoding.group_levels[term_name(group)]
         for position, variable in enumerate(group):
             if _has_values_of(variable.expression, column):
-                level_sets.append(labels if len(group) == 1 else _parts_at(position, labels))
+                level_sets.append(combined.values if len(group) == 1 else combined.part(position).values)
     return [levels.cast(pa.string()) for levels in level_sets if is_text(levels.type)]
 
 
@@ -101,13 +100,6 @@ def _has_values_of(expression: Expression, column: str) -> bool:
 
 def _is_among(column: str, nodes: Iterable[ast.expr]) -> bool:
     return any(isinstance(node, ast.Name) and column_of(node) == column for node in nodes)
-
-
-def _parts_at(position: int, labels: pa.Array) -> pa.Array:
-    """Return one variable's labels from those of a grouping a:b."""
-    pattern = f"^(?:{_GROUP_PART}:){{{position}}}(?P<part>{_GROUP_PART})"
-    parts = pc.extract_regex(labels, pattern).field("part").unique()
-    return pc.replace_substring_regex(parts, r"\\(.)", r"\1")
 
 
 def _constants_beside(encoding: Encoding, column: str) -> Iterator[str]:

@@ -1,5 +1,7 @@
 """The name of a level that is a time reads back as that time, in any zone and unit."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -56,3 +58,43 @@ def test_a_prediction_finds_a_level_in_another_zone_and_unit(case):
     rows = rows_at(TIMES[case])
     elsewhere = rows.assign(t=rows.t.dt.tz_convert("Asia/Tokyo").dt.as_unit("us"))
     assert_allclose(talglm.fit("y ~ C(t)", rows).predict(elsewhere), rows.groupby("t").y.transform("mean"))
+
+
+def panel_at(times):
+    random = np.random.default_rng(0)
+    cells = np.arange(60) % 6
+    y = 3 * random.normal(size=6)[cells] + random.normal(size=60)
+    return pd.DataFrame({"t": times[cells // 2], "g": np.array(["a:1", "b"])[cells % 2], "y": y})
+
+
+@pytest.mark.parametrize("case", ["summer time begins", "fractions"])
+@pytest.mark.parametrize("terms", ["x + (1 | g:t)", "x + (1 | t/g)", "x | g^t"])
+def test_a_combined_group_finds_a_time_in_another_zone_and_unit(terms, case):
+    rows = panel_at(TIMES[case]).assign(x=np.arange(60) % 7)
+    model = talglm.fit(f"y ~ {terms}", rows)
+    elsewhere = rows.t.dt.tz_convert("Asia/Tokyo").dt.as_unit("us")
+    for times in (elsewhere, elsewhere.astype("category")):
+        assert_allclose(model.predict(rows.assign(t=times)), model.predict(rows))
+
+
+def test_a_combined_group_tells_a_dropped_time_from_a_new_one():
+    rows = panel_at(TIMES["summer time begins"]).assign(x=np.arange(60) % 7)
+    rows.loc[0, "t"] += pd.Timedelta(hours=1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", talglm.DataWarning)
+        model = talglm.fit("y ~ x | g^t", rows)
+        elsewhere = rows.assign(t=rows.t.dt.tz_convert("UTC"))
+        predicted = model.predict(elsewhere)
+        assert_allclose(predicted, model.predict(rows))
+    assert np.isnan(predicted[0])
+    with pytest.raises(talglm.DataError, match="did not see"):
+        model.predict(elsewhere.assign(t=elsewhere.t + pd.Timedelta(minutes=1)))
+
+
+@pytest.mark.parametrize("group", ["t", "g:t"])
+def test_times_with_and_without_a_zone_are_not_taken_for_new_levels(group):
+    zoned = panel_at(TIMES["summer time begins"])
+    naive = zoned.assign(t=zoned.t.dt.tz_localize(None))
+    for fitted, given in [(zoned, naive), (zoned, naive.assign(t=naive.t.dt.date)), (naive, zoned)]:
+        with pytest.raises(talglm.DataError, match="only one has a time zone"):
+            talglm.fit(f"y ~ (1 | {group})", fitted).predict(given)

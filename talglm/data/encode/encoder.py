@@ -15,7 +15,7 @@ from talglm.data.encode.block_builder import BlockBuilder, Predictors, Tally
 from talglm.data.encode.keys import Folds, Segment
 from talglm.data.encode.row_filter import finite, incomplete, require
 from talglm.data.source import Chunk, Types, batch_rows
-from talglm.data.surveys.seen_values import group_values
+from talglm.data.surveys.seen_values import group_numbers, group_values
 from talglm.errors import DataError
 from talglm.families.base import Family
 from talglm.formula.coding.column_runs import Column
@@ -194,22 +194,23 @@ class Encoder:
 
     def _group_levels(self, group: Group, batch: pa.RecordBatch, tally: Tally) -> Array:
         """Return each row's level. An unseen one has a random effect of zero, but no absorbed effect."""
-        values = group_values(group.variables, batch)
-        levels = group.levels.numbers(values)
+        levels = group_numbers(group.variables, batch, group.levels)
         if not self.encoding.spec.formula.absorbed or self.unseen == "nan" or levels.min(initial=0) != UNSEEN:
             return levels
         if self.unseen == "base":
             return np.maximum(levels, 0)
-        without_effect = values.filter(levels == UNSEEN)
+        without_effect = batch.filter(levels == UNSEEN)
         self._require_dropped(group, without_effect)
         tally["dropped level", group.name] = len(without_effect)
         return levels
 
-    def _require_dropped(self, group: Group, values: pa.Array) -> None:
-        """Refuse any of these levels that the fit did not see. Those that it dropped are left out again."""
+    def _require_dropped(self, group: Group, rows: pa.RecordBatch) -> None:
+        """Refuse any row whose level the fit did not see. Those that it dropped are left out again."""
         absorption = self.encoding.absorption
         dropped = absorption.dropped.get(term_name(group.variables)) if absorption else None
-        new = values if dropped is None else values.filter(dropped.numbers(values) == UNSEEN)
+        new = group_values(group.variables, rows)
+        if dropped is not None:
+            new = new.filter(group_numbers(group.variables, rows, dropped) == UNSEEN)
         if len(new):
             # A model of format 2 counts the rows that it dropped, but does not list their levels.
             is_unsure = absorption and not absorption.dropped and absorption.singletons + absorption.perfect

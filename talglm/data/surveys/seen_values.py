@@ -8,11 +8,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from talglm import limits
+from talglm._types import Array
+from talglm.data.column_types import value_type
 from talglm.data.surveys import suspicious_labels
 from talglm.errors import SpecError
 from talglm.formula.expressions.comparison import iso_time, parsed_times
 from talglm.formula.expressions.evaluator import evaluate
-from talglm.formula.expressions.levels import Levels, level_values
+from talglm.formula.expressions.levels import UNSEEN, Levels, level_values
 from talglm.formula.expressions.values import TIME_TEXT, is_time
 from talglm.formula.notation.terms import Term
 
@@ -108,16 +110,41 @@ def too_many_levels(name: str, count: str, limit: int, values: pa.Array) -> Spec
     return SpecError(f"{fault}: it looks like an identifier. {advice}")
 
 
+def group_numbers(variables: Term, batch: pa.RecordBatch, levels: Levels) -> Array:
+    """Return each row's level of a grouping, or UNSEEN. A time is found by its instant, in `a:b` too."""
+    columns = [evaluate(variable.expression, batch) for variable in variables]
+    numbers = levels.numbers(_combined(columns))
+    times = [position for position, column in enumerate(columns) if is_time(value_type(column.type))]
+    if len(columns) == 1 or not times or not (numbers == UNSEEN).any():
+        return numbers
+    for position in times:
+        columns[position] = _labelled_as(levels.part(position), columns[position])
+    return levels.numbers(_combined(columns))
+
+
+def _labelled_as(levels: Levels, times: pa.Array) -> pa.Array:
+    """Return each time as the label of the level at its instant, or as its own label if there is none."""
+    encoded = times.dictionary_encode()
+    numbers = levels.numbers(encoded.dictionary)
+    known = levels.values.take(pa.array(numbers, mask=numbers == UNSEEN))
+    labels = pc.coalesce(known, level_values(encoded.dictionary))
+    return pa.DictionaryArray.from_arrays(encoded.indices, labels)
+
+
 def group_values(variables: Term, batch: pa.RecordBatch) -> pa.Array:
-    """Return each row's value of a grouping. For `a:b`, it is the two labels with a colon between them.
+    """Return each row's value of a grouping. For `a:b`, it is the two labels with a colon between them."""
+    return _combined([evaluate(variable.expression, batch) for variable in variables])
+
+
+def _combined(columns: Sequence[pa.Array]) -> pa.Array:
+    """Return a single column as it is, and several as their labels joined by colons.
 
     Colons and backslashes within a label are escaped, so that different pairs never look alike.
     """
-    columns = [evaluate(variable.expression, batch) for variable in variables]
     if len(columns) == 1:
         return columns[0]
     # Each turn joins one more variable. Only the distinct combinations are labelled.
-    entries = np.zeros(batch.num_rows, np.int64)  # each row's combination so far
+    entries = np.zeros(len(columns[0]), np.int64)  # each row's combination so far
     labels = None
     for column in columns:
         encoded = column.dictionary_encode()

@@ -22,6 +22,7 @@ UNSEEN = -1
 
 _CELLS_PER_LEVEL = 8  # a table so sparse is still no larger than a hash table, and five times as quick
 _LONG_FRACTION = r"[0-9]+\.[0-9]{6,}(e-[0-9]+)?"  # one with enough digits to show a rounding error
+_GROUP_PART = r"(?:[^:\\]|\\.)*"  # of the label of an a:b, in which colons are escaped
 
 ZONED_DAY, ZONED_MIDNIGHT = r"^(\d{4}-\d\d-\d\d)(Z|[-+]\d\d:?\d\d)$", r"\1 00:00:00\2"
 """The name of a level at midnight in a zone, and its replacement, which ISO parsers read as that time."""
@@ -108,6 +109,19 @@ class Levels:
         table[values - least] = np.arange(len(values))
         return least, table
 
+    def part(self, position: int) -> "Levels":
+        """Return one variable's labels, from these levels of a grouping a:b."""
+        if position not in self._parts:
+            pattern = f"^(?:{_GROUP_PART}:){{{position}}}(?P<part>{_GROUP_PART})"
+            escaped = pc.extract_regex(self.values, pattern).field("part").unique()
+            self._parts[position] = Levels(pc.replace_substring_regex(escaped, r"\\(.)", r"\1"))
+        return self._parts[position]
+
+    @cached_property
+    def _parts(self) -> "dict[int, Levels]":
+        """The results of `part` so far, by position."""
+        return {}
+
     def numbers(self, values: pa.Array) -> Array:
         """Return each value's level number, or UNSEEN. The values must have no nulls."""
         if not isinstance(values, pa.DictionaryArray) and (is_text(values.type) or is_time(values.type)):
@@ -119,17 +133,27 @@ class Levels:
     def _find(self, values: pa.Array) -> Array:
         """Return the level numbers of plain values, by their labels or failing that by their instants."""
         numbers = self._find_labels(values)
-        if pa.types.is_timestamp(values.type) and (numbers == UNSEEN).any():
+        if is_time(values.type) and (numbers == UNSEEN).any():
             return np.where(numbers == UNSEEN, self._find_instants(values), numbers)
         return numbers
 
     def _find_instants(self, values: pa.Array) -> Array:
-        """Return each timestamp's level by its instant, which has another name in another zone or unit."""
-        if self._instants is not None:
-            kind, instants = self._instants
-            if bool(kind.tz) == bool(values.type.tz):
-                return instants.numbers(ticks(values.cast(kind, safe=False)))
-        return np.full(len(values), UNSEEN, np.int32)
+        """Return each time's level by its instant, which has another name in another zone or unit.
+
+        A time without a zone names no instant, so it is refused if the levels have one, and the reverse.
+        """
+        if self._instants is None or not len(self):
+            return np.full(len(values), UNSEEN, np.int32)
+        kind, instants = self._instants
+        if bool(kind.tz) != bool(getattr(values.type, "tz", None)):
+            raise DataError(
+                f"{level_values(values)[0].as_py()!r} cannot be matched with levels such as "
+                f"{self.values[0].as_py()!r}: only one has a time zone. Give the column the type that it "
+                "had in the fit."
+            )
+        if pa.types.is_date(values.type):  # a date has only one name
+            return np.full(len(values), UNSEEN, np.int32)
+        return instants.numbers(ticks(values.cast(kind, safe=False)))
 
     @cached_property
     def _instants(self) -> "tuple[pa.DataType, Levels] | None":
