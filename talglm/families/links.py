@@ -1,7 +1,7 @@
 """Link functions, written as functions of the linear predictor eta.
 
-To add one, subclass `Link`, or `Distribution` if its inverse is a distribution function. Give it a name in
-`LINKS`, and add that name to the `links` of each family that takes it.
+Each is a `Link`, or a `Distribution` if its inverse is a distribution function, and has a name in `LINKS`.
+CONTRIBUTING.md lists the steps to add one.
 """
 
 from abc import ABC, abstractmethod

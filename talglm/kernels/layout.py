@@ -1,4 +1,8 @@
-"""From one flat vector of parameters to each row's linear predictors, and back."""
+"""From one flat vector of parameters to each row's linear predictors, and back.
+
+A row's loss depends on a few numbers, its *channels*: the family's own (ancillary) parameters, and then its
+linear predictors.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,6 +13,8 @@ import numpy as np
 from talglm._types import Array
 from talglm.families.base import Family, RowDerivatives
 from talglm.kernels.design import ColumnScaling, Design
+
+_OTHER_SUMS = 2  # vectors over the effects beside their curvature, such as the gradient
 
 
 class Parts(NamedTuple):
@@ -45,7 +51,7 @@ class ParameterLayout:
     @property
     def sums_cells(self) -> int:
         """About how many numbers the sums for the groupings take."""
-        partners = self.family.n_parameters + len(self.scaling.dense_at) + 2
+        partners = self.family.n_parameters + len(self.scaling.dense_at) + _OTHER_SUMS
         return sum(levels * effects * (effects + partners) for levels, effects in self.groups)
 
     def span(self, channel: int) -> slice:

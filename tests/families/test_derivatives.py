@@ -5,6 +5,7 @@ import pytest
 
 from talglm import SpecError, families
 from talglm.families.catalogue import FAMILIES
+from talglm.families.links import LINKS, Distribution
 
 CLASSES = {"classes": ("a", "b", "c", "d")}
 ALL = [
@@ -40,7 +41,7 @@ def test_derivatives_match_the_loss(family):
             np.testing.assert_allclose(at().observed.get((a, b), 0 * y), slope, rtol=1e-5, atol=1e-7)
 
 
-@pytest.mark.parametrize("link", ["logit", "probit", "cloglog", "cauchit"])
+@pytest.mark.parametrize("link", [name for name, link in LINKS.items() if isinstance(link, Distribution)])
 def test_a_perfect_fit_far_in_the_tails_stays_finite(link):
     derivatives = families.Binomial(link=link).derivatives(
         np.array([0.0, 1.0]), np.array([[-1e7, 1e7]]), np.zeros(0)

@@ -92,7 +92,7 @@ def test_too_many_coefficients_blames_a_term_only_if_it_is_wide(monkeypatch):
     [
         *({"formula": f"amount ~ {name}(z)"} for name in ("log3", "np.exp2", "sinh", "ps", "week", "logit")),
         *({"family": name} for name in ("beta-binomial", "zipoisson", "lognormal", "inverse-gamma", "quasi")),
-        *({"family": "binomial", "link": name} for name in ("loglog", "logc", "log10", "tobit")),
+        *({"family": "binomial", "link": name} for name in ("cloglog2", "logc", "log10", "tobit")),
         *({name: "w"} for name in ("subset", "var_weights", "pweights", "random")),
         {"cov": "HC4"},
     ],

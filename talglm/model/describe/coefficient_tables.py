@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import astuple, dataclass, fields
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -39,6 +40,7 @@ class CoefficientColumn:
     heading: str = ""  # in the summary, if that is not the name
     in_table: bool = True  # whether `Model.table()` has it
     in_summary: bool = True  # whether the text summary, the HTML summary and the report have it
+    needs_errors: bool = False  # the summary of a model without standard errors, as a lasso is, leaves it out
 
 
 def coefficient_columns(record: Record, level: float, *, exponentiate: bool) -> list[CoefficientColumn]:
@@ -47,6 +49,8 @@ def coefficient_columns(record: Record, level: float, *, exponentiate: bool) -> 
     This is the only list of them. A column that is added here appears in `Model.table()`, in the text and
     HTML summaries, and in the report.
     """
+    # An estimate is NaN if it is aliased, and arbitrarily large if it is separated. Those of smooths are here
+    # too, although the summary hides their rows. With `exponentiate`, these names hold ratios from below on.
     estimate = record.coefficients
     se = record.standard_errors
     with np.errstate(all="ignore"):  # an aliased or a separated coefficient has no finite standard error
@@ -65,15 +69,16 @@ def coefficient_columns(record: Record, level: float, *, exponentiate: bool) -> 
     def format_estimate(value: float) -> str:
         return "aliased" if np.isnan(value) else format_effect(value)
 
+    from_errors = partial(CoefficientColumn, needs_errors=True)
     return [
         CoefficientColumn("estimate", estimate, format_estimate, heading="ratio" if exponentiate else ""),
-        CoefficientColumn("se", se, format_number),
+        from_errors("se", se, format_number),
         # Only Satterthwaite's degrees of freedom differ from one coefficient to the next.
-        CoefficientColumn("df", df, format_degrees, in_table=False, in_summary=bool(record.sensitivities)),
-        CoefficientColumn(statistic_name(record), statistic, format_statistic),
-        CoefficientColumn("p", p, format_p_value),
-        CoefficientColumn("lower", lower, format_effect, heading=format_percent((1 - level) / 2)),
-        CoefficientColumn("upper", upper, format_effect, heading=format_percent((1 + level) / 2)),
+        from_errors("df", df, format_degrees, in_table=False, in_summary=bool(record.sensitivities)),
+        from_errors(statistic_name(record), statistic, format_statistic),
+        from_errors("p", p, format_p_value),
+        from_errors("lower", lower, format_effect, heading=format_percent((1 - level) / 2)),
+        from_errors("upper", upper, format_effect, heading=format_percent((1 + level) / 2)),
     ]
 
 

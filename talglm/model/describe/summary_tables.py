@@ -11,12 +11,12 @@ from talglm.model.describe.number_formats import format_number, format_p_value, 
 def formatted_coefficients(record: Record, level: float, *, exponentiate: bool) -> pd.DataFrame:
     """Return the summary's table of coefficients. `coefficient_columns` lists its columns.
 
-    The coefficients of smooths are left out. A model without standard errors has only its estimates.
+    The coefficients of smooths are left out. So are the columns that need errors, if the model has none.
     """
     columns = coefficient_columns(record, level, exponentiate=exponentiate)
     columns = [column for column in columns if column.in_summary]
     if record.method.covariance == "none":
-        columns = [column for column in columns if column.name == "estimate"]
+        columns = [column for column in columns if not column.needs_errors]
     cells = {column.name: [column.format(value) for value in column.values] for column in columns}
     table = pd.DataFrame(cells, index=record.coordinates.names)
     table.columns = [column.heading or column.name for column in columns]

@@ -1,7 +1,7 @@
 """The curvatures that a path's fits borrow.
 
 They are summed once, by fold, at a few strengths: the *anchors*. Any other strength interpolates between them
-by its place, which `pilot_path.py` defines.
+by its *place*: how far the working weights have changed along the path by then, as the pilot sample shows.
 """
 
 from dataclasses import dataclass
@@ -54,7 +54,11 @@ class Anchors:
         return points, anchors, sums
 
     def outside(self, place: float, fold: int | None) -> Borrowed | None:
-        """Return the curvature at that place of the rows outside the fold, or None if there is no anchor."""
+        """Return a function that gives the curvature, at that place, of the rows outside the fold.
+
+        The function takes those rows' sum of working weights, to which it scales the curvature. Return None
+        if there is no anchor.
+        """
         if not self.places:
             return None
         return partial(self._interpolate, place, [other for other in self.weights[0] if other != fold])
