@@ -16,6 +16,9 @@ FITS = {
     "tabs": ("y ~ x", "y\tx\n1,5\t1,5\n2\t2\n3,25\t3,25\n", {}),
     "thousands": ("y ~ x", "y\tx\n1.000\t1.000\n2\t2\n7\t7\n", {"decimal": ","}),
     "no header": ("y ~ x", "1,1,a\n2,2,b\n4,4,a\n", {"names": ["y", "x", "g"]}),
+    "no names": ("_c0 ~ _c1", "1,1,5\n2,2,3\n4,4,9\n", {"header": False}),
+    "renamed": ("y ~ x", "A,B,C\n1,1,5\n2,2,3\n4,4,9\n", {"header": True, "names": ["y", "x", "z"]}),
+    "exchanged": ("y ~ x", "y,z,x\n1,1,5\n2,2,3\n4,4,9\n", {"header": True, "names": ["y", "x", "z"]}),
     "a title": (
         "y ~ x",
         "a:b\ny:x\n1:1\n2:2\n4:4\n9:-99\n",
@@ -57,6 +60,14 @@ def predicted(model, text, folder, **options):
         ("no header", ",7,a\n,8,b\n", {}, [7, 8]),
         ("no header", "g,x\na,7\n", {}, [7]),
         ("no header", "7\n8\n", {"names": ["x"]}, [7, 8]),
+        ("no names", "0,7,1\n0,8,1\n", {}, [7, 8]),
+        ("no names", "7,1\n", {"names": ["_c1", "_c2"]}, [7]),
+        ("renamed", "A;B;C\n0;7;1\n", {}, [7]),
+        ("renamed", "A,B,C\n0,7,1\n", {"header": True}, [7]),
+        ("renamed", "z,x\n1,7\n", {"header": True}, [7]),
+        ("renamed", "C,B\n1,7\n", {"header": True, "names": ["z", "x"]}, [7]),
+        ("renamed", "0,7,1\n0,8,1\n", {"names": ["y", "x", "z"]}, [7, 8]),
+        ("exchanged", "y,z,x\n0,7,1\n", {}, [7]),
         ("a title", "a:b\nz:x\n1:-99\n1:5\n", {}, [np.nan, 5]),
         ("a title", "x,z\n1,a\nNA,b\n3,c\n", {}, [1, np.nan, 3]),
         ("a title", "x,z\n-99,a\n", {"missing": "NA"}, [-99]),
@@ -82,11 +93,29 @@ def test_the_fits_way_of_reading_is_the_default(fit, text, options, expected, st
         ("dates", "z;d\na;02/01/2024\n", "day_first="),
         ("no header", "7,a\n", "2 columns, and names for 3"),
         ("no header", "u,v,w\n1,7,a\n", "no column 'x'"),
+        ("no names", "7,1\n8,1\n", "not as many columns.*names="),
+        ("renamed", "A,C,B\n0,1,7\n", "header that the fit replaced.*names="),
+        ("renamed", "0,7,1\n0,8,1\n", "names="),
+        ("renamed", "a,7,1\nb,8,1\n", "header that the fit replaced"),
+        ("exchanged", "y,x,z\n0,1,7\n", "header that the fit replaced"),
     ],
 )
 def test_a_file_that_may_be_written_otherwise_is_refused(fit, text, says, stored, tmp_path):
     with pytest.raises(talglm.DataError, match=says):
         predicted(talglm.load(stored / fit), text, tmp_path)
+
+
+def test_saying_that_there_is_no_header_does_not_say_which_columns_there_are(stored, tmp_path):
+    with pytest.raises(talglm.DataError, match="not as many columns"):
+        predicted(talglm.load(stored / "no names"), "7,1\n8,1\n", tmp_path, header=False)
+
+
+@pytest.mark.parametrize("header", [True, False])
+def test_a_model_holds_no_cell_of_a_first_row(header, tmp_path):
+    (tmp_path / "rows.csv").write_text("1,1,Ann\n2,2,Bob\n4,4,Cy\n5,6,Di\n")
+    data = talglm.read_csv(tmp_path / "rows.csv", header=header, names=["y", "x", "who"])
+    talglm.fit("y ~ x", data).save(tmp_path / "model")
+    assert "Ann" not in (tmp_path / "model").read_text()
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from talglm.data.csv.column_settler import ColumnSettler
 from talglm.data.csv.dialect import dialect_of
 from talglm.data.csv.file_parts import FilePart
 from talglm.data.csv.header import HEADERLESS_ADVICE
-from talglm.data.csv.how_read import HowRead
+from talglm.data.csv.how_read import HowRead, header_digest
 from talglm.data.csv.options import CsvData
 from talglm.data.csv.parsed_files import ParsedFile, ParsedPart
 from talglm.data.csv.part_reports import PartReport
@@ -230,6 +230,8 @@ class CsvSource(Loaded):
         code_pages = {dialect.encoding for dialect in dialects if not dialect.encoding.startswith("utf")}
         options = self._data.given | {"encoding": _sole(code_pages)}
         styles = {name: _sole(self._settler.styles.get(name, set())) for name in columns}
+        is_by_place = self._data.names or self._data.header is False
+        headers = {dialect.header for dialect in dialects} if is_by_place else set()
         how_read = HowRead(
             options={name: value for name, value in options.items() if value not in ("", {})},
             names=list(columns),
@@ -237,6 +239,7 @@ class CsvSource(Loaded):
             marks="".join(sorted({mark for dialect in dialects for mark in dialect.marks})),
             styles={name: style for name, style in styles.items() if style},
             grouped=[name for name in columns if name in self._settler.grouped],
+            headers=sorted(map(header_digest, headers)),
         )
         return how_read.to_json()
 

@@ -8,7 +8,7 @@ from itertools import islice, pairwise, takewhile
 from typing import NamedTuple
 
 from talglm.data.csv import quotes, text_bytes
-from talglm.data.csv.how_read import HowRead
+from talglm.data.csv.how_read import HowRead, header_digest
 from talglm.data.csv.options import NO_SEPARATOR, CsvData
 from talglm.data.files.listing import File
 from talglm.data.known_text import MISSING
@@ -113,7 +113,31 @@ def find_header(
             f"{file.location} has {len(header.names):,} columns, and names for {len(data.names):,}: "
             f"{listing(data.names)}. Give one for each with talglm.read_csv(path, names=[...])."
         )
+    if not data.names:
+        _require_fitted_columns(file, header, data, how_read)
     return header, data.names or header.clean_names
+
+
+def _require_fitted_columns(file: File, header: Header, data: CsvData, how_read: HowRead) -> None:
+    """Raise a DataError if the fit named its columns by their places, and this file's may be others."""
+    fitted = how_read.data
+    if fitted.header and fitted.names and data.header is None:
+        raise DataError(
+            f"{file.location} does not have the header that the fit replaced with {listing(fitted.names)}. "
+            "Name its columns in their order with talglm.read_csv(path, header=True, names=[...]). Leave out "
+            "header= if it has no header, or names= if its header has the model's names."
+        )
+    if fitted.header is False and not header.is_in_file and not _is_fitted(header, how_read):
+        raise DataError(
+            f"{file.location} has no header, and not as many columns as the fit's data had. Say which of "
+            f"its {len(header.names):,} are which with talglm.read_csv(path, names=[...]): the model has "
+            f"{listing(how_read.names)}."
+        )
+
+
+def _is_fitted(header: Header | None, how_read: HowRead) -> bool:
+    """Return whether a file of the fit had this header. Made-up ones are the same if they are as wide."""
+    return header is not None and header_digest(header.clean_names) in how_read.headers
 
 
 def _n_model_columns(header: Header | None, how_read: HowRead) -> int:
@@ -143,7 +167,8 @@ def _with_fitted_header(
     """Return the options and the header as the fit had them, unless the file shows that it differs."""
     fitted = how_read.data
     if data.header is not None:  # the user has said where the header is, or that there is none
-        if data.header is False and fitted.header is False and not data.names:
+        is_alike = data.header == fitted.header and (not data.header or _is_fitted(guessed, how_read))
+        if is_alike and not data.names:
             data = replace(data, names=fitted.names)
         return data, guessed
     as_fitted = replace(data, header=fitted.header, header_line=fitted.header_line, names=fitted.names)
@@ -154,7 +179,7 @@ def _with_fitted_header(
     if fitted.header is False:
         is_alike = not (n_guessed or _begins_with_names(header.rows))
     elif fitted.names:
-        is_alike = not n_guessed
+        is_alike = _is_fitted(header, how_read)
     else:
         is_alike = _n_model_columns(header, how_read) >= n_guessed
     return (as_fitted, header) if is_alike else (data, guessed)

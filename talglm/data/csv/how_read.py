@@ -1,6 +1,8 @@
 """How a fit read its CSV files. A model keeps this, as the defaults for the files that it is given later."""
 
-from collections.abc import Mapping
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
@@ -10,7 +12,18 @@ from talglm.data.csv.options import NO_SEPARATOR, CsvData, read_csv
 from talglm.errors import DataError, SpecError
 
 _STYLES = (".", ",", "day", "month")
-_FIELD_TYPES = {"options": dict, "names": list, "sep": str, "marks": str, "styles": dict, "grouped": list}
+_FIELD_TYPES = {
+    "options": dict, "names": list, "sep": str, "marks": str, "styles": dict, "grouped": list,
+    "headers": list,
+}  # fmt: skip
+
+
+def header_digest(names: Sequence[str]) -> str:
+    """Return a hash by which to know a header again.
+
+    A model does not hold the header itself, which is a row of the data if `header=True` was a mistake.
+    """
+    return hashlib.sha256(json.dumps(list(names)).encode()).hexdigest()[:16]
 
 
 @dataclass(frozen=True)
@@ -26,6 +39,8 @@ class HowRead:
     marks: str = ""  # the decimal marks that their first rows showed, in any column
     styles: Mapping[str, str] = field(default_factory=dict)  # each column's decimal mark or order of dates
     grouped: list[str] = field(default_factory=list)  # the columns in which the other mark grouped thousands
+    # Where columns were named by their places, the digests of the files' headers, be they real or made up.
+    headers: list[str] = field(default_factory=list)
 
     @classmethod
     def from_json(cls, stored: Any) -> "HowRead":
