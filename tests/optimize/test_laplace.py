@@ -181,3 +181,20 @@ def test_wild_early_steps_of_a_negative_binomial_end_at_the_optimum(seed):
     for factor in (0.9, 1.1):
         given = model.random_cov.assign(vcov=factor * model.random_cov.vcov)
         assert talglm.fit(model.formula, rows, family=model.family, random_cov=given).loglik < model.loglik
+
+
+def test_observed_errors_beside_random_effects_count_rows_of_negative_weight():
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame({"x": random.uniform(size=120), "g": np.arange(120) % 12})
+    rows["y"] = random.gamma(3, (4 + 2 * rows.x + random.normal(size=12)[rows.g]) / 3)
+    given = pd.DataFrame(
+        {"grp": ["g", "Residual"], "var1": ["Intercept", None], "var2": None, "vcov": [1, 0.3]}
+    )
+    options = {"family": "gamma", "link": "identity", "cov": "observed", "random_cov": given}
+    model = talglm.fit("y ~ x + (1 | g)", rows, **options)
+    mean = model.predict(rows).to_numpy()
+    weights = (2 * rows.y.to_numpy() - mean) / mean**3
+    assert (weights < 0).any()
+    design = np.column_stack([np.ones(120), rows.x, np.eye(12)[rows.g]])
+    information = design.T @ (weights[:, None] * design) / 0.3 + np.diag([0, 0] + [1] * 12)
+    np.testing.assert_allclose(model.se, np.sqrt(np.diag(np.linalg.inv(information)))[:2], rtol=1e-3)

@@ -50,8 +50,7 @@ def add_group_information(
     links.
     """
     block, ancillary = x.block, layout.family.n_parameters
-    weight = weights[ancillary, ancillary]
-    weight = block.weigh(weight if layout.is_absorbed else np.maximum(weight, 0.0))
+    weight = block.weigh(weights[ancillary, ancillary])
     to_ancillary = [block.weigh(weights.get((a, ancillary), np.zeros(len(block)))) for a in range(ancillary)]
     most = max(n_effects for _, n_effects in layout.groups)
     partners = np.empty((most + ancillary + len(block.dense), len(block)))

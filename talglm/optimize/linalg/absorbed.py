@@ -34,8 +34,6 @@ _WITHIN_ACCURACY = 1e-7  # of the solves for the within matrix, whose error is t
 class AbsorbedFactor(MixedFactor):
     """The factor of a model with absorbed effects."""
 
-    has_mended_levels: bool = False  # some level's curvature was not positive, and has been made so
-
     @classmethod
     def of(
         cls, coupling: Coupling, fixed: Array, blocks: tuple[Array, ...], frozen: Array, has_bases: bool

@@ -62,6 +62,7 @@ class MixedFactor:
     blocks: tuple[Array, ...]  # by grouping, (levels, q, q): Λ'BΛ + I, where B is a level's block of H
     frozen: Array  # (fixed,): the parameters that no solve moves
     roots: tuple[Array, ...]  # by grouping, (q, q): Λ
+    has_mended_levels: bool = False  # some level's block was not positive definite, and has been made so
 
     @property
     def rounding(self) -> float:
@@ -71,7 +72,7 @@ class MixedFactor:
     @property
     def is_damped(self) -> bool:
         """Return whether the matrix is known to have been changed to make it positive definite."""
-        return False
+        return self.has_mended_levels
 
     @cached_property
     def is_direct(self) -> bool:

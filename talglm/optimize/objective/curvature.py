@@ -135,7 +135,22 @@ class MixedCurvature:
             return AbsorbedFactor.of(self.coupling, fixed, self.blocks, frozen, has_bases)
         spherical = map(congruent, self.blocks, penalty.roots)  # Λ'BΛ
         penalised = tuple(blocks + np.eye(blocks.shape[1]) for blocks in spherical)
-        return RandomEffectsFactor(self.coupling, fixed, penalised, frozen, penalty.roots)
+        is_mended = False
+        if not self.layout.family.is_canonical:  # only then can a row's observed weight be negative
+            is_mended = sum(map(_make_positive, penalised)) > 0
+        return RandomEffectsFactor(self.coupling, fixed, penalised, frozen, penalty.roots, is_mended)
+
+
+def _make_positive(blocks: Array) -> int:
+    """Raise the diagonal of each block that is not positive definite, in place, and return how many were.
+
+    `blocks` has the shape (levels, q, q). A raised block has the least eigenvalue 1, as the prior alone has.
+    """
+    size = blocks.shape[1]
+    least = blocks[:, 0, 0] if size == 1 else np.linalg.eigvalsh(blocks)[:, 0]
+    is_raised = least <= 0
+    blocks[is_raised] += (1 - least[is_raised])[:, None, None] * np.eye(size)
+    return int(is_raised.sum())
 
 
 @dataclass(frozen=True)
