@@ -227,3 +227,38 @@ def test_a_column_may_have_the_name_of_another_sum_of_the_pass(name):
     model = talglm.fit(f"age ~ {name} + flag", rows)
     effects = model.marginal_effects(rows)
     assert_allclose(effects.loc[name, ["estimate", "se"]], [model.coef[name], model.se[name]])
+
+
+PANEL = ROWS.assign(unit=np.arange(300) % 50, year=2015 + np.arange(300) // 50)
+PANEL = PANEL.assign(treated=PANEL.unit % 2 == 0, size=PANEL.unit / 7, kind=PANEL.unit % 3)
+
+
+@pytest.mark.parametrize(
+    ("term", "undetermined"),
+    [
+        ("year:treated", ["treated"]),
+        ("I(year - 2018):treated", ["treated"]),
+        ("x:size", ["size"]),
+        ("x:C(kind)", ["C(kind)[T.1]", "C(kind)[T.2]"]),
+    ],
+)
+def test_a_column_that_an_absorbed_group_explains_has_no_effect(term, undetermined, tmp_path):
+    model = talglm.fit(f"y ~ z + {term} | unit + year", PANEL)
+    for year, rows in PANEL.groupby("year"):  # no one file has two rows of a unit
+        rows.to_parquet(tmp_path / f"{year}.parquet")
+    for data in (PANEL, tmp_path):
+        with pytest.warns(talglm.DataWarning, match="is NaN.*absorbed groups are held fixed"):
+            effects = model.marginal_effects(data)
+        assert list(effects.index[effects.estimate.isna()]) == undetermined
+        assert effects.loc[undetermined].isna().all(axis=None)
+        assert effects.estimate["z"] == pytest.approx(model.coef["z"])
+
+
+def test_a_column_that_varies_within_groups_keeps_its_effect(tmp_path):
+    model = talglm.fit("y ~ x:z | unit", PANEL)
+    for year, rows in PANEL.groupby("year"):
+        rows.to_parquet(tmp_path / f"{year}.parquet")
+    assert model.marginal_effects(tmp_path).estimate["x"] == pytest.approx(model.coef["x:z"] * z.mean())
+    with pytest.warns(talglm.DataWarning, match="which these rows do not show"):
+        effects = model.marginal_effects(PANEL[:50])
+    assert effects.estimate["x"] == pytest.approx(model.coef["x:z"] * z[:50].mean())

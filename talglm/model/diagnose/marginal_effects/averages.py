@@ -15,6 +15,7 @@ from talglm.formula.spec import Spec
 from talglm.inference.record import Record
 from talglm.model.describe.coefficient_tables import estimates_table
 from talglm.model.diagnose.marginal_effects.effect_sums import EffectAdder
+from talglm.model.diagnose.marginal_effects.explained import WithinGroups
 from talglm.model.diagnose.marginal_effects.quantities import Quantity, quantities_of
 from talglm.model.diagnose.row_choice import RowChoice
 from talglm.model.diagnose.scored_rows import open_rows
@@ -27,13 +28,19 @@ def marginal_effects(record: Record, choice: RowChoice, level: float) -> pd.Data
         quantities = quantities_of(rows.encoder.encoding, rows.encoder.types)
         if not quantities:
             raise SpecError("The model has no predictor to change, other than its groupings.")
-        sums = rows.reduce([EffectAdder.of(record, rows.encoder, quantities)], "marginal effects")
+        without_term = [quantity for quantity in quantities if not quantity.has_own_term]
+        within = WithinGroups(rows.encoder.encoding.absorbed_groups, without_term)
+        sums = rows.reduce([EffectAdder.of(record, rows.encoder, quantities), within], "marginal effects")
     _warn_of_offsets(rows.spec, quantities)
+    _warn_of_doubt(within.in_doubt(sums))
+    explained = within.explained(sums)
+    for quantity in explained:
+        sums["effect of", quantity.column] = np.full_like(sums["effect of", quantity.column], np.nan)
 
     names, is_fixed = _table_rows(record, quantities)
     totals = np.concatenate([sums["effect of", quantity.column] for quantity in quantities])
     means = totals.swapaxes(0, 1).reshape(len(names), -1) / sums["weight"]  # class after class
-    estimates = _checked_estimates(record, names, means)
+    estimates = _checked_estimates(record, names, means, explained)
     gradients = means[:, 1 : 1 + len(record.coefficients)]
 
     # The effects of groups have no covariance here. Only a linear model's fixed part does without it.
@@ -55,18 +62,22 @@ def _table_rows(record: Record, quantities: Sequence[Quantity]) -> tuple[pd.Inde
     return pd.Index(names), np.array(is_fixed)
 
 
-def _checked_estimates(record: Record, names: pd.Index, means: Array) -> Array:
+def _checked_estimates(record: Record, names: pd.Index, means: Array, explained: Sequence[Quantity]) -> Array:
     """Return the estimates, with NaN and a warning for any that the fit or the rows do not determine.
 
-    Each row of `means` is an estimate and then its gradient, as `EffectGradients` gives it.
+    Each row of `means` is an estimate and then its gradient, as `EffectGradients` gives it. The rows of the
+    quantities that are `explained` by an absorbed group are NaN already.
     """
     estimates = np.where(_are_undetermined(record, means[:, 1:]), np.nan, means[:, 0])
     if np.isnan(estimates).any():
-        warn(
+        message = (
             f"The marginal effect of {listing(names[np.isnan(estimates)])} is NaN. Some row has no "
-            "derivative or no changed value, or it rests on an aliased column: fit the model without those.",
-            DataWarning,
+            "derivative or no changed value, or it rests on an aliased column: fit the model without those."
         )
+        if explained:
+            constant = listing([quantity.name for quantity in explained])
+            message += f" In these rows, {constant} cannot change while the absorbed groups are held fixed."
+        warn(message, DataWarning)
     is_flat = ~means.any(axis=1)
     if is_flat.any():
         warn(
@@ -75,6 +86,17 @@ def _checked_estimates(record: Record, names: pd.Index, means: Array) -> Array:
             DataWarning,
         )
     return estimates
+
+
+def _warn_of_doubt(quantities: Sequence[Quantity]) -> None:
+    """Warn of the quantities that an absorbed group may explain, for all that the rows show."""
+    if quantities:
+        warn(
+            f"The marginal effect of {listing([quantity.name for quantity in quantities])} has a meaning "
+            "only if it varies within the levels of each absorbed group, which these rows do not show. "
+            "Give it a term of its own, or use the rows of the fit.",
+            DataWarning,
+        )
 
 
 def _warn_of_offsets(spec: Spec, quantities: Sequence[Quantity]) -> None:

@@ -54,6 +54,7 @@ class Quantity:
     base: int = 0  # the level from which the others are measured
     names_levels: bool = False  # a boolean or an indicator has one row, under its own name
     is_fixed: bool = True  # False if only random effects depend on it
+    has_own_term: bool = False
     # The numeric variables that are computed from it, each with its expression or its basis's argument.
     moving: Mapping[Variable, Expression] = field(default_factory=dict, compare=False)
 
@@ -164,7 +165,12 @@ class _QuantityFinder:
         for term in self.encoding.spec.formula.terms:
             in_fixed_terms |= self._used_by(term)
         return [
-            replace(quantity, is_fixed=text in in_fixed_terms, moving=self._moving[text])
+            replace(
+                quantity,
+                is_fixed=text in in_fixed_terms,
+                has_own_term=text in self._main_effects,
+                moving=self._moving[text],
+            )
             for text, quantity in by_text.items()
             if not self._is_hidden_in_groups(quantity)
         ]
