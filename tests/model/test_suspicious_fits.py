@@ -97,3 +97,25 @@ def test_a_frame_whose_names_clash_with_those_of_fit_arrays():
     with pytest.warns(talglm.DataWarning, match="x0 is that of the frame's column x1"):
         model = talglm.fit_arrays(frame, ROWS.amount)
     np.testing.assert_allclose(model.predict(frame.assign(x0=0.0)), model.predict(frame.to_numpy()))
+
+
+def _panel():
+    rows = ROWS.assign(unit=np.arange(400) % 80, year=2015 + np.arange(400) // 80)
+    rows = rows.assign(treated=rows.unit % 2 == 0, post=rows.year > 2017)
+    return rows.assign(y=rows.x + 2 * (rows.treated & rows.post))
+
+
+@pytest.mark.parametrize("term", ["treated:post", "C(year, base=2017):treated"])
+def test_a_boolean_that_is_measured_against_true_is_pointed_out(term):
+    with pytest.warns(talglm.DataWarning, match=r"\[False\] measures False against True") as caught:
+        flipped = talglm.fit(f"y ~ {term} | unit + year", _panel())
+    advised = str(caught[0].message).rpartition("write ")[2].rstrip(".")
+    usual = talglm.fit(f"y ~ {advised} | unit + year", _panel())
+    np.testing.assert_allclose(usual.coef.dropna(), -flipped.coef.dropna())
+
+
+@pytest.mark.parametrize(
+    "terms", ["treated:post", "treated:post + C(year)", "x:treated | unit", "treated:I(treated & post)"]
+)
+def test_booleans_that_keep_their_sign_are_not_doubted(terms):
+    assert "against True" not in talglm.fit(f"y ~ {terms}", _panel()).summary()

@@ -4,11 +4,13 @@ from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
+import pyarrow as pa
 
 from talglm._types import Array
 from talglm.errors import listing
+from talglm.formula.coding.column_runs import ColumnRun
 from talglm.formula.notation.panel_syntax import resembles_random_intercept
-from talglm.formula.notation.terms import term_name
+from talglm.formula.notation.terms import Term, term_name
 from talglm.formula.spec import Spec
 from talglm.inference.record import Record
 from talglm.model.describe.coefficient_tables import has_covariance, is_two_way
@@ -27,6 +29,7 @@ def doubts(record: Record) -> Iterator[str]:
     yield from _negative_variances(record)
     yield from _names_by_position(record)
     yield from _bases_that_are_no_reference(record)
+    yield from _booleans_measured_against_true(record)
     yield from _random_intercept_without_brackets(record)
     yield from _instruments_taken_for_groups(record)
 
@@ -127,6 +130,52 @@ def _has_another_reference(series: Series, is_aliased: Array, directions: Array)
         return bool((np.abs(at_base) > _MOVED * size).any())
     has_lost_another = len(kept) < len(series.others)
     return has_lost_another and bool((np.abs(directions[:, kept] - at_base) > _MOVED * size).any())
+
+
+def _booleans_measured_against_true(record: Record) -> Iterator[str]:
+    """Yield a doubt for each interaction in which a boolean keeps its column for False and loses True's.
+
+    That is R's order of aliasing, but it gives `treated:post | unit + year` the opposite of the usual sign.
+    """
+    if not record.null_directions:
+        return
+    is_aliased = np.isnan(record.coefficients)
+    directions = np.array(record.null_directions)[:, : len(is_aliased)]
+    layout = record.coordinates.layout
+    doubted: dict[Term, str] = {}
+    for predictor in range(record.family.n_predictors):
+        first = layout.span(record.family.n_parameters + predictor).start
+        for run in record.encoding.runs:
+            for false, true in _boolean_pairs(run, first):
+                if is_aliased[true] and not is_aliased[false] and _move_together(false, true, directions):
+                    doubted.setdefault(run.term, record.coordinates.names[false])
+    for term, example in doubted.items():
+        crossed = " * ".join(variable.name for variable in term)
+        yield (
+            f"In {term_name(term)}, a column for True is aliased, so {example} measures False against True: "
+            f"its sign may be the opposite of what was meant. For the effect of True, write {crossed}."
+        )
+
+
+def _boolean_pairs(run: ColumnRun, first: int) -> Iterator[list[int]]:
+    """Yield the parameters for False and for True of each boolean in an interaction, if it has both.
+
+    A boolean whose base was named is passed over. `first` is the parameter of the design's first column.
+    """
+    if len(run.term) < 2:
+        return
+    widths = [coding.width for coding in run.codings]
+    parameters = (first + run.start + np.arange(run.width)).reshape(widths, order="F")
+    for axis, coding in enumerate(run.codings):
+        is_boolean = pa.types.is_boolean(coding.levels.values.type)
+        if is_boolean and coding.width == 2 and coding.variable.base is None:
+            yield from np.moveaxis(parameters, axis, -1).reshape(-1, 2).tolist()
+
+
+def _move_together(kept: int, aliased: int, directions: Array) -> bool:
+    """Return whether the aliased parameter's null direction moves the kept one. An empty cell's does not."""
+    direction = directions[np.abs(directions[:, aliased]).argmax()]
+    return bool(abs(direction[kept]) > _MOVED * abs(direction[aliased]))
 
 
 def _random_intercept_without_brackets(record: Record) -> Iterator[str]:
