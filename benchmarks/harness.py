@@ -46,7 +46,7 @@ class Job:
         return _median(runs)
 
     def reference(self) -> dict:
-        """talglm at a far tighter tolerance. This also warms the page cache and compiles the kernels."""
+        """Talglm at a far tighter tolerance. This also warms the page cache and compiles the kernels."""
         return self.run("talglm_fit", limit=1200, tol=1e-6)
 
     def release(self) -> dict:

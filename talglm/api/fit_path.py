@@ -101,7 +101,7 @@ def fit_spec(session: Session, spec: Spec, plan: PathPlan, options: Options) -> 
     store = CheckpointStore(
         options.checkpoint,
         lambda: {
-            "options": options.identity(spec) | plan.identity(spec),
+            "options": options.identity(spec) | plan.identity(),
             "data": session.fingerprint(columns),
         },
     )

@@ -140,8 +140,10 @@ def _score_test(small: Record, fit: Problem) -> Requests[Result]:
     parameters = from_model(small, fit.objective.coordinates, even_separated=True).parameters
     here = yield from look(fit, State.at(fit.objective, parameters, small.null_channels))
     require_own_rows(small, here.model.evaluation)
-    while (here := (yield from review_model(fit, here))).is_stale:
+    here = yield from review_model(fit, here)
+    while here.is_stale:  # a column was found to be aliased, or to need another way of summing
         here = yield from look(fit, here.state)
+        here = yield from review_model(fit, here)
     more = (~here.state.rank.aliased).sum() - (~np.isnan(small.coefficients)).sum()
     statistic = 2 * here.model.decrease(here.model.newton("expected")) / small.statistics.dispersion
     return Result.of(statistic, _degrees_added(more))

@@ -18,7 +18,7 @@ from talglm.errors import (
 )
 from talglm.formula.expressions.expression import Expression
 from talglm.formula.expressions.one_sided import check_key
-from talglm.formula.spec import Spec, key_of
+from talglm.formula.spec import key_of
 from talglm.optimize.batch.penalty_path.grid import Grid
 from talglm.optimize.objective.penalties import ElasticNet
 
@@ -45,17 +45,14 @@ class PathPlan:
             raise SpecError("fold_by shares the rows out among a number of folds, so folds must be a number.")
         return cls(ElasticNet(1.0, l1_ratio, standardize), _strengths(alphas), folds, fold_by)
 
-    def identity(self, spec: Spec) -> dict[str, str]:
+    def identity(self) -> dict[str, str]:
         """Return the options that a checkpoint must share, as text."""
-        folds = self.folds
-        if "freq_weights" in spec.roles and isinstance(folds, Integral) and self.fold_by is None:
-            folds = f"{folds}, which share out each row's count"
         options = {
             "penalty": "a path",
             "l1_ratio": float(self.net.l1_ratio),
             "standardize": self.net.standardize,
             "alphas": self.alphas if isinstance(self.alphas, Grid) else self.alphas.tolist(),
-            "folds": folds,
+            "folds": self.folds,
             "fold_by": self.fold_by,
         }
         return {name: str(value) for name, value in options.items()}

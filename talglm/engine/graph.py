@@ -104,6 +104,13 @@ def _add_tree(builder: _GraphBuilder, level: list[Any], fan_in: int) -> tuple[Ha
         level = [builder.add("sum", len(builder.graph), merge, *group) for group in groups]
 
 
+def add_in_a_tree(level: list[Sums], fan_in: int) -> Sums:
+    """Return the total at once, added in the order that a graph would take, so that it has the same bits."""
+    while len(level) > fan_in:
+        level = [merge(*level[start : start + fan_in]) for start in range(0, len(level), fan_in)]
+    return merge(*level)
+
+
 def _rows_read(sums: Sums) -> int:
     return int(sums[READ])
 

@@ -45,7 +45,7 @@ class _Sizes(NamedTuple):
     fewest: int
 
 
-class _Drawn(NamedTuple):
+class _PilotDraw(NamedTuple):
     """One try at a sample."""
 
     chunks: list[int]  # the numbers of those that were read
@@ -118,7 +118,7 @@ def _n_chunks_to_read(dataset: Dataset, sizes: _Sizes) -> int:
     return max(math.ceil(n_chunks * rows_read / sizes.total), cheap_chunks, 2)
 
 
-def _draw_from_some(dataset: Dataset, count: int, sizes: _Sizes, seed: int) -> Requests[_Drawn]:
+def _draw_from_some(dataset: Dataset, count: int, sizes: _Sizes, seed: int) -> Requests[_PilotDraw]:
     """Draw the wanted rows from so many evenly spaced chunks."""
     chunks = spread(count, len(dataset.chunks))
     chunk_rows = dataset.scanner.sizes
@@ -129,7 +129,7 @@ def _draw_from_some(dataset: Dataset, count: int, sizes: _Sizes, seed: int) -> R
 
 def _draw_from_all(
     n_chunks: int, sizes: _Sizes, n_usable: float, seed: int, *, was_partial: bool
-) -> Requests[_Drawn]:
+) -> Requests[_PilotDraw]:
     """Draw from every chunk, after a try that suggests that `n_usable` rows are left to draw from."""
     chunks = list(range(n_chunks))
     wanted = min(sizes.wanted, max(n_usable * _SHARE, sizes.fewest))
@@ -142,10 +142,10 @@ def _draw_from_all(
     return drawn
 
 
-def _draw(chunks: list[int], chance: float, seed: int) -> Requests[_Drawn]:
+def _draw(chunks: list[int], chance: float, seed: int) -> Requests[_PilotDraw]:
     """Read these chunks, and keep each row with that chance."""
     sums, _ = yield Request([UniformDraw(chance, seed)], "sample", chunks=tuple(chunks))
-    return _Drawn(chunks, chance, sums, [block for block in sums.get("sample", ()) if len(block)])
+    return _PilotDraw(chunks, chance, sums, [block for block in sums.get("sample", ()) if len(block)])
 
 
 def _is_lopsided(blocks: list[Block], n_chosen: int) -> bool:

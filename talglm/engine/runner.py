@@ -15,7 +15,7 @@ from dask.base import get_scheduler
 
 from talglm.data.source import Chunks, Source
 from talglm.engine import settings
-from talglm.engine.graph import TaskGraph, plan
+from talglm.engine.graph import TaskGraph, add_in_a_tree, plan
 from talglm.engine.pieces import OfPieces, PieceKey, Scattered, held_sums
 from talglm.engine.progress import Advance, Progress
 from talglm.engine.tasks import READ, SharedWork, Watch, Work, one_blas_thread, sum_chunks
@@ -202,7 +202,8 @@ class Runner:
         job = SharedWork(work, Watch())
         items = dict(enumerate(pieces))
         if not self.cluster and sum(piece.nbytes for piece in pieces) < WORTH_THREADS_BYTES:
-            return sum_chunks(job, list(items), *pieces)
+            by_piece = [sum_chunks(job, [number], piece) for number, piece in items.items()]
+            return add_in_a_tree(by_piece, _fan_in(sums_bytes))
         # On a cluster each piece has its own task, so that none has to travel.
         per_task = 1 if self.cluster else math.ceil(len(items) / dask.system.CPU_COUNT)
         tasks = plan(job, items, (), _fan_in(sums_bytes), per_task)

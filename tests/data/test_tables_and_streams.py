@@ -73,7 +73,7 @@ def z85(content):
 
 
 def write_delta_by_the_protocol(path, deleted, mode="name", features=()):
-    """deltalake cannot write deletion vectors, so this follows Delta's PROTOCOL.md."""
+    """Deltalake cannot write deletion vectors, so this follows Delta's PROTOCOL.md."""
     kinds = {"k": "long", "x": "double", "town": "string", "day": "date", "y": "long"}
     marks = [
         {"delta.columnMapping.id": n + 1, "delta.columnMapping.physicalName": f"col-{n}"} for n in range(5)
@@ -176,7 +176,7 @@ def test_iceberg_follows_its_columns_by_id(iceberg):
 
 
 def test_iceberg_leaves_out_rows_deleted_by_position(iceberg, tmp_path, monkeypatch):
-    """pyiceberg only rewrites files, so the delete file is added to its plan."""
+    """Pyiceberg only rewrites files, so the delete file is added to its plan."""
     iceberg.append(TABLE)
     (task,) = iceberg.scan().plan_files()
     pq.write_table(

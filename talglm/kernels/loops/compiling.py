@@ -35,7 +35,7 @@ def _checksum(payload: Any) -> int:
     return zlib.crc32(repr(payload[0]).encode())
 
 
-class _Cache(FunctionCache):  # type: ignore[misc]
+class _ForgivingCache(FunctionCache):  # type: ignore[misc]
     """The cache only saves time. If it is full, unwritable or damaged, the loop is compiled anew."""
 
     _impl_class = _CheckedCode
@@ -69,7 +69,7 @@ def _compiler(*liberties: str) -> Callable[[Loop], Loop]:
         loop = numba.njit(**options)(function)
         # It may be that neither the install nor the home folder is writable.
         with contextlib.suppress(RuntimeError, OSError):
-            loop._cache = _Cache(function)  # as cache=True does with numba's own class
+            loop._cache = _ForgivingCache(function)  # as cache=True does with numba's own class
         return loop  # type: ignore[no-any-return]
 
     return decorate
