@@ -7,10 +7,12 @@ import numpy as np
 import pyarrow as pa
 
 from talglm._types import Array
-from talglm.errors import check_choice
+from talglm.engine.session import Session
+from talglm.errors import DataError, SpecError, check_choice
 from talglm.families.exponential import Exponential
 from talglm.families.links import Distribution
 from talglm.formula.expressions.evaluator import truth
+from talglm.formula.spec import Spec
 from talglm.inference.record import Record
 from talglm.kernels.block import Block
 from talglm.model.diagnose.row_choice import RowChoice, open_choice
@@ -88,12 +90,27 @@ def residuals(record: Record, choice: RowChoice, kind: str, keep: Any) -> Any:
     check_choice("kind", kind, KINDS)
     require_possible(Feature.RESIDUALS, record)
     names = names_to_keep(keep)
-    with open_choice(record, choice, may_prune=False) as (session, spec):
+
+    def task_for(session: Session, spec: Spec) -> _ResidualTask:
+        """Return the task for the session's data, after loading its columns and checking their types."""
         source = session.source
         counts = spec.roles.get("freq_weights")
         if counts and not set(counts.columns) <= set(source.columns):  # they only choose the rows
             spec = spec.without("freq_weights")
         encoder = encoder_for(record, spec, session, choice.unseen, names)
         kept = kept_types(source, names, ["residual"])
-        task = _ResidualTask(encoder, layout_for(record, source), record.parameters, kept, kind=kind)
+        return _ResidualTask(encoder, layout_for(record, source), record.parameters, kept, kind=kind)
+
+    with open_choice(record, choice, may_prune=False) as (session, spec):
+        try:
+            task = task_for(session, spec)
+        except (DataError, SpecError) as error:  # the latter if an expression meets the wrong type
+            if "filter" not in spec.roles or not session.source.landmarks():  # only files are ruled out
+                raise
+            with open_choice(record, choice) as pruned:
+                task_for(*pruned)  # raises if the fault is in the files that the filter keeps
+            raise DataError(
+                f"Give only the partitions or files that the filter {spec.roles['filter']} keeps. Every row "
+                f"gets a place among the residuals, so the others are read too, and they cause this: {error}"
+            ) from None
         return run_row_task(task, session)
