@@ -11,10 +11,10 @@ import pyarrow as pa
 from dask.base import is_dask_collection
 
 from talglm.data.csv.csv_source import CsvSource
-from talglm.data.csv.dialect import is_binary
+from talglm.data.csv.head.dialect import is_binary
+from talglm.data.csv.head.text_bytes import open_raw
 from talglm.data.csv.how_read import HowRead
 from talglm.data.csv.options import CsvData
-from talglm.data.csv.text_bytes import open_raw
 from talglm.data.files.listing import File, find_files, table_format_of
 from talglm.data.in_memory.frames import DaskFrameSource, MemorySource, PolarsSource
 from talglm.data.in_memory.streams import is_a, stream_source

@@ -15,7 +15,7 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.errors import SpecError, check_choice, listing
-from talglm.families.links import LINKS, Link, Power
+from talglm.families.links import LINKS, Link
 
 RowHessian = Mapping[tuple[int, int], Array]
 """Each row's second derivatives, by pairs of channels (a <= b). Pairs that are left out are zero."""
@@ -135,7 +135,7 @@ class Family(ABC):
     @property
     def is_eta_unitless(self) -> bool:
         """Whether a move of one unit means the same in any data, as under a log or logit link."""
-        return not isinstance(self.link_function, Power)
+        return self.link_function.is_unitless
 
     @property
     def n_predictors(self) -> int:

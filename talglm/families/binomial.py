@@ -28,7 +28,7 @@ class Binomial(Exponential):
     @property
     def can_separate(self) -> bool:
         """Whether the link reaches a probability of zero only at infinity."""
-        return self.link not in ("identity", "sqrt")
+        return self.link_function.nears_zero
 
     @property
     def curvature_bound(self) -> float | None:

@@ -86,7 +86,7 @@ class PowerVariance(Exponential):
     @property
     def can_separate(self) -> bool:
         """Whether the response can be zero, under a link that reaches zero only at infinity."""
-        return 1 <= self.variance_power < 2 and self.link == "log"
+        return 1 <= self.variance_power < 2 and self.link_function.nears_zero
 
     @property
     def curvature_bound(self) -> float | None:

@@ -6,7 +6,7 @@ CONTRIBUTING.md lists the steps to add one.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
@@ -22,6 +22,10 @@ NEAR_THE_EDGE = (
 
 class Link(ABC):
     """Maps a mean to the linear predictor and back. Its methods work on arrays of any shape."""
+
+    # Each link says for itself:
+    is_unitless: ClassVar[bool]  # a move of eta by 1 means the same in any data, whatever the response's unit
+    nears_zero: ClassVar[bool]  # the mean reaches zero only as eta falls for ever, so zeros can be separated
 
     @abstractmethod
     def eta(self, mean: Array) -> Array:
@@ -46,12 +50,15 @@ class Link(ABC):
 class Log(Link):
     """The link of rates and amounts: mean = exp(eta)."""
 
+    is_unitless = True
+    nears_zero = True
+
     def eta(self, mean: Array) -> Array:
         """Return log(mean)."""
         return np.asarray(np.log(mean))
 
     def mean(self, eta: Array) -> Array:
-        """Return exp(eta), kept above zero."""
+        """Return exp(eta), kept above zero. Below that clip, `Exponential` continues this link's loss."""
         return np.asarray(np.exp(np.maximum(eta, -FAR)))
 
     def slopes(self, eta: Array, mean: Array) -> tuple[Array, Array]:
@@ -66,6 +73,9 @@ class Log(Link):
 @dataclass(frozen=True)
 class Power(Link):
     """The identity, the square root and the inverse links: mean = eta ** exponent."""
+
+    is_unitless = False
+    nears_zero = False
 
     exponent: float
 
@@ -105,6 +115,9 @@ class Distribution(Link):
 
     A subclass gives `eta` and `tails`, from which the rest follows.
     """
+
+    is_unitless = True
+    nears_zero = True
 
     @abstractmethod
     def tails(self, eta: Array) -> Tails:

@@ -42,7 +42,7 @@ class NegativeBinomial(Exponential):
     @property
     def can_separate(self) -> bool:
         """Whether the link reaches a mean of zero only at infinity."""
-        return self.link == "log"
+        return self.link_function.nears_zero
 
     @property
     def is_log_linear(self) -> bool:

@@ -23,7 +23,9 @@ from typer.testing import CliRunner
 
 import talglm
 from talglm.cli.commands import app
-from talglm.data.csv import block_parser, csv_source, file_parts, quotes, record_blocks
+from talglm.data.csv import csv_source
+from talglm.data.csv.head import quotes
+from talglm.data.csv.parts import block_parser, file_parts, record_blocks
 from talglm.engine.session import Session
 
 RANDOM = np.random.default_rng(0)
@@ -127,7 +129,7 @@ def test_a_file_as_people_save_it_gives_the_same_fit(way, saved, small_parts):
 )
 @pytest.mark.parametrize("first", [0, 300])
 def test_a_code_page_is_found_and_said(labels, encoding, first, saved, small_parts, monkeypatch):
-    monkeypatch.setattr("talglm.data.csv.dialect._HEAD_BYTES", 3000)
+    monkeypatch.setattr("talglm.data.csv.head.dialect._HEAD_BYTES", 3000)
     rows = ROWS.assign(town=["Paris"] * first + (labels * 400)[: 400 - first])
     path, expected = saved(rows.to_csv(index=False).encode(encoding)), talglm.fit(FORMULA, rows)
     with pytest.warns(talglm.DataWarning, match=f"read as {encoding}"):

@@ -2,10 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 
-from talglm.data.csv.cell_forms import BLANK
-from talglm.data.csv.cells import Reading
-from talglm.data.csv.column_reading import DoubtError, StyleContext, kind_of, reading_of, year_may_be_first
-from talglm.data.csv.evidence import Evidence
+from talglm.data.csv.cell_values.cell_forms import BLANK
+from talglm.data.csv.cell_values.cells import Reading
+from talglm.data.csv.cell_values.column_reading import (
+    DoubtError,
+    StyleContext,
+    kind_of,
+    reading_of,
+    year_may_be_first,
+)
+from talglm.data.csv.cell_values.evidence import Evidence
 from talglm.data.csv.how_read import HowRead
 from talglm.data.csv.options import CsvData
 from talglm.data.csv.parsed_files import ParsedFile

@@ -15,14 +15,14 @@ from dask.task_spec import Task, TaskRef
 from talglm.data.column_types import common_type, conformed, value_type
 from talglm.data.csv import reading_warnings
 from talglm.data.csv.column_settler import ColumnSettler
-from talglm.data.csv.dialect import dialect_of
-from talglm.data.csv.file_parts import FilePart
-from talglm.data.csv.header import HEADERLESS_ADVICE
+from talglm.data.csv.head.dialect import dialect_of
+from talglm.data.csv.head.header import HEADERLESS_ADVICE
 from talglm.data.csv.how_read import HowRead, header_digest
 from talglm.data.csv.options import CsvData
 from talglm.data.csv.parsed_files import ParsedFile, ParsedPart
-from talglm.data.csv.part_reports import PartReport
-from talglm.data.csv.record_blocks import BLOCK_BYTES
+from talglm.data.csv.parts.file_parts import FilePart
+from talglm.data.csv.parts.part_reports import PartReport
+from talglm.data.csv.parts.record_blocks import BLOCK_BYTES
 from talglm.data.files.listing import File, check_all_unchanged, keys_in_paths
 from talglm.data.files.partitions import key_as, partition_of, partition_table
 from talglm.data.files.pruning import read_unless_ruled_out

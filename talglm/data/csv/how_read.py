@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
-from talglm.data.csv.evidence import Evidence
+from talglm.data.csv.cell_values.evidence import Evidence
 from talglm.data.csv.options import NO_SEPARATOR, CsvData, read_csv
 from talglm.errors import DataError, SpecError
 

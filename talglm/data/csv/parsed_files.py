@@ -5,13 +5,13 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from talglm.data.csv.cell_forms import WORD
-from talglm.data.csv.cells import Reading
-from talglm.data.csv.dialect import Dialect, code_page
-from talglm.data.csv.evidence import Evidence
-from talglm.data.csv.file_parts import FilePart
+from talglm.data.csv.cell_values.cell_forms import WORD
+from talglm.data.csv.cell_values.cells import Reading
+from talglm.data.csv.cell_values.evidence import Evidence
+from talglm.data.csv.head.dialect import Dialect, code_page
 from talglm.data.csv.how_read import HowRead
-from talglm.data.csv.part_reports import PartReport
+from talglm.data.csv.parts.file_parts import FilePart
+from talglm.data.csv.parts.part_reports import PartReport
 from talglm.errors import DataError
 from talglm.storage import Location
 

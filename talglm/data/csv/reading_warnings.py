@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 
-from talglm.data.csv.evidence import Evidence
+from talglm.data.csv.cell_values.evidence import Evidence
 from talglm.data.csv.parsed_files import ParsedFile, ParsedPart
 
 

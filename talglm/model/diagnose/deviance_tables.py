@@ -143,7 +143,7 @@ def _nested(
     least squares is already its optimum. Otherwise they are all refitted, in passes that they share.
     """
     parameters = fit.objective.coordinates.from_user(np.nan_to_num(record.coefficients))
-    null = NullModel(record.null_channels, record.statistics.null_deviance / 2, True)
+    null = NullModel(record.null_channels, record.statistics.null_deviance / 2, is_settled=True)
     large = yield from look(fit, replace(State.at(fit.objective, parameters), null=null))
     require_own_rows(record, large.model.evaluation)
     large = yield from review_model(fit, large)

@@ -1,4 +1,8 @@
-"""The fit of `CorrectedNewton`: a full fit that may also end at the minimum of the corrected loss."""
+"""The fit of `CorrectedNewton`: a full fit that may also end at the minimum of the corrected loss.
+
+A pass may keep a sample of its rows, chosen by importance. The *corrected loss* is the pass's quadratic model
+plus what those *kept rows* show that the model leaves out. Its minimum can be found without another pass.
+"""
 
 from dataclasses import replace
 
@@ -11,7 +15,9 @@ from talglm.optimize.procedure import Iterate
 from talglm.optimize.state import Problem
 from talglm.optimize.turn import advancing, separating, stopping
 
-_SURE = 0.2  # of tol, for a change of the weights. The rows that were kept know the far-out ones better
+# Newton's step ends the fit by itself only if it changes the weights by less than this share of tol. That
+# change is an estimate, and the kept rows know better how far the outlying rows move.
+_SURE = 0.2
 
 
 def _defer_to_kept_rows(fit: Problem, here: Iterate) -> Iterate:

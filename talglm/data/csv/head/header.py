@@ -7,7 +7,7 @@ from dataclasses import replace
 from itertools import islice, pairwise, takewhile
 from typing import NamedTuple
 
-from talglm.data.csv import quotes, text_bytes
+from talglm.data.csv.head import quotes, text_bytes
 from talglm.data.csv.how_read import HowRead, header_digest
 from talglm.data.csv.options import NO_SEPARATOR, CsvData
 from talglm.data.files.listing import File

@@ -12,12 +12,13 @@ import pyarrow.csv
 
 from talglm._types import Array
 from talglm.data.column_types import value_type
-from talglm.data.csv import quotes, repeated_headers, suspicious_lines
-from talglm.data.csv.converter import ColumnConverter
-from talglm.data.csv.dialect import Dialect
-from talglm.data.csv.part_reports import PartReport
-from talglm.data.csv.record_blocks import ARROW_BYTES, PROBE_BYTES, odd_row_error
-from talglm.data.csv.text_bytes import MalformedError
+from talglm.data.csv.head import quotes
+from talglm.data.csv.head.dialect import Dialect
+from talglm.data.csv.head.text_bytes import MalformedError
+from talglm.data.csv.parts import repeated_headers, suspicious_lines
+from talglm.data.csv.parts.converter import ColumnConverter
+from talglm.data.csv.parts.part_reports import PartReport
+from talglm.data.csv.parts.record_blocks import ARROW_BYTES, PROBE_BYTES, odd_row_error
 from talglm.formula.expressions.values import is_text
 
 _END_PADDING = b"\x1a\0"  # DOS's mark for the end of a file, and zero bytes
@@ -123,7 +124,7 @@ class BlockParser:
         if self._seeks_commas or any(evidence.has_unsure_point for evidence in report.evidence.values()):
             report.has_commas = suspicious_lines.has_decimal_commas(text, sep)
         else:
-            report.is_searched = False
+            report.is_searched = False  # so the part is parsed again, if another part needs the answer
 
     def _in_utf8(self, block: bytes) -> bytes:
         """Return the block in UTF-8, which is all that Arrow reads."""

@@ -11,8 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from talglm._types import Array
-from talglm.data.csv import cell_forms
-from talglm.data.csv.cell_forms import (
+from talglm.data.csv.cell_values import cell_forms
+from talglm.data.csv.cell_values.cell_forms import (
     BLANK,
     DAY_FIRST,
     FORMS,
@@ -25,8 +25,8 @@ from talglm.data.csv.cell_forms import (
     WORD,
     Form,
 )
-from talglm.data.csv.evidence import WORDS_KEPT, Evidence
-from talglm.data.csv.quotes import unmasked
+from talglm.data.csv.cell_values.evidence import WORDS_KEPT, Evidence
+from talglm.data.csv.head.quotes import unmasked
 
 _TRIAL_CELLS = 64  # a test that is slow on many cells is first tried on this many
 _SHORT_DATE = r"^\s*(?P<first>[0-9]{1,2})[-/. ][0-9A-Za-z]+\.?[-/. ](?P<last>[0-9]{2})(?:$|[ ,T])"

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from talglm.data.csv.cells import Reading
-from talglm.data.csv.evidence import Evidence
+from talglm.data.csv.cell_values.cells import Reading
+from talglm.data.csv.cell_values.evidence import Evidence
 
 
 class ParseFault(NamedTuple):

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from talglm._types import Array
-from talglm.data.csv.dialect import Dialect
+from talglm.data.csv.head.dialect import Dialect
 
 _TOTAL = re.compile(r'(?i)[,;|\t "]*+((grand |sub-?)?(totals?|sum|summe|gesamt)\b[^,;|\t"]*)')
 _FOOTER_LINES = 3  # a total may have a few lines of notes below it

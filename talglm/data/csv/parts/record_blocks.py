@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 
 from talglm._types import Array
-from talglm.data.csv import quotes, suspicious_lines, text_bytes
-from talglm.data.csv.dialect import Dialect
-from talglm.data.csv.part_reports import ParseFault, PartReport
-from talglm.data.csv.text_bytes import MalformedError
+from talglm.data.csv.head import quotes, text_bytes
+from talglm.data.csv.head.dialect import Dialect
+from talglm.data.csv.head.text_bytes import MalformedError
+from talglm.data.csv.parts import suspicious_lines
+from talglm.data.csv.parts.part_reports import ParseFault, PartReport
 from talglm.data.files.listing import File
 
 BLOCK_BYTES = 16 << 20  # about the most that is parsed at once

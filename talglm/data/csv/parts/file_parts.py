@@ -9,14 +9,14 @@ from dataclasses import dataclass, field
 
 import pyarrow as pa
 
-from talglm.data.csv import suspicious_lines
-from talglm.data.csv.block_parser import BlockParser
-from talglm.data.csv.cells import Reading
-from talglm.data.csv.converter import ColumnConverter
+from talglm.data.csv.cell_values.cells import Reading
+from talglm.data.csv.head.text_bytes import MalformedError
 from talglm.data.csv.options import CsvData
-from talglm.data.csv.part_reports import PartReport
-from talglm.data.csv.record_blocks import RecordRange
-from talglm.data.csv.text_bytes import MalformedError
+from talglm.data.csv.parts import suspicious_lines
+from talglm.data.csv.parts.block_parser import BlockParser
+from talglm.data.csv.parts.converter import ColumnConverter
+from talglm.data.csv.parts.part_reports import PartReport
+from talglm.data.csv.parts.record_blocks import RecordRange
 from talglm.storage.spill import Spill, Stored, store
 
 _MOST_HELD_BYTES = 256 << 20  # by one task on a worker. A file that gives more is parsed in every pass

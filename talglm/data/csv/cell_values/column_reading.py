@@ -5,10 +5,10 @@ Where the evidence leaves a real doubt, they raise a `DoubtError` that names the
 
 from dataclasses import dataclass, field
 
-from talglm.data.csv.cell_forms import BLANK, DAY_FIRST, DRESSED, LONG, PLAIN_TIME, WHOLE, Form
-from talglm.data.csv.cells import Reading
-from talglm.data.csv.dialect import Dialect
-from talglm.data.csv.evidence import Evidence
+from talglm.data.csv.cell_values.cell_forms import BLANK, DAY_FIRST, DRESSED, LONG, PLAIN_TIME, WHOLE, Form
+from talglm.data.csv.cell_values.cells import Reading
+from talglm.data.csv.cell_values.evidence import Evidence
+from talglm.data.csv.head.dialect import Dialect
 from talglm.data.csv.options import CsvData
 from talglm.data.known_text import KnownText
 

@@ -4,8 +4,8 @@ import io
 import re
 from dataclasses import dataclass
 
-from talglm.data.csv import quotes, text_bytes
-from talglm.data.csv.header import find_header
+from talglm.data.csv.head import quotes, text_bytes
+from talglm.data.csv.head.header import find_header
 from talglm.data.csv.how_read import HowRead
 from talglm.data.csv.options import CsvData
 from talglm.data.files.listing import File

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from talglm.data.csv.cell_forms import PLAIN_TIME, WHOLE
-from talglm.data.csv.cells import (
+from talglm.data.csv.cell_values.cell_forms import PLAIN_TIME, WHOLE
+from talglm.data.csv.cell_values.cells import (
     Cells,
     ImpossibleDateError,
     Reading,
@@ -16,11 +16,11 @@ from talglm.data.csv.cells import (
     shows_a_point,
     try_cast,
 )
-from talglm.data.csv.column_reading import DoubtError, StyleContext, kind_of, reading_of
-from talglm.data.csv.dialect import Dialect
-from talglm.data.csv.evidence import Evidence
+from talglm.data.csv.cell_values.column_reading import DoubtError, StyleContext, kind_of, reading_of
+from talglm.data.csv.cell_values.evidence import Evidence
+from talglm.data.csv.head.dialect import Dialect
 from talglm.data.csv.options import CsvData
-from talglm.data.csv.part_reports import PartReport
+from talglm.data.csv.parts.part_reports import PartReport
 
 _UNREAD = Reading("unread")  # serves as no other reading, so the part is parsed again
 _DISTINCT_SAMPLE = 4096  # of a block's numbers, among which the distinct ones are counted

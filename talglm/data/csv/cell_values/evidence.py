@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from talglm.data.csv.cell_forms import COMPACT_DATE, UNSURE_POINT, Form
+from talglm.data.csv.cell_values.cell_forms import COMPACT_DATE, UNSURE_POINT, Form
 
 WORDS_KEPT = 4  # enough to tell a few marks for a missing value from many labels
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from talglm._types import Array
-from talglm.data.csv.text_bytes import MalformedError
+from talglm.data.csv.head.text_bytes import MalformedError
 
 _QUOTE = ord('"')
 _QUOTES = re.compile(b'"*')

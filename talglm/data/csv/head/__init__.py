@@ -1,0 +1,1 @@
+"""The start of a text file: its bytes, its quotes, its separator and its header."""
