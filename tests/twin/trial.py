@@ -86,7 +86,9 @@ def compare(case, folder, warned):
     data, entry = store(case.source, case.data, folder), ENTRIES[case.entry]
     try:
         model = entry.run(case, data, folder)
-    except (talglm.FitError, talglm.DataError) as error:
+    except (talglm.FitError, talglm.DataError, talglm.SpecError) as error:
+        if is_refusal(error):
+            raise
         return explain(case, error)
     setup = set_up(case.spec, case.data)
     estimates.check_rows(model, setup, case.data)
