@@ -96,11 +96,14 @@ def largest_theta(problem):
 
 def spent_on_theta(problem, gamma):
     """Return what the observed information on γ loses as theta is estimated too: a Schur complement."""
+    eta = problem.eta(gamma)
 
     def gradient(log_change):
-        given = at_theta(problem, problem.family.theta * np.exp(log_change))
-        by_theta = -given.family.theta_score(given.y, given.eta(gamma))
-        return given.weights @ np.column_stack([given.derivatives(gamma)[0], by_theta])
+        # Only the family moves: with a penalty, a problem at another theta has other coordinates γ.
+        family = replace(problem.family, theta=problem.family.theta * np.exp(log_change))
+        by_gamma = family.derivatives(problem.y, eta)[0] * problem.design[:, 0]
+        by_theta = -family.theta_score(problem.y, eta)
+        return problem.weights @ np.column_stack([by_gamma, by_theta])
 
     *cross, own = (gradient(THETA_STEP) - gradient(-THETA_STEP)) / (2 * THETA_STEP)
     return np.outer(cross, cross) / own
