@@ -93,6 +93,13 @@ class PowerVariance(Exponential):
         """The curvature of least squares. The other losses have no bound."""
         return 1.0 if self.is_quadratic else None
 
+    def steepness(self, eta: Array) -> float:
+        """Return the link's steepness, or more under the log link, where a weight is mean ** (2 − p)."""
+        of_link = super().steepness(eta)
+        if self.link == "log":
+            return max(of_link, abs(2.0 - self.variance_power))
+        return of_link
+
     @property
     def support(self) -> str:
         """The valid responses, in words."""
