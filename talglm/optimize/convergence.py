@@ -47,6 +47,10 @@ class Status(Enum):
         "the effects of {group!r} fit many rows perfectly, and their variance runs off to infinity; "
         "simplify the random terms, or give random_cov"
     )
+    EXACT_EFFECTS = (
+        "the random effects fit the rows almost exactly, so rounding hides how they differ from the "
+        "coefficients; absorb the groups instead, or simplify the random terms"
+    )
     OUTSIDE_RADIUS = "the optimum lies outside the solver's radius; raise it"
     UNREPRESENTATIVE = "the sample does not represent the data; raise sample_size, or use an exact solver"
     NO_DESCENT = "no step lowers the deviance"

@@ -112,6 +112,8 @@ def _trouble(last: Iterate, max_passes: int) -> str:
     variances = last.state.variances
     if variances and variances.diverging:
         return Status.DIVERGING_VARIANCE.value.format(group=variances.diverging)
+    if variances and last.status is Status.CONVERGED and variances.swamp_dispersion(last.model):
+        return Status.EXACT_EFFECTS.value
     decrement = last.verdict.step.decrement if last.verdict else None
     return last.status.value.format(passes=max_passes, decrement=decrement)
 

@@ -199,6 +199,18 @@ def test_a_variance_that_cannot_be_estimated():
             talglm.fit("amount ~ x + (1 | user)", ROWS.assign(user=values))
 
 
+def test_effects_that_leave_no_residual_are_warned_of():
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame({"x": random.normal(size=200), "user": np.arange(200) % 10})
+    effects = random.normal(size=10)
+    exact = 2 * rows.x + effects[rows.user]
+    with pytest.warns(talglm.ConvergenceWarning, match="fit the rows almost exactly"):
+        assert not talglm.fit("y ~ x + (1 | user)", rows.assign(y=exact)).converged
+    precise = talglm.fit("y ~ x + (1 | user)", rows.assign(y=exact + 1e-5 * random.normal(size=200)))
+    assert precise.converged
+    assert precise.se["Intercept"] == pytest.approx(effects.std(ddof=1) / np.sqrt(10), rel=1e-3)
+
+
 def test_perfectly_correlated_effects():
     model = talglm.fit(
         "yes ~ x + (x | user)", ROWS, family="binomial", random_cov=GIVEN[:3].assign(vcov=[1, 4, 2])

@@ -35,6 +35,7 @@ _HARDLY_SHORTER = 0.9  # a step, as a share of an earlier one
 _TRUSTED = 1.0  # a variance of eta that is plausible before any effect has moved
 _TRUSTED_GROWTH = 4.0  # times the effects' own mean square
 _SATURATED = 2500.0  # a variance of eta at which most probabilities are 0 or 1 to rounding
+_SWAMPING = 1e13  # a variance in standard units at which rounding puts standard errors off by about 0.1%
 
 
 @dataclass(frozen=True)
@@ -195,6 +196,19 @@ class Variances:
 
         unpenalised = replace(model, penalty=replace(self.added_to(model.penalty), roots=()))
         return Marginal(unpenalised, by_weights, dispersion, family.is_quadratic and may_restrict)
+
+    def swamp_dispersion(self, model: QuadraticModel) -> bool:
+        """Return whether the effects vary so much more than the residuals that rounding hides their penalty.
+
+        Only that penalty tells the effects from the intercept, and from any column that they can imitate.
+        """
+        if not self.is_dispersion_estimated:
+            return False
+        curvature = model.in_summed_columns().evaluation.curvature("expected")
+        assert isinstance(curvature, MixedCurvature)
+        groupings = zip(curvature.blocks, self.covariances, strict=True)
+        largest = max(np.vdot(blocks.mean(axis=0), covariance) for blocks, covariance in groupings)
+        return bool(largest > _SWAMPING * self.dispersion)
 
     def sensitivities(self, model: QuadraticModel) -> Array | None:
         """Return what Satterthwaite's degrees of freedom need, or None for a model without t tests."""

@@ -8,6 +8,7 @@ from twin.reference import mixed
 from twin.reference.errors import NoAnswerError
 
 RUNAWAY = 25  # a variance of a log rate or of log odds at which the effects fit rows perfectly
+NO_RESIDUAL = 1e-12  # a dispersion, over the largest variance, at which the effects fit every row
 GAIN = 0.005  # of log-likelihood, which other variances may not exceed: a tenth of a standard error
 
 
@@ -24,6 +25,8 @@ def twin_at_variances(case, model):
     is_unitless = case.spec.family.link in ("log", "logit", "probit", "cloglog", "cauchit")
     if is_unitless and not model.converged and model.random_cov.dropna(subset="var1")["vcov"].max() > RUNAWAY:
         raise NoAnswerError("a variance has no finite estimate, and talglm warns")
+    if not model.converged and model.dispersion < NO_RESIDUAL * model.random_cov["vcov"].max():
+        raise NoAnswerError("the effects leave no residual, and talglm warns")
     roots = [mixed.root_of(covariance_of(model, term) / model.dispersion) for term in case.spec.random]
     return mixed.fit_at(case.spec, case.data, roots, model.dispersion, getattr(model.family, "theta", None))
 
