@@ -3,6 +3,7 @@
 import contextlib
 import difflib
 import importlib
+import inspect
 import numbers
 import os
 import re
@@ -14,6 +15,7 @@ from types import FrameType, ModuleType
 
 _SLIP_SIMILARITY = 0.8  # by difflib's ratio: one letter left out of three, or one wrong in five
 _LONGEST_NAME = 200  # characters that are compared; difflib takes quadratic time
+_RESUMABLE = inspect.CO_GENERATOR | inspect.CO_COROUTINE | inspect.CO_ASYNC_GENERATOR
 
 
 class TalglmError(Exception):
@@ -85,10 +87,19 @@ def clear_frames(error: BaseException) -> None:
 def _clear_with_callers(frame: FrameType | None) -> None:
     """Clear a frame that has ended, and its callers, which it keeps alive if it ran on another thread."""
     with contextlib.suppress(RuntimeError):  # at the first one that is still running
-        while frame is not None:
+        while frame is not None and not _others_may_resume(frame):
             caller = frame.f_back
             frame.clear()
             frame = caller
+
+
+def _others_may_resume(frame: FrameType) -> bool:
+    """Tell whether the frame is another package's generator or coroutine, which clearing would close.
+
+    A worker's error is unpickled inside the coroutine by which Dask's client listens to its scheduler.
+    """
+    package = str(frame.f_globals.get("__name__")).partition(".")[0]
+    return bool(frame.f_code.co_flags & _RESUMABLE) and package != __package__
 
 
 def printable(text: str) -> str:

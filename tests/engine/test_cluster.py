@@ -159,6 +159,7 @@ def test_bad_data_on_a_worker_is_a_data_error(cluster, tmp_path):
     pq.write_table(pa.table({"y": [0, 1, 1], "x": [1.0, np.inf, 2.0]}), tmp_path / "bad.parquet")
     with on(cluster), pytest.raises(talglm.DataError, match=r"bad\.parquet"):
         fit(tmp_path / "bad.parquet", "y ~ x")
+    assert cluster.client.submit(abs, -1).result(timeout=PATIENCE) == 1  # the user's client still listens
 
 
 @pytest.mark.parametrize("cache", [0, "1GiB"])
