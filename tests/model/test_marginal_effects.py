@@ -1,5 +1,7 @@
 """Marginal effects through steps, hinges, groups and values near zero, against closed forms in NumPy."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -243,7 +245,9 @@ PANEL = PANEL.assign(treated=PANEL.unit % 2 == 0, size=PANEL.unit / 7, kind=PANE
     ],
 )
 def test_a_column_that_an_absorbed_group_explains_has_no_effect(term, undetermined, tmp_path):
-    model = talglm.fit(f"y ~ z + {term} | unit + year", PANEL)
+    sign_warning = pytest.warns(talglm.DataWarning, match="measures False against True")
+    with sign_warning if "treated" in term else contextlib.nullcontext():
+        model = talglm.fit(f"y ~ z + {term} | unit + year", PANEL)
     for year, rows in PANEL.groupby("year"):  # no one file has two rows of a unit
         rows.to_parquet(tmp_path / f"{year}.parquet")
     for data in (PANEL, tmp_path):
