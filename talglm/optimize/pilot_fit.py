@@ -12,6 +12,8 @@ from talglm.optimize.procedure import Iterate, Procedure
 from talglm.optimize.state import Problem
 from talglm.optimize.turn import advancing, backtracking, looking
 
+_LARGE_GAIN = 0.01  # of the loss
+
 
 def refuse_bad_start(fit: Problem, here: Iterate) -> Iterate:
     """Raise a FitError if a fit to a sample starts badly. Finding another start is left to the real fit."""
@@ -28,10 +30,19 @@ def _stop_if_step_will_do(fit: Problem, here: Iterate) -> Iterate:
     assert here.proposal and here.step
     step = here.step
     distance_left = step.decrement * min(here.proposal.error + step.weight_change, 1.0)
-    if distance_left <= fit.rule.tol or fit.passes_left <= 0:
-        is_safe_to_take = step.weight_change < 1
+    is_safe_to_take = step.weight_change < 1
+    is_near = distance_left <= fit.rule.tol and (is_safe_to_take or not _has_inflated_errors(here))
+    if is_near or fit.passes_left <= 0:
         return replace(here, verdict=Verdict(step, is_reached=is_safe_to_take), status=Status.CONVERGED)
     return here
+
+
+def _has_inflated_errors(here: Iterate) -> bool:
+    """Return whether the fit is still so poor that its dispersion makes a long step seem short."""
+    assert here.step
+    model = here.model
+    gain = model.decrease(here.step.direction)
+    return model.objective.family.has_dispersion and gain > _LARGE_GAIN * model.evaluation.loss
 
 
 _STEPPING = (
