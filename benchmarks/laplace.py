@@ -3,8 +3,6 @@
 python -m benchmarks.laplace [COUNT [FIRST_SEED]]
 """
 
-import json
-import subprocess
 import sys
 import warnings
 from pathlib import Path
@@ -14,6 +12,7 @@ import pandas as pd
 from scipy import special
 
 import talglm
+from benchmarks.lme4_answers import with_lme4
 
 FOLDER = Path("scratch/laplace")
 FAMILIES = ("trials", "poisson", "binary", "probit", "negative-binomial")
@@ -82,21 +81,6 @@ def simulated(seed):
     }
 
 
-def with_lme4(seeds):
-    """Return each case with lme4's answer, which is kept for the next run."""
-    FOLDER.mkdir(parents=True, exist_ok=True)
-    new = [seed for seed in seeds if not (FOLDER / f"{seed}.json").exists()]
-    for seed in new:
-        rows, case = simulated(seed)
-        rows.to_csv(FOLDER / f"{seed}.csv", index=False)
-        (FOLDER / f"{seed}.json").write_text(json.dumps(case))
-    if new:
-        (FOLDER / "fit.R").write_text(IN_R)
-        subprocess.run(["Rscript", FOLDER / "fit.R", *(FOLDER / f"{s}.json" for s in new)], check=True)
-    cases = {seed: json.loads((FOLDER / f"{seed}.json").read_text()) for seed in seeds}
-    return {seed: case for seed, case in cases.items() if "lme4" in case}
-
-
 def options_of(family):
     """Return talglm's options for one of `FAMILIES`."""
     if family == "negative-binomial":
@@ -129,7 +113,8 @@ def compared(seed, case):
 
 
 def main(count=160, first=0):
-    table = pd.DataFrame([compared(*each) for each in with_lme4(range(first, first + count)).items()])
+    cases = with_lme4(range(first, first + count), simulated, IN_R, FOLDER)
+    table = pd.DataFrame([compared(*each) for each in cases.items()])
     summary = table.groupby("family").agg(
         models=("seed", "size"),
         converged=("converged", "sum"),

@@ -3,8 +3,6 @@
 python -m benchmarks.lme4 [COUNT [FIRST_SEED]]
 """
 
-import json
-import subprocess
 import sys
 import time
 import warnings
@@ -15,6 +13,7 @@ import pandas as pd
 from scipy import special
 
 import talglm
+from benchmarks.lme4_answers import with_lme4
 
 FOLDER = Path("scratch/lme4")
 MOST_SHORTFALL = {"gaussian": 0.01, "binomial": 0.05, "poisson": 0.05}
@@ -83,21 +82,6 @@ def simulated(seed):
     return rows.assign(y=y), {"formula": f"y ~ {TERMS[seed % len(TERMS)]}", "family": str(family)}
 
 
-def with_lme4(seeds):
-    """Each case with lme4's answer, which is kept for the next run."""
-    FOLDER.mkdir(parents=True, exist_ok=True)
-    new = [seed for seed in seeds if not (FOLDER / f"{seed}.json").exists()]
-    for seed in new:
-        rows, case = simulated(seed)
-        rows.to_csv(FOLDER / f"{seed}.csv", index=False)
-        (FOLDER / f"{seed}.json").write_text(json.dumps(case))
-    if new:
-        (FOLDER / "fit.R").write_text(IN_R)
-        subprocess.run(["Rscript", FOLDER / "fit.R", *(FOLDER / f"{s}.json" for s in new)], check=True)
-    cases = {seed: json.loads((FOLDER / f"{seed}.json").read_text()) for seed in seeds}
-    return {seed: case for seed, case in cases.items() if "lme4" in case}
-
-
 def compared(seed, case):
     rows, started = pd.read_csv(FOLDER / f"{seed}.csv"), time.perf_counter()
     with warnings.catch_warnings(action="ignore"):
@@ -115,7 +99,8 @@ def compared(seed, case):
 
 
 def main(count=200, first=0):
-    table = pd.DataFrame([compared(*each) for each in with_lme4(range(first, first + count)).items()])
+    cases = with_lme4(range(first, first + count), simulated, IN_R, FOLDER)
+    table = pd.DataFrame([compared(*each) for each in cases.items()])
     summary = table.groupby("family").agg(
         models=("seed", "size"),
         singular=("singular", "sum"),
