@@ -36,7 +36,17 @@ class ParameterLayout:
     family: Family
     scaling: ColumnScaling
     groups: tuple[tuple[int, int], ...] = ()  # for each grouping, its levels and its effects for a level
-    is_absorbed: bool = False  # those effects have no penalty
+    absorbed: tuple[int, ...] = ()  # the groupings whose effects have no penalty. They come first
+
+    @property
+    def is_absorbed(self) -> bool:
+        """Whether any grouping is absorbed."""
+        return bool(self.absorbed)
+
+    @property
+    def random_groupings(self) -> range:
+        """The numbers of the groupings that are not absorbed."""
+        return range(len(self.absorbed), len(self.groups))
 
     @property
     def n_fixed(self) -> int:
@@ -61,6 +71,12 @@ class ParameterLayout:
             return slice(channel, channel + 1)
         start = n_ancillary + (channel - n_ancillary) * self.scaling.width
         return slice(start, start + self.scaling.width)
+
+    def effects_span(self, grouping: int) -> slice:
+        """Return where a grouping's effects are, level by level."""
+        sizes = [levels * effects for levels, effects in self.groups]
+        start = self.n_fixed + sum(sizes[:grouping])
+        return slice(start, start + sizes[grouping])
 
     def split(self, vector: Array) -> Parts:
         """Return views of the vector's parts."""

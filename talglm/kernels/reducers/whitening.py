@@ -57,6 +57,12 @@ class Whitening:
         """Return a gradient in the model's own parameters as one in the new parameters."""
         return np.concatenate([self.directions.T @ gradient, gradient[len(self.triangle) :]])
 
+    def gradient_to_model(self, gradient: Array) -> Array:
+        """Return a gradient in the new parameters as one in the model's own. This undoes `pulled_back`."""
+        n_fixed = len(self.triangle)
+        of_fixed = gradient[:n_fixed] - self.directions[n_fixed:].T @ gradient[n_fixed:]
+        return np.concatenate([solve_triangular(self.triangle, of_fixed, trans="T"), gradient[n_fixed:]])
+
     def covariance_to_model(self, covariance: Array) -> Array:
         """Return T V T', from a covariance V of the new fixed parameters, or from a stack of them."""
         return np.asarray(self.triangle @ covariance @ self.triangle.T)

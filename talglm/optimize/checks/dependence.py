@@ -22,8 +22,8 @@ from talglm.kernels.reducers.whitening import Whitening
 from talglm.optimize.linalg.absorbed import AbsorbedFactor
 from talglm.optimize.linalg.cholesky import ROUNDING, Cholesky, damped_cholesky
 from talglm.optimize.linalg.whitened_factor import WhitenedFactor
+from talglm.optimize.objective.blocks import Penalty
 from talglm.optimize.objective.curvature import Gram, MixedCurvature, Whitened
-from talglm.optimize.objective.penalties import Penalty
 
 SUSPECT = 1e11  # an inflation that the rounding of a sum over many rows could give a collinear column
 LOST = 1e26  # errors on the rows grow by the root of the inflation, so this leaves three digits

@@ -22,8 +22,8 @@ from talglm.kernels.request import Requests
 from talglm.kernels.sums import Sums
 from talglm.optimize.checks.dependence import CHANCE, Dependence
 from talglm.optimize.checks.rank import rounding_of_origins
+from talglm.optimize.objective.blocks import Penalty, Ridge
 from talglm.optimize.objective.curvature import take_curvature
-from talglm.optimize.objective.penalties import Penalty
 from talglm.optimize.objective.quadratic import QuadraticModel
 
 _ILL_CONDITIONED = 1e7  # an inflation from which the null vectors' errors could pass for entries
@@ -68,10 +68,11 @@ class Prover:
         candidates = ~aliased
         if model.objective.family.estimates_theta:
             candidates[0] = False
+        layout = unpenalised(model.objective.layout)
         quadratic = model.penalty.quadratic
         if unseen is not None:
             quadratic = sparse.csr_array(quadratic + unseen)
-        return cls(model, candidates, Penalty(unpenalised(model.objective.layout), quadratic), known)
+        return cls(model, candidates, Penalty(layout, (Ridge(slice(layout.n_fixed), quadratic),)), known)
 
     def prove(
         self, step: Array, most_passes: int, *extra: DesignReducer

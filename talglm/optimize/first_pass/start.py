@@ -19,6 +19,7 @@ from talglm.kernels.sums import Sums
 from talglm.optimize.convergence import Convergence, Phase, StoppingRule
 from talglm.optimize.linalg.cholesky import Cholesky
 from talglm.optimize.loop import minimise
+from talglm.optimize.objective.blocks import Ridge
 from talglm.optimize.objective.evaluation import Evaluation, evaluate
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.objective.quadratic import QuadraticModel
@@ -168,5 +169,5 @@ def _lightly_penalised(first: Evaluation, ridge: float) -> Objective:
     # Under a log or logit link, a prior of one unit of eta for each column; otherwise, one imagined row.
     precision = first.dispersion() if objective.family.is_eta_unitless else first.weight / summary.rows
     sizes = first.positive_magnitudes * objective.coordinates.is_slope
-    penalty = objective.penalty(summary).with_ridge(ridge * precision * sizes**2)
+    penalty = objective.penalty(summary).plus(Ridge.diagonal(ridge * precision * sizes**2))
     return replace(objective, penalty=lambda rows: penalty, history=[])

@@ -14,7 +14,7 @@ the effects of one level of every grouping. The quantity above is called the *cr
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -138,7 +138,7 @@ class Marginal:
 
     def factor(self, covariance: Array) -> RandomEffectsFactor:
         """Return the factor of M under that Γ."""
-        penalty = replace(self._model.penalty, roots=self.units.invertible_roots(covariance))
+        penalty = self._model.penalty.with_roots(self.units.invertible_roots(covariance))
         factor = self.curvature.factor(penalty, self._model.frozen)
         assert isinstance(factor, RandomEffectsFactor)
         return factor

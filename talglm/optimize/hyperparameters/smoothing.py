@@ -13,11 +13,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from talglm._types import TINY, Array
 from talglm.optimize.linalg.cholesky import Cholesky
+from talglm.optimize.objective.blocks import Penalty, Ridge, Rule
 from talglm.optimize.objective.coordinates import Coordinates
-from talglm.optimize.objective.penalties import Penalty
 from talglm.optimize.objective.quadratic import QuadraticModel
 
 _STIFFEST = 1e7  # a penalty over its column's information, which leaves a straight line
@@ -35,11 +36,12 @@ _LEAST_CURVATURE = 1e-6  # of a unit diagonal
 
 
 def penalised(penalty: Penalty, coordinates: Coordinates, log_lambdas: Array) -> Penalty:
-    """Return the penalty with the ridge Λ added: each smooth's λ times its columns' roughness."""
-    ridge = np.zeros(coordinates.layout.n_fixed)
+    """Return the penalty with a block for each smooth: its λ times its columns' roughness."""
+    blocks = []
     for smooth, log_lambda in zip(coordinates.smooths, log_lambdas, strict=True):
-        ridge[smooth.columns] = np.exp(log_lambda) * smooth.roughness
-    return penalty.with_ridge(ridge)
+        matrix = sparse.diags_array(np.exp(log_lambda) * smooth.roughness).tocsr()
+        blocks.append(Ridge(smooth.columns, matrix, rule=Rule.SMOOTHING))
+    return penalty.plus(*blocks)
 
 
 def smoothed(model: QuadraticModel, before: Array | None, weight_changes: tuple[float, ...]) -> Array:

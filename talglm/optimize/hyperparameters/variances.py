@@ -18,8 +18,8 @@ from talglm.optimize.hyperparameters.satterthwaite import sensitivities
 from talglm.optimize.linalg.leverage_blocks import leverages_of
 from talglm.optimize.linalg.random_effects import RandomEffectsFactor
 from talglm.optimize.linalg.whitened_factor import WhitenedFactor
+from talglm.optimize.objective.blocks import Penalty, Rule, Tilt
 from talglm.optimize.objective.curvature import MixedCurvature, Whitened
-from talglm.optimize.objective.penalties import Penalty
 from talglm.optimize.objective.quadratic import QuadraticModel
 
 _MOST_STEPS = 300  # on one pass's model; sound fits take under 20
@@ -90,7 +90,10 @@ class Variances:
 
     def added_to(self, penalty: Penalty) -> Penalty:
         """Return the penalty with that of the random effects under these variances."""
-        return replace(penalty, roots=self.roots, logdet_slope=self.logdet_slope)
+        penalty = penalty.without(Rule.VARIANCES).with_roots(self.roots)
+        if not self.logdet_slope:
+            return penalty
+        return penalty.plus(Tilt(slice(1), np.array([self.logdet_slope]), rule=Rule.VARIANCES))
 
     def updated(self, model: QuadraticModel, weight_changes: tuple[float, ...], tol: float) -> "Variances":
         """Return the variances for the next pass. `weight_changes` are the sizes of the steps so far."""
@@ -194,7 +197,7 @@ class Variances:
                 return float((pearson + np.trace(mode.scatter)) / max(df_resid, 1.0))
             return float(pearson / max(df_resid - mode.degrees, 1.0))
 
-        unpenalised = replace(model, penalty=replace(self.added_to(model.penalty), roots=()))
+        unpenalised = replace(model, penalty=self.added_to(model.penalty).with_roots(()))
         return Marginal(unpenalised, by_weights, dispersion, family.is_quadratic and may_restrict)
 
     def swamp_dispersion(self, model: QuadraticModel) -> bool:

@@ -18,7 +18,7 @@ from scipy.sparse.linalg import splu
 from talglm._types import TINY, Array
 from talglm.optimize.linalg.cholesky import ROUNDING, Cholesky
 from talglm.optimize.linalg.coupling import Coupling
-from talglm.optimize.linalg.schur import AT_ONCE, MixedFactor
+from talglm.optimize.linalg.schur import WITHIN_ACCURACY, MixedFactor
 
 # Groupings overlap, at least in their constant, so their equations are singular. This share of each level's
 # own curvature mends that. It is above the rounding of the sums, and it changes steps but not the optimum.
@@ -27,7 +27,6 @@ _PINNED = 1e14  # times its own curvature, for a level that is not to move
 _LEAST_CURVATURE = 1e-3  # of the mean, for a level whose observed curvature is not positive
 _PRODUCTS_PER_LEVEL = 16  # that may be spent on a preconditioner
 _FEW_PRODUCTS = 1e7  # so many may be spent on one however few the levels
-_WITHIN_ACCURACY = 1e-7  # of the solves for the within matrix, whose error is the square of this
 
 
 @dataclass(frozen=True)
@@ -60,25 +59,12 @@ class AbsorbedFactor(MixedFactor):
         return self.has_mended_levels or self._cholesky.is_damped
 
     @cached_property
-    def within(self) -> Array:
-        """Return the within matrix plus the penalty, with shape (fixed, fixed).
-
-        It is R'SR, with R the `_residuals`. In that form their errors enter only squared.
-        """
-        n_fixed = len(self.fixed)
-        if not (self._spans and n_fixed):
-            return self._schur[:n_fixed, :n_fixed]
-        residuals = self._residuals
-        within = np.hstack([residuals.T @ self._schur_times(batch) for batch in _in_batches(residuals)])
-        return np.asarray((within + within.T) / 2)
-
-    @cached_property
     def squared_lengths(self) -> Array:
         """Return for each column a squared length whose rounding is as large as the errors of `within`.
 
         Those come from the column's own sums, from the ridge on the effects that undo it, and from iteration.
         """
-        by_iteration = 1.0 if self.is_direct else _WITHIN_ACCURACY**2 / ROUNDING
+        by_iteration = 1.0 if self.is_direct else WITHIN_ACCURACY**2 / ROUNDING
         squares = np.abs(np.diag(self.fixed)) * by_iteration
         for g, span in self._spans.items():
             squares += _RIDGE / ROUNDING * (self.blocks[g].ravel() @ self._residuals[span] ** 2)
@@ -101,16 +87,6 @@ class AbsorbedFactor(MixedFactor):
         """
         rest = self._residuals @ changes
         return self.coupling.together(-self._rest_to_lead(rest), rest)
-
-    @cached_property
-    def _residuals(self) -> Array:
-        """Return a unit step in each fixed parameter, with the effects that best undo it: (rest, fixed)."""
-        steps = np.eye(self.coupling.n_rest, len(self.fixed))
-        if self._spans and steps.size:
-            solve_effects = self._rest_solver(self._cholesky_of_effects, _WITHIN_ACCURACY)
-            for batch in _in_batches(steps):
-                batch -= solve_effects(self._schur_times(batch))
-        return steps
 
     def _preconditioner(self, cholesky: Cholesky) -> Callable[[Array], Array]:
         """Return the solve by blocks. The lead undoes a change that all levels share, so none is sought."""
@@ -149,8 +125,3 @@ class AbsorbedFactor(MixedFactor):
             matrix = (tree + sparse.diags_array(diagonal)).tocsc()
             trees[g] = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
         return trees
-
-
-def _in_batches(matrix: Array) -> list[Array]:
-    """Return views of a few columns each, since each column takes vectors over the lead's levels."""
-    return np.split(matrix, range(AT_ONCE, matrix.shape[1], AT_ONCE), axis=1)

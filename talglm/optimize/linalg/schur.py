@@ -39,6 +39,7 @@ _PAIRS_PER_EFFECT = 8  # so many cells are also gathered, being in proportion to
 _ROUNDING = 1e-7  # the relative error of a direct solve
 _ITERATED_ROUNDING = 1e-5  # that of an iterated one, which Newton's next step makes up for
 _INVERSE_ACCURACY = 1e-5  # an error enters a variance squared
+WITHIN_ACCURACY = 1e-7  # of the solves for the within matrix, whose error is the square of this
 AT_ONCE = 8  # columns of the inverse; each takes vectors over the lead's levels
 
 
@@ -142,6 +143,29 @@ class MixedFactor:
         root = np.zeros((len(self.frozen), len(factor.upper)))
         root[factor.free] = (factor.upper * factor.scale).T
         return root
+
+    @cached_property
+    def within(self) -> Array:
+        """Return the fixed parameters' block of M with all effects eliminated, with shape (fixed, fixed).
+
+        It is R'SR, with R the `_residuals`. In that form their errors enter only squared.
+        """
+        n_fixed = len(self.fixed)
+        if not (self._spans and n_fixed):
+            return self._schur[:n_fixed, :n_fixed]
+        residuals = self._residuals
+        within = np.hstack([residuals.T @ self._schur_times(batch) for batch in _in_batches(residuals)])
+        return np.asarray((within + within.T) / 2)
+
+    @cached_property
+    def _residuals(self) -> Array:
+        """Return a unit step in each fixed parameter, with the effects that best undo it: (rest, fixed)."""
+        steps = np.eye(self.coupling.n_rest, len(self.fixed))
+        if self._spans and steps.size:
+            solve_effects = self._rest_solver(self._cholesky_of_effects, WITHIN_ACCURACY)
+            for batch in _in_batches(steps):
+                batch -= solve_effects(self._schur_times(batch))
+        return steps
 
     def places_in_rest(self) -> dict[int, Array]:
         """Return, for each grouping but the lead, its effects' indices among the rest: (levels, q)."""
@@ -275,3 +299,8 @@ class MixedFactor:
             return np.asarray(np.vstack([fixed, *effects]) + shared @ (moves - replaced.solve(totals)))
 
         return precondition
+
+
+def _in_batches(matrix: Array) -> list[Array]:
+    """Return views of a few columns each, since each column takes vectors over the lead's levels."""
+    return np.split(matrix, range(AT_ONCE, matrix.shape[1], AT_ONCE), axis=1)

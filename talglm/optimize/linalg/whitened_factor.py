@@ -45,6 +45,13 @@ class WhitenedFactor:
         return self.whitening.covariance_to_model(self.inner.inverse)
 
     @property
+    def within(self) -> Array:
+        """Return the fixed parameters' H + P with the effects eliminated. It loses what whitening gained."""
+        assert isinstance(self.inner, MixedFactor)
+        half = solve_triangular(self.whitening.triangle, self.inner.within, trans="T")
+        return np.asarray(solve_triangular(self.whitening.triangle, half.T, trans="T"))
+
+    @property
     def inverse_root(self) -> Array:
         """Return a T with T T' = `inverse`, with shape (fixed, free)."""
         return np.asarray(self.whitening.triangle @ self.inner.inverse_root)

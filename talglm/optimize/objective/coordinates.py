@@ -31,7 +31,8 @@ class Coordinates:
     def of(cls, encoding: Encoding, family: Family, scaling: ColumnScaling) -> "Coordinates":
         """Return the coordinates of a model with these columns, this family and this scaling."""
         groups = tuple((len(group.levels), len(group.correlation_sets)) for group in encoding.groups)
-        return cls(ParameterLayout(family, scaling, groups, bool(encoding.spec.formula.absorbed)), encoding)
+        absorbed = tuple(range(len(encoding.absorbed_groups)))
+        return cls(ParameterLayout(family, scaling, groups, absorbed), encoding)
 
     @cached_property
     def factor_spans(self) -> list[slice]:

@@ -1,10 +1,10 @@
 """The loss's curvature H, in the forms that a pass may sum: a matrix, its root, blocks, or whitened.
 
 Every form has `fixed`, the block of H for the fixed parameters, with shape (fixed, fixed). Each can measure
-a step by `along`, and can `factor` H plus the curvature P of a penalty.
+a step by `along`, multiply it by `times`, and `factor` H plus the curvature P of a penalty.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
 from typing import Any
@@ -28,7 +28,7 @@ from talglm.optimize.linalg.leverage_blocks import MOST_EXACT_CELLS
 from talglm.optimize.linalg.random_effects import RandomEffectsFactor
 from talglm.optimize.linalg.schur import MixedFactor, cells_worth_gathering
 from talglm.optimize.linalg.whitened_factor import WhitenedFactor
-from talglm.optimize.objective.penalties import Penalty
+from talglm.optimize.objective.blocks import Penalty
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,10 @@ class Gram:
     def along(self, step: Array) -> float:
         """Return step' H step."""
         return float(step @ self.fixed @ step)
+
+    def times(self, step: Array) -> Array:
+        """Return H step."""
+        return np.asarray(self.fixed @ step)
 
     def factor(self, penalty: Penalty, frozen: Array) -> Cholesky:
         """Return the factor of H + P, without the parameters that the mask `frozen` marks."""
@@ -60,6 +64,10 @@ class Root:
     def along(self, step: Array) -> float:
         """Return step' H step, as |R step|²."""
         return float(((self.r @ step) ** 2).sum())
+
+    def times(self, step: Array) -> Array:
+        """Return H step."""
+        return np.asarray(self.r.T @ (self.r @ step))
 
     def penalised(self, penalty: Penalty, free: Array) -> Array:
         """Return the upper triangle U, with shape (free, free), for which U'U is the free part of H + P.
@@ -165,12 +173,13 @@ class Whitened:
         """Return step' H step, for a step in the model's own parameters."""
         return self.inner.along(self.whitening.from_model(step))
 
+    def times(self, step: Array) -> Array:
+        """Return H step, in the model's own parameters."""
+        return self.whitening.gradient_to_model(self.inner.times(self.whitening.from_model(step)))
+
     def inner_penalty(self, penalty: Penalty) -> Penalty:
         """Return the penalty in the whitened parameters, where its matrix is T'PT."""
-        if not penalty.quadratic.nnz:
-            return penalty
-        triangle = self.whitening.triangle
-        return replace(penalty, quadratic=sparse.csr_array(triangle.T @ (penalty.quadratic @ triangle)))
+        return penalty.in_columns(self.whitening.triangle)
 
     def factor(self, penalty: Penalty, frozen: Array) -> WhitenedFactor:
         """Return the factor of H + P. Freezing a whitened parameter stands for freezing the model's own."""

@@ -12,9 +12,10 @@ from talglm.kernels.layout import ParameterLayout
 from talglm.kernels.reducers.row_summary import SpreadSums, SummarySums
 from talglm.kernels.request import Read, Request, Requests, Stages
 from talglm.kernels.sums import Sums
+from talglm.optimize.objective.blocks import Penalty
 from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.data_summary import DataSummary
-from talglm.optimize.objective.penalties import ElasticNet, Penalty, Quadratic
+from talglm.optimize.objective.penalties import ElasticNet, Quadratic, penalty_of
 
 
 @dataclass(frozen=True)
@@ -34,9 +35,9 @@ class Objective:
     def of(cls, coordinates: Coordinates, penalty: ElasticNet | Quadratic | None = None) -> "Objective":
         """Return the objective of a model with the penalty that its user gave."""
         if isinstance(penalty, ElasticNet):
-            for_rows = partial(Penalty.of, penalty, coordinates)
+            for_rows = partial(penalty_of, penalty, coordinates)
             return cls(coordinates, for_rows, needs_spreads=penalty.standardize)
-        for_any_rows = cache(partial(Penalty.of, penalty, coordinates, None))
+        for_any_rows = cache(partial(penalty_of, penalty, coordinates, None))
         return cls(coordinates, lambda rows: for_any_rows())
 
     @property
@@ -95,5 +96,5 @@ class Objective:
 
         The rows are a `share` of all, or else are weighted to stand for all.
         """
-        coordinates = replace(self.coordinates, layout=replace(self.layout, groups=(), is_absorbed=False))
+        coordinates = replace(self.coordinates, layout=replace(self.layout, groups=(), absorbed=()))
         return replace(self.for_share(share), coordinates=coordinates, history=[], sample=sample)

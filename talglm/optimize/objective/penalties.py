@@ -1,16 +1,16 @@
-"""Penalties, as users give them and as the loop uses them."""
+"""Penalties as users give them, and the blocks that they become."""
 
 import hashlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from talglm._types import TINY, Array
+from talglm._types import TINY
 from talglm.errors import SpecError, check_number, suggestion
-from talglm.kernels.layout import ParameterLayout
+from talglm.optimize.objective.blocks import Lasso, PenalisedBlock, Penalty, Ridge
 from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.data_summary import DataSummary
 
@@ -115,84 +115,37 @@ class Quadratic:
         return scipy.sparse.csr_array((matrix.data, places), (len(names),) * 2)
 
 
-@dataclass(frozen=True)
-class Penalty:
-    """All that is added to the loss, in the solver's coordinates.
+def penalty_of(
+    given: ElasticNet | Quadratic | None, coordinates: Coordinates, rows: DataSummary | None
+) -> Penalty:
+    """Return a user's penalty as blocks, in the solver's coordinates.
 
-    With b the fixed parameters and u a level's random effects, that is
-
-        b' quadratic b / 2  +  lasso'|b|  +  Σ |Λ⁻¹u|² / 2  +  logdet_slope · b[0].
+    Only an elastic net depends on the `rows`: their weight turns its mean loss into a sum.
     """
+    layout = coordinates.layout
+    if given is None:
+        return Penalty(layout)
+    if isinstance(given, Quadratic):
+        matrix = given._over(coordinates.names, int(layout.family.estimates_theta))
+        matrix = (coordinates.to_user.T @ matrix @ coordinates.to_user).tocsr()
+        return Penalty(layout, (Ridge(slice(layout.n_fixed), matrix),))
+    assert rows
+    return Penalty(layout, _blocks_of_net(given, coordinates, rows))
 
-    layout: ParameterLayout
-    quadratic: Any  # (fixed, fixed), sparse
-    lasso: Array | None = None  # (fixed,)
-    roots: tuple[Array, ...] = ()  # for each grouping, its Λ: (effects, effects)
-    logdet_slope: float = 0.0  # a slope in the first parameter, for a mixed model's theta
 
-    @classmethod
-    def of(
-        cls, penalty: ElasticNet | Quadratic | None, coordinates: Coordinates, rows: DataSummary | None
-    ) -> "Penalty":
-        """Return a user's penalty in the solver's coordinates.
-
-        Only an elastic net depends on the `rows`: their weight turns its mean loss into a sum.
-        """
-        layout, scale = coordinates.layout, coordinates.scale
-        if isinstance(penalty, Quadratic):
-            matrix = penalty._over(coordinates.names, int(layout.family.estimates_theta))
-            return cls(layout, (coordinates.to_user.T @ matrix @ coordinates.to_user).tocsr())
-        if penalty is None:
-            return cls(layout, scipy.sparse.csr_array((layout.n_fixed,) * 2))
-        assert rows
-        if penalty.standardize:
-            assert rows.spreads is not None
-            scale = coordinates.by_parameter(rows.spreads, 1.0)
-        strength = rows.weight * penalty.alpha * coordinates.is_slope
-        ridge = scipy.sparse.diags_array(strength * (1 - penalty.l1_ratio) * scale**2).tocsr()
-        lasso = strength * penalty.l1_ratio * scale if has_lasso(penalty) else None
-        return cls(layout, ridge, lasso)
-
-    def times(self, vector: Array) -> Array:
-        """Return P vector, with shape (parameters,). P is the curvature, with (ΛΛ')⁻¹ for each level."""
-        layout = self.layout
-        product = np.zeros(len(vector))
-        product[: layout.n_fixed] = self.quadratic @ vector[: layout.n_fixed]
-        for g, root in enumerate(self.roots):
-            inverse = np.linalg.inv(root)
-            layout.split(product).effects[g][:] = layout.split(vector).effects[g] @ inverse.T @ inverse
-        return product
-
-    def value(self, parameters: Array) -> float:
-        """Return the whole penalty at those parameters."""
-        lasso = 0.0 if self.lasso is None else self.lasso @ np.abs(parameters)
-        slope = self.logdet_slope * parameters[:1].sum()
-        return float(parameters @ self.times(parameters) / 2 + lasso + slope)
-
-    def lasso_change(self, parameters: Array, step: Array) -> float:
-        """Return how much the L1 part rises over the step. It is convex, so that bounds its slope."""
-        if self.lasso is None:
-            return 0.0
-        return float(self.lasso @ (np.abs(parameters + step) - np.abs(parameters)))
-
-    def gradient(self, parameters: Array) -> Array:
-        """Return the gradient of all but the L1 part, with shape (parameters,)."""
-        gradient = self.times(parameters)
-        gradient[:1] += self.logdet_slope
-        return gradient
-
-    def scaled(self, factor: float) -> "Penalty":
-        """Return the penalty with the fixed parameters' quadratic and L1 parts multiplied by a factor."""
-        lasso = None if self.lasso is None else factor * self.lasso
-        return replace(self, quadratic=factor * self.quadratic, lasso=lasso)
-
-    def with_ridge(self, ridge: Array) -> "Penalty":
-        """Return the penalty with `ridge`, of shape (fixed,), added to the diagonal of its matrix."""
-        return replace(self, quadratic=(self.quadratic + scipy.sparse.diags_array(ridge)).tocsr())
-
-    def added_to(self, curvature: Array) -> Array:
-        """Return a dense curvature of shape (fixed, fixed) plus `quadratic`; uncopied, if that is zero."""
-        return np.asarray(curvature + self.quadratic) if self.quadratic.nnz else curvature
+def _blocks_of_net(
+    net: ElasticNet, coordinates: Coordinates, rows: DataSummary
+) -> tuple[PenalisedBlock, ...]:
+    """Return an elastic net's ridge, and its lasso if it has one."""
+    scale = coordinates.scale
+    if net.standardize:
+        assert rows.spreads is not None
+        scale = coordinates.by_parameter(rows.spreads, 1.0)
+    strength = rows.weight * net.alpha * coordinates.is_slope
+    ridge = Ridge.diagonal(strength * (1 - net.l1_ratio) * scale**2)
+    if not has_lasso(net):
+        return (ridge,)
+    return ridge, Lasso(slice(len(strength)), strength * net.l1_ratio * scale)
 
 
 def has_lasso(penalty: ElasticNet | Quadratic | None) -> bool:

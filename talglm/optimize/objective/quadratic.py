@@ -1,5 +1,6 @@
 """The objective near one point: value + gradient' step + step' (H + P) step / 2, plus any L1 penalty."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -14,10 +15,10 @@ from talglm.optimize.linalg.lasso import lasso_step
 from talglm.optimize.linalg.random_effects import RandomEffectsFactor
 from talglm.optimize.linalg.schur import MixedFactor
 from talglm.optimize.linalg.whitened_factor import WhitenedFactor
+from talglm.optimize.objective.blocks import Penalty, Ridge, Rule
 from talglm.optimize.objective.curvature import Whitened
 from talglm.optimize.objective.evaluation import Evaluation
 from talglm.optimize.objective.objective import Objective
-from talglm.optimize.objective.penalties import Penalty
 
 _SINGULAR = 1e-12  # of the diagonal: this much more makes a matrix definite if it was only singular
 
@@ -29,6 +30,18 @@ class Step(NamedTuple):
     decrement: float  # Newton's, √(step' H step / dispersion): no coefficient moves more standard errors
     weight_change: float  # about the largest relative change of a working weight, and so of H
     slopes_weight_change: float  # the part of that which is due to the fixed slopes
+
+
+class Profile(NamedTuple):
+    """A quadratic model of the fixed parameters, in which the effects are always at their optimum.
+
+    After a step d the objective has changed by gradient'd + d'(curvature)d / 2 − fall, plus any L1 part.
+    """
+
+    curvature: Array  # (fixed, fixed), with the penalty's
+    gradient: Array  # (fixed,), with the penalty's
+    fall: float  # of the objective, as the effects alone go to their optimum
+    with_effects: Callable[[Array], Array]  # takes a step d, and returns the step of all the parameters
 
 
 @dataclass(frozen=True)
@@ -72,7 +85,7 @@ class QuadraticModel:
 
     @property
     def _damped_penalty(self) -> Penalty:
-        return self.penalty if self.damping is None else self.penalty.with_ridge(self.damping)
+        return self.penalty if self.damping is None else self.penalty.plus(Ridge.diagonal(self.damping))
 
     @cached_property
     def _factors(self) -> dict[str, Cholesky | MixedFactor | WhitenedFactor]:
@@ -106,6 +119,31 @@ class QuadraticModel:
         assert isinstance(inner, RandomEffectsFactor)
         return inner
 
+    def without(self, rule: Rule) -> "QuadraticModel":
+        """Return the model without the blocks whose strength that rule chooses."""
+        return replace(self, penalty=self.penalty.without(rule))
+
+    def profile(self, curvature: str = "expected") -> Profile:
+        """Return the model of the fixed parameters alone, with the effects of all groupings eliminated.
+
+        With f the fixed parameters and e the effects, and M = H + P, its curvature is M_ff − M_fe M_ee⁻¹ M_ef
+        and its gradient g_f − M_fe M_ee⁻¹ g_e. It covers the frozen parameters too.
+        """
+        summed = self.evaluation.curvature(curvature)
+        if not self.objective.layout.groups:
+            return Profile(self._damped_penalty.added_to(summed.fixed), self.gradient, 0.0, np.copy)
+        n_fixed = len(self.frozen)
+        of_effects = summed.factor(self._damped_penalty, np.ones(n_fixed, bool))
+        assert not isinstance(of_effects, Cholesky)
+        alone = -of_effects.solve(self.gradient)  # the step of the effects, were the others to stay
+
+        def with_effects(fixed_step: Array) -> Array:
+            step = np.pad(fixed_step, (0, len(alone) - n_fixed))
+            return np.asarray(step + alone - of_effects.solve(summed.times(step)))
+
+        gradient = (self.gradient + summed.times(alone))[:n_fixed]
+        return Profile(of_effects.within, gradient, -float(self.gradient @ alone) / 2, with_effects)
+
     def in_summed_columns(self) -> "QuadraticModel":
         """Return a mixed model in the columns that its curvature was summed in, which may be whitened.
 
@@ -127,8 +165,10 @@ class QuadraticModel:
     def _newton(self, name: str) -> Array:
         """Compute the step that `newton` caches."""
         if self.penalty.lasso is not None:
-            hessian = self._convex_hessian(name)
-            return lasso_step(hessian, self.gradient, self.parameters, self.penalty.lasso, self.frozen)
+            profile = self._convex_profile(name)
+            fixed = self.parameters[: len(self.frozen)]
+            step = lasso_step(profile.curvature, profile.gradient, fixed, self.penalty.lasso, self.frozen)
+            return profile.with_effects(step)
         try:
             return -self.factor(name).solve(self.gradient)
         except FitError:  # conjugate gradients cannot damp an observed curvature that is indefinite
@@ -136,14 +176,14 @@ class QuadraticModel:
                 raise
             return self.newton("expected")
 
-    def _convex_hessian(self, name: str) -> Array:
-        """Return H + P, with the expected H if the observed one is indefinite. Either may be singular."""
-        hessian = self._damped_penalty.added_to(self.evaluation.curvature(name).fixed)
+    def _convex_profile(self, name: str) -> Profile:
+        """Return the profile, with the expected H if the observed one is indefinite. It may be singular."""
+        profile = self.profile(name)
         if name == "observed" and self.factor(name).is_damped:
-            lifted = hessian + np.diag(_SINGULAR * np.diag(hessian))
+            lifted = profile.curvature + np.diag(_SINGULAR * np.diag(profile.curvature))
             if Cholesky.of(lifted, self.frozen).is_damped:
-                return self._convex_hessian("expected")
-        return hessian
+                return self.profile("expected")
+        return profile
 
     def decrease(self, direction: Array) -> float:
         """Return how far the objective falls along a step to the minimum of some quadratic model.

@@ -27,11 +27,12 @@ from talglm.optimize.batch.pool import Point, Pool
 from talglm.optimize.batch.pooled_fits import Pooled, on_own_curvature, pooled
 from talglm.optimize.convergence import StoppingRule
 from talglm.optimize.first_pass.start import plain_start
+from talglm.optimize.objective.blocks import Penalty
 from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.data_summary import DataSummary
 from talglm.optimize.objective.null import NullModel
 from talglm.optimize.objective.objective import Objective
-from talglm.optimize.objective.penalties import ElasticNet, Penalty
+from talglm.optimize.objective.penalties import ElasticNet, penalty_of
 from talglm.optimize.state import State
 
 # How near the fit without slopes must come to its optimum, in standard errors.
@@ -167,7 +168,7 @@ def _strengths(pool: Pool, state: State, net: ElasticNet, grid: Grid, rule: Stop
     )
 
     def penalty_at(alpha: float, l1_ratio: float) -> Penalty:
-        return Penalty.of(replace(net, alpha=alpha, l1_ratio=l1_ratio), coordinates, evaluation.summary)
+        return penalty_of(replace(net, alpha=alpha, l1_ratio=l1_ratio), coordinates, evaluation.summary)
 
     return strengths(grid, null, net.l1_ratio, penalty_at)
 

@@ -16,8 +16,8 @@ from talglm._types import TINY, Array
 from talglm.kernels.layout import ParameterLayout
 from talglm.optimize.linalg.cholesky import Cholesky
 from talglm.optimize.linalg.lasso import lasso_step
+from talglm.optimize.objective.blocks import Penalty
 from talglm.optimize.objective.data_summary import DataSummary
-from talglm.optimize.objective.penalties import Penalty
 
 LEAST_L1_RATIO = 1e-3  # glmnet's, so that a ridge has a largest strength too
 # glmnet's ratios of the last strength to the first, with more columns than rows or fewer.
