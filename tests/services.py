@@ -41,6 +41,15 @@ def dead_port():
         yield held.getsockname()[1]
 
 
+def open_files_in(folder):
+    """Return the files there that this process has open or mapped. They have no names on disk."""
+    found = []
+    for number in os.listdir("/proc/self/fd") if sys.platform == "linux" else ():
+        with contextlib.suppress(OSError):
+            found.append(os.readlink(f"/proc/self/fd/{number}"))
+    return [path for path in found if path.startswith(str(folder))]
+
+
 def table(rows, seed=0):
     """Rows for FORMULA with the binomial family, and a column `id` to group by."""
     random = np.random.default_rng(seed)

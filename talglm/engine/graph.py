@@ -5,7 +5,7 @@ The fixed order is why a result does not depend on which task happens to finish 
 
 import math
 import uuid
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from operator import getitem
@@ -54,12 +54,11 @@ class _GraphBuilder:
         return TaskRef(key)
 
 
-def plan(
-    job: SharedWork, items: Mapping[int, Any], keep: Collection[int], fan_in: int, per_task: int
-) -> TaskGraph:
+def plan(job: SharedWork, items: Mapping[int, Any], fan_in: int, per_task: int) -> TaskGraph:
     """Return the graph that sums these chunks, which are given by number.
 
-    keep: the numbers of the chunks that are first encoded by tasks of their own, whose results can be kept.
+    Those that the job keeps are first encoded by tasks of their own, whose results stay.
+
     fan_in: how many tasks' sums one task adds up.
     per_task: how many chunks one task sums.
     """
@@ -73,7 +72,7 @@ def plan(
     for start in range(0, len(order), per_task):
         first = order[start]
         chunks = {number: items[number] for number in order[start : start + per_task]}
-        to_keep = [number for number in chunks if number in keep]
+        to_keep = [number for number in chunks if job.keep and number in job.keep]
         if to_keep:
             raw = [chunks[number] for number in to_keep]
             encoded = builder.add("keep", to_keep[0], encode_chunks, shared, to_keep, *raw)

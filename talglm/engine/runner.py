@@ -4,11 +4,12 @@ import contextlib
 import math
 import sys
 import time
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 from weakref import WeakSet
 
+import dask.local
 import dask.system
 import dask.threaded
 from dask.base import get_scheduler
@@ -18,10 +19,11 @@ from talglm.engine import settings
 from talglm.engine.graph import TaskGraph, add_in_a_tree, plan
 from talglm.engine.pieces import OfPieces, PieceKey, Scattered, held_sums
 from talglm.engine.progress import Advance, Progress
-from talglm.engine.tasks import READ, SharedWork, Watch, Work, one_blas_thread, sum_chunks
+from talglm.engine.tasks import READ, Keep, SharedWork, Watch, Work, one_blas_thread, sum_chunks
 from talglm.kernels.request import Read
 from talglm.kernels.sums import Sums
 from talglm.storage import Location
+from talglm.storage.disk_cache import DiskCache
 from talglm.storage.spill import Spill
 
 if TYPE_CHECKING:
@@ -100,6 +102,12 @@ class Runner:
             return chosen
         return self.cluster.cache_bytes() if self.cluster else settings.LOCAL_CACHE_BYTES
 
+    def new_disk_cache(self) -> DiskCache | None:
+        """Return a cache on the disk of each process that runs tasks, unless they end with each read."""
+        has_lasting_processes = self.cluster or self.get in (dask.threaded.get, dask.local.get_sync)
+        budget = settings.disk_bytes()
+        return DiskCache(budget) if has_lasting_processes and budget else None
+
     def new_spill(self) -> Spill | None:
         """Return a store that overflows to disk, or None on a cluster, whose workers have their own."""
         return None if self.cluster else Spill(int(_HELD_SHARE * self.cache_bytes()))
@@ -135,15 +143,14 @@ class Runner:
         purpose: str,
         *,
         is_pass: bool,
-        keep: Collection[int] = (),
-        encode: Any = None,
+        keep: Keep | None = None,
         sums_bytes: int = 0,
         holds: bool = False,
     ) -> tuple[Sums, dict[int, Any]]:
         """Do the work on some chunks, and return the sums, and by number the chunks that were kept.
 
         items: by number, the chunks to read, or what an earlier read has kept in their place.
-        keep: the numbers of those that come back encoded by `encode`, to stand in for them from now on.
+        keep: which of them come back encoded, to stand in for them from now on.
         sums_bytes: about how large one task's result is.
         holds: whether the work makes `Held` sums. They stay with their tasks, and come back as `Pieces`.
         """
@@ -152,9 +159,9 @@ class Runner:
         n_rows = sum(chunks.sizes[number] for number in items) if chunks.sizes else 0
         with self.reading(purpose, n_rows, len(items), is_pass=is_pass) as reading:
             spill = self.new_spill() if holds else None
-            job = SharedWork(work, Watch(reading.batch), encode, holds, spill)
+            job = SharedWork(work, Watch(reading.batch), keep, holds, spill)
             n_tasks = self._n_tasks(sums_bytes, n_rows or _GUESSED_CHUNK_ROWS * len(items))
-            tasks = plan(job, items, keep, _fan_in(sums_bytes), math.ceil(len(items) / n_tasks))
+            tasks = plan(job, items, _fan_in(sums_bytes), math.ceil(len(items) / n_tasks))
             tasks.graph.update(chunks.graph)
             sums: Sums
             sums, staying = self.compute(tasks, job.watch, lambda share: reading.chunks(share * len(items)))
@@ -206,7 +213,7 @@ class Runner:
             return add_in_a_tree(by_piece, _fan_in(sums_bytes))
         # On a cluster each piece has its own task, so that none has to travel.
         per_task = 1 if self.cluster else math.ceil(len(items) / dask.system.CPU_COUNT)
-        tasks = plan(job, items, (), _fan_in(sums_bytes), per_task)
+        tasks = plan(job, items, _fan_in(sums_bytes), per_task)
         sums, _ = self.compute(tasks, job.watch, lambda share: None)
         return Sums(sums)
 

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple, Self
 from talglm.data.encode.encoder import Encoder
 from talglm.data.encode.shared_encoding import Encoders
 from talglm.data.source import Chunks
+from talglm.engine.row_cache import Encoded, Part, RowCache
 from talglm.engine.runner import Runner
-from talglm.engine.tasks import READ, Encoded
+from talglm.engine.tasks import READ
 from talglm.errors import DataError, TalglmError
 from talglm.kernels.block import Block
 from talglm.kernels.sums import Fallible, Reducer, Sums, any_holds
@@ -46,8 +47,11 @@ class _SharedRead:
         for fit, (owner, reducers, chunks) in enumerate(self.asked):
             if chunks is None or number in chunks:
                 by_owner.setdefault(owner, []).append((sums.setdefault(fit, Fallible()), reducers))
-        is_kept = isinstance(chunk, Encoded)
-        parts = chunk.blocks[number] if is_kept else self.encoders.parts(number, chunk, by_owner)
+        parts: Iterable[Part]
+        if isinstance(chunk, Encoded):
+            parts = chunk.chunks[number].parts(number, self.encoders)
+        else:
+            parts = self.encoders.parts(number, chunk, by_owner)
         for part in parts:
             if isinstance(part, int):  # the count of a batch's rows
                 yield part
@@ -86,22 +90,17 @@ class Scanner:
         if chunks.sizes and any(encoder.folds for encoder in encoders):
             first_rows = [0, *accumulate(chunks.sizes)]
         self.encoders = Encoders(encoders, first_rows)
-        self._may_cache = cache
-        self._kept: dict[int, Any] = {}  # by the chunk's number: an `Encoded`, or on a cluster its future
-        self._bytes_held_by_fits = 0.0
-        self._is_last_pass = False
         self._n_rows = None if chunks.sizes is None else sum(chunks.sizes)
+        self._is_last_pass = False
+        self._may_cache = cache
+        self._row_cache: RowCache | None = None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        """Free the cache now. Tracebacks, Dask's own too, would keep it until Python collects cycles."""
-        kept = self._kept
-        self._kept = {}
-        if self.runner.cluster:
-            for future in kept.values():
-                future.release()
+        if self._row_cache:
+            self._row_cache.close()
         self.runner.release_pieces()
 
     @property
@@ -140,47 +139,33 @@ class Scanner:
             total += (encoder.row_bytes + 8 * len(others)) * self.share_of(encoder)
         return total
 
-    @cached_property
-    def _cache_bytes(self) -> int:
-        return self.runner.cache_bytes() if self._may_cache else 0
+    @property
+    def _cache(self) -> RowCache:
+        """Return the cache. It is made on first use, since it needs the chunks' sizes."""
+        if self._row_cache is None:
+            budget = self.runner.cache_bytes() if self._may_cache else 0
+            disk = self.runner.new_disk_cache() if budget and self._is_worth_disk else None
+            self._row_cache = RowCache(self.runner, self.sizes, self.row_bytes, budget, disk)
+        return self._row_cache
+
+    @property
+    def _is_worth_disk(self) -> bool:
+        """Return whether the chunks that do not fit in memory are better written to disk than encoded again.
+
+        Groups take many passes, and their levels are slow to look up. Other models end in a few passes, each
+        of which decodes about as quickly as it could write. A Dask collection's partition is gone once it
+        is encoded, so it could not make up for a disk that fails.
+        """
+        has_groups = any(encoder.encoding.groups for encoder in self.encoders.each)
+        return has_groups and not self.chunks.graph
 
     def make_room(self, held_bytes: float, *, is_last_pass: bool) -> None:
         """Give up so much of the cache to rows that a fit will hold, unless all the data fits in it.
 
         If the next pass is likely to be the last, it keeps no more chunks: fresh memory is slow to fill.
         """
-        self._bytes_held_by_fits += held_bytes
+        self._cache.bytes_held_by_fits += held_bytes
         self._is_last_pass = is_last_pass and len(self.encoders.each) == 1
-
-    @property
-    def _room(self) -> float:
-        """Return how many more rows the cache may keep. It is negative if the cache holds too many."""
-        if not self._cache_bytes:
-            return 0.0
-        sizes = self.sizes
-        room = self._cache_bytes / self.row_bytes
-        if room < sum(sizes):  # reading then goes on, and needs its own memory
-            room = room / 2 - self._bytes_held_by_fits / self.row_bytes
-        return room - sum(sizes[number] for number in self._kept)
-
-    def _to_keep(self, numbers: Iterable[int]) -> set[int]:
-        """Return which of these chunks are to join the cache: the first, for as long as there is room."""
-        room = 0.0 if self._is_last_pass else self._room
-        if room <= 0:
-            return set()
-        sizes = self.sizes
-        new = [number for number in numbers if number not in self._kept]
-        totals = accumulate(sizes[number] for number in new)
-        return {number for number, total in zip(new, totals, strict=True) if total <= room}
-
-    def _release_excess(self, numbers: Iterable[int]) -> None:
-        """Drop as many of these chunks, which have just been read, as the cache has lost the room for."""
-        for number in numbers:
-            if number in self._kept and self._room < 0:
-                kept = self._kept.pop(number)
-                # One future may stand for several chunks.
-                if self.runner.cluster and not any(kept is other for other in self._kept.values()):
-                    kept.release()
 
     def read(self, asked: Sequence[Asked], purpose: str, sums_bytes: int = 0) -> list[Sums | TalglmError]:
         """Make one pass or look, and return each fit's sums, or the error that its encoder met.
@@ -191,10 +176,11 @@ class Scanner:
         numbers: Sequence[int] = range(len(self.chunks))
         if not wants_all:
             numbers = sorted({number for part in asked for number in part.chunks or ()})
-        items = {number: self._kept.get(number, self.chunks.items[number]) for number in numbers}
-        keep = self._to_keep(numbers)
-        # A look that takes in every chunk is a pass, unless it only fills the cache for the first one.
-        caches_all = len(self._kept) + len(keep) >= len(items)
+        cache = self._cache
+        items = {number: cache.kept.get(number, self.chunks.items[number]) for number in numbers}
+        keeping = cache.plan(() if self._is_last_pass else numbers, self.encoders)
+        # A look that takes in every chunk is a pass, unless it only fills the memory for the first one.
+        caches_all = cache.n_in_memory + len(keeping.in_memory) >= len(items)
         is_pass = wants_all or (len(items) == len(self.chunks) and not caches_all)
         sums, kept = self.runner.run_keeping(
             _SharedRead(self.encoders, asked),
@@ -202,14 +188,12 @@ class Scanner:
             items,
             purpose,
             is_pass=is_pass,
-            keep=keep,
-            encode=self.encoders.parts,
+            keep=keeping,
             sums_bytes=sums_bytes,
             holds=any(any_holds(part.reducers) for part in asked),
         )
-        self._kept |= kept
-        if self._bytes_held_by_fits:
-            self._release_excess(items)
+        cache.add(keeping, kept)
+        cache.release_excess(items)
         answers = [sums.pop(fit, Fallible()) for fit in range(len(asked))]
         if is_pass:
             tallies = {}

@@ -1,5 +1,7 @@
 """Settings of the machine and not of the model. They live in Dask's configuration, under `talglm`."""
 
+import math
+
 import dask
 from dask.utils import parse_bytes, parse_timedelta
 
@@ -10,12 +12,23 @@ WORKER_CACHE_SHARE = 0.25  # of the workers' memory; Dask starts spilling to dis
 
 
 def cache_bytes() -> int | None:
-    """Return the budget for keeping encoded chunks between passes, or None if the user has set none."""
-    value = dask.config.get("talglm.cache", None)
+    """Return the budget for keeping encoded chunks in memory, or None if the user has set none."""
+    return _size("talglm.cache", "The cache budget")
+
+
+def disk_bytes() -> float:
+    """Return the budget of each process for keeping data on its disk. It is infinite unless it is set."""
+    chosen = _size("talglm.disk", "The disk budget")
+    return math.inf if chosen is None else chosen
+
+
+def _size(setting: str, title: str) -> int | None:
+    """Return a setting in bytes, or None if it is not set. The `title` begins the message of an error."""
+    value = dask.config.get(setting, None)
     try:
         return None if value is None else max(int(parse_bytes(value)), 0)
-    except (ValueError, TypeError, AttributeError):
-        raise SpecError(f"The cache budget must be a size such as '2GiB' or 0, not {value!r}.") from None
+    except (ValueError, TypeError, AttributeError, OverflowError):
+        raise SpecError(f"{title} must be a size such as '2GiB' or 0, not {value!r}.") from None
 
 
 def timeout_seconds() -> float:

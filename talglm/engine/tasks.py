@@ -2,11 +2,11 @@
 
 import sys
 import threading
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -89,25 +89,25 @@ class _WorkerWatch(Watch):
             raise distributed.Reschedule  # unlike an error, harmless if it is wanted again just now
 
 
+class Keep(Protocol):
+    """Which chunks a read is to keep, and how."""
+
+    def __contains__(self, number: int) -> bool:
+        """Return whether the chunk with this number is to be kept."""
+
+    def encode(self, chunks: Mapping[int, Any], watch: Watch) -> Any:
+        """Return what stands in for each of these chunks from now on."""
+
+
 @dataclass(frozen=True)
 class SharedWork:
     """What all the tasks of one map-reduce have in common."""
 
     work: Work
     watch: Watch
-    encode: Callable[[int, Any], Iterable[Any]] | None = None  # for chunks that are to be kept
+    keep: Keep | None = None
     holds: bool = False  # some of the sums stay with their tasks
     spill: Spill | None = None  # for those, in the driver's process
-
-
-@dataclass(frozen=True)
-class Encoded:
-    """Some chunks that are kept as encoded blocks. In later reads it stands in for each of them."""
-
-    blocks: Mapping[int, Sequence[Any]]  # by the chunk's number
-
-    def __sizeof__(self) -> int:  # tells Dask's workers how much they hold
-        return sum(block.__sizeof__() for of_chunk in self.blocks.values() for block in of_chunk)
 
 
 @cache
@@ -137,16 +137,12 @@ def sum_chunks_holding(job: SharedWork, numbers: Sequence[int], *chunks: Any) ->
     return sums, take_piece(sums, job.spill)
 
 
-def encode_chunks(job: SharedWork, numbers: Sequence[int], *chunks: Any) -> Encoded:
-    """Encode the chunks with these numbers, for the cache. Their rows are counted when they are summed."""
-    assert job.encode
-    blocks: dict[int, list[Any]] = {number: [] for number in numbers}
+def encode_chunks(job: SharedWork, numbers: Sequence[int], *chunks: Any) -> Any:
+    """Encode the chunks with these numbers, for the cache."""
+    assert job.keep
+    _keep_freed_memory()
     with one_blas_thread, np.errstate(all="ignore"):
-        for number, chunk in zip(numbers, chunks, strict=True):
-            for block in job.encode(number, chunk):
-                blocks[number].append(block)
-                job.watch.batch(number, 0)
-    return Encoded(blocks)
+        return job.keep.encode(dict(zip(numbers, chunks, strict=True)), job.watch)
 
 
 def run_load(load: Load, watch: Watch, spill: Spill | None, number: int) -> Any:

@@ -31,6 +31,11 @@ class Spill:
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return type(None), ()  # another process cannot share the file
 
+    @property
+    def file_bytes(self) -> int:
+        """The disk that the file takes."""
+        return self._end
+
     def has_room(self, nbytes: int) -> bool:
         """Return whether this many bytes fit in the budget of memory, and if so, take them from it."""
         with self._lock:
@@ -58,20 +63,26 @@ class Spill:
             return Spilled(self, outline, start, self._end - start, spans)
 
     def mapped(self, start: int, length: int) -> memoryview:
-        """Return a part of the file, mapped into memory for reading."""
+        """Return a part of the file, mapped into memory. Arrays come back as writable as they were."""
         assert self._file
-        return memoryview(mmap.mmap(self._file.fileno(), length, access=mmap.ACCESS_READ, offset=start))
+        return memoryview(mmap.mmap(self._file.fileno(), length, access=mmap.ACCESS_COPY, offset=start))
 
     def close(self) -> None:
         """Close the file. Its space is free as soon as no array is a view of it."""
+        self._end = 0
         if self._file:
             _close(self._file)
 
 
+def taken_apart(value: Any) -> tuple[bytes, list[pickle.PickleBuffer]]:
+    """Return a value's outline, and the bytes of its arrays, which are not copied."""
+    buffers: list[pickle.PickleBuffer] = []
+    return pickle.dumps(value, 5, buffer_callback=buffers.append), buffers
+
+
 def store(value: Any, spill: Spill | None) -> "Stored":
     """Keep a value with its arrays: in memory if there is room or no spill, and otherwise on disk."""
-    buffers: list[pickle.PickleBuffer] = []
-    outline = pickle.dumps(value, 5, buffer_callback=buffers.append)  # which copies no array
+    outline, buffers = taken_apart(value)
     nbytes = sum(buffer.raw().nbytes for buffer in buffers)
     if spill is None or spill.has_room(nbytes):
         return Stored(value, nbytes)

@@ -1,8 +1,6 @@
 """What the one way into the data promises of every public function: pruning, warnings and cleaning up."""
 
-import contextlib
 import gc
-import os
 import sys
 
 import dask
@@ -10,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from conftest import assert_same_fit, make_rows
+from services import open_files_in
 
 import talglm
 
@@ -65,15 +64,6 @@ def test_dropped_rows_are_said_once(use):
     with pytest.warns(talglm.DataWarning, match="100 rows") as caught:
         work(ROWS.assign(x=ROWS.x.where(ROWS.index >= 100)))
     assert len(caught) == 1
-
-
-def open_files_in(folder):
-    """Return the files there that this process has open or mapped. They have no names on disk."""
-    found = []
-    for number in os.listdir("/proc/self/fd"):
-        with contextlib.suppress(OSError):
-            found.append(os.readlink(f"/proc/self/fd/{number}"))
-    return [path for path in found if path.startswith(str(folder))]
 
 
 @pytest.fixture
