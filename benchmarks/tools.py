@@ -28,9 +28,6 @@ def import_talglm():
     import scipy.interpolate  # noqa: F401
 
     import talglm.api.fit  # noqa: F401
-    from talglm.kernels.design import load_compiler
-
-    load_compiler()  # numba's own imports; loading the kernels is timed
 
 
 def talglm_fit(path, formula, family, columns, **options):

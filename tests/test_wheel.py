@@ -15,7 +15,7 @@ def test_the_wheel_runs_the_main_job_where_nothing_can_be_cached(tmp_path):
     with zipfile.ZipFile(wheel) as archive:
         assert "talglm/py.typed" in archive.namelist()
         archive.extractall(site := tmp_path / "site")
-    # Root can write anywhere, so put files where numba would make its folders.
+    # Root can write anywhere, so put files where the cache would make its folders.
     (site / "talglm" / "kernels" / "loops" / "__pycache__").touch()
     (blocked := tmp_path / "blocked").touch()
     make_rows(300_000).to_parquet(tmp_path / "rows.parquet")
@@ -26,4 +26,4 @@ def test_the_wheel_runs_the_main_job_where_nothing_can_be_cached(tmp_path):
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stderr
     assert "g[T.b]" in done.stdout
-    assert not list(tmp_path.rglob("*.nbi"))
+    assert not list(tmp_path.rglob("*.loop"))

@@ -28,7 +28,6 @@ from talglm.formula.coding.response import family_for
 from talglm.formula.spec import Spec
 from talglm.inference.cross_validation import PathScores
 from talglm.inference.record import Record
-from talglm.kernels.design import preload
 from talglm.kernels.sample import Sample
 from talglm.model.model import Model
 from talglm.model.path import Path
@@ -125,8 +124,6 @@ def _fit_encoded(
     """Fit the path, fit exact models at the strengths that it chooses, and give the warnings."""
     family, folds = family_for(options.family, encoding), reader.folds
     with session.dataset(reader, reader.encoder(encoding, family)) as dataset:
-        if not dataset.is_small:
-            preload()
         sample = run(draw_sample(dataset, options.seed, may_mix=False), dataset)
         coordinates = Coordinates.of(encoding, family, sample.scaling)
         if not coordinates.is_slope.any():

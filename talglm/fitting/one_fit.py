@@ -20,7 +20,6 @@ from talglm.formats.checkpoint import CheckpointStore
 from talglm.inference.covariance import is_robust
 from talglm.inference.record import Record
 from talglm.inference.recording import record_of
-from talglm.kernels.design import preload
 from talglm.kernels.request import Requests
 from talglm.kernels.sample import Sample
 from talglm.optimize.solution import Solution
@@ -37,8 +36,6 @@ class FitJob(NamedTuple):
 def solve(job: FitJob, dataset: Dataset) -> Requests[Record]:
     """Fit the job's model, from its checkpoint if it has one."""
     reader, options, store = job
-    if not dataset.is_small:
-        preload()  # the compiled loops
     start = restarting.resumed_start(store, dataset, options)
     if start is None:
         start = yield from starting.new_start(dataset, options)

@@ -26,7 +26,6 @@ from talglm.formula.coding.response import family_for
 from talglm.formula.expressions.evaluator import evaluate
 from talglm.formula.spec import Spec
 from talglm.inference.record import Record
-from talglm.kernels.design import preload
 from talglm.kernels.request import Requests
 from talglm.kernels.tallies import LevelsVanishedError
 from talglm.optimize.first_pass import absorption
@@ -135,8 +134,6 @@ def _drop_absorbed_levels(dataset: Dataset) -> Requests[Encoding]:
     """Make one pass, and return the encoding without the absorbed levels that say nothing of the slopes."""
     encoder = dataset.encoder
     is_compiled = not dataset.is_small
-    if is_compiled:
-        preload()
     dataset.scanner.make_room(
         0, is_last_pass=True
     )  # nothing is worth caching: the levels' numbers will change

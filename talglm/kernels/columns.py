@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from talglm._types import Array
 from talglm.formula.coding.bases import Basis, Spline
+from talglm.kernels.machine_code import loops
 
 _CUBIC_TERMS = 4  # the compiled loop takes splines of at most this many powers
 
@@ -34,25 +35,13 @@ def expanded(basis: Basis, x: Array, compiled: bool) -> Array:
     """Return the basis at x, of shape (columns, rows)."""
     if not (compiled and isinstance(basis, Spline) and basis.coefficients.shape[1] <= _CUBIC_TERMS):
         return basis(x)
-    from talglm.kernels import loops
-
     pieces, powers, width = basis.coefficients.shape
     # The loop takes cubics, and four columns at a time, so pad with zeros to both.
     padded = np.pad(basis.coefficients, ((0, 0), (0, _CUBIC_TERMS - powers), (0, -width % 4)))
     in_fours = padded.reshape(pieces, _CUBIC_TERMS, -1, 4).transpose(2, 0, 1, 3).copy()
     out = allocate((padded.shape[2], len(x)))
-    loops.splines.evaluate(basis.breaks, in_fours, read_only(x), out)
+    loops.splines.evaluate(basis.breaks, in_fours, np.ascontiguousarray(x), out)
     return out[:width]
-
-
-def read_only(array: Array) -> Array:
-    """Return a contiguous view that cannot be written to, as Arrow's arrays cannot.
-
-    numba would otherwise compile and load a loop once for each kind of array.
-    """
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
 
 
 class Columns:

@@ -1,11 +1,10 @@
 """A block's design matrix X, behind the few products that the solvers need."""
 
 import math
-import threading
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 
@@ -13,7 +12,8 @@ from talglm._types import Array
 from talglm.families.base import Family, RowDerivatives
 from talglm.families.binomial import Binomial
 from talglm.kernels.block import Block
-from talglm.kernels.columns import allocate, read_only
+from talglm.kernels.columns import allocate
+from talglm.kernels.machine_code import loops
 from talglm.kernels.sums import Sums, any_holds
 
 _MOST_FOR_FUSED_GRAM = 200  # dense columns; BLAS is quicker on more, and half as quick on few
@@ -129,19 +129,6 @@ class OnDesign:
             reducer(x, sums)
 
 
-def load_compiler() -> None:
-    """Load numba by calling a trivial loop. It leaves half a second of imports until a first call."""
-    from talglm.kernels import loops
-
-    loops.runs.count_union(np.zeros(0, np.int64), np.zeros(0, np.int64))
-
-
-@cache
-def preload() -> None:
-    """Start loading the compiler while the first rows are being read."""
-    threading.Thread(target=load_compiler, name="talglm-preload").start()
-
-
 def gram_of(half: Array, out: Array | None = None) -> Array:
     """Return the Gram matrix from its half, in which each product stands on one side of the diagonal only.
 
@@ -196,10 +183,7 @@ class CompiledDesign(Design):
     """
 
     def __init__(self, scaling: ColumnScaling, block: Block) -> None:
-        from talglm.kernels import loops
-
         super().__init__(scaling, block)
-        self._loops = loops
         self._dense = (block.dense.addresses, scaling.centre, scaling.scale)
         self._factors = (block.codes, block.values)
         self._moments: Array | None = None  # any sweep that sums over the rows finds them too
@@ -218,7 +202,7 @@ class CompiledDesign(Design):
         """Return the losses and derivatives, from a loop of its own for a 0/1 logistic model."""
         if isinstance(family, Binomial) and family.is_canonical:
             loss, gradient, weight = np.empty((3, len(y)))
-            if self._loops.logistic.derivatives(read_only(y), eta[0], loss, gradient, weight):
+            if loops.logistic.derivatives(y, eta[0], loss, gradient, weight):
                 curvature = {(0, 0): weight}
                 return RowDerivatives(loss, [gradient], curvature, curvature)
         return super().derivatives_of(family, y, eta, ancillary)
@@ -227,7 +211,7 @@ class CompiledDesign(Design):
         """Return the dense columns, centred and scaled."""
         matrix = allocate((len(self.block.dense), len(self.block)))
         ones = np.ones(len(self.block))
-        self._loops.dense.fill_tile(*self._dense, ones, self._no_sums(), ones, 0, matrix)
+        loops.dense.fill_tile(*self._dense, ones, self._no_sums(), ones, 0, matrix)
         return matrix
 
     def times(self, coefficients: Array) -> Array:
@@ -237,10 +221,10 @@ class CompiledDesign(Design):
         if len(coefficients) > _MOST_SWEEPS:
             np.matmul(of_dense, self.dense(), out=products)
         else:
-            self._loops.dense.times(*self._in_fours(of_dense * self.scaling.scale), products)
+            loops.dense.times(*self._in_fours(of_dense * self.scaling.scale), products)
         if len(self.block.codes):
             for vector, out in zip(coefficients, products, strict=True):
-                self._loops.factors.times(*self._factors, np.append(vector, 0.0), out)  # 0 for a base level
+                loops.factors.times(*self._factors, np.append(vector, 0.0), out)  # 0 for a base level
         return products
 
     def lengths(self, probes: Array, sizes: Array, base_sizes: Array) -> Array:
@@ -251,7 +235,7 @@ class CompiledDesign(Design):
         of_codes[:, :-1] = by_column.T
         of_codes[:, -1, -1] = base_sizes
         out = np.empty((3, len(self.block)))
-        self._loops.row_leverages.lengths(addresses, centre, of_dense.T.copy(), *self._factors, of_codes, out)
+        loops.row_leverages.lengths(addresses, centre, of_dense.T.copy(), *self._factors, of_codes, out)
         return out
 
     def _no_sums(self) -> Array:
@@ -261,7 +245,7 @@ class CompiledDesign(Design):
     def transposed_times(self, vector: Array) -> Array:
         """Return X' v."""
         sums = self._no_sums()
-        self._loops.dense.add_sums(*self._dense, vector, sums)
+        loops.dense.add_sums(*self._dense, vector, sums)
         return self._completed(sums, vector)
 
     def _completed(self, sums: Array, vector: Array) -> Array:
@@ -270,7 +254,7 @@ class CompiledDesign(Design):
         out[self.scaling.dense_at] = sums[0]
         self._moments = sums[1:]
         if len(self.block.codes):
-            self._loops.factors.transposed_times(*self._factors, vector, out)
+            loops.factors.transposed_times(*self._factors, vector, out)
         return out[:-1]
 
     def moments(self) -> Array:
@@ -283,7 +267,7 @@ class CompiledDesign(Design):
         """Add X' diag(weights) X to the half, part by part, and return X' vector."""
         sums = self._add_dense_gram(weights, half, vector, np.float32 if in_float32 else np.float64)
         if len(self.block.codes):
-            self._loops.factors.gram(*self._factors, weights, half)
+            loops.factors.gram(*self._factors, weights, np.zeros(len(half)), half)
             self._add_factors_by_dense(weights, half)
         return self._completed(sums, vector)
 
@@ -304,7 +288,7 @@ class CompiledDesign(Design):
         """Add the products of the dummies with the dense columns to the half."""
         at = self.scaling.dense_at
         in_fours = np.zeros((math.ceil(len(at) / 4), len(half), 4))
-        self._loops.factors.by_dense(*self._in_fours(self.scaling.scale), *self._factors, weights, in_fours)
+        loops.factors.by_dense(*self._in_fours(self.scaling.scale), *self._factors, weights, in_fours)
         half[:, at] += in_fours.transpose(1, 0, 2).reshape(len(half), -1)[:, : len(at)]
 
     def _fused_gram(self, vector: Array, sums: Array, roots: Array, dtype: type) -> Array:
@@ -312,7 +296,9 @@ class CompiledDesign(Design):
         columns = len(self.block.dense)
         tile = allocate((3 * math.ceil(columns / 3), _FUSED_TILE_ROWS), dtype)  # it takes three at a time
         tile[columns:] = 0.0
-        lower = np.tril(self._loops.dense.gram(*self._dense, vector, sums, roots, tile)[:columns, :columns])
+        lower = np.zeros((len(tile), len(tile)))
+        loops.dense.gram(*self._dense, vector, sums, roots, tile, lower)
+        lower = np.tril(lower[:columns, :columns])
         return np.asarray(lower + np.tril(lower, -1).T)
 
     def _blas_gram(self, vector: Array, sums: Array, roots: Array, dtype: type) -> Array:
@@ -321,7 +307,7 @@ class CompiledDesign(Design):
         gram = np.zeros((columns, columns))
         tile = allocate((columns, _BLAS_TILE_ROWS), dtype)
         for start in range(0, len(roots), _BLAS_TILE_ROWS):
-            self._loops.dense.fill_tile(*self._dense, vector, sums, roots, start, tile)
+            loops.dense.fill_tile(*self._dense, vector, sums, roots, start, tile)
             filled = tile[:, : len(roots) - start]
             gram += filled @ filled.T
         return gram
@@ -332,5 +318,5 @@ class CompiledDesign(Design):
         dense = self.dense()
         out = np.asarray(((matrix[np.ix_(at, at)] @ dense) * dense).sum(axis=0))
         if len(self.block.codes):
-            self._loops.factors.quadratic(dense, at, *self._factors, matrix, out)
+            loops.factors.quadratic(dense, at, *self._factors, matrix, out)
         return out

@@ -11,6 +11,7 @@ import scipy.sparse
 from talglm._types import Array
 from talglm.errors import TalglmError
 from talglm.kernels.block import Block
+from talglm.kernels.machine_code import loops
 
 Run = tuple[Array, Array]
 """Distinct keys in order, and a row of sums for each."""
@@ -220,9 +221,7 @@ def _merged(left: Run, right: Run) -> Run:
     """Return two sorted runs as one, with the rows of equal keys added."""
     if len(left[0]) + len(right[0]) < _WORTH_COMPILING:
         return sum_by_key(np.concatenate([left[0], right[0]]), np.concatenate([left[1], right[1]]))
-    from talglm.kernels import loops
-
-    count = loops.runs.count_union(left[0], right[0])  # NumPy allocates in huge pages, and numba does not
+    count = loops.runs.count_union(left[0], right[0])
     merged = np.empty(count, np.int64), np.zeros((count, left[1].shape[1]))
     loops.runs.merge(*left, *right, *merged)
     return merged

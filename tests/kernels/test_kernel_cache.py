@@ -1,47 +1,57 @@
-"""The cache of compiled loops may fail in any way, at the cost of compiling again."""
+"""Machine code is compiled once and runs without numba. Its cache may fail in any way."""
 
-import errno
-import runpy
-import shutil
+import subprocess
+import sys
 
-import numba
+import numpy as np
 import pytest
-from numba.core.caching import IndexDataCacheFile
 
-LOOP = """
-from talglm.kernels.loops.compiling import compiled
+from talglm.kernels import code_cache
+from talglm.kernels.loops import compiling
+from talglm.kernels.machine_code import Loop
 
-@compiled
-def loop(x):
-    return x + {step}
-"""
+
+@compiling.compiled
+def weighted_total(matrix, weight):
+    total = 0.0
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            total += weight * (i + 1) * matrix[i, j]
+    return total
+
+
+@compiling.compiled
+def allocating(size):
+    return np.zeros(size).sum()
+
+
+@compiling.compiled
+def count_steps(step):
+    return len(range(0, 10, step))
 
 
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
     return tmp_path / "cache"
 
 
 @pytest.fixture
-def define(tmp_path, cache):
-    """Gives the loop as a new process would have it."""
+def compiles(cache, monkeypatch):
+    """Gives a function that runs a loop as a new process would, and says whether it had to be compiled."""
+    calls, compile_ = [], compiling.machine_code
+    monkeypatch.setattr(compiling, "machine_code", lambda *given: calls.append(given) or compile_(*given))
 
-    def defined(step=None):
-        if step:
-            (tmp_path / "loop.py").write_text(LOOP.format(step=step))
-        return runpy.run_path(str(tmp_path / "loop.py"), run_name=__name__)["loop"]
+    def run():
+        calls.clear()
+        assert Loop(__name__, "weighted_total")(np.ones((2, 3)), 0.5) == 4.5
+        return bool(calls)
 
-    return defined
-
-
-def outcome(loop):
-    """The result, and whether its code came from the cache."""
-    return loop(1), bool(loop.stats.cache_hits)
+    return run
 
 
-def test_a_sound_cache_is_used(define):
-    assert [outcome(define(1)), outcome(define())] == [(2, False), (2, True)]
+def test_a_sound_cache_is_used(compiles):
+    assert [compiles(), compiles()] == [True, False]
 
 
 DAMAGE = {
@@ -53,25 +63,51 @@ DAMAGE = {
 
 
 @pytest.mark.parametrize("damage", DAMAGE)
-@pytest.mark.parametrize("files", ["*.nbi", "*.nbc"])
-def test_a_damaged_cache_is_written_anew(define, cache, files, damage):
-    define(1)(1)
-    (file,) = cache.rglob(files)
+def test_a_damaged_cache_is_written_anew(compiles, cache, damage):
+    compiles()
+    (file,) = cache.rglob("*.loop")
     file.write_bytes(DAMAGE[damage](file.read_bytes()))
-    assert [outcome(define()), outcome(define())] == [(2, False), (2, True)]
+    assert [compiles(), compiles()] == [True, False]
 
 
-def test_a_full_disk_does_not_bring_back_an_older_loop(define, monkeypatch):
-    def full(*arguments):
-        raise OSError(errno.ENOSPC, "No space left on device")
-
-    define(1)(1)
-    monkeypatch.setattr(IndexDataCacheFile, "_save_data", full)
-    assert [outcome(define(100)), outcome(define())] == [(101, False), (101, False)]
-
-
-def test_a_cache_that_becomes_unwritable(define, cache):
-    loop = define(1)
-    shutil.rmtree(cache)
+def test_a_cache_that_cannot_be_written_costs_only_time(compiles, cache):
     cache.touch()
-    assert outcome(loop) == (2, False)
+    assert [compiles(), compiles()] == [True, True]
+
+
+def test_a_change_of_the_source_is_noticed(compiles, tmp_path, monkeypatch):
+    monkeypatch.setattr(code_cache, "_SOURCES", tmp_path)
+    monkeypatch.setattr(code_cache, "_build", code_cache._build.__wrapped__)
+    for source in ("one", "two"):
+        (tmp_path / "loop.py").write_text(source)
+        assert [compiles(), compiles()] == [True, False]
+
+
+def test_each_kind_of_argument_gets_its_own_code(cache):
+    loop, matrix = Loop(__name__, "weighted_total"), np.arange(12).reshape(3, 4)
+    for given, weight in [(matrix, 2), (matrix.T[::-1], 2), (matrix.astype("f4"), np.float32(0.5))]:
+        assert loop(given, weight) == weight * np.arange(1, len(given) + 1) @ given.sum(axis=1)
+
+
+def test_a_loop_that_needs_numba_is_refused(cache):
+    with pytest.raises(Exception, match=r"NRT|stand alone|allocat"):
+        Loop(__name__, "allocating")(3)
+
+
+def test_a_loop_that_raises_gives_no_result(cache):
+    loop = Loop(__name__, "count_steps")
+    assert loop(3) == 4
+    with pytest.raises(RuntimeError):
+        loop(0)
+
+
+def test_cached_code_runs_without_numba(cache):
+    keys = np.arange(3)
+    assert Loop("talglm.kernels.loops.runs", "count_union")(keys, keys + 1) == 4
+    code = """
+import sys, numpy as np
+from talglm.kernels.machine_code import loops
+assert loops.runs.count_union(np.arange(3), np.arange(1, 9)) == 9
+assert "numba" not in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", code], check=True)

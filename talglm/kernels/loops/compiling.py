@@ -1,101 +1,107 @@
-"""What all the loops share: how they are compiled, and how they reach a dense column."""
+"""What all the loops share: how they are compiled, and how they reach their memory."""
 
-import contextlib
-import os
-import zlib
+import ctypes
 from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
-from numba.core.caching import CompileResultCacheImpl, FunctionCache
+from llvmlite import ir
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from talglm._types import Array
+from talglm.kernels.code_cache import MachineCode
+from talglm.kernels.machine_code import Kind, c_types
 
 Loop = Callable[..., Any]
-
-
-class _CheckedCode(CompileResultCacheImpl):  # type: ignore[misc]
-    """Stores a checksum with the machine code. numba has none, and would run code that is damaged."""
-
-    def reduce(self, compiled: Any) -> tuple[int, Any]:
-        payload = super().reduce(compiled)
-        return _checksum(payload), payload
-
-    def rebuild(self, target_context: Any, stored: tuple[int, Any]) -> Any:
-        checksum, payload = stored
-        if checksum != _checksum(payload):
-            raise ValueError("The cached code is damaged.")
-        return super().rebuild(target_context, payload)
-
-
-def _checksum(payload: Any) -> int:
-    """Return a checksum of the machine code, which is the first part of what numba stores."""
-    return zlib.crc32(repr(payload[0]).encode())
-
-
-class _ForgivingCache(FunctionCache):  # type: ignore[misc]
-    """The cache only saves time. If it is full, unwritable or damaged, the loop is compiled anew."""
-
-    _impl_class = _CheckedCode
-
-    def load_overload(self, signature: Any, target_context: Any) -> Any:
-        try:
-            return super().load_overload(signature, target_context)
-        except Exception:  # damaged bytes can raise anything
-            self._drop_index()
-            return None
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        try:
-            super().save_overload(signature, compiled)
-        except Exception:
-            self._drop_index()  # it is written first, and may now point to an older loop's code
-
-    def _drop_index(self) -> None:
-        with contextlib.suppress(OSError):
-            os.remove(self._cache_file._index_path)
+_VECTOR = numba.float64[::1]
 
 
 def _compiler(*liberties: str) -> Callable[[Loop], Loop]:
-    """Return a decorator that compiles without the GIL, and caches on disk wherever it can write.
+    """Return a decorator for loops that need neither Python nor numba's memory manager when they run.
 
     `liberties` are the flags of LLVM's fast math that it may use.
     """
-    options = {"nogil": True, "fastmath": set(liberties), "error_model": "numpy"}
-
-    def decorate(function: Loop) -> Loop:
-        loop = numba.njit(**options)(function)
-        # It may be that neither the install nor the home folder is writable.
-        with contextlib.suppress(RuntimeError, OSError):
-            loop._cache = _ForgivingCache(function)  # as cache=True does with numba's own class
-        return loop  # type: ignore[no-any-return]
-
-    return decorate
+    alone = {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(fastmath=set(liberties), error_model="numpy", **alone)  # type: ignore[no-any-return]
 
 
 compiled = _compiler("reassoc", "contract")  # sums may be taken in any order, and so in vectors
 compiled_in_order = _compiler("contract")
+compiled_exactly = _compiler()
+
+
+def machine_code(loop: Any, kinds: tuple[Kind, ...]) -> MachineCode:
+    """Compile a loop for these arguments, and check that its code can be called where numba is not loaded."""
+    types = tuple(map(_numba_type, kinds))
+    loop.compile(types)
+    result = loop.overloads[types]
+    symbol = result.fndesc.llvm_func_name
+    # A loop that failed either check would not raise an error, but crash.
+    if len(list(result.library.get_function(symbol).arguments)) != len(c_types(kinds)):
+        raise TypeError(f"numba {numba.__version__} passes arguments in a way that talglm does not know.")
+    missing = _missing_functions(result.library._final_module)
+    if missing:
+        raise TypeError(f"The loop {loop.__name__} does not stand alone: it calls {missing}.")
+    _, _, (object_file, _) = result.library.serialize_using_object_code()
+    returned = result.signature.return_type
+    result_type = "" if returned == numba.void else np.dtype(str(returned)).name
+    return MachineCode(symbol, result_type, object_file)
+
+
+def _numba_type(kind: Kind) -> Any:
+    """Return numba's type for a kind of argument."""
+    number = numba.from_dtype(kind.dtype)
+    if not kind.ndim:
+        return number
+    return numba.types.Array(number, kind.ndim, "C" if kind.is_contiguous else "A")
+
+
+def _missing_functions(module: Any) -> list[str]:
+    """Return the functions that LLVM's module calls, and that neither it, LLVM nor the C library has."""
+    called = [function.name for function in module.functions if function.is_declaration]
+    process = ctypes.CDLL(None)
+    return [name for name in called if not name.startswith("llvm.") and not hasattr(process, name)]
+
+
+def _vector(context: Any, builder: Any, data: Any, size: Any) -> Any:
+    """Return the code for an array of float64 that begins at a pointer, and owns no memory."""
+    vector = context.make_array(_VECTOR)(context, builder)
+    eight = size.type(8)
+    context.populate_array(vector, data=data, shape=[size], strides=[eight], itemsize=eight, meminfo=None)
+    return vector._getvalue()
+
+
+@intrinsic(prefer_literal=True)  # type: ignore[untyped-decorator]
+def scratch(typing: Any, size: Any) -> Any:
+    """Return an array of float64 on the caller's stack. Its size must be a constant, and small."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = cgutils.alloca_once(builder, ir.DoubleType(), size.literal_value)
+        return _vector(context, builder, data, arguments[0])
+
+    return _VECTOR(size), generate
 
 
 @intrinsic  # type: ignore[untyped-decorator]
-def _pointer(typing: Any, address: Any) -> Any:
-    """Turn an address into a pointer to float64."""
+def _view(typing: Any, address: Any, size: Any) -> Any:
+    """Return the array of float64 that begins at an address."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.inttoptr(arguments[0], context.get_value_type(signature.return_type))
+        data = builder.inttoptr(arguments[0], ir.DoubleType().as_pointer())
+        return _vector(context, builder, data, arguments[1])
 
-    return numba.types.CPointer(numba.float64)(address), generate
+    return _VECTOR(numba.uintp, numba.intp), generate
 
 
-@numba.njit  # type: ignore[untyped-decorator]
+@numba.njit(inline="always")  # type: ignore[untyped-decorator]
 def column(dense: Array, j: int, start: int, rows: int) -> Any:
     """Return a view of some rows of dense column j, given the columns' addresses."""
-    return numba.carray(_pointer(dense[j] + np.uintp(8 * start)), rows)
+    return _view(dense[j] + np.uintp(8 * start), rows)
 
 
-@numba.njit  # type: ignore[untyped-decorator]
+@compiled
 def four_columns(dense: Array, j: int, start: int, rows: int) -> Any:
     """Return views of four columns from j on. Memory serves several streams nearly twice as fast as one."""
     return (
@@ -106,7 +112,7 @@ def four_columns(dense: Array, j: int, start: int, rows: int) -> Any:
     )
 
 
-@numba.njit(fastmath=False)  # type: ignore[untyped-decorator]
+@compiled_exactly
 def centred(x: float, centre: float) -> float:
     """Return x − centre.
 

@@ -75,15 +75,21 @@ def fill_tile(
 
 @compiled
 def gram(
-    dense: Array, centre: Array, scale: Array, vector: Array, sums: Array, roots: Array, tile: Array
-) -> Array:
-    """Return the lower triangle of Z' diag(roots²) Z, summed a tile at a time.
+    dense: Array,
+    centre: Array,
+    scale: Array,
+    vector: Array,
+    sums: Array,
+    roots: Array,
+    tile: Array,
+    lower: Array,
+) -> None:
+    """Add Z' diag(roots²) Z to the lower triangle, a tile at a time.
 
     The tile has columns of zeros to make a multiple of three. Above the diagonal the result is not to be
     used.
     """
     columns, rows = tile.shape
-    lower = np.zeros((columns, columns))
     squares = (columns // 3) * (columns // 3 + 1) // 2
     lines = 8 * rows // _LINE  # of the cache, in one column of a tile
     for start in range(0, len(roots), rows):
@@ -96,7 +102,6 @@ def gram(
                         lanes.prefetch(dense[j] + np.uintp(8 * (start + rows) + _LINE * line))
                         j, line = (j, line + 1) if line + 1 < lines else (j + 1, 0)
                 _add_square(tile, a, b, lower)
-    return lower
 
 
 @compiled

@@ -1,16 +1,14 @@
 """Products with the factor terms, whose dummies are never written out."""
 
-import numba
-import numpy as np
-
 from talglm._types import Array
 from talglm.kernels.loops import lanes
-from talglm.kernels.loops.compiling import centred, compiled, four_columns
+from talglm.kernels.loops.compiling import centred, compiled, four_columns, scratch
 
 _STRIP = 512  # rows of four columns that stay in the first-level cache
+_FOUR_STRIPS = 4 * _STRIP
 
 
-@numba.njit  # type: ignore[untyped-decorator]
+@compiled
 def _value(values: Array, term: int, row: int) -> float:
     """Return what a row fills its column of the term with."""
     return float(values[term, row]) if len(values) else 1.0
@@ -33,21 +31,20 @@ def transposed_times(codes: Array, values: Array, vector: Array, out: Array) -> 
 
 
 @compiled
-def gram(codes: Array, values: Array, weights: Array, half: Array) -> None:
+def gram(codes: Array, values: Array, weights: Array, squares: Array, half: Array) -> None:
     """Add the weighted products among the dummies to the half of a Gram matrix.
 
-    It takes one pair of terms at a time, so that its cells stay in the cache.
+    It takes one pair of terms at a time, so that its cells stay in the cache. `squares` starts as zeros,
+    and takes the diagonal for the same reason.
     """
-    squares = np.zeros(len(half))
     for term in range(len(codes)):
-        ours, filled = codes[term], weights * values[term] if len(values) else weights
-        products = filled * values[term] if len(values) else weights
+        ours = codes[term]
         for i in range(len(weights)):
-            squares[ours[i]] += products[i]
+            squares[ours[i]] += weights[i] * _value(values, term, i) ** 2
         for earlier in range(term):
-            theirs, products = codes[earlier], filled * values[earlier] if len(values) else weights
+            theirs = codes[earlier]
             for i in range(len(weights)):
-                half[theirs[i], ours[i]] += products[i]
+                half[theirs[i], ours[i]] += weights[i] * _value(values, term, i) * _value(values, earlier, i)
     for column in range(len(half)):
         half[column, column] += 0.5 * squares[column]
 
@@ -60,7 +57,7 @@ def by_dense(
 
     It takes a multiple of four dense columns. `out` has the shape (fours, columns of the design + 1, 4).
     """
-    rows = np.empty(4 * _STRIP)
+    rows = scratch(_FOUR_STRIPS)
     for j in range(0, len(dense), 4):
         c0, c1, c2, c3 = centre[j], centre[j + 1], centre[j + 2], centre[j + 3]
         u0, u1, u2, u3 = scale[j], scale[j + 1], scale[j + 2], scale[j + 3]
@@ -77,10 +74,10 @@ def by_dense(
                 )
             for term in range(len(codes)):
                 filled = codes[term, start:]
-                by = strip * values[term, start : start + _STRIP] if len(values) else strip
                 for i in range(len(strip)):
                     at, row = 4 * filled[i], lanes.load(rows, 4 * i)
-                    lanes.store(sums, at, lanes.fma(lanes.spread(by[i]), row, lanes.load(sums, at)))
+                    weight = lanes.spread(strip[i] * _value(values, term, start + i))
+                    lanes.store(sums, at, lanes.fma(weight, row, lanes.load(sums, at)))
 
 
 @compiled

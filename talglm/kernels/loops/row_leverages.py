@@ -4,9 +4,10 @@ import numpy as np
 
 from talglm._types import TINY, Array
 from talglm.kernels.loops import lanes
-from talglm.kernels.loops.compiling import centred, compiled, four_columns
+from talglm.kernels.loops.compiling import centred, compiled, four_columns, scratch
 
 _STRIP = 2048  # rows of nine sums and four columns that stay in the second-level cache
+_FOUR_STRIPS = 4 * _STRIP
 _GOLDEN, _MIX_1, _MIX_2 = map(np.uint64, (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB))
 
 
@@ -25,8 +26,8 @@ def lengths(
     Each column has five numbers, its part of the four probes p and of d: in `of_dense` by column, and in
     `of_codes` by term and code. It takes a multiple of four dense columns.
     """
-    s0, s1, s2, s3 = np.empty(_STRIP), np.empty(_STRIP), np.empty(_STRIP), np.empty(_STRIP)
-    by_row = np.empty(4 * _STRIP)
+    s0, s1, s2, s3 = scratch(_STRIP), scratch(_STRIP), scratch(_STRIP), scratch(_STRIP)
+    by_row = scratch(_FOUR_STRIPS)
     for start in range(0, out.shape[1], _STRIP):
         rows = min(_STRIP, out.shape[1] - start)
         total, squares = out[0][start : start + rows], out[1][start : start + rows]
@@ -83,47 +84,43 @@ def _of_factors(codes: Array, values: Array, table: Array, start: int, probes: A
 
 
 @compiled
-def leverages(lengths: Array, typical_probes: float, typical_dense: float, more: float) -> Array:
-    """Return each row's estimated leverage, plus `more`, in place of its first length.
+def leverages(lengths: Array, typical_probes: float, typical_dense: float, more: float) -> None:
+    """Write each row's estimated leverage, plus `more`, in place of its first length.
 
     It is the larger of the estimates from the probes and from the diagonal. Among ordinary rows the first two
     lengths differ mostly by their noise, so only an excess over the typical one counts.
     """
-    out: Array = lengths[0]
-    of_dense, of_levels = lengths[1], lengths[2]
+    out, of_dense, of_levels = lengths[0], lengths[1], lengths[2]
     for i in range(len(out)):
         by_diagonal = max(of_dense[i] - typical_dense, typical_dense) + of_levels[i]
         out[i] = max(by_diagonal, out[i] - typical_probes) + more
-    return out
 
 
 @compiled
-def scores(leverages: Array, weights: Array, floor: float, prior_weights: Array) -> Array:
-    """Return each row's likely remainder: its weight, which is at least the floor, times leverage ** 1.5."""
-    out = np.empty(len(leverages))
+def scores(leverages: Array, weights: Array, floor: float, prior_weights: Array, out: Array) -> None:
+    """Fill in each row's likely remainder: its weight, which is at least the floor, times leverage ** 1.5."""
     for i in range(len(out)):
         out[i] = prior_weights[i] * max(weights[i], floor) * leverages[i] * np.sqrt(leverages[i]) + TINY
-    return out
 
 
 @compiled
-def below(scores: Array, threshold: float) -> tuple[int, float]:
-    """Return how many scores are below the threshold, and their sum."""
+def below(scores: Array, threshold: float, out: Array) -> None:
+    """Fill in how many scores are below the threshold, and their sum."""
     count, total = 0, 0.0
     for i in range(len(scores)):
         is_below = scores[i] < threshold
         count, total = count + is_below, total + (scores[i] if is_below else 0.0)
-    return count, total
+    out[0], out[1] = count, total
 
 
 @compiled
-def draw(scores: Array, threshold: float, key: np.uint64, leverages: Array) -> tuple[Array, float]:
-    """Return whether each row is drawn, with the chance score / threshold, and the largest leverage in doubt.
+def draw(scores: Array, threshold: float, key: np.uint64, leverages: Array, is_drawn: Array) -> float:
+    """Draw each row with the chance score / threshold, and return the largest leverage in doubt.
 
     That is the largest among the rows whose chance is below 1. A row's random number is SplitMix64's at its
     position (Steele, Lea and Flood, 2014).
     """
-    is_drawn, largest = np.empty(len(scores), np.bool_), 0.0
+    largest = 0.0
     for i in range(len(scores)):
         bits = key + np.uint64(i) * _GOLDEN
         bits = (bits ^ (bits >> np.uint64(30))) * _MIX_1
@@ -132,4 +129,4 @@ def draw(scores: Array, threshold: float, key: np.uint64, leverages: Array) -> t
     for i in range(len(scores)):
         if leverages[i] > largest and scores[i] < threshold:
             largest = leverages[i]
-    return is_drawn, largest
+    return largest

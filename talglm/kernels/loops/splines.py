@@ -4,9 +4,10 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.kernels.loops import lanes
-from talglm.kernels.loops.compiling import compiled_in_order
+from talglm.kernels.loops.compiling import compiled_in_order, scratch
 
 _STRIP = 512  # rows whose pieces, distances and four columns stay in the first-level cache
+_FOUR_STRIPS = 4 * _STRIP
 
 
 @compiled_in_order
@@ -15,7 +16,7 @@ def evaluate(breaks: Array, coefficients: Array, x: Array, out: Array) -> None:
 
     `coefficients` has the shape (fours, pieces, powers, 4), and `out` has a multiple of four columns.
     """
-    places, distances, rows = np.empty(_STRIP, np.int64), np.empty(_STRIP), np.empty(4 * _STRIP)
+    places, distances, rows = scratch(_STRIP).view(np.int64), scratch(_STRIP), scratch(_FOUR_STRIPS)
     for start in range(0, len(x), _STRIP):
         strip = x[start : start + _STRIP]
         _locate(breaks, strip, places, distances)

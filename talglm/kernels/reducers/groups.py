@@ -14,9 +14,10 @@ import numpy as np
 from talglm._types import Array
 from talglm.families.base import RowHessian
 from talglm.kernels.block import GroupRows
-from talglm.kernels.columns import allocate, read_only
+from talglm.kernels.columns import allocate
 from talglm.kernels.design import Design
 from talglm.kernels.layout import ParameterLayout
+from talglm.kernels.machine_code import loops
 from talglm.kernels.sums import Held, Keyed, Pieces, Sums
 
 _LANES = 4  # columns that cost hardly more than one
@@ -32,9 +33,7 @@ def add_by_level(table: Array, group: GroupRows, partners: Array, compiled: bool
     `partners` has the shape (partners, rows), and the table the shape (levels, effects, partners).
     """
     if compiled:
-        from talglm.kernels import loops
-
-        loops.group_products.add_by_level(*map(read_only, (*group, partners)), table)
+        loops.group_products.add_by_level(*group, partners, table)
         return
     for (a, values), (b, partner) in product(enumerate(group.filled), enumerate(partners)):
         table[:, a, b] += np.bincount(group.levels, values * partner, len(table))
@@ -106,8 +105,6 @@ class Links:
 
 def _places(levels: Array, largest: int) -> Array:
     """Return where each row goes if the rows are sorted by the leading bits of their levels."""
-    from talglm.kernels import loops
-
     places = np.empty(len(levels), np.intp)
     starts = np.zeros(2**_BUCKET_BITS + 1, np.intp)
     loops.group_products.places_in_buckets(levels, largest.bit_length() - _BUCKET_BITS, starts, places)
@@ -186,8 +183,6 @@ def _add_products(
     vectors: Mapping[int, Array], sizes: Mapping[int, tuple[int, int]], links: Links, sums: Sums
 ) -> None:
     """Add one piece's part of the product with the vectors, for each grouping that has a size."""
-    from talglm.kernels import loops
-
     for h, size in sizes.items():
         if h not in sums:
             sums[h] = allocate(size)
@@ -197,7 +192,7 @@ def _add_products(
             for (sources, left), (targets, right) in pairs_of_effects:
                 weights = links.weight if left is None else links.weight * left
                 weights = weights if right is None else weights * right
-                arrays = map(read_only, (sources, targets, weights, vectors[g]))
+                arrays = map(np.ascontiguousarray, (sources, targets, weights, vectors[g]))
                 loops.group_products.add_across(*arrays, sums[h])
 
 

@@ -5,15 +5,14 @@ which is what the quadratic model leaves out of its loss.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from talglm._types import Array
 from talglm.families.base import RowDerivatives, RowHessian, small_counts
 from talglm.kernels.block import Block, repack
-from talglm.kernels.columns import read_only
 from talglm.kernels.design import Design
+from talglm.kernels.machine_code import loops
 from talglm.kernels.reducers.derivatives import Derivatives, pearson_of
 from talglm.kernels.reducers.sketches import generator
 from talglm.kernels.sums import Keyed, Sums
@@ -51,15 +50,8 @@ class Leverages:
         ]
         lengths = sum(by_predictor[1:], by_predictor[0])
         by_probes, by_dense, _ = lengths
-        leverages = _loops().leverages(lengths, _median(by_probes), _median(by_dense), self.of_ancillary)
-        return np.asarray(leverages)
-
-
-def _loops() -> Any:
-    """Return the compiled loops. They are imported only now, since small fits draw nothing."""
-    from talglm.kernels import loops
-
-    return loops.row_leverages
+        loops.row_leverages.leverages(lengths, _median(by_probes), _median(by_dense), self.of_ancillary)
+        return np.asarray(lengths[0])
 
 
 def _median(values: Array) -> float:
@@ -111,11 +103,13 @@ class ImportanceDraw:
         if self.pearson_weight:
             weights = np.maximum(weights, self.pearson_weight * pearson_of(derivatives))
         floor = _LEAST_WEIGHT * _median(weights)
-        scores = _loops().scores(leverages, weights, floor, read_only(block.weights))
+        scores = np.empty(len(block))
+        loops.row_leverages.scores(leverages, weights, floor, block.weights, scores)
         size = self.share * (block.n_read or len(block))
         threshold = _threshold(scores, max(size, min(_FEWEST_KEPT, _MOST_RAISED * size)))
         key = generator(block, *self.seed).integers(1 << 64, dtype=np.uint64)
-        is_drawn, largest = _loops().draw(scores, threshold, key, leverages)
+        is_drawn = np.empty(len(block), bool)
+        largest = loops.row_leverages.draw(scores, threshold, key, leverages, is_drawn)
         rows = np.flatnonzero(is_drawn)
         kept = replace(block, frequency=None, clusters=None).take(rows)
         kept = kept.reweighted(np.maximum(threshold / scores[rows], 1.0))
@@ -144,8 +138,10 @@ def _threshold(scores: Array, size: float) -> float:
     if size >= len(scores):
         return 0.0
     threshold = scores.sum() / size
+    below = np.empty(2)
     for _ in range(_MOST_ROUNDS):
-        n_below, rest = _loops().below(scores, threshold)
+        loops.row_leverages.below(scores, threshold, below)
+        n_below, rest = below
         n_certain = len(scores) - n_below
         if not n_certain + rest / threshold < _NEARLY * size:
             break
