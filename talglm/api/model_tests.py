@@ -25,6 +25,7 @@ from talglm.formula.spec import Spec
 from talglm.inference.hypothesis import Result
 from talglm.inference.record import Record
 from talglm.kernels.request import Requests
+from talglm.model.describe.term_columns import in_coding
 from talglm.model.diagnose.same_rows import require_own_rows, require_same_rows, require_testable
 from talglm.model.model import Model
 from talglm.model.predict.new_data import rows_of_the_fit, session_on
@@ -137,7 +138,10 @@ def _test_by_score(session: Session, reader: Reader, small: Record, encoding: En
 
 def _score_test(small: Record, fit: Problem) -> Requests[Result]:
     """Return the statistic g' H⁻¹ g / dispersion of the larger model, at the small one's estimate."""
-    parameters = from_model(small, fit.objective.coordinates, even_separated=True).parameters
+    coordinates = fit.objective.coordinates
+    # An added term may give a boolean a column for False, which changes the columns of the other terms too.
+    recoded = in_coding(small, replace(small.encoding, factors=coordinates.encoding.factors))
+    parameters = from_model(recoded, coordinates, even_separated=True).parameters
     here = yield from look(fit, State.at(fit.objective, parameters, small.null_channels))
     require_own_rows(small, here.model.evaluation)
     here = yield from review_model(fit, here)

@@ -79,7 +79,10 @@ def test_only_a_boolean_that_lacks_its_margin_is_named_by_its_sides():
         assert_same_fit(*(talglm.fit(f"amount ~ {terms}", data) for data in (ROWS, numbers)))
 
 
-@pytest.mark.parametrize(("small", "large"), [("0 + f", "f + x"), ("x:f", "x * f"), ("f", "f / x")])
+@pytest.mark.parametrize(
+    ("small", "large"),
+    [("0 + f", "f + x"), ("x:f", "x * f"), ("f", "f / x"), ("0 + f + g", "0 + f + g + f:x")],
+)
 def test_a_score_test_carries_a_boolean_into_a_model_that_codes_it_otherwise(small, large):
     inner, outer = (talglm.fit(f"amount ~ {terms}", ROWS) for terms in (small, large))
     expected = (inner.deviance - outer.deviance) / inner.dispersion  # exact for least squares

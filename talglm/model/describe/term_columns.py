@@ -20,11 +20,15 @@ _ROUNDING = 1e-10  # the entries of a change of coding are of the order of 1
 
 
 def in_r_coding(record: Record) -> Record:
-    """Return the same fit with R's columns.
+    """Return the same fit with R's columns."""
+    return in_coding(record, record.encoding.with_r_booleans())
+
+
+def in_coding(record: Record, encoding: Encoding) -> Record:
+    """Return the same fit with the columns of another encoding of its terms.
 
     If they differ from the model's own, the result has no covariance and no aliased coefficient.
     """
-    encoding = record.encoding.with_r_booleans()
     if encoding.names == record.encoding.names:
         return record
     change = _recoding_matrix(record, encoding)
