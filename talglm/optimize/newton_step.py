@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from talglm._types import Array
+from talglm.optimize.linalg.lasso import violations
 from talglm.optimize.line_search import LineSearch
 from talglm.optimize.objective.quadratic import QuadraticModel
 
@@ -18,7 +19,9 @@ def newton_direction(model: QuadraticModel, search: LineSearch) -> Array:
     if not model.evaluation.has("observed") or model.objective.family.is_canonical:
         return bounded_newton(model, "expected", is_cautious)
     steps = [bounded_newton(model, "observed", is_cautious)]
-    if is_cautious or model.factor("observed").is_damped:
+    # A lasso's curvature may well be singular, and its own step turns to Fisher's if that is indefinite.
+    is_in_doubt = model.penalty.lasso is None and model.factor("observed").is_damped
+    if is_cautious or is_in_doubt:
         steps.append(bounded_newton(model, "expected", is_cautious))
     return min(steps, key=lambda step: model.measure(step).weight_change)
 
@@ -37,13 +40,22 @@ def bounded_newton(
     sizes = model.evaluation.magnitudes
     fixed = slice(len(model.frozen))
     bound = _LONGEST_MOVE + np.abs(model.parameters[fixed]) * sizes  # a large one may double, or vanish
-    damping = np.abs(model.gradient[fixed]) * sizes / bound
+    damping = _pulls(model) * sizes / bound
     if not is_cautious:
         diagonal = np.diag(model.evaluation.curvature(curvature).fixed) + model.penalty.quadratic.diagonal()
         damping -= np.abs(diagonal)
     damping = np.where(model.frozen, 0.0, np.maximum(damping, least))
     damped = replace(model, damping=damping) if damping.any() else model
     return _on_log_scale(model, damped.newton(curvature))
+
+
+def _pulls(model: QuadraticModel) -> Array:
+    """Return the size of each fixed parameter's gradient, less what a lasso balances: zero at the optimum."""
+    fixed = slice(len(model.frozen))
+    gradient, lasso = model.gradient[fixed], model.penalty.lasso
+    if lasso is None:
+        return np.abs(gradient)
+    return np.maximum(violations(gradient, model.parameters[fixed], lasso), 0.0)
 
 
 def _on_log_scale(model: QuadraticModel, step: Array) -> Array:

@@ -78,3 +78,18 @@ def test_a_path_converges_where_the_training_sets_are_separated():
     for alpha, coef in zip(found.coef.index, found.coef.to_numpy(), strict=True):
         residuals = special.expit(coef[0] + x @ coef[1:]) - y
         assert violation(x.T @ residuals / len(y), coef[1:], alpha) < 1e-3
+
+
+@pytest.mark.parametrize("has_empty_cell", [True, False])
+def test_a_gamma_lasso_with_a_singular_curvature_takes_newtons_steps(has_empty_cell):
+    """Fisher's steps overshoot for a level whose responses are far above its shrunken mean."""
+    random = np.random.default_rng(0)
+    x = random.normal(size=(100, 2))
+    is_rare = np.arange(100) < 3
+    y = random.gamma(8, 1 / 8, 100) * np.exp(0.3 * x[:, 0] + 2 * is_rare)
+    x = np.column_stack([x, is_rare, np.zeros(100) if has_empty_cell else x[:, 0]])
+    model = talglm.fit_arrays(x, y, family="gamma", link="log", penalty=talglm.ElasticNet(0.028, 1.0))
+    intercept, slopes = model.coef.iloc[0], model.coef.to_numpy()[1:]
+    gradient = x.T @ RESIDUALS["gamma"](intercept + x @ slopes, y) / len(y)
+    assert violation(gradient, slopes, 0.028) < 1e-7
+    assert model.history["is_pass"].sum() < 12

@@ -43,7 +43,7 @@ def lasso_step(hessian: Array, gradient: Array, start: Array, strength: Array, f
 
         # No entry of the hessian is larger than the product of its row's size and its column's.
         rounding = ROUNDING * (np.abs(gradient) + sizes * (sizes @ (np.abs(point) + np.abs(start))))
-        excess = _violations(slope, point, strength) - _STRENGTH_ACCURACY * strength - rounding
+        excess = violations(slope, point, strength) - _STRENGTH_ACCURACY * strength - rounding
         is_violated = movable & (excess > 0)
         if not is_violated.any():
             return point - start
@@ -58,7 +58,7 @@ def lasso_step(hessian: Array, gradient: Array, start: Array, strength: Array, f
     )
 
 
-def _violations(slope: Array, point: Array, strength: Array) -> Array:
+def violations(slope: Array, point: Array, strength: Array) -> Array:
     """Return by how much each coefficient breaks its condition for a minimum."""
     return np.where(point == 0, np.abs(slope) - strength, np.abs(slope + strength * np.sign(point)))
 

@@ -180,8 +180,10 @@ class QuadraticModel:
         """Return the profile, with the expected H if the observed one is indefinite. It may be singular."""
         profile = self.profile(name)
         if name == "observed" and self.factor(name).is_damped:
-            lifted = profile.curvature + np.diag(_SINGULAR * np.diag(profile.curvature))
-            if Cholesky.of(lifted, self.frozen).is_damped:
+            diagonal = np.diag(profile.curvature)
+            lifted = profile.curvature + np.diag(_SINGULAR * diagonal)
+            is_empty = diagonal == 0  # as the column of a cell without rows is
+            if Cholesky.of(lifted, self.frozen | is_empty).is_damped:
                 return self.profile("expected")
         return profile
 
