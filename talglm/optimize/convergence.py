@@ -10,7 +10,7 @@ from enum import Enum
 
 import numpy as np
 
-from talglm._types import Array
+from talglm._types import TINY, Array
 from talglm.optimize.linalg.cholesky import ROUNDING
 from talglm.optimize.line_search import LineSearch
 from talglm.optimize.objective.objective import Objective
@@ -142,20 +142,28 @@ class StoppingRule:
     def verdict(self, model: QuadraticModel, search: LineSearch, step: Step, is_last: bool) -> Verdict:
         """Judge Newton's step from a pass that summed the observed information."""
         before = search.decrements[-1] if search.decrements else np.nan
-        is_at_rounding = self.tol >= step.decrement >= _AT_ROUNDING * before
-        if self._is_reached(model, step, may_stop=is_last or is_at_rounding):
+        rate = step.decrement / max(before, TINY)
+        slowest_rate = 1.0 if _steps_by_scoring(model) else _AT_ROUNDING
+        is_at_rounding = step.decrement <= self.tol and rate >= slowest_rate
+        if self._is_reached(model, step, rate, may_stop=is_last or is_at_rounding):
             return Verdict(step, is_reached=True, is_last=is_last)
         is_slow = bool(search.decrements) and not _CHEAP_TOL <= step.decrement <= _SLOW * before
         is_flat = is_slow and step.decrement <= _NEGLIGIBLE * self.tol and step.weight_change > self.tol
         return Verdict(step, is_flat=is_flat, is_last=is_last)
 
-    def _is_reached(self, model: QuadraticModel, step: Step, *, may_stop: bool) -> bool:
-        """Return whether the step ends near enough. If `may_stop`, `tol` will do even for cheap passes."""
+    def _is_reached(self, model: QuadraticModel, step: Step, rate: float, *, may_stop: bool) -> bool:
+        """Return whether the step, which is `rate` times as long as the last, ends near enough.
+
+        If `may_stop`, `tol` will do even for cheap passes.
+        """
         decrement, change = step.decrement, step.weight_change
         is_damped = model.factor("observed").is_damped and model.penalty.lasso is None
         if is_damped and decrement > _NEGLIGIBLE * self.tol:
             return False
-        error = _relative_error(model)
+        # Pearson's statistic is from before the step too, and it moves about twice as fast as the weights.
+        if model.objective.family.has_dispersion and step.slopes_weight_change > self.tol:
+            return False
+        error = _relative_error(model, rate)
         # The final loss is the last one less the decrease, and must not be lost in the subtraction.
         decrease = model.decrease(step.direction)
         final_loss = model.evaluation.loss - decrease
@@ -168,12 +176,17 @@ class StoppingRule:
         return _is_within(min(_CHEAP_TOL, self.tol), decrement, change / _PESSIMISM, _ROUNDING_MARGIN * error)
 
 
-def _relative_error(model: QuadraticModel) -> float:
+def _steps_by_scoring(model: QuadraticModel) -> bool:
+    """Return whether the steps are Fisher's and not Newton's, so that they only shrink at a steady rate."""
+    return model.evaluation.asked.by_qr and not model.objective.family.is_canonical
+
+
+def _relative_error(model: QuadraticModel, rate: float) -> float:
     """Return how far the computed step may be from Newton's true step, as a share of its length."""
     if model.penalty.lasso is not None:  # its step does not come from the factor
         return 0.0
-    if model.evaluation.asked.by_qr and not model.objective.family.is_canonical:
-        return 1.0  # the step is Fisher's and not Newton's, and leaves an error of its own order
+    if _steps_by_scoring(model):  # the steps that are still to come add up to rate + rate² + ...
+        return max(rate / (1 - rate), 1.0) if rate < 1 else 1.0
     return model.factor("observed").rounding
 
 

@@ -330,3 +330,35 @@ def test_a_probit_with_one_row_far_on_the_wrong_side(family, far):
     )
     assert model.coef["x"] == pytest.approx(best.x[1], abs=1e-3 * model.se["x"])
     assert model.deviance == pytest.approx(best.fun, rel=1e-8)
+
+
+def test_a_row_that_no_coefficient_reaches_does_not_make_the_deviance_seem_flat():
+    random = np.random.default_rng(0)
+    x = np.eye(3)[np.arange(60) % 3][:, 1:]  # a third of the rows have a mean of 1, whatever is fitted
+    y = random.gamma(5, 1e6 / 5, 60)
+    model = talglm.fit_arrays(x, y, False, family="gamma", link="log", start={"x0": 8, "x1": 8})
+    assert model.converged
+    np.testing.assert_allclose(model.coef, np.log(y @ x / x.sum(axis=0)))
+
+
+def test_the_last_step_leaves_the_dispersion_within_twice_tol(as_if_large):
+    random = np.random.default_rng(0)
+    x = np.column_stack([np.ones(100), random.normal(size=100)])
+    y = random.gamma(1, np.exp(x @ [1, 0.3]))
+    best = optimize.root(lambda b: x.T @ (1 - y * np.exp(-x @ b)), [1, 0.3], tol=1e-13).x
+    dispersion = ((y * np.exp(-x @ best) - 1) ** 2).sum() / 98
+    start = {"Intercept": best[0] + 0.0018, "x0": best[1]}
+    model = talglm.fit_arrays(x[:, 1:], y, family="gamma", link="log", start=start, solver="newton")
+    assert model.dispersion == pytest.approx(dispersion, rel=2e-3)
+
+
+def test_slow_scoring_steps_on_nearly_collinear_columns_go_all_the_way(as_if_large):
+    """QR sums only the expected information, and here the observed is 15% of it."""
+    x = np.array([1.0, -1.0, 0.0, 0.0] * 10)
+    y = np.array([1.88, 1.82, 0.15, 0.15] * 10)
+    options = {"family": "gaussian", "link": "log", "start": {"Intercept": 0.0}}
+    noise = np.repeat([1.0, -1.0], 20)
+    plain = talglm.fit_arrays(np.column_stack([x, noise]), y, **options, tol=1e-8)
+    collinear = talglm.fit_arrays(np.column_stack([x, x + 1e-6 * noise]), y, **options)
+    assert collinear.converged
+    assert abs(collinear.coef.iloc[1:].sum() - plain.coef.iloc[1]) < 2e-3 * plain.se.iloc[1]

@@ -8,6 +8,8 @@ from talglm.optimize.convergence import Status, Verdict
 from talglm.optimize.procedure import Iterate
 from talglm.optimize.state import Problem
 
+_NO_GAIN = 1e-10  # of the loss
+
 
 def judge_newton_step(fit: Problem, here: Iterate) -> Iterate:
     """Give the iterate a verdict on Newton's step, if the pass summed the exact information."""
@@ -50,7 +52,10 @@ def stop_at_optimum(fit: Problem, here: Iterate) -> Iterate:
     if verdict.is_still:
         return here.stopped_short(Status.CONVERGED)
     if verdict.is_flat and np.isfinite(verdict.largest_move) and not fit.objective.family.can_separate:
-        return here.stopped(Status.DIVERGING)
+        # One row that no coefficient can fit may inflate the dispersion until every step seems to be flat.
+        gain = here.model.decrease(verdict.step.direction)
+        if gain <= _NO_GAIN * here.model.evaluation.loss:
+            return here.stopped(Status.DIVERGING)
     return here
 
 
