@@ -86,6 +86,7 @@ def _all_but_levels(record: Record) -> Document:
         "learnt": spec.learnt,
         "booleans": record.encoding.booleans,
         "smooths": [SMOOTH.write(test) for test in record.smooths],
+        "sp": record.smoothness,
         "null_model": record.null_channels,
         "covariance": {
             "centre": record.scaling.centre,

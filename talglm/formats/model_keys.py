@@ -34,6 +34,8 @@ LEARNT = {
     "bs": {"knots"},
     "ns": {"knots"},
     "s": {"knots", "values", "roughness"},
+    "te": {"knots", "values", "means", "roughness"},
+    "ti": {"knots", "values", "means", "roughness"},
 }
 """The keys of what each function learns from the data. Any other learns only a time "zone"."""
 

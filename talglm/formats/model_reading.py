@@ -22,7 +22,7 @@ from talglm.formula.coding.encoding import Encoding
 from talglm.formula.coding.groupings import Absorption
 from talglm.formula.expressions.expression import Expression
 from talglm.formula.expressions.levels import Levels
-from talglm.formula.expressions.signatures import Call
+from talglm.formula.expressions.signatures import TENSORS, Call
 from talglm.formula.notation.terms import Formula, RandomTerm, Term, term_name
 from talglm.formula.notation.variables import Variable
 from talglm.formula.spec import ROLES, Spec
@@ -75,6 +75,7 @@ def read_record(document: Document) -> Record:
             for values in covariance["null_directions"]
         ),
         smooths=tuple(_plain_record(SMOOTH, test) for test in document["smooths"]),
+        smoothness=tuple(map(_number, typed(document.get("sp", []), list))),
         compares_exactly=typed(document["compares_exactly"], bool),
         how_read=typed(document["how_read"], dict),
         array_columns=tuple(typed(label, str) for label in typed(document["array_columns"], list)),
@@ -89,6 +90,8 @@ def _check_consistent(record: Record, names: list[str]) -> None:
         record.coordinates.names == names and not np.isinf(record.coefficients).any(), "list of coefficients"
     )
     require(len(record.smooths) in (0, len(record.coordinates.smooths)), "list of smooths")
+    n_margins = sum(len(smooth.margins) for smooth in record.coordinates.smooths)
+    require(len(record.smoothness) in (0, n_margins), "list of smoothing parameters")
     require(record.statistics.n_obs > 0 and len(record.statistics.row_sums) == 4, "list of statistics")
     for covariance in record.effect_covariances:
         require((np.diag(covariance) >= 0).all(), "covariance of random effects")
@@ -201,6 +204,9 @@ def _check_learnt(text: str, call: Call, learnt: Mapping[str, list[Any]]) -> Non
     if call.name == "lump":
         require(learnt["levels"] == [] or _levels(learnt["levels"]), what)
         return
+    if call.name in TENSORS:
+        _check_tensor(call, learnt, what)
+        return
     count = len(learnt.get("knots", learnt.get("alpha", ())))  # a spline's knots, or a polynomial's degree
     sizes = {
         "center": 1,
@@ -215,6 +221,20 @@ def _check_learnt(text: str, call: Call, learnt: Mapping[str, list[Any]]) -> Non
             require((np.diff(array) >= 0).all() and array[0] < array[-1], what)
         if name in ("scale", "beta"):
             require((array > 0).all(), what)
+
+
+def _check_tensor(call: Call, learnt: Mapping[str, list[Any]], what: str) -> None:
+    """Check the shapes of what a `te` or a `ti` learnt, and the order of each margin's knots."""
+    sizes = [int(k) for k in call.by_margin("k")]
+    # A ti lacks each margin's constant, and a te only their product.
+    widths = sizes if call.name == "te" else [k - 1 for k in sizes]
+    width = math.prod(widths) - (call.name == "te")
+    require(len(learnt["knots"]) == len(learnt["values"]) == len(sizes), what)
+    for k, n_columns, knots, values in zip(sizes, widths, learnt["knots"], learnt["values"], strict=True):
+        require((np.diff(_array(knots, (k,), what)) > 0).all(), what)
+        _array(values, (k, n_columns), what)
+    _array(learnt["means"], (width,), what)
+    _array(learnt["roughness"], (len(sizes), width), what)
 
 
 def require(holds: object, what: str) -> None:

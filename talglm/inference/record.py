@@ -55,6 +55,7 @@ class Record:
     array_columns: tuple[str, ...] = ()  # the labels of a frame that was given to fit_arrays
     compares_exactly: bool = True  # format 1 made float32 and decimals into float64 first
     smooths: tuple[SmoothTest, ...] = ()  # none if the fit stopped without its information
+    smoothness: tuple[float, ...] = ()  # the λ of every smooth's every margin; none before format 3
     how_read: Mapping[str, Any] = field(default_factory=dict)  # what `Source.how_read` said of the data
     resumed_from_pass: int = field(default=0, compare=False)
 

@@ -65,6 +65,7 @@ def record_of(
         sensitivities=sensitivities,
         null_directions=() if directions is None else tuple(directions[:, kept]),
         smooths=tuple(tests),
+        smoothness=tuple(float(sp) for by_margin in solution.smoothness for sp in by_margin),
     )
 
 

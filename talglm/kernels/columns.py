@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from talglm._types import Array
-from talglm.formula.coding.bases import Basis, Spline
+from talglm.formula.coding.bases import Basis, Spline, Tensor
 from talglm.kernels.machine_code import loops
 
 _CUBIC_TERMS = 4  # the compiled loop takes splines of at most this many powers
@@ -32,7 +32,10 @@ def ones(rows: int) -> Array:
 
 
 def expanded(basis: Basis, x: Array, compiled: bool) -> Array:
-    """Return the basis at x, of shape (columns, rows)."""
+    """Return the basis at x, of shape (columns, rows). A tensor's x is margins by rows."""
+    if isinstance(basis, Tensor):
+        margins = zip(basis.margins, x, strict=True)
+        return basis.from_margins([expanded(margin, values, compiled) for margin, values in margins])
     if not (compiled and isinstance(basis, Spline) and basis.coefficients.shape[1] <= _CUBIC_TERMS):
         return basis(x)
     pieces, powers, width = basis.coefficients.shape

@@ -214,6 +214,11 @@ class Model:
         """
         return coefficient_tables.smooth_table(self._record)
 
+    @property
+    def sp(self) -> pd.Series:
+        """The smoothing parameter of each smooth, and of each variable of a tensor, as `sp=` takes them."""
+        return coefficient_tables.smoothness_table(self._record)
+
     def table(self, level: float = 0.95, *, exponentiate: bool = False) -> pd.DataFrame:
         """Return a table of the coefficients, with their tests and confidence intervals.
 

@@ -8,7 +8,7 @@ from talglm._types import Array
 from talglm.errors import FitError
 from talglm.optimize.checks.rank import Rank
 from talglm.optimize.convergence import Status
-from talglm.optimize.hyperparameters.smoothing import SmoothFit, smooth_fits
+from talglm.optimize.hyperparameters.smoothing import SmoothFit, smooth_fits, smoothness
 from talglm.optimize.hyperparameters.variances import Variances
 from talglm.optimize.linalg.cholesky import Cholesky
 from talglm.optimize.linalg.whitened_factor import WhitenedFactor
@@ -36,6 +36,7 @@ class Solution:
     laplace: float = float("nan")  # what integrating out the random effects adds to the log-likelihood
     sensitivities: Array | None = None  # of the covariance, to the estimated variances
     smooths: tuple[SmoothFit, ...] = ()
+    smoothness: tuple[Array, ...] = ()  # the λ of each smooth's margins
     projections: tuple[Array, ...] = ()  # the absorbed effects that best undo each fixed parameter
     ml_loglik: float = float("nan")  # of a fit by REML, were it by maximum likelihood; without the constant
     separated_rows: int = 0  # with the help of absorbed effects
@@ -65,6 +66,7 @@ class Solution:
             state.separation.separated,
             state.variances,
             degrees=float((~state.rank.aliased).sum() + absorbed_degrees),
+            smoothness=tuple(smoothness(model.objective.coordinates, state.smoothing)),
         )
         if last.is_stale:  # no information was summed there
             return solution

@@ -51,7 +51,7 @@ class State:
     memory: Any = None  # the solver's, of a type that only the solver knows
     variances: Variances | None = None  # of the random effects
     summary: DataSummary | None = None  # known after the first pass
-    smoothing: Array | None = None  # log λ of each smooth
+    smoothing: Array | None = None  # log λ of each smooth's margins, if it is chosen
 
     @classmethod
     def at(cls, objective: Objective, parameters: Array, null_channels: Array | None = None) -> "State":

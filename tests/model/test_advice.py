@@ -114,7 +114,7 @@ def test_a_similar_name_of_another_model_is_not_offered(options):
         ({"link": "1/mu^2"}, "'inverse-squared'"),
         ({"subset": "x > 0"}, "filter="),
         ({"formula": "amount ~ standardize(x)"}, "scale(x)"),
-        ({"formula": "amount ~ te(x, z)"}, "ns(x, df=4) * ns(z, df=4)"),
+        ({"formula": "amount ~ t2(x, z)"}, "te(x, z)"),
         ({"formula": "amount ~ I(x - mean(x))"}, "center(x)"),
         ({"filter": "g.isin(['a'])"}, "k in [1, 2]"),
         ({"filter": "notna(x)"}, "!is.na(x)"),

@@ -144,7 +144,10 @@ class BlockBuilder:
         if variable.contrasts != "treatment":
             numbers, entries = self._levels(variable, 0)
             return self._encoding.contrasts[variable].take(numbers.take(entries), axis=1)
-        x = finite(variable.expression, self._batch)
+        if variable.is_tensor:
+            x = np.array([finite(argument, self._batch) for argument in variable.expression.arguments])
+        else:
+            x = finite(variable.expression, self._batch)
         if not variable.is_basis:
             return x[None]
         basis = self._encoding.bases[variable]

@@ -5,6 +5,7 @@ Each read takes only the columns of their arguments, the filter and the counts o
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -37,21 +38,21 @@ def learn(spec: Spec, types: Mapping[str, pa.DataType], compiled: bool) -> Surve
         asked = {}
         learnt = dict(spec.learnt)
         for text, (expression, call) in ready.items():
-            argument = expression.part(call.operands[0])
+            arguments = tuple(map(expression.part, call.operands))
             try:
                 if text not in running:
-                    kind = evaluate(argument, empty_batch(types)).type
+                    kind = evaluate(arguments[0], empty_batch(types)).type
                     running[text] = Stepper(learner_for(call, kind, compiled))
                 elif text in sums:
                     running[text].send(sums[text])
                 else:
-                    raise no_rows(spec, [str(argument)])
+                    raise no_rows(spec, [*map(str, arguments)])
             except UnfitDataError as error:
                 raise DataError(f"Cannot use {expression.as_typed}: {error}.") from None
             if running[text].is_done:
                 learnt[text] = running[text].outcome
             else:
-                asked[text] = _Question(argument, running[text].question, has_levels=call.name == "lump")
+                asked[text] = _Question(arguments, running[text].question, has_levels=call.name == "lump")
         spec = spec.with_learnt(learnt)
         sums = Sums()
         if asked:
@@ -68,33 +69,36 @@ def _ready_calls(spec: Spec) -> dict[str, tuple[Expression, Call]]:
     ready = {}
     for expression in spec.expressions():
         for text, call in expression.learners.items():
-            if text not in learnt and expression.part(call.operands[0]).learners.keys() <= learnt.keys():
+            inner = {name for operand in call.operands for name in expression.part(operand).learners}
+            if text not in learnt and inner <= learnt.keys():
                 ready[text] = expression, call
     return ready
 
 
 @dataclass(frozen=True)
 class _Question:
-    """What one learner wants from the next read: a summary of its argument."""
+    """What one learner wants from the next read: a summary of its argument, or of a tensor's several."""
 
-    argument: Expression
+    arguments: tuple[Expression, ...]
     summarise: Summarise
     has_levels: bool  # whether it takes an Arrow array of any type, and not NumPy's floats
 
     def answer(self, batch: pa.RecordBatch, frequency: Array | None) -> Sums | None:
-        """Return the summary of the rows that have a value and a positive count, or None if none has."""
-        values: Any = evaluate(self.argument, batch)
+        """Return the summary of the rows that have the values and a positive count, or None if none has."""
+        columns: list[Any] = [evaluate(argument, batch) for argument in self.arguments]
         if self.has_levels:
-            is_used = ~np.asarray(values.is_null(nan_is_null=True))
+            is_used = ~np.asarray(columns[0].is_null(nan_is_null=True))
         else:
-            values = as_numbers(values) + 0.0  # makes one value of -0.0 and 0.0
-            is_used = np.isfinite(values)
+            columns = [as_numbers(values) + 0.0 for values in columns]  # makes one value of -0.0 and 0.0
+            is_used = reduce(np.logical_and, map(np.isfinite, columns))
         if frequency is not None:
             is_used = is_used & (frequency > 0) & (frequency < np.inf)
             frequency = frequency[is_used]
+        if not is_used.any():
+            return None
         if not is_used.all():
-            values = values.take(np.flatnonzero(is_used))
-        return self.summarise(values, frequency) if len(values) else None
+            columns = [values.take(np.flatnonzero(is_used)) for values in columns]
+        return self.summarise(columns if len(columns) > 1 else columns[0], frequency)
 
 
 @dataclass(frozen=True)
@@ -108,7 +112,7 @@ class _LearningSurvey:
     @property
     def types(self) -> Types:
         """The columns that the survey reads, with their types."""
-        arguments = [question.argument for question in self.asked.values()]
+        arguments = [argument for question in self.asked.values() for argument in question.arguments]
         roles = [self.spec.roles[role] for role in ("filter", "freq_weights") if role in self.spec.roles]
         return {column: self.all_types[column] for column in columns_used(arguments + roles)}
 

@@ -1,14 +1,14 @@
-"""The columns of `poly`, `bs`, `ns` and `s`, from what they have learnt. SciPy defines the splines."""
+"""The columns of `poly`, `bs`, `ns` and the smooths, from what they have learnt. SciPy makes the splines."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from talglm._types import Array
-from talglm.formula.expressions.signatures import Call
+from talglm.formula.expressions.signatures import TENSORS, Call
 
 _CUBIC = 3
 _ROUNDING = 1e-12  # of a basis's largest curvature at one end
@@ -92,11 +92,53 @@ class Spline:
         return columns
 
 
-Basis = Polynomials | Powers | Spline
+@dataclass(frozen=True)
+class Tensor:
+    """The products of one column from each of several splines, each less its mean over the fit's rows.
+
+    The first margin varies fastest. If there is one mean fewer than products, the first product is a
+    constant, and is left out.
+    """
+
+    margins: tuple[Spline, ...]
+    means: Array  # (columns,)
+
+    @property
+    def width(self) -> int:
+        """The number of columns."""
+        return len(self.means)
+
+    def __call__(self, x: Array) -> Array:
+        """Return the columns by rows, at an x of margins by rows."""
+        return self.from_margins([margin(values) for margin, values in zip(self.margins, x, strict=True)])
+
+    def from_margins(self, margins: Sequence[Array]) -> Array:
+        """Return the columns by rows, given each margin's own columns by rows."""
+        columns = row_products(margins)[-self.width :]
+        columns -= self.means[:, None]
+        return columns
 
 
-def basis_of(call: Call, learnt: Mapping[str, list[Any]]) -> Basis:
-    """Return the basis for a call of `poly`, `bs`, `ns` or `s`, from what that call has learnt."""
+def row_products(margins: Sequence[Array]) -> Array:
+    """Return each row's Kronecker product of several arrays of columns by rows. The first varies fastest."""
+    products, *others = margins
+    for margin in others:
+        products = (margin[:, None] * products).reshape(len(margin) * len(products), -1)
+    return products
+
+
+Basis = Polynomials | Powers | Spline | Tensor
+
+
+def basis_of(call: Call, learnt: Mapping[str, list[Any]], *, has_constant: bool = False) -> Basis:
+    """Return the basis for a call of `poly`, `bs`, `ns` or a smooth, from what that call has learnt.
+
+    With `has_constant`, an `s` or a `te` keeps the constant that it would leave to the intercept.
+    """
+    if call.name in TENSORS:
+        margins = tuple(map(interpolating, map(np.array, learnt["knots"]), map(np.array, learnt["values"])))
+        n_constants = int(has_constant and call.name == "te")
+        return Tensor(margins, np.pad(learnt["means"], (n_constants, 0)))
     values = {name: np.array(numbers, float) for name, numbers in learnt.items()}
     options = call.options
     match call.name:
@@ -108,7 +150,10 @@ def basis_of(call: Call, learnt: Mapping[str, list[Any]]) -> Basis:
             return _b_splines(values["knots"], int(options["degree"]), options["intercept"])
         case "ns":
             return _natural_splines(values["knots"], options["intercept"])
-    return interpolating(values["knots"], values["values"].reshape(len(values["knots"]), -1))
+    at_knots = values["values"].reshape(len(values["knots"]), -1)
+    if has_constant:
+        at_knots = np.insert(at_knots, 0, 1.0, axis=1)
+    return interpolating(values["knots"], at_knots)
 
 
 def _b_splines(knots: Array, degree: int, has_intercept: bool, mix: Array | None = None) -> Spline:
@@ -146,21 +191,3 @@ def interpolating(knots: Array, values: Array) -> Spline:
     from scipy.interpolate import CubicSpline
 
     return Spline.of(knots, CubicSpline(knots, values, bc_type="natural"), _CUBIC, is_natural=True)
-
-
-def by_roughness(knots: Array) -> tuple[Array, Array]:
-    """Return a basis for a smooth without its constant: the values at the knots, and each column's ∫ f''².
-
-    For k knots, the values are k by k − 1.
-
-    The first column is the straight line. The others are the penalty's eigenvectors, so that it is diagonal.
-    With f the values, ∫ f''² = f' D' B⁻¹ D f (Wood, 2017, section 5.3.1). The knots are scaled to span one.
-    """
-    places = (knots - knots[0]) / (knots[-1] - knots[0])
-    gaps = np.diff(places)
-    d = np.diff(np.diff(np.eye(len(knots)), axis=0) / gaps[:, None], axis=0)
-    b = np.diag(gaps[:-1] + gaps[1:]) / 3 + (np.diag(gaps[1:-1], 1) + np.diag(gaps[1:-1], -1)) / 6
-    _, singular, vectors = np.linalg.svd(np.linalg.solve(np.linalg.cholesky(b), d), full_matrices=False)
-    # Fix each vector's sign. Any rule will do, but LAPACK has none.
-    vectors *= np.copysign(1.0, vectors @ np.exp(places))[:, None]
-    return np.column_stack([places, vectors[::-1].T]), np.append(0.0, singular[::-1] ** 2)

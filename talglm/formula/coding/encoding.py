@@ -13,9 +13,7 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
-import numpy as np
 import pyarrow as pa
 
 from talglm import limits
@@ -28,18 +26,11 @@ from talglm.formula.coding.contrasts import contrast_matrix
 from talglm.formula.coding.groupings import Absorption, Group
 from talglm.formula.coding.marginality import lacking_margins, two_sided_booleans
 from talglm.formula.coding.run_planner import RunPlanner, boolean_key, levels_in
+from talglm.formula.coding.smooths import Smooth, smooths_of
 from talglm.formula.expressions.levels import Levels
 from talglm.formula.notation.terms import Term, term_name
 from talglm.formula.notation.variables import Variable
 from talglm.formula.spec import Spec
-
-
-class Smooth(NamedTuple):
-    """The columns of one curve, which has a penalty of its own."""
-
-    name: str
-    columns: Array
-    roughness: Array  # the penalty is λ Σ roughness × coefficient² / 2
 
 
 @dataclass(frozen=True)
@@ -107,12 +98,11 @@ class Encoding:
         """Build a variable's basis from what it has learnt of the data."""
         expression = variable.expression
         assert expression.call
-        learnt = dict(expression.learnt.get(expression.text, {}))
-        if variable.by and variable.by.name not in self.factors:
-            # Times a number, a smooth's constant is no intercept, so it gets a column.
-            values = np.reshape(learnt["values"], (len(learnt["knots"]), -1))
-            learnt["values"] = np.insert(values, 0, 1.0, axis=1).ravel().tolist()
-        return basis_of(expression.call, learnt)
+        # Times a number, a smooth's constant is no intercept, so it gets a column.
+        has_constant = variable.by is not None and variable.by.name not in self.factors
+        return basis_of(
+            expression.call, expression.learnt.get(expression.text, {}), has_constant=has_constant
+        )
 
     @cached_property
     def contrasts(self) -> dict[Variable, Array]:
@@ -181,17 +171,10 @@ class Encoding:
 
     @cached_property
     def smooths(self) -> tuple[Smooth, ...]:
-        """The penalised curves. A smooth that is `by` a factor has one for each level."""
-        smooths = []
+        """The curves and surfaces. A smooth that is `by` a factor has one for each level."""
+        smooths: list[Smooth] = []
         for variable in self.spec.formula.smooths:
-            # Each column of the basis is a run, within which the levels are adjacent.
-            runs = [run for run in self.runs if run.term == (variable,)]
-            starts = np.array([run.start for run in runs])
-            learnt = variable.expression.learnt[variable.expression.text]["roughness"]
-            roughness = np.pad(learnt, (len(runs) - len(learnt), 0))  # a constant is not rough
-            endings = [f":{name}" for coding in runs[0].codings for name in coding.names()] or [""]
-            for level, ending in enumerate(endings):
-                smooths.append(Smooth(variable.name + ending, starts + level, roughness))
+            smooths += smooths_of(variable, [run for run in self.runs if run.term == (variable,)])
         return tuple(smooths)
 
     @cached_property

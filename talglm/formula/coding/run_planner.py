@@ -116,8 +116,8 @@ class RunPlanner:
         smooth = next((variable for variable in term if variable.is_smooth), None)
         if smooth is None or smooth.by is None or ordered_key(smooth.by) not in self.factors:
             return False
-        common = {other.expression.argument for other in self.smooths if other.by is None}
-        return smooth.expression.argument in common and len(self.factors[smooth.by.name]) > 1
+        common = {other.expression.arguments for other in self.smooths if other.by is None}
+        return smooth.expression.arguments in common and len(self.factors[smooth.by.name]) > 1
 
     def _numeric_columns(self, variable: Variable) -> list[Column]:
         """Return the one column of a number, or the several of a basis or of a factor's contrasts."""

@@ -39,7 +39,11 @@ _ARROW_ERRORS = (pa.ArrowInvalid, pa.ArrowNotImplementedError, pa.ArrowTypeError
 
 
 def evaluate(expression: Expression, batch: pa.RecordBatch) -> pa.Array:
-    """Return the expression's value in each row. For a basis, it is that of the basis's argument."""
+    """Return the expression's value in each row.
+
+    For a basis, it is that of its argument. A tensor's is the sum of its arguments, and so is missing where
+    any of those is.
+    """
     if expression.column is not None:
         return computable(batch.column(expression.column))
     with np.errstate(all="ignore"):
@@ -189,7 +193,7 @@ class _Evaluator:
             case "cbind":
                 return self._apply(_share_of_successes, *operands)
         if name in BASES:
-            return self._apply(np.asarray, x)
+            return self._apply(lambda *arguments: reduce(np.add, arguments), *operands)
         # NumPy has all the others, under the same names but for one.
         return self._apply(np.ceil if name == "ceiling" else getattr(np, name), *operands)
 

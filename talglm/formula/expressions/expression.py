@@ -192,8 +192,13 @@ class Expression:
     @property
     def argument(self) -> "Expression":
         """The first operand of the outermost call: the x of `s(x, k=5)`."""
+        return self.arguments[0]
+
+    @cached_property
+    def arguments(self) -> tuple["Expression", ...]:
+        """All the operands of the outermost call: the x and z of `te(x, z, k=5)`."""
         assert self.call
-        return self.part(self.call.operands[0])
+        return tuple(map(self.part, self.call.operands))
 
     @cached_property
     def columns(self) -> tuple[str, ...]:

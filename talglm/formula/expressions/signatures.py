@@ -10,13 +10,17 @@ from typing import Any, NamedTuple
 from talglm import limits
 from talglm.errors import correction, listing
 from talglm.formula.expressions.constants import ArgumentError, constant, is_number, listed
-from talglm.formula.expressions.parsing import function_of
+from talglm.formula.expressions.parsing import function_of, literal
 from talglm.formula.expressions.spellings import FOREIGN_FUNCTIONS, FOREIGN_OPTIONS, SYNONYMS
 
-BASES = frozenset({"poly", "bs", "ns", "s"})
+TENSORS = frozenset({"te", "ti"})
+SMOOTHS = TENSORS | {"s"}
+BASES = SMOOTHS | {"poly", "bs", "ns"}
 """Each gives several columns, and so can only be a whole variable of a term."""
 DATE_PARTS = ("year", "quarter", "month", "day", "weekday", "hour", "minute")
 """These learn only the time zone, which a file may lose."""
+_MOST_MARGINS = 3  # of a tensor
+_LARGEST_SP = 1e100  # far beyond any that leaves a bend, and far from overflow
 
 
 class Option(NamedTuple):
@@ -38,6 +42,15 @@ def _whole(default: Any, low: int, high: int) -> Option:
 
 def _flag(default: bool) -> Option:
     return Option(default, lambda value: isinstance(value, bool), "TRUE or FALSE")
+
+
+def _for_each_margin(option: Option) -> Option:
+    """Return a tensor's version of an option, which takes one value or a list of them."""
+    return Option(
+        option.default,
+        lambda values: all(map(option.accepts, listed(values))),
+        f"{option.wanted}, or a list with one for each variable",
+    )
 
 
 def _are_finite(values: Any) -> bool:
@@ -91,6 +104,18 @@ _DF = _whole(None, 1, limits.BASIS_COLUMNS)
 _INTERCEPT = _flag(False)
 _KNOTS = Option(None, _are_knots, f"a list of at most {limits.BASIS_COLUMNS} numbers")
 _BOUNDARY = Option(None, _is_boundary, "two increasing numbers")
+_SMOOTH_OPTIONS = {
+    "k": _whole(10, 3, limits.BASIS_COLUMNS),
+    "bs": Option("cr", lambda value: value == "cr", "'cr', the cubic regression spline"),
+    "sp": Option(
+        None, lambda value: is_number(value) and abs(value) < _LARGEST_SP, f"a number below {_LARGEST_SP:g}"
+    ),
+    "fx": _flag(False),
+}
+_TENSOR_OPTIONS = {
+    name: _for_each_margin(option)
+    for name, option in (_SMOOTH_OPTIONS | {"k": _whole(5, 3, limits.BASIS_COLUMNS)}).items()
+}
 
 
 @dataclass(frozen=True)
@@ -157,17 +182,8 @@ SIGNATURES = {
     "ns": Signature(
         options={"df": _DF, "knots": _KNOTS, "intercept": _INTERCEPT, "Boundary.knots": _BOUNDARY}, unnamed=2
     ),
-    "s": Signature(
-        options={
-            "k": _whole(10, 3, limits.BASIS_COLUMNS),
-            "bs": Option(
-                "cr",
-                lambda value: value == "cr",
-                "'cr', the cubic regression spline. For 're', write (1 | g)",
-            ),
-        },
-        unnamed=0,
-    ),
+    "s": Signature(options=_SMOOTH_OPTIONS, unnamed=0),
+    **dict.fromkeys(sorted(TENSORS), Signature(("x", "z", "..."), _TENSOR_OPTIONS, unnamed=0)),
 }
 
 
@@ -197,6 +213,21 @@ class Call(NamedTuple):
             return 0
         return int(self.options["df"] - self._columns_without_knots)
 
+    def by_margin(self, option: str) -> list[Any]:
+        """Return a smooth's option with a value for each of its variables."""
+        values = listed(self.options[option])
+        return values * len(self.operands) if len(values) == 1 else values
+
+    @property
+    def smoothness(self) -> list[float]:
+        """A smooth's λ for each variable: as `sp` gives it, zero for `fx`, and NaN if it is to be chosen.
+
+        As in mgcv, a negative `sp` asks for the choice.
+        """
+        if self.options["sp"] is None:
+            return [0.0 if is_fixed else math.nan for is_fixed in self.by_margin("fx")]
+        return [float(sp) if sp >= 0 else math.nan for sp in self.by_margin("sp")]
+
     @property
     def _columns_without_knots(self) -> int:
         return int(self.options.get("degree", 1) + self.options["intercept"])
@@ -212,6 +243,8 @@ class Call(NamedTuple):
     def check(self) -> None:
         """Refuse options that contradict one another."""
         options = self.options
+        if self.name in SMOOTHS:
+            self._check_smooth()
         if self.name in ("bs", "ns") and options["df"] is not None:
             if self.n_inner_knots < 0:
                 raise ArgumentError(f"df must be at least {self._columns_without_knots}")
@@ -223,6 +256,22 @@ class Call(NamedTuple):
         has_labels = self.name in ("cut", "factor") and options["labels"] not in (None, False)
         if has_labels and len(listed(options["labels"])) != self._n_levels:
             raise ArgumentError(f"it needs {self._n_levels:.0f} labels")
+
+    def _check_smooth(self) -> None:
+        """Refuse a smooth whose options do not suit its variables, or one another."""
+        n_margins = len(self.operands)
+        n_distinct = len({ast.dump(operand) for operand in self.operands if literal(operand) is None})
+        if self.name in TENSORS and not n_margins == n_distinct <= _MOST_MARGINS:
+            raise ArgumentError("it takes two or three different variables, and its options by name")
+        for option in self.options:
+            if len(self.by_margin(option)) != n_margins:
+                raise ArgumentError(f"{option} takes one value, or one for each of the {n_margins} variables")
+        if self.options["sp"] is not None and any(self.by_margin("fx")):
+            raise ArgumentError(
+                "give only one of sp and fx. An sp of 0 is no penalty, and -1 lets REML choose"
+            )
+        if math.prod(self.by_margin("k")) > limits.COEFFICIENTS:
+            raise ArgumentError(f"it has more than {limits.COEFFICIENTS:,} columns. Use a lower k")
 
 
 class UnknownFunctionError(ValueError):
@@ -272,7 +321,11 @@ def _usage(typed: str, name: str) -> str:
     if name == "factor":
         return "write factor(x) as a whole variable of a term, or factor(x, levels=c(...), labels=c(...))"
     if name == "s":
-        return "write it as s(x, k=, by=). REML chooses its smoothness"
+        return "write it as s(x, k=, by=, sp=, fx=)"
+    if name in TENSORS:
+        return (
+            f"write it as {name}(x, z, k=, by=, sp=, fx=), with two or three variables. For one, write s(x)"
+        )
     signature = SIGNATURES[name]
     options = (key if option.default is ... else f"{key}=" for key, option in signature.options.items())
     hint = ". To compare, write ==" if name in ("I", "ifelse") else ""

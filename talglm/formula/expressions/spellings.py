@@ -33,7 +33,7 @@ _ADVICE = {
     "fct_lump fct_lump_min": "Write lump(g, min_rows).",
     "cr rcs": "For a natural cubic spline write ns(x, df=4), and for a penalised one s(x).",
     "cc": "Cyclic splines are not supported. Write sin(2 * pi * x / period) + cos(2 * pi * x / period).",
-    "te ti t2": "Tensor smooths are not supported. Write ns(x, df=4) * ns(z, df=4).",
+    "t2": "For a tensor smooth, write te(x, z).",
     "wday weekdays dayofweek": "Write weekday(t), which is 0 for Monday and 6 for Sunday.",
 }
 FOREIGN_FUNCTIONS = {name: advice for names, advice in _ADVICE.items() for name in names.split()}
@@ -42,7 +42,6 @@ FOREIGN_OPTIONS = {
     ("bs", "include_intercept"): "write intercept=",
     ("bs", "lower_bound"): "write Boundary.knots=c(low, high)",
     ("bs", "upper_bound"): "write Boundary.knots=c(low, high)",
-    ("s", "fx"): "for a spline without a penalty, write ns(x, df=)",
     ("pmin", "na.rm"): "fill missing values first, with fillna(x, value)",
     ("pmax", "na.rm"): "fill missing values first, with fillna(x, value)",
 }

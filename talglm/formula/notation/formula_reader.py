@@ -1,5 +1,6 @@
 """Reads a formula's text. It takes out the groups and the offsets, and has `algebra` expand the rest."""
 
+import ast
 import itertools
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -8,12 +9,12 @@ from dataclasses import dataclass, replace
 from talglm import limits
 from talglm.errors import DataError, DataWarning, SpecError, listing, suggestion, warn
 from talglm.formula.expressions.expression import Expression, columns_used
-from talglm.formula.expressions.parsing import Token, shorten, tokens
+from talglm.formula.expressions.parsing import Token, parse, shorten, tokens
 from talglm.formula.notation import panel_syntax
 from talglm.formula.notation.algebra import expand
 from talglm.formula.notation.brackets import closing, is_opening, joined, operands, split
 from talglm.formula.notation.terms import Formula, RandomTerm, Term, term_name, with_multipliers
-from talglm.formula.notation.variables import Variable
+from talglm.formula.notation.variables import Variable, is_random_smooth
 
 _OPERATORS = {"+", "-", "*", "/", ":", "**", "^", "%in%", "(", ")"}
 
@@ -47,6 +48,8 @@ class _FormulaReader:
         response = self._response(joined(left)) if left else None
         right, absorbed = self._take_absorbed(right)
         fixed, bars = self._take_addends(right, "", _has_bar)
+        fixed, random_smooths = self._take_addends(fixed, "s", _random_smooth_group)
+        bars += [list(tokens(f"1 | {_random_smooth_group(part)}")) for part in random_smooths]
         fixed, offset_parts = self._take_addends(fixed, "offset", bool)
         random = tuple(dict.fromkeys(term for bar in bars for term in self._random_terms(bar)))
 
@@ -82,7 +85,7 @@ class _FormulaReader:
         return variable
 
     def _take_addends(
-        self, items: list[Token], name: str, is_wanted: Callable[[list[Token]], bool]
+        self, items: list[Token], name: str, is_wanted: Callable[[list[Token]], object]
     ) -> tuple[list[Token], list[list[Token]]]:
         """Take out each `+ name(...)` whose contents are wanted. Return the rest, and those contents.
 
@@ -247,6 +250,14 @@ class _FormulaReader:
 
 def _has_bar(items: list[Token]) -> bool:
     return len(split(items, "|", "||")) > 1
+
+
+def _random_smooth_group(arguments: list[Token]) -> str:
+    """Return the text of g if these are the arguments of s(g, bs="re"), and otherwise no text."""
+    first, *options = split(arguments, ",")
+    is_random = len(options) == 1 and is_random_smooth(parse(f"s({joined(arguments)})"))
+    is_one_variable = is_random and isinstance(parse(joined(first)), ast.Name | ast.Call)
+    return joined(first) if is_one_variable else ""
 
 
 def _is_condition(items: list[Token]) -> bool:

@@ -18,8 +18,8 @@ from typing import NamedTuple
 from talglm.errors import SpecError
 from talglm.formula.expressions.constants import ArgumentError, constant, is_number, listed, named_arguments
 from talglm.formula.expressions.expression import Expression, Learnt, check
-from talglm.formula.expressions.parsing import function_of, parse, quote, shorten, unparse
-from talglm.formula.expressions.signatures import BASES
+from talglm.formula.expressions.parsing import function_of, literal, parse, quote, shorten, unparse
+from talglm.formula.expressions.signatures import BASES, SMOOTHS, TENSORS
 
 _CONTRASTS = {
     **dict.fromkeys(("Treatment", "contr.treatment", "treatment"), "treatment"),
@@ -36,6 +36,10 @@ _FACTOR_USAGE = {
 _FACTOR_OPTIONS = {"C": ("contrast", "contr", "base", "levels"), "relevel": ("ref",)}
 _I_POSITIONS = ("factor_var", "var", "ref")  # fixest's names for the arguments of i()
 _I_USAGE = "write i(t, ref=2003), i(t, x, ref=2003), or for a second factor i(t, g, ref=2003, ref2='a')"
+_RANDOM_USAGE = (
+    "s(g, bs='re') takes nothing else, and is added to the formula as a term of its own. For other random "
+    "effects write (0 + x | g) or (1 | a:b), and to give their variances use random_cov="
+)
 
 
 class Base(NamedTuple):
@@ -84,8 +88,13 @@ class Variable:
 
     @property
     def is_smooth(self) -> bool:
-        """Whether it is a penalised curve, `s(x)`."""
-        return self.expression.function == "s"
+        """Whether it is a penalised curve or surface: `s`, `te` or `ti`."""
+        return self.expression.function in SMOOTHS
+
+    @property
+    def is_tensor(self) -> bool:
+        """Whether it is a smooth of several variables: `te` or `ti`."""
+        return self.expression.function in TENSORS
 
     @property
     def codes_itself(self) -> bool:
@@ -112,7 +121,7 @@ class _VariableReader:
             is_bare_factor = name == "factor" and len(tree.args) == 1 and not tree.keywords
             if name in _FACTOR_USAGE or is_bare_factor:
                 return self._factor(tree)
-            if name == "s":
+            if name in SMOOTHS:
                 return self._smooth(tree)
             if name == "i":
                 return self._indicators(tree)
@@ -130,9 +139,13 @@ class _VariableReader:
         return variable
 
     def _smooth(self, tree: ast.Call) -> Variable:
-        """Read mgcv's s(). Its `by` is a variable of its own, and no part of the expression."""
-        if len(tree.args) > 1:
-            raise ArgumentError("a smooth takes one variable, and its options by name: s(x, k=10, by=g)")
+        """Read mgcv's s(), te() or ti(). Its `by` is a variable of its own, and no part of the expression."""
+        if is_random_smooth(tree):
+            raise ArgumentError(_RANDOM_USAGE)
+        if function_of(tree) == "s" and len(tree.args) > 1:
+            raise ArgumentError(
+                "s() takes one variable, and its options by name: s(x, k=10, by=g). For two, write te(x, z)"
+            )
         by = [self._operand(keyword.value) for keyword in tree.keywords if keyword.arg == "by"]
         if len(by) > 1 or (by and by[0].contrasts != "treatment"):
             raise ArgumentError("by takes one number or factor, without contrasts")
@@ -197,6 +210,13 @@ class _VariableReader:
                 raise ArgumentError("a factor takes a base level or other contrasts, but not both")
             variable = replace(variable, contrasts=contrasts, base=base or variable.base)
         return replace(variable, text=unparse(tree), as_factor=True)
+
+
+def is_random_smooth(tree: ast.expr) -> bool:
+    """Return whether the tree is a call of s() with bs="re", which is mgcv's way to write random effects."""
+    if not (isinstance(tree, ast.Call) and isinstance(tree.func, ast.Name) and function_of(tree) == "s"):
+        return False
+    return any(keyword.arg == "bs" and literal(keyword.value) == "re" for keyword in tree.keywords)
 
 
 def _arguments_of_i(tree: ast.Call) -> dict[str, ast.expr]:

@@ -151,6 +151,15 @@ def smooth_table(record: Record) -> pd.DataFrame:
     return pd.DataFrame(rows or None, index=names, columns=columns, dtype=float)
 
 
+def smoothness_table(record: Record) -> pd.Series:
+    """Return each smooth's λ, or each margin's of a tensor. They are NaN if the model's file lacks them."""
+    names = []
+    for smooth in record.coordinates.smooths:
+        is_tensor = len(smooth.margins) > 1
+        names += [f"{smooth.name}[{margin}]" for margin in smooth.margins] if is_tensor else [smooth.name]
+    return pd.Series(record.smoothness or np.nan, index=names, dtype=float, name="sp")
+
+
 def covariance_table(record: Record) -> pd.DataFrame:
     """Return the covariance of the coefficients, in the user's units.
 

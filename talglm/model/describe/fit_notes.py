@@ -128,7 +128,7 @@ def _notes_on_penalties(record: Record) -> Iterator[str]:
     """Yield what a penalty or a smooth does to the standard errors, and which smooths are partly aliased."""
     if record.method.penalty:
         yield _NO_ERRORS if record.method.covariance == "none" else _POSTERIOR_ERRORS
-    if record.smooths:
+    if any(smooth.is_chosen.any() for smooth in record.encoding.smooths) and record.smooths:
         yield _SMOOTHS
     is_aliased = np.isnan(record.coefficients)
     overlapping = [smooth.name for smooth in record.coordinates.smooths if is_aliased[smooth.columns].any()]

@@ -71,8 +71,11 @@ def _terms_section(
     about = f"Each term's effect, with its {format_percent(level)} interval."
     if with_data:
         about += " Beside it are the actual and the expected response. The grey bars show the weight."
-    if len(panels) < n_terms:
-        about += f" Of {n_terms:,} terms, these {len(panels)} have the effects that are furthest from none."
+    if any(panel.surface for panel in panels):
+        about += " A heat map is pale where its standard error is more than twice the term's median one."
+    n_drawn = len({panel.effect.name for panel in panels})
+    if n_drawn < n_terms:
+        about += f" Of {n_terms:,} terms, these {n_drawn} have the effects that are furthest from none."
 
     def picture(row: list[Panel]) -> tuple[str, Any]:
         grid = draw_panels(record, row, detached_figure, exponentiate=exponentiate)

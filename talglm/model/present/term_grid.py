@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse
 
 from talglm._types import Array
+from talglm.formula.coding.bases import Tensor
 from talglm.formula.coding.column_runs import ColumnRun, base_of
 from talglm.formula.coding.encoding import Encoding
 from talglm.formula.expressions.levels import label
@@ -23,6 +24,8 @@ from talglm.model.present.table_notes import exact_labels
 PER_UNIT = "per unit"
 _POINTS = 50  # on a term's only curve
 _POINTS_CROSSED = 9  # on each of several curves that interact
+_POINTS_OF_SURFACE = 25  # on each of a tensor's first two variables
+_SLICES = 4  # values of its third
 _GRID_DIGITS = 6  # of a curve's range, so that its points are short to write
 
 
@@ -35,6 +38,7 @@ class GridAxis(NamedTuple):
     columns: Array  # its numeric columns by its values
     is_curve: bool = False
     base: int = 0  # the place of the base level
+    margins: tuple[Array, ...] = ()  # the points on each of a tensor's variables; its values combine them
 
 
 class TermGrid(NamedTuple):
@@ -93,13 +97,29 @@ def _axis(encoding: Encoding, variable: Variable, n_points: int) -> GridAxis:
 
     basis = encoding.bases[variable]
     learnt = variable.expression.learnt.get(variable.expression.text, {})
+    if isinstance(basis, Tensor):
+        return _surface_axis(variable, basis)
     span = learnt.get("knots") or learnt.get("range")
     if not span:  # raw powers, which learn nothing
         return GridAxis(variable, [f"power {n + 1}" for n in range(basis.width)], None, np.eye(basis.width))
-    low, high = span[0], span[-1]
-    decimals = _GRID_DIGITS - math.ceil(math.log10(high - low or 1.0))
-    points = np.linspace(low, high, n_points).round(decimals)
+    points = _rounded(np.linspace(span[0], span[-1], n_points))
     return GridAxis(variable, points.tolist(), None, basis(points), is_curve=True)
+
+
+def _surface_axis(variable: Variable, basis: Tensor) -> GridAxis:
+    """Return a tensor's values: an even grid in its first two variables, at a few values of any third."""
+    first, second, *third = (margin.breaks for margin in basis.margins)
+    margins = [_rounded(np.linspace(knots[0], knots[-1], _POINTS_OF_SURFACE)) for knots in (first, second)]
+    # The knots are quantiles, so these are the middles of equal shares of the distinct values.
+    margins += [_rounded(np.quantile(knots, (np.arange(_SLICES) + 0.5) / _SLICES)) for knots in third]
+    points = list(itertools.product(*(margin.tolist() for margin in margins)))
+    labels = [_combined_label(point) for point in points]
+    return GridAxis(variable, labels, None, basis(np.array(points).T), is_curve=True, margins=tuple(margins))
+
+
+def _rounded(points: Array) -> Array:
+    """Return increasing points with no more digits than their range calls for."""
+    return points.round(_GRID_DIGITS - math.ceil(math.log10(points[-1] - points[0] or 1.0)))
 
 
 def _combined_label(labels: tuple[Any, ...]) -> Any:

@@ -1,7 +1,7 @@
 """Chooses the terms that get a panel, and gathers what each panel shows. `term_plots.py` draws them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from talglm.model.diagnose.calibration import Calibration, CalibrationAdder, by_
 from talglm.model.diagnose.row_choice import RowChoice
 from talglm.model.diagnose.scored_rows import Adder, ScoredRows, open_rows
 from talglm.model.present.rating_table import TermEffect, term_effects
+from talglm.model.present.surface_plots import Slice, slices_of
 
 BINS = 20  # into which a picture divides a number
 _MOST_PANELS = 24
@@ -26,11 +27,13 @@ class Panel:
 
     effect: TermEffect
     calibration: Calibration | None = None
+    surface: Slice | None = None  # a tensor has a panel for each of its slices
 
     @property
     def variable(self) -> Variable | None:
-        """The term's variable, or None if it is an interaction of several."""
-        return self.effect.axes[0].variable if len(self.effect.axes) == 1 else None
+        """The term's variable, or None if it is an interaction or a tensor of several."""
+        has_one = len(self.effect.axes) == 1 and not self.surface
+        return self.effect.axes[0].variable if has_one else None
 
 
 def choose_panels(record: Record, terms: Any, level: float, *, exponentiate: bool) -> tuple[list[Panel], int]:
@@ -42,10 +45,22 @@ def choose_panels(record: Record, terms: Any, level: float, *, exponentiate: boo
     effects = [effect for effect in effects if effect.axes]  # an intercept or a threshold has no picture
     if terms is not None:
         named = [_effect_named(effects, str(term)) for term in (terms if is_list_like(terms) else [terms])]
-        return [Panel(effect) for effect in named], len(named)
+        return _panels_of(named, exponentiate=exponentiate), len(named)
     strengths = [_strength(effect, exponentiate=exponentiate) for effect in effects]
     strongest = sorted(range(len(effects)), key=strengths.__getitem__, reverse=True)[:_MOST_PANELS]
-    return [Panel(effects[number]) for number in sorted(strongest)], len(effects)
+    chosen = [effects[number] for number in sorted(strongest)]
+    return _panels_of(chosen, exponentiate=exponentiate), len(effects)
+
+
+def _panels_of(effects: list[TermEffect], *, exponentiate: bool) -> list[Panel]:
+    """Return a panel for each effect, or for each slice of a tensor's."""
+    panels = []
+    for effect in effects:
+        if effect.axes[-1].margins:
+            panels += [Panel(effect, surface=each) for each in slices_of(effect, exponentiate=exponentiate)]
+        else:
+            panels.append(Panel(effect))
+    return panels
 
 
 def _effect_named(effects: list[TermEffect], name: str) -> TermEffect:
@@ -80,7 +95,7 @@ def with_calibrations(
         calibrated = []
         for panel in panels:
             by_class = by_value(rows, adders[panel.variable], sums, BINS) if panel.variable else []
-            calibrated.append(Panel(panel.effect, _of_same_class(panel.effect, by_class)))
+            calibrated.append(replace(panel, calibration=_of_same_class(panel.effect, by_class)))
         return calibrated, sums
 
 

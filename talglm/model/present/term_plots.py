@@ -22,6 +22,7 @@ from talglm.model.present.plot_parts import (
     tidy,
 )
 from talglm.model.present.rating_table import TermEffect
+from talglm.model.present.surface_plots import draw_slice
 from talglm.model.present.table_notes import exact_labels
 from talglm.model.present.term_grid import PER_UNIT, GridAxis
 from talglm.model.present.term_panels import Panel
@@ -46,6 +47,9 @@ def draw_panels(record: Record, panels: list[Panel], make_figure: Any, *, expone
     grid = figure.subplots(n_rows, n_columns, squeeze=False)
     axes_by_panel = grid if has_data else grid.reshape(-1, 1)
     for panel, axes in zip(panels, axes_by_panel, strict=False):
+        if panel.surface:
+            draw_slice(axes[0], panel.effect, panel.surface, exponentiate=exponentiate)
+            continue
         calibration = _draw_effect(record, panel, axes[0], exponentiate=exponentiate)
         if calibration:
             _draw_calibration(record, panel.effect, calibration, *axes)

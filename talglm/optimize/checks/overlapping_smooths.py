@@ -59,5 +59,5 @@ def _first_to_go(coordinates: Coordinates) -> list[int]:
 
     unpenalised: list[int] = []
     for smooth in coordinates.smooths:
-        unpenalised += smooth.columns[smooth.roughness == 0].tolist()
+        unpenalised += smooth.columns[~smooth.is_penalised].tolist()
     return sorted(unpenalised, key=of_parameter)[::-1]

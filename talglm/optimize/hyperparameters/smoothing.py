@@ -1,24 +1,28 @@
 """Chooses each smooth's penalty λ by REML, on one pass's quadratic model, as mgcv's `bam` does.
 
-With the unpenalised parameters eliminated, let A be the curvature in the penalised ones u, and Λ the diagonal
-matrix of λ times each one's roughness. With t the least penalised loss, and ρ = log λ, the criterion is
+Let u be the parameters that those λ penalise. With all others eliminated, the effects of groups included, let
+A be the curvature in u. Λ is the diagonal matrix of each λ times its roughness, summed over a tensor's
+margins. With t the least penalised loss, and ρ = log λ, the criterion is
 
     V(ρ) = t / φ + (log|A + Λ| − log|Λ|) / 2.
 
+Every other penalty counts as part of the loss. A vector of ρ has an entry for each margin that is chosen.
 Where the dispersion φ is estimated, it is profiled out: t / φ becomes (n − unpenalised) log(t) / 2.
 See Wood, Goude and Shaw (2015), "Generalized additive models for large data sets".
 """
 
 from dataclasses import dataclass
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from talglm._types import TINY, Array
 from talglm.optimize.linalg.cholesky import Cholesky
-from talglm.optimize.objective.blocks import Penalty, Ridge, Rule
+from talglm.optimize.objective.blocks import Penalty, Rule
 from talglm.optimize.objective.coordinates import Coordinates
+from talglm.optimize.objective.evaluation import Evaluation
+from talglm.optimize.objective.penalties import roughness_of
 from talglm.optimize.objective.quadratic import QuadraticModel
 
 _STIFFEST = 1e7  # a penalty over its column's information, which leaves a straight line
@@ -35,18 +39,35 @@ _NOISE = 1e-7  # a rise of V that may be only rounding
 _LEAST_CURVATURE = 1e-6  # of a unit diagonal
 
 
+def chooses_smoothness(coordinates: Coordinates) -> bool:
+    """Return whether the model has any λ to choose."""
+    return any(smooth.is_chosen.any() for smooth in coordinates.smooths)
+
+
+def smoothness(coordinates: Coordinates, log_lambdas: Array | None) -> list[Array]:
+    """Return the λ of each smooth's margins, given or chosen. Without `log_lambdas`, the latter are NaN."""
+    by_smooth = [smooth.sp.copy() for smooth in coordinates.smooths]
+    if log_lambdas is not None:
+        chosen = iter(np.exp(log_lambdas))
+        for smooth, lambdas in zip(coordinates.smooths, by_smooth, strict=True):
+            lambdas[smooth.is_chosen] = [*islice(chosen, smooth.is_chosen.sum())]
+    return by_smooth
+
+
 def penalised(penalty: Penalty, coordinates: Coordinates, log_lambdas: Array) -> Penalty:
-    """Return the penalty with a block for each smooth: its λ times its columns' roughness."""
-    blocks = []
-    for smooth, log_lambda in zip(coordinates.smooths, log_lambdas, strict=True):
-        matrix = sparse.diags_array(np.exp(log_lambda) * smooth.roughness).tocsr()
-        blocks.append(Ridge(smooth.columns, matrix, rule=Rule.SMOOTHING))
-    return penalty.plus(*blocks)
+    """Return the penalty with a block for each smooth, from those of its λ that are chosen."""
+    by_smooth = zip(coordinates.smooths, smoothness(coordinates, log_lambdas), strict=True)
+    return penalty.plus(*(roughness_of(each, sp * each.is_chosen, Rule.SMOOTHING) for each, sp in by_smooth))
 
 
 def smoothed(model: QuadraticModel, before: Array | None, weight_changes: tuple[float, ...]) -> Array:
-    """Return ρ = log λ for each smooth, given that from `before` and the sizes of the fit's steps so far."""
-    criterion, low, high = _Criterion.of(model)
+    """Return the best ρ, given that from `before` and the sizes of the fit's steps so far."""
+    roughness = _chosen_roughness(model.objective.coordinates)
+    low, high = _limits(model.evaluation, roughness)
+    if model.objective.layout.random_groupings and not model.penalty.roots:
+        # The effects cannot be eliminated before they have variances, and any penalty serves until then.
+        return (low + high) / 2 if before is None else before
+    criterion = _Criterion.of(model.without(Rule.SMOOTHING), roughness)
     halvings = len(weight_changes) // _PATIENCE
     is_near = bool(weight_changes) and weight_changes[-1] < _FAR
     if before is None or not (halvings or is_near):
@@ -59,8 +80,27 @@ def smoothed(model: QuadraticModel, before: Array | None, weight_changes: tuple[
     return np.asarray(after + (before - after) * (1 - 0.5**halvings))
 
 
+def _chosen_roughness(coordinates: Coordinates) -> Array:
+    """Return the roughness of each margin that is chosen, with shape (chosen, fixed)."""
+    parts = []
+    for smooth in coordinates.smooths:
+        part = np.zeros((smooth.is_chosen.sum(), coordinates.layout.n_fixed))
+        part[:, smooth.columns] = smooth.roughness[smooth.is_chosen]
+        parts.append(part)
+    return np.vstack(parts)
+
+
+def _limits(evaluation: Evaluation, roughness: Array) -> tuple[Array, Array]:
+    """Return the least and the greatest ρ that can make a difference, each with shape (chosen,)."""
+    # A column that no row informs takes its scale from one typical row.
+    of_one_row = evaluation.positive_magnitudes**2 * evaluation.weight / evaluation.summary.rows
+    information = np.maximum(np.diag(evaluation.curvature("expected").fixed), of_one_row)
+    ratios = np.where(roughness > 0, information / np.maximum(roughness, TINY), np.nan)
+    return np.log(_LOOSEST * np.nanmin(ratios, axis=1)), np.log(_STIFFEST * np.nanmax(ratios, axis=1))
+
+
 class _SmoothnessTrial(NamedTuple):
-    """V at one ρ, with its gradient, of shape (smooths,), and its Hessian."""
+    """V at one ρ, with its gradient, of shape (chosen,), and its Hessian."""
 
     value: float
     gradient: Array
@@ -72,50 +112,46 @@ class _Criterion:
     """The function V(ρ) of one pass. Below, m is the number of penalised parameters."""
 
     curvature: Array  # (m, m): A
-    gradient: Array  # (m,): of the loss at `effects`, with the unpenalised parameters eliminated
+    gradient: Array  # (m,): of the loss at `effects`, with the other parameters eliminated
     effects: Array  # (m,): u, where the pass was made
-    roughness: Array  # (smooths, m)
-    loss: float  # half of Pearson's statistic there, where φ is estimated
+    roughness: Array  # (chosen, m)
+    given: Array  # (m,): the part of Λ from margins whose λ is given. As part of the loss, it is in A too
+    loss: float  # half of Pearson's statistic there and the other penalties, where φ is estimated
     residual: float  # n − unpenalised, or zero where φ is known
 
     @classmethod
-    def of(cls, model: QuadraticModel) -> tuple["_Criterion", Array, Array]:
-        """Return the criterion, and the lower and upper bounds on ρ, each with shape (smooths,)."""
-        evaluation, smooths = model.evaluation, model.objective.coordinates.smooths
-        n_rows = evaluation.summary.rows
-        hessian = evaluation.curvature("expected").fixed
-        roughness = np.zeros((len(smooths), len(model.frozen)))
-        for row, smooth in zip(roughness, smooths, strict=True):
-            row[smooth.columns] = smooth.roughness
-        is_penalised = roughness.any(axis=0)
+    def of(cls, model: QuadraticModel, roughness: Array) -> "_Criterion":
+        """Return the criterion of a model without the chosen penalties, whose `roughness` is given apart."""
+        evaluation, coordinates = model.evaluation, model.objective.coordinates
+        given = np.zeros(len(model.frozen))
+        for smooth in coordinates.smooths:
+            given[smooth.columns] = np.nan_to_num(smooth.sp) @ smooth.roughness
+        in_u = roughness.any(axis=0) & ~model.frozen
 
-        unpenalised = Cholesky.of(hessian, model.frozen | is_penalised)
-        solved = unpenalised.solve(np.column_stack([evaluation.gradient, hessian[:, is_penalised]]))
-        curvature = hessian[np.ix_(is_penalised, is_penalised)] - hessian[is_penalised] @ solved[:, 1:]
-        gradient = evaluation.gradient[is_penalised] - hessian[is_penalised] @ solved[:, 0]
+        profile = model.profile()
+        hessian = profile.curvature
+        others = Cholesky.of(hessian, model.frozen | in_u)
+        solved = others.solve(np.column_stack([profile.gradient, hessian[:, in_u]]))
+        curvature = hessian[np.ix_(in_u, in_u)] - hessian[in_u] @ solved[:, 1:]
+        gradient = profile.gradient[in_u] - hessian[in_u] @ solved[:, 0]
         loss = residual = 0.0
         if model.objective.family.has_dispersion:
-            loss = float(evaluation.dispersion() * n_rows - evaluation.gradient @ solved[:, 0]) / 2
-            residual = max(n_rows - int(unpenalised.free.sum()), 1.0)
-        effects = model.parameters[is_penalised]
-        criterion = cls(curvature, gradient, effects, roughness[:, is_penalised], loss, residual)
-
-        # A column that no row informs takes its scale from one typical row.
-        information = np.maximum(
-            np.diag(hessian), evaluation.positive_magnitudes**2 * evaluation.weight / n_rows
-        )
-        ratios = np.where(roughness > 0, information / np.maximum(roughness, TINY), np.nan)
-        low = np.log(_LOOSEST * np.nanmin(ratios, axis=1))
-        high = np.log(_STIFFEST * np.nanmax(ratios, axis=1))
-        return criterion, low, high
+            n_rows = evaluation.summary.rows
+            fall = profile.fall + float(profile.gradient @ solved[:, 0]) / 2
+            loss = evaluation.dispersion() * n_rows / 2 + model.penalty.value(model.parameters) - fall
+            residual = max(n_rows - count_unpenalised(model), 1.0)
+        effects = model.parameters[: len(in_u)][in_u]
+        return cls(curvature, gradient, effects, roughness[:, in_u], given[in_u], loss, residual)
 
     def at(self, log_lambdas: Array) -> _SmoothnessTrial:
         """Return V and its first two derivatives at ρ.
 
-        With Λⱼ smooth j's part of Λ, u the penalised optimum and B = (A + Λ)⁻¹,
+        With Λⱼ margin j's part of Λ, u the penalised optimum and B = (A + Λ)⁻¹,
 
             ∂t/∂ρⱼ = u'Λⱼu / 2,              ∂²t/∂ρⱼ∂ρₖ = δⱼₖ u'Λⱼu / 2 − u'Λⱼ B Λₖu,
             ∂log|A + Λ|/∂ρⱼ = tr(BΛⱼ),       and its derivative in ρₖ is δⱼₖ tr(BΛⱼ) − tr(BΛⱼBΛₖ).
+
+        Those of log|Λ| are the same, with Λ⁻¹ in the place of B.
         """
         ridges = np.exp(log_lambdas)[:, None] * self.roughness  # the diagonal of each Λⱼ
         diagonal = ridges.sum(axis=0)
@@ -135,12 +171,24 @@ class _Criterion:
             gradient = half * gradient / t
             t = half * np.log(t)
 
-        traces = ridges @ np.diag(inverse)
+        whole = diagonal + self.given
+        shares = ridges / whole  # the diagonal of each Λ⁻¹Λⱼ
+        traces = ridges @ np.diag(inverse) - shares.sum(axis=1)
         return _SmoothnessTrial(
-            float(t + (factor.log_determinant - np.log(diagonal).sum()) / 2),
-            gradient + (traces - (ridges > 0).sum(axis=1)) / 2,
-            hessian + (np.diag(traces) - ridges @ inverse**2 @ ridges.T) / 2,
+            float(t + (factor.log_determinant - np.log(whole).sum()) / 2),
+            gradient + traces / 2,
+            hessian + (np.diag(traces) - ridges @ inverse**2 @ ridges.T + shares @ shares.T) / 2,
         )
+
+
+def count_unpenalised(model: QuadraticModel) -> int:
+    """Return how many parameters REML gives a flat prior: the absorbed ones, and all free ones but bends."""
+    coordinates = model.objective.coordinates
+    is_flat = ~model.frozen
+    for smooth in coordinates.smooths:
+        is_flat[smooth.columns[smooth.is_penalised]] = False
+    absorption = coordinates.encoding.absorption
+    return int(is_flat.sum()) + (absorption.degrees if absorption else 0)
 
 
 def _minimum(criterion: _Criterion, start: Array, low: Array, high: Array) -> Array:
@@ -200,14 +248,15 @@ def smooth_fits(model: QuadraticModel, inverse: Array) -> tuple[SmoothFit, ...]:
     if not coordinates.smooths:
         return ()
     hessian = model.evaluation.curvature("expected").fixed
-    ridge = model.penalty.quadratic.diagonal()
+    penalty = model.penalty.quadratic
     fits = []
     for smooth in coordinates.smooths:
         columns = smooth.columns
         n_free = (~model.frozen[columns]).sum()
-        degrees = n_free - ridge[columns] @ np.diag(inverse)[columns]
-        rank = n_free - ridge[columns] @ inverse[columns] ** 2 @ ridge
+        shrinkage = inverse[columns] @ penalty  # the smooth's rows of BΛ
+        degrees = n_free - np.trace(shrinkage[:, columns])
+        rank = n_free - np.vdot(shrinkage, penalty[columns] @ inverse)
         # The change of the parameters that raises each of its coefficients by 1.
-        directions = np.array([coordinates.from_user(1.0 * (np.arange(len(ridge)) == j)) for j in columns])
+        directions = np.array([coordinates.from_user(1.0 * (np.arange(len(inverse)) == j)) for j in columns])
         fits.append(SmoothFit(float(degrees), float(rank), directions @ hessian @ directions.T))
     return tuple(fits)

@@ -15,7 +15,8 @@ import scipy.sparse
 
 from talglm._types import Array
 from talglm.families.base import Family
-from talglm.formula.coding.encoding import Encoding, Smooth
+from talglm.formula.coding.encoding import Encoding
+from talglm.formula.coding.smooths import Smooth
 from talglm.kernels.design import ColumnScaling
 from talglm.kernels.layout import ParameterLayout
 
@@ -49,9 +50,12 @@ class Coordinates:
         smooths = []
         for predictor, prefix in enumerate(prefixes):
             first = self.layout.span(family.n_parameters + predictor).start
-            for name, columns, roughness in self.encoding.smooths:
-                indices = first + columns
-                smooths.append(Smooth(prefix + name, indices, roughness * self.scale[indices] ** 2))
+            for smooth in self.encoding.smooths:
+                indices = first + smooth.columns
+                roughness = smooth.roughness * self.scale[indices] ** 2
+                smooths.append(
+                    smooth._replace(name=prefix + smooth.name, columns=indices, roughness=roughness)
+                )
         return smooths
 
     @cached_property

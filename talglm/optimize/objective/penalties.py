@@ -8,9 +8,10 @@ import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from talglm._types import TINY
+from talglm._types import TINY, Array
 from talglm.errors import SpecError, check_number, suggestion
-from talglm.optimize.objective.blocks import Lasso, PenalisedBlock, Penalty, Ridge
+from talglm.formula.coding.smooths import Smooth
+from talglm.optimize.objective.blocks import Lasso, PenalisedBlock, Penalty, Ridge, Rule
 from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.data_summary import DataSummary
 
@@ -118,19 +119,26 @@ class Quadratic:
 def penalty_of(
     given: ElasticNet | Quadratic | None, coordinates: Coordinates, rows: DataSummary | None
 ) -> Penalty:
-    """Return a user's penalty as blocks, in the solver's coordinates.
+    """Return a user's penalty as blocks in the solver's coordinates, with any that the formula's `sp` gives.
 
     Only an elastic net depends on the `rows`: their weight turns its mean loss into a sum.
     """
     layout = coordinates.layout
+    of_formula = [smooth for smooth in coordinates.smooths if (smooth.sp > 0).any()]
+    penalty = Penalty(layout, tuple(roughness_of(each, np.nan_to_num(each.sp)) for each in of_formula))
     if given is None:
-        return Penalty(layout)
+        return penalty
     if isinstance(given, Quadratic):
         matrix = given._over(coordinates.names, int(layout.family.estimates_theta))
         matrix = (coordinates.to_user.T @ matrix @ coordinates.to_user).tocsr()
-        return Penalty(layout, (Ridge(slice(layout.n_fixed), matrix),))
+        return penalty.plus(Ridge(slice(layout.n_fixed), matrix))
     assert rows
-    return Penalty(layout, _blocks_of_net(given, coordinates, rows))
+    return penalty.plus(*_blocks_of_net(given, coordinates, rows))
+
+
+def roughness_of(smooth: Smooth, lambdas: Array, rule: Rule = Rule.GIVEN) -> Ridge:
+    """Return a smooth's block, given a λ for each of its margins."""
+    return Ridge(smooth.columns, scipy.sparse.diags_array(lambdas @ smooth.roughness).tocsr(), rule=rule)
 
 
 def _blocks_of_net(

@@ -5,7 +5,7 @@ They need the exact information, and run whenever a pass has summed it, whicheve
 
 from talglm.kernels.request import Requests
 from talglm.optimize.checks import rank as rank_check
-from talglm.optimize.hyperparameters.smoothing import smoothed
+from talglm.optimize.hyperparameters.smoothing import chooses_smoothness, smoothed
 from talglm.optimize.procedure import Iterate, run_actions
 from talglm.optimize.state import Problem
 
@@ -15,7 +15,7 @@ def update_smoothing(fit: Problem, here: Iterate) -> Iterate:
 
     This comes before the check of the rank, since those penalties determine columns that the rows do not.
     """
-    if not (here.has_information and fit.objective.coordinates.smooths):
+    if not (here.has_information and chooses_smoothness(fit.objective.coordinates)):
         return here
     state = here.state
     return here.remodelled(smoothing=smoothed(here.model, state.smoothing, state.search.weight_changes))

@@ -55,7 +55,7 @@ class Quantity:
     names_levels: bool = False  # a boolean or an indicator has one row, under its own name
     is_fixed: bool = True  # False if only random effects depend on it
     has_own_term: bool = False
-    # The numeric variables that are computed from it, each with its expression or its basis's argument.
+    # The numeric variables that are computed from it, each with its expression or its curve's argument.
     moving: Mapping[Variable, Expression] = field(default_factory=dict, compare=False)
 
     @property
@@ -177,12 +177,12 @@ class _QuantityFinder:
 
     @cached_property
     def _expressions(self) -> dict[Variable, Expression]:
-        """Each predictor's expression in the standard spelling; for a basis, that of its argument."""
+        """Each predictor's expression in the standard spelling; for a curve, that of its argument."""
         expressions = {}
         for variable in self.encoding.spec.formula.predictors:
             expression = standardised(variable.expression, self.empty)
-            argument = operands_of(expression.tree)[0] if variable.is_basis else expression.tree
-            expressions[variable] = expression.part(argument)
+            is_curve = variable.is_basis and not variable.is_tensor
+            expressions[variable] = expression.argument if is_curve else expression
         return expressions
 
     @cached_property
@@ -227,7 +227,7 @@ class _QuantityFinder:
         for variable, parts in self._parts.items():
             free = [part for part in parts if not self._follows_factors(part.tree)]
             are_unshared_steps = [is_step(part.tree, self.empty) and n_users[part.text] == 1 for part in free]
-            if free and free == parts and all(are_unshared_steps):
+            if free and free == parts and all(are_unshared_steps) and not variable.is_tensor:
                 quantities[variable] = [self._of_steps(variable, parts)]
             else:
                 quantities[variable] = [self._column_or_step(part) for part in free]

@@ -3,13 +3,14 @@
 A column is a product of variables, so the product rule gives its rate from theirs.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from talglm._types import Array
 from talglm.data.encode.encoder import Encoder
+from talglm.formula.coding.bases import Tensor, row_products
 from talglm.formula.coding.column_runs import Column, ColumnRun
 from talglm.formula.coding.groupings import Group
 from talglm.formula.expressions.evaluator import evaluate
@@ -30,14 +31,29 @@ Slopes = Mapping[Variable, Array]
 def variable_slopes(encoder: Encoder, moving: Mapping[Variable, Expression], side: Side) -> Slopes:
     """Return the variables' derivatives on one side.
 
-    `moving` has the expression of each variable, or of its argument if it is a basis.
+    `moving` has the expression of each variable, or of its argument if it is a curve.
     """
     slopes = {}
     for variable, expression in moving.items():
-        outer = np.ones((1, 1))  # the chain rule's outer derivative
-        if variable.is_basis:
-            outer = basis_slopes(encoder.encoding.bases[variable], side.values(expression))
+        basis = encoder.encoding.bases.get(variable)
+        if isinstance(basis, Tensor):
+            slopes[variable] = _tensor_slopes(basis, expression.arguments, side)
+            continue
+        # The chain rule's outer derivative.
+        outer = np.ones((1, 1)) if basis is None else basis_slopes(basis, side.values(expression))
         slopes[variable] = times(outer, side.slopes(expression))
+    return slopes
+
+
+def _tensor_slopes(basis: Tensor, arguments: Sequence[Expression], side: Side) -> Array:
+    """Return the derivatives of a tensor's columns, by the product rule over its margins."""
+    x = [side.values(argument) for argument in arguments]
+    margins = [margin(values) for margin, values in zip(basis.margins, x, strict=True)]
+    slopes = np.zeros((basis.width, len(x[0])))
+    for moving, argument in enumerate(arguments):
+        factors = list(margins)
+        factors[moving] = times(basis_slopes(basis.margins[moving], x[moving]), side.slopes(argument))
+        slopes += row_products(factors)[-basis.width :]
     return slopes
 
 

@@ -15,7 +15,7 @@ import numpy as np
 import pyarrow as pa
 
 from talglm._types import Array
-from talglm.formula.coding.bases import Basis, Polynomials, Powers, Spline
+from talglm.formula.coding.bases import Polynomials, Powers, Spline
 from talglm.formula.expressions.evaluator import evaluate
 from talglm.formula.expressions.expression import Expression, is_none
 from talglm.formula.expressions.parsing import unparse
@@ -207,7 +207,7 @@ def _arithmetic(operator: ast.operator, left: Dual, right: Dual) -> Dual:
     return Dual(value, times(by_left, left.slope) + times(by_right, right.slope))
 
 
-def basis_slopes(basis: Basis, x: Array) -> Array:
+def basis_slopes(basis: Polynomials | Powers | Spline, x: Array) -> Array:
     """Return the derivative of each of the basis's columns at x: columns by rows."""
     match basis:
         case Powers():
