@@ -16,6 +16,7 @@ from numpy.testing import assert_allclose
 from twin.drawing.terms import added, crossed, g, h, log, poly, power, site, smooth, spline, x, year, z
 from twin.reference import families, hypotheses, margins, mixed, paths, predictions, separation, smooths
 from twin.reference.classes import Multinomial, Ordinal
+from twin.reference.errors import NoAnswerError
 from twin.reference.fit import fit, set_up, solve
 from twin.reference.spec import ElasticNet, RandomTerm, Spec
 from twin.reference.variables import factor, number
@@ -161,3 +162,19 @@ def test_separation_is_found_in_a_level_without_events_and_nowhere_else():
     is_separated = separation.separated_rows(setup.problem)
     assert list(is_separated) == list(ROWS["g"] == "c")
     assert list(np.array(setup.names)[separation.undetermined(setup.problem, ~is_separated)]) == ["g[T.c]"]
+
+
+def test_a_separated_level_is_named_beside_uncentred_powers_of_a_year():
+    terms = added(g, year, power("year", 2), power("year", 3))
+    spec = Spec(families.Poisson("log"), count, terms, has_intercept=False)
+    setup = set_up(spec, ROWS.assign(year=2005 + ROWS["site"] // 2, count=ROWS["count"] * (ROWS["g"] != "a")))
+    is_loose = separation.undetermined(setup.problem, ~separation.separated_rows(setup.problem))
+    assert list(np.array(setup.names)[is_loose]) == ["g[a]"]
+
+
+def test_a_lasso_with_two_columns_that_only_held_out_rows_tell_apart_has_no_score():
+    folds = ROWS["site"].to_numpy() % 4
+    rows = ROWS.assign(z=np.where(folds == 0, ROWS["z"], ROWS["x"]))
+    setup = set_up(Spec(GAUSSIAN, amount, added(x, z), penalty=ElasticNet(1e-3, 1.0, False)), rows)
+    with pytest.raises(NoAnswerError, match="many optima"):
+        paths.held_out_deviances(setup, 1e-3, folds)

@@ -19,7 +19,7 @@ from twin.checks.separation import check_separation
 from twin.drawing.cases import draw
 from twin.drawing.dice import Dice
 from twin.drawing.entries import ENTRIES
-from twin.reference import covariances
+from twin.reference import covariances, paths
 from twin.reference.errors import NoAnswerError
 from twin.reference.fit import set_up, solve
 from twin.reference.separation import separated
@@ -113,22 +113,24 @@ def compare(case, folder, warned):
 
 def twin_of(case, setup, model):
     """Return the twin's fit, at the model's own variances or smoothness, which other checks then judge."""
+    # Where the loss is not convex, any local optimum will do.
+    near = None if setup.problem.family.is_convex else link_predictions(case, model, setup)
     if case.spec.random:
-        return mixed.twin_at_variances(case, model)
+        return mixed.twin_at_variances(case, model, near)
     if case.spec.has_smooth:
-        return smooths.twin_at_smoothness(setup, model)
+        return smooths.twin_at_smoothness(setup.starting_near(near), model)
     twin = answer(setup)
-    if not twin.family.is_convex:  # any local optimum will do
-        other = twin.nearest(link_predictions(case, model, twin))
+    if near is not None:
+        other = twin.nearest(near)
         if not np.isclose(other.deviance, twin.deviance, rtol=1e-9, atol=0):
             return other
     return twin
 
 
-def link_predictions(case, model, twin):
+def link_predictions(case, model, setup):
     if ENTRIES[case.entry].has_formula:
-        return model.predict(twin.rows.frame, kind="link").to_numpy()
-    return twin.problem.predictors[:, 0] @ model.coef[twin.names].fillna(0) + twin.problem.offsets[:, 0]
+        return model.predict(setup.rows.frame, kind="link").to_numpy()
+    return setup.problem.predictors[:, 0] @ model.coef[setup.names].fillna(0) + setup.problem.offsets[:, 0]
 
 
 def answer(setup):
@@ -147,6 +149,8 @@ def explain(case, error):
     if isinstance(error, talglm.FitError) and separated(setup.problem).any():
         return "separated"
     answer(setup)
+    if case.entry == "fit_path":  # it needs a score too
+        paths.held_out_deviances(setup, case.spec.penalty.alpha, setup.rows.frame["fold"].to_numpy())
     raise error
 
 

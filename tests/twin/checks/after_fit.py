@@ -11,7 +11,7 @@ from twin.drawing import entries
 from twin.reference import hypotheses, margins, predictions
 from twin.reference.errors import NoAnswerError
 from twin.reference.links import LINKS
-from twin.reference.rows import rows_of_fit
+from twin.reference.rows import filtered, is_incomplete, rows_of_fit
 
 BIN_WIDTH = 0.003  # of a prediction: the ranks of two rows that are nearer than this may tie
 
@@ -120,7 +120,10 @@ def check_holdout(pair):
     """Score the rows that the fit's filter left out, with the fit's knots and levels."""
     twin, outside = pair.twin, pair.spec.filter.values(pair.case.data) == 0
     frame = pair.case.data[outside & ~twin.design.is_unknown(pair.case.data)]
-    rows, _ = rows_of_fit(replace(pair.spec, filter=None, absorbed=()), frame)
+    spec = replace(pair.spec, filter=None, absorbed=())
+    if not is_incomplete(spec.cluster_by, filtered(pair.spec, pair.case.data)).any():
+        spec = replace(spec, cluster_by=())  # a row needs its cluster only if the fit dropped some for that
+    rows, _ = rows_of_fit(spec, frame)
     eta = predictions.linear_predictors(twin, rows.frame)
     if (
         len(rows.y) < 5

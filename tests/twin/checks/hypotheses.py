@@ -26,6 +26,8 @@ def assert_same_test(what, found, expected, within):
 def check_wald_test(pair):
     twin = pair.twin if pair.spec.is_penalised else hypotheses.as_r_codes_it(pair.twin, pair.case.data)
     term = pair.dice.pick(*twin.spec.terms)
+    if term_text(term) in pair.twin.names:  # the name of a coefficient stands for that coefficient
+        twin = pair.twin
     contrasts = hypotheses.wald_restrictions(twin, [term])
     model_based = twin.dispersion * np.linalg.inv(twin.information())
     reported, usual = (contrasts @ each @ contrasts.T for each in (covariances.covariance(twin), model_based))
@@ -51,7 +53,10 @@ def smaller_pair(pair):
     twin = fit(small, pair.case.data)
     if len(twin.rows.y) != len(pair.twin.rows.y) or not 0 < twin.edf < pair.twin.edf:
         raise NoAnswerError("the smaller model has other rows, or is no smaller")
-    return calls.fit(small, pair.data), twin
+    model = calls.fit(small, pair.data)
+    if not twin.family.is_convex:  # any local optimum will do
+        twin = twin.nearest(model.predict(twin.rows.frame, kind="link").to_numpy())
+    return model, twin
 
 
 def check_lr_test(pair):

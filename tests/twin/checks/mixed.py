@@ -6,6 +6,7 @@ import pandas as pd
 from twin.checks.pair import assert_close, require
 from twin.reference import mixed
 from twin.reference.errors import NoAnswerError
+from twin.reference.optimum import UNITLESS
 
 RUNAWAY = 25  # a variance of a log rate or of log odds at which the effects fit rows perfectly
 NO_RESIDUAL = 1e-12  # a dispersion, over the largest variance, at which the effects fit every row
@@ -21,14 +22,15 @@ def covariance_of(model, term):
     return matrix
 
 
-def twin_at_variances(case, model):
-    is_unitless = case.spec.family.link in ("log", "logit", "probit", "cloglog", "cauchit")
+def twin_at_variances(case, model, near):
+    is_unitless = case.spec.family.link in UNITLESS
     if is_unitless and not model.converged and model.random_cov.dropna(subset="var1")["vcov"].max() > RUNAWAY:
         raise NoAnswerError("a variance has no finite estimate, and talglm warns")
     if not model.converged and model.dispersion < NO_RESIDUAL * model.random_cov["vcov"].max():
         raise NoAnswerError("the effects leave no residual, and talglm warns")
     roots = [mixed.root_of(covariance_of(model, term) / model.dispersion) for term in case.spec.random]
-    return mixed.fit_at(case.spec, case.data, roots, model.dispersion, getattr(model.family, "theta", None))
+    theta = getattr(model.family, "theta", None)
+    return mixed.fit_at(case.spec, case.data, roots, model.dispersion, theta, near)
 
 
 def check_random_effects(pair):

@@ -31,6 +31,10 @@ class Setup:
     def has_role(self, *roles):
         return np.array([each.role in roles for each in self.parameters], bool)
 
+    def starting_near(self, eta):
+        """Return the setup whose fit is the local optimum that is reached from these linear predictors."""
+        return replace(self, problem=replace(self.problem, near=eta))
+
     @property
     def is_reported(self):
         """Return which parameters are in `coef`. Absorbed effects take the intercept with them."""
@@ -154,8 +158,7 @@ class Fit(Setup):
 
     def nearest(self, eta):
         """Return the local optimum that Newton's method reaches from these linear predictors."""
-        start = np.linalg.lstsq(self.problem.design[:, 0], eta - self.problem.offsets[:, 0])[0]
-        return replace(self, gamma=minimise(self.problem, start))
+        return replace(self, gamma=minimise(self.starting_near(eta).problem))
 
     @property
     def family(self):

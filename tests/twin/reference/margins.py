@@ -14,7 +14,8 @@ GAMMA_STEP = 1e-4  # in standard errors
 def marginal_effects(fit):
     """Return the estimate and the standard error of each effect, and for each class if there are classes."""
     matrix = covariance(fit)
-    steps = GAMMA_STEP * np.sqrt(fit.dispersion / np.diag(fit.information()))
+    noise = min(fit.dispersion, fit.deviance / fit.n_obs)  # one row can make Pearson's statistic immense
+    steps = GAMMA_STEP * np.sqrt(noise / np.diag(fit.information()))
     rows = {}
     for name, effect in effects(fit):
         slopes = [(effect(fit.gamma + step) - effect(fit.gamma - step)) / 2 for step in np.diag(steps)]

@@ -15,9 +15,9 @@ def root_of(covariance):
     return vectors * np.sqrt(np.maximum(values, 0))
 
 
-def fit_at(spec, data, roots, dispersion=1.0, theta=None):
+def fit_at(spec, data, roots, dispersion=1.0, theta=None, near=None):
     """Return the joint mode, where each random term's covariance is dispersion × ΛΛ'."""
-    return replace(solve(set_up(spec, data, roots), theta), given_dispersion=dispersion)
+    return replace(solve(set_up(spec, data, roots).starting_near(near), theta), given_dispersion=dispersion)
 
 
 def random_effects(fit):

@@ -18,6 +18,8 @@ NEARLY_ALIASED = 1e-6  # if they leave less than this, its normal equations have
 SETTLED = 1e-14  # a step's squared length in standard errors, after which the next is rounding error
 SAFE = 1e-6  # a step this short is taken on trust, since rounding may hide its gain
 DAMPING = 1e-13  # keeps the lasso's equations solvable where its optimum is not unique
+CREEPING = 0.1  # a settled step that moves a log rate or log odds so far moves only rows without weight
+UNITLESS = ("log", "logit", "probit", "cloglog", "cauchit")
 MOST_STEPS = 200
 
 
@@ -30,11 +32,17 @@ class Problem:
     offsets: np.ndarray  # n × m
     ridge: np.ndarray  # R, with a column for each parameter
     lasso: np.ndarray  # λ
+    near: np.ndarray | None = None  # linear predictors to start from, where there may be several optima
 
     def keeping(self, is_kept):
         """Return the problem with only some of its parameters."""
         parts = {name: getattr(self, name)[..., is_kept] for name in ("predictors", "ridge", "lasso")}
-        return replace(self, **parts)
+        return replace(self, **parts, near=None)
+
+    def rank(self, is_kept):
+        """Return the rank of some parameters' columns, whatever their penalties."""
+        plain = replace(self, ridge=self.ridge[:0], lasso=0 * self.lasso)
+        return plain.keeping(is_kept).coordinates.shape[1]
 
     @cached_property
     def is_free(self):
@@ -116,14 +124,16 @@ class Problem:
         return np.einsum("nm,nmp->np", gradient, self.design), *summed
 
     def start(self):
-        """Return the γ that comes nearest to one mean for all rows, without any penalised parameter."""
+        """Return the γ that gives `near`, or else one mean for all rows without any penalised parameter."""
+        if self.near is not None:  # of several such γ, the shortest has the least penalty
+            return np.linalg.lstsq(self.design[:, 0], self.near - self.offsets[:, 0])[0]
         target = self.family.start(self.y, self.weights) - self.offsets
         return np.einsum("n,nm,nmp->p", self.weights, target, self.design) * self.is_free_gamma
 
 
-def minimise(problem, start=None):
+def minimise(problem):
     """Return the γ with the least loss."""
-    gamma = problem.start() if start is None else start
+    gamma = problem.start()
     loss = problem.loss(gamma)
     if not np.isfinite(loss):
         raise NoAnswerError("the start is outside the link's domain")
@@ -131,6 +141,9 @@ def minimise(problem, start=None):
         step, length = newton_step(problem, gamma)
         length /= loss / len(problem.y)  # the mean loss stands in for the dispersion
         if length < SETTLED and np.isfinite(problem.loss(gamma + step)):
+            is_creeping = np.abs(problem.design @ step).max() > CREEPING
+            if is_creeping and problem.family.link in UNITLESS:
+                raise NoAnswerError("the loss is flat to within rounding, short of its optimum")
             return gamma + step
         gamma, loss = downhill(problem, gamma, step, np.inf if length < SAFE else loss)
     raise NoAnswerError("no optimum inside the link's domain")

@@ -8,6 +8,8 @@ from twin.reference.errors import NoAnswerError
 from twin.reference.fit import set_up_on, solve
 from twin.reference.separation import separated
 
+TIED = 1 - 1e-6  # of λ
+
 
 def at_strength(setup, alpha, rows=None):
     """Return the setup at another strength, and perhaps on other rows, with the same levels and knots."""
@@ -25,6 +27,8 @@ def held_out_deviances(setup, alpha, folds):
         if lacks_class or separated(training.problem).any():
             raise NoAnswerError("a training set has no finite optimum")
         trained = solve(training)
+        if not determines_predictions(trained, problem):
+            raise NoAnswerError("a training set's lasso has many optima, which predict differently")
         eta = problem.predictors[is_held] @ (trained.problem.coordinates @ trained.gamma)
         eta += problem.offsets[is_held]
         if not problem.family.allows(eta).all():
@@ -32,6 +36,20 @@ def held_out_deviances(setup, alpha, folds):
         deviances.append(problem.weights[is_held] @ problem.family.deviance(problem.y[is_held], eta))
         weights.append(problem.weights[is_held].sum())
     return np.array(deviances), np.array(weights)
+
+
+def determines_predictions(trained, whole):
+    """Return whether all the optima of a training set give the rows of the `whole` problem one prediction.
+
+    They differ only in the columns whose gradient is as large as their λ (Tibshirani, 2013).
+    """
+    problem = trained.problem
+    if not problem.lasso.any() or problem.ridge.any():
+        return True
+    by_row = trained.family.derivatives(problem.y, trained.eta)[0]
+    gradient = np.einsum("n,nm,nmp->p", problem.weights, by_row, problem.predictors)
+    is_tied = np.abs(gradient) >= TIED * problem.lasso
+    return problem.rank(is_tied) == whole.rank(is_tied)
 
 
 def score(deviances, weights):

@@ -1,5 +1,7 @@
 """Whether a model has a finite optimum, by linear programming (Konis, 2007)."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import linalg, optimize
 
@@ -48,6 +50,11 @@ def separated_rows(problem):
 
 def undetermined(problem, is_kept):
     """Return which parameters the kept rows leave undetermined, in a family with one predictor."""
-    coordinates = problem.coordinates[:, problem.is_free_gamma]
-    loose = null_space(unit_rows(problem.design[is_kept, 0][:, problem.is_free_gamma]))
-    return np.linalg.norm(unit_rows(coordinates) @ loose, axis=1) > SINGULAR
+    is_in = problem.is_free & problem.coordinates.any(axis=1)  # an aliased parameter is held at zero
+    if not is_kept.any():
+        return is_in
+    by_row = {name: getattr(problem, name)[is_kept] for name in ("y", "weights", "predictors", "offsets")}
+    kept = replace(problem, **by_row)
+    rank = kept.rank(is_in)
+    # On those rows, such a parameter's column adds nothing to the others.
+    return is_in & np.array([kept.rank(is_in & ~is_it) == rank for is_it in np.eye(len(is_in), dtype=bool)])
