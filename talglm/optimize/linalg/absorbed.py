@@ -5,18 +5,15 @@ been projected out of them: the *within* matrix. The rest of the notation is tha
 effect for each level and Λ = 1.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.csgraph import minimum_spanning_tree
-from scipy.sparse.linalg import splu
 
 from talglm._types import TINY, Array
 from talglm.optimize.linalg.cholesky import ROUNDING, Cholesky
+from talglm.optimize.linalg.conjugate import Product
 from talglm.optimize.linalg.coupling import Coupling
 from talglm.optimize.linalg.schur import WITHIN_ACCURACY, MixedFactor
 
@@ -25,8 +22,6 @@ from talglm.optimize.linalg.schur import WITHIN_ACCURACY, MixedFactor
 _RIDGE = 1e-11
 _PINNED = 1e14  # times its own curvature, for a level that is not to move
 _LEAST_CURVATURE = 1e-3  # of the mean, for a level whose observed curvature is not positive
-_PRODUCTS_PER_LEVEL = 16  # that may be spent on a preconditioner
-_FEW_PRODUCTS = 1e7  # so many may be spent on one however few the levels
 
 
 @dataclass(frozen=True)
@@ -88,40 +83,6 @@ class AbsorbedFactor(MixedFactor):
         rest = self._residuals @ changes
         return self.coupling.together(-self._rest_to_lead(rest), rest)
 
-    def _preconditioner(self, cholesky: Cholesky) -> Callable[[Array], Array]:
+    def _preconditioner(self, cholesky: Cholesky, by_graph: Sequence[int] = ()) -> Product:
         """Return the solve by blocks. The lead undoes a change that all levels share, so none is sought."""
-        return partial(self._solve_by_blocks, cholesky=cholesky)
-
-    def _precondition_grouping(self, g: int, vectors: Array) -> Array:
-        """Return the solve with grouping g's spanning tree, or with its diagonal if it has no tree."""
-        if g in self._trees:
-            return np.asarray(self._trees[g].solve(vectors))
-        return super()._precondition_grouping(g, vectors)
-
-    @cached_property
-    def _trees(self) -> dict[int, Any]:
-        """Return, by grouping, a sparse factor of its own block of S, thinned to a spanning tree.
-
-        That block is the Laplacian of a graph, whose levels are joined by the lead's levels that they share.
-        The tree of its strongest edges factors without fill. On a chain of levels, which is the worst case
-        for the diagonal alone, it is exact (Vaidya's preconditioner, with the whole diagonal kept).
-        """
-        if self.coupling.pairs:  # the edges are not on the driver
-            return {}
-        trees = {}
-        lead_inverses = self.block_inverses[self.coupling.lead][:, 0]
-        for g, span in self._spans.items():
-            shared = sparse.csr_array(self.coupling.crossing[:, span])
-            products = (np.diff(shared.indptr).astype(float) ** 2).sum()
-            if products > max(_PRODUCTS_PER_LEVEL * sum(shared.shape), _FEW_PRODUCTS):
-                continue  # so many edges leave it well connected
-            if (shared.data < 0).any():
-                continue  # with negative weights it is no Laplacian
-            edges = shared.T @ shared.multiply(lead_inverses).tocsr()
-            half = minimum_spanning_tree(-sparse.triu(edges, 1, "csr"))
-            tree = half + half.T
-            curvatures = self.blocks[g].ravel()
-            diagonal = np.maximum(curvatures - edges.diagonal(), _RIDGE * curvatures - tree.sum(axis=1))
-            matrix = (tree + sparse.diags_array(diagonal)).tocsc()
-            trees[g] = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        return trees
+        return partial(self._solve_by_blocks, cholesky=cholesky, by_graph=by_graph)

@@ -11,6 +11,7 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.kernels.reducers.groups import Pairs
+from talglm.optimize.linalg.laplacians import LevelGraphs
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Coupling:
     others: Any  # (rest, rest), without the fixed parameters' block and the levels' own
     # The cells between groupings, if too many to be in those two. `crossing` then has only the fixed columns.
     pairs: Pairs | None = None
+    graphs: LevelGraphs | None = None  # of the levels, if there are several groupings
 
     @property
     def n_rest(self) -> int:

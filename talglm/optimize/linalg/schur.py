@@ -11,13 +11,14 @@ effects of the other groupings. In that order,
     M = [[A, C], [C', E]],    S = E − C'A⁻¹C.
 
 A is block-diagonal, so the lead is eliminated exactly. That leaves the Schur complement S. If it is small
-it is factored, and the solve is *direct*. Otherwise it is solved by preconditioned conjugate gradients.
+it is factored, and the solve is *direct*. Otherwise it is solved by conjugate gradients. Each level's own
+block preconditions them; or where that proves slow, the graphs of `laplacians.py`.
 
 Below, q is the number of effects of a level, and k the number of vectors that are handled at once.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -28,9 +29,10 @@ from scipy.linalg import block_diag
 from talglm._types import Array
 from talglm.optimize.linalg.block_diagonal import blocks_times, congruent, inverted, repeated_block_times
 from talglm.optimize.linalg.cholesky import Cholesky
-from talglm.optimize.linalg.conjugate import conjugate_gradients
+from talglm.optimize.linalg.conjugate import Product, conjugate_gradients, solve_if_quick
 from talglm.optimize.linalg.coupling import Coupling
 from talglm.optimize.linalg.dense_or_sparse import as_dense, cross_product
+from talglm.optimize.linalg.laplacians import GraphNodes, LaplacianFactor
 
 _MOST_FACTORED = 3000  # effects outside the lead; factoring that many takes a few tenths of a second
 _MOST_SCHUR_PRODUCTS = 3e8  # multiplications to form the complement; about a second
@@ -40,6 +42,7 @@ _ROUNDING = 1e-7  # the relative error of a direct solve
 _ITERATED_ROUNDING = 1e-5  # that of an iterated one, which Newton's next step makes up for
 _INVERSE_ACCURACY = 1e-5  # an error enters a variance squared
 WITHIN_ACCURACY = 1e-7  # of the solves for the within matrix, whose error is the square of this
+_LEAST_SURPLUS = 1e-12  # of a level's own curvature: a smaller row sum of S is rounding
 AT_ONCE = 8  # columns of the inverse; each takes vectors over the lead's levels
 
 
@@ -258,47 +261,93 @@ class MixedFactor:
     def _cholesky_without(self, frozen: Array) -> Cholesky:
         return Cholesky.of(self._schur, np.append(frozen, np.zeros(len(self._schur) - len(frozen), bool)))
 
-    def _rest_solver(self, cholesky: Cholesky, accuracy: float) -> Callable[[Array], Array]:
+    def _rest_solver(self, cholesky: Cholesky, accuracy: float) -> Product:
         """Return a function that multiplies by S⁻¹, and freezes what this factor of `_schur` freezes."""
-        if self.is_direct:
-            return cholesky.solve
-        preconditioner = self._preconditioner(cholesky)
-        return partial(conjugate_gradients, self._schur_times, preconditioner, accuracy=accuracy)
+        return cholesky.solve if self.is_direct else partial(self._iterate, cholesky, accuracy)
 
-    def _precondition_grouping(self, g: int, vectors: Array) -> Array:
-        """Return a cheap solve with the block of S that belongs to grouping g, which is not the lead."""
-        return np.asarray(blocks_times(self.block_inverses[g], vectors))
+    def _iterate(self, cholesky: Cholesky, accuracy: float, rest: Array) -> Array:
+        """Return S⁻¹ rest by conjugate gradients. Once a solve has proved slow, all use the graphs."""
+        graphs = self.coupling.graphs
+        if not (graphs and graphs.groupings):
+            return conjugate_gradients(self._schur_times, self._preconditioner(cholesky), rest, accuracy)
+        if not graphs.are_needed:
+            solution = solve_if_quick(self._schur_times, self._preconditioner(cholesky), rest, accuracy)
+            if solution is not None:
+                return solution
+            graphs.are_needed = True
+        preconditioner = self._preconditioner(cholesky, graphs.groupings)
+        return conjugate_gradients(self._schur_times, preconditioner, rest, accuracy)
 
-    def _solve_by_blocks(self, rest: Array, cholesky: Cholesky) -> Array:
-        """Return P⁻¹ rest. P has the fixed parameters' block and each level's own, and nothing between."""
-        effects = [self._precondition_grouping(g, rest[span]) for g, span in self._spans.items()]
-        return np.vstack([cholesky.solve(rest[: len(self.fixed)]), *effects])
+    def _solve_by_blocks(self, rest: Array, cholesky: Cholesky, by_graph: Sequence[int] = ()) -> Array:
+        """Return P⁻¹ rest. P has the fixed parameters' block and each level's own, and nothing between.
 
-    def _preconditioner(self, cholesky: Cholesky) -> Callable[[Array], Array]:
+        For the groupings `by_graph`, the factors of their graphs take the place of the levels' blocks.
+        """
+        n_fixed = len(self.fixed)
+        solved = np.zeros_like(rest)
+        solved[:n_fixed] = cholesky.solve(rest[:n_fixed])
+        for g, span in self._spans.items():
+            if g not in by_graph:
+                solved[span] = blocks_times(self.block_inverses[g], rest[span])
+        if by_graph:
+            for factor in self._laplacian_factors:
+                factor.add_solution(rest, solved)
+        return solved
+
+    def _preconditioner(self, cholesky: Cholesky, by_graph: Sequence[int] = ()) -> Product:
         """Return a function that multiplies by an approximation of S⁻¹, with a coarse-space correction.
 
         A change that all levels of a grouping share is nearly that of a fixed parameter, and is the one that
-        the levels' own blocks P misjudge. So such changes, the columns of K, are solved for exactly, together
-        with the fixed parameters. P serves for what is left.
+        `_solve_by_blocks` misjudges. So such changes, the columns of K, are solved for exactly, together with
+        the fixed parameters. Its P serves for what is left.
         """
         n_fixed = len(self.fixed)
-        groupings = [self.blocks[g] for g in self._spans]
-        shared = block_diag(*(np.tile(np.eye(blocks.shape[1]), (len(blocks), 1)) for blocks in groupings))
-        shared = np.vstack([np.zeros((n_fixed, shared.shape[1])), shared])  # K
-        images = self._schur_times(shared)
+        shared, images = self._shared_changes
         coarse = Cholesky.of(
             np.block([[self._schur, images[:n_fixed]], [images[:n_fixed].T, shared.T @ images]]),
             np.pad(~cholesky.free, (0, shared.shape[1])),
         )
-        replaced = Cholesky.of(block_diag(*(blocks.sum(axis=0) for blocks in groupings)))  # K'PK
+        diagonals = (self._graph_nodes[g].surplus if g in by_graph else self.blocks[g] for g in self._spans)
+        replaced = Cholesky.of(block_diag(*(diagonal.sum(axis=0) for diagonal in diagonals)))  # K'PK
 
         def precondition(rest: Array) -> Array:
             totals = shared.T @ rest
             fixed, moves = np.split(coarse.solve(np.vstack([rest[:n_fixed], totals])), [n_fixed])
-            effects = [self._precondition_grouping(g, rest[span]) for g, span in self._spans.items()]
-            return np.asarray(np.vstack([fixed, *effects]) + shared @ (moves - replaced.solve(totals)))
+            solved = self._solve_by_blocks(rest, cholesky, by_graph)
+            solved[:n_fixed] = fixed
+            return np.asarray(solved + shared @ (moves - replaced.solve(totals)))
 
         return precondition
+
+    @cached_property
+    def _shared_changes(self) -> tuple[Array, Array]:
+        """Return K and S K. Each column of K raises one effect of every level of a grouping in the rest."""
+        groupings = [self.blocks[g] for g in self._spans]
+        shared = block_diag(*(np.tile(np.eye(blocks.shape[1]), (len(blocks), 1)) for blocks in groupings))
+        shared = np.vstack([np.zeros((len(self.fixed), shared.shape[1])), shared])
+        return shared, self._schur_times(shared)
+
+    @cached_property
+    def _graph_nodes(self) -> Mapping[int, GraphNodes]:
+        """Return the levels of each grouping that has a graph.
+
+        A Laplacian's rows sum to zero, so the row sums of the grouping's block of S are its surplus.
+        """
+        assert self.coupling.graphs
+        shared, images = self._shared_changes
+        row_sums = (shared * images).sum(axis=1)
+        nodes = {}
+        for g in self.coupling.graphs.groupings:
+            places = self.places_in_rest()[g].ravel()
+            surplus = np.maximum(row_sums[places], _LEAST_SURPLUS * self.blocks[g].ravel())
+            nodes[g] = GraphNodes(places, np.full(len(places), self.roots[g][0, 0]), surplus)
+        return nodes
+
+    @cached_property
+    def _laplacian_factors(self) -> list[LaplacianFactor]:
+        assert self.coupling.graphs
+        graphs = self.coupling.graphs.graphs.items()
+        return [LaplacianFactor(graph, *(self._graph_nodes[g] for g in sides)) for sides, graph in graphs]
 
 
 def _in_batches(matrix: Array) -> list[Array]:

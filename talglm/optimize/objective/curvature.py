@@ -24,6 +24,7 @@ from talglm.optimize.linalg.block_diagonal import blocks_times, congruent
 from talglm.optimize.linalg.cholesky import ROUNDING, Cholesky
 from talglm.optimize.linalg.coupling import Coupling
 from talglm.optimize.linalg.dense_or_sparse import dense_if_cheap
+from talglm.optimize.linalg.laplacians import LevelGraphs
 from talglm.optimize.linalg.leverage_blocks import MOST_EXACT_CELLS
 from talglm.optimize.linalg.random_effects import RandomEffectsFactor
 from talglm.optimize.linalg.schur import MixedFactor, cells_worth_gathering
@@ -109,6 +110,7 @@ class MixedCurvature:
         rest = [g for g in groupings if g != lead]
 
         pairs = Pairs(sums.pop((name, "pairs")), layout.groups) if rest else None
+        graphs = LevelGraphs(pairs, lead) if pairs else None
         between: dict[tuple[int, int], Any] = {}
         pair_keys: tuple[Array, ...] = ()
         crossing = borders[lead]
@@ -120,7 +122,8 @@ class MixedCurvature:
             crossing = sparse.hstack([sparse.csr_array(part) for part in parts], format="csr")
 
         others = dense_if_cheap(_rest_by_rest(len(fixed), {g: borders[g] for g in rest}, between))
-        coupling = Coupling(lead, len(fixed) + sum(sizes[:lead]), dense_if_cheap(crossing), others, pairs)
+        lead_start = layout.effects_span(lead).start
+        coupling = Coupling(lead, lead_start, dense_if_cheap(crossing), others, pairs, graphs)
         are_few = sum(block.nnz for block in between.values()) <= 2 * MOST_EXACT_CELLS  # each is there twice
         return cls(layout, fixed, blocks, coupling, pair_keys if are_few else ())
 
