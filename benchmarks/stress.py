@@ -1,6 +1,6 @@
 """Seeded hard fits with the sampling forced on, each against plain Newton steps taken to rounding error.
 
-python -m benchmarks.stress [how many] [first seed]
+python -m benchmarks.stress [how many] [first seed] [classical or HC1]
 """
 
 import contextlib
@@ -9,6 +9,7 @@ import tempfile
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from unittest import mock
 
 import dask
@@ -71,7 +72,24 @@ def response(family: str, link: str, eta: np.ndarray, random: np.random.Generato
     return mixed if family == "gamma" else random.poisson(mean if family == "poisson" else mixed)
 
 
-def case(seed: int) -> tuple[str, pd.DataFrame, dict]:
+def made_for_robust_errors(rows: pd.DataFrame, options: dict, random: np.random.Generator) -> None:
+    """Changes a case so that its robust errors may be far from the classical ones, either way."""
+    options.pop("penalty", None)
+    y, x = rows.y.to_numpy(float), rows.x0.to_numpy(float)
+    change = random.choice(["none", "least squares", "small noise", "frequencies"])
+    if change == "least squares":  # with heavy tails, and a variance that follows a column
+        noise = random.standard_t(random.choice([2, 5, 30]), len(y)) * np.abs(x) ** random.choice([0, 1])
+        rows["y"] = x + noise * 10 ** random.uniform(-4, 2)
+        options.update(family="gaussian", link="identity")
+    elif change == "small noise" and options["family"] == "poisson":
+        eta = np.clip(x / 4, -4, 4)
+        mean = np.exp(3 + eta) if options["link"] == "log" else (12 + eta) ** 2
+        rows["y"] = mean * random.lognormal(0, 10 ** random.uniform(-4, -1), len(y))
+    elif change == "frequencies":
+        rows["f"], options["freq_weights"] = random.geometric(0.3, len(y)), "f"
+
+
+def case(seed: int, cov: str = "classical") -> tuple[str, pd.DataFrame, dict]:
     random, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
     family, link = FAMILIES[seed % len(FAMILIES)]
     rows, eta = predictors(kind, random)
@@ -85,7 +103,9 @@ def case(seed: int) -> tuple[str, pd.DataFrame, dict]:
         options["penalty"] = talglm.ElasticNet(10 ** random.uniform(-5, -3), random.choice([0.0, 0.5]))
     if kind == "sorted":
         rows = rows.sort_values(random.choice(["y", "x0"]), kind="stable")
-    return kind, rows, options | {"seed": seed}
+    if cov != "classical":
+        made_for_robust_errors(rows, options, random)
+    return kind, rows, options | {"seed": seed, "cov": cov}
 
 
 @contextlib.contextmanager
@@ -99,9 +119,9 @@ def sampling_forced(fewest_rows: int = 1000) -> Iterator[None]:
         yield
 
 
-def compare(seed: int) -> dict:
+def compare(seed: int, cov: str = "classical") -> dict:
     """The errors of one fit, in units of its `tol`."""
-    kind, rows, options = case(seed)
+    kind, rows, options = case(seed, cov)
     tol = TOLS[seed % len(TOLS)]
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(), sampling_forced():
         warnings.simplefilter("ignore", UserWarning)
@@ -126,9 +146,9 @@ def compare(seed: int) -> dict:
     }
 
 
-def main(count: int = 1056, first: int = 0) -> pd.DataFrame:
+def main(count: int = 1056, first: int = 0, cov: str = "classical") -> pd.DataFrame:
     with ProcessPoolExecutor() as pool:
-        fits = pd.DataFrame(pool.map(compare, range(first, first + count), chunksize=8))
+        fits = pd.DataFrame(pool.map(partial(compare, cov=cov), range(first, first + count), chunksize=8))
     print(f"Plain Newton steps did not converge on {(~fits.is_comparable).sum()}, which are left out.")
     fits = fits[fits.is_comparable]
     heading("data", "fits", "ended by the sample", "in one pass", "worst coefficient", "worst standard error")
@@ -141,4 +161,4 @@ def main(count: int = 1056, first: int = 0) -> pd.DataFrame:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*map(int, sys.argv[1:3]), *sys.argv[3:])

@@ -52,10 +52,13 @@ def new_start(dataset: Dataset, options: Options) -> Requests[Start]:
         solver = cheapest(encoder.family, needs_of(options.features(encoder.encoding.spec)), sample)
     fit = problem_for(dataset, options, sample.scaling, solver)
     given = _users_start(options, fit.objective.coordinates)
-    plan = yield from plan_fit(fit, sample, given, _facts(dataset), may_correct=options.solver is None)
+    wants_meat = _wants_meat(dataset, options)
+    plan = yield from plan_fit(
+        fit, sample, given, _facts(dataset), may_correct=options.solver is None, wants_meat=wants_meat
+    )
     if plan.first_draw:
         kept_bytes = plan.first_draw.share * dataset.n_rows * encoder.row_bytes
-        is_last_pass = plan.first_draw.may_end and not is_robust(options.covariance)
+        is_last_pass = plan.first_draw.may_end and (wants_meat or not is_robust(options.covariance))
         dataset.scanner.make_room(kept_bytes, is_last_pass=is_last_pass)
     return Start(solver, replace(plan, state=replace(plan.state, variances=variances)))
 
@@ -88,6 +91,12 @@ def _pilot_sample(dataset: Dataset, options: Options) -> Requests[Sample]:
     is_one_step = options.family.is_quadratic and (solver is None or solver.sums_curvature)
     for_start = not (is_one_step or dataset.encoder.encoding.absorption)
     return draw_sample(dataset, options.seed, n_rows, may_mix=may_mix, for_start=for_start)
+
+
+def _wants_meat(dataset: Dataset, options: Options) -> bool:
+    """Return whether a corrected pass could give the robust standard errors, and so save a pass."""
+    may_correct = options.solver is None and not dataset.is_small and not dataset.encoder.encoding.groups
+    return may_correct and options.covariance in ("HC0", "HC1")
 
 
 def _users_start(options: Options, coordinates: Coordinates) -> Given | None:

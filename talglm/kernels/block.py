@@ -9,7 +9,8 @@ import numpy as np
 from talglm._types import Array
 from talglm.kernels.columns import Columns, ones
 
-_BY_ROW = ("y", "codes", "values", "weight", "frequency", "offset", "clusters")  # a block's plain arrays
+# A block's plain arrays.
+_BY_ROW = ("y", "codes", "values", "weight", "frequency", "offset", "clusters", "chance")
 
 
 class GroupRows(NamedTuple):
@@ -45,6 +46,7 @@ class Block:
     n_read: int = 0  # the rows of the batch, before any were filtered out or dropped
     fold: int = 0  # of a cross-validation
     tally: Mapping[tuple[str, str], Array | int] = field(default_factory=dict)  # rows dropped, levels seen
+    chance: Array | None = None  # with which each row was kept, if the block is an importance sample
 
     def __len__(self) -> int:
         return len(self.y)
@@ -57,6 +59,11 @@ class Block:
     def weights(self) -> Array:
         """Each row's weight, which is 1 if the model has none."""
         return ones(len(self)) if self.weight is None else self.weight
+
+    @property
+    def precision(self) -> Array:
+        """Each row's precision weight, without its frequency."""
+        return self.weights if self.frequency is None else self.weights / self.frequency
 
     def weigh(self, values: Array) -> Array:
         """Return the values times the rows' weights."""

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from talglm._types import Array
 from talglm.kernels.request import Requests
 from talglm.optimize.convergence import Status, Verdict
 from talglm.optimize.objective.quadratic import QuadraticModel, Step
@@ -22,6 +23,7 @@ class Iterate:
     step: Step | None = None  # that is to be taken
     is_stale: bool = False  # the state has moved on from that pass, and needs another
     status: Status | None = None  # if the fit ends here
+    meat: Array | None = None  # Σ s s' over the rows' scores where it ends, if that is known without a pass
 
     @property
     def is_open(self) -> bool:

@@ -41,6 +41,7 @@ class Solution:
     ml_loglik: float = float("nan")  # of a fit by REML, were it by maximum likelihood; without the constant
     separated_rows: int = 0  # with the help of absorbed effects
     inverse_root: Array | None = None  # a T with T T' = inverse, kept only where columns nearly cancel
+    meat: Array | None = None  # Σ s s' over the rows' scores s, if the last pass gave that too
 
     @classmethod
     def of(cls, last: Iterate, information: str, max_passes: int, is_robust: bool = False) -> "Solution":
@@ -91,6 +92,7 @@ class Solution:
             degrees=float(self.degrees - model.penalty.quadratic.multiply(inverse).sum()),  # tr H (H + P)⁻¹
             inverse=inverse,
             inverse_root=root,
+            meat=last.meat,
             sampling_covariance=last.state.convergence.sampling_covariance(model),
             smooths=smooth_fits(model, inverse),
             separated_rows=last.state.separation.n_rows,

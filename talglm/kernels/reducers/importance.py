@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from talglm._types import Array
+from talglm._types import TINY, Array
 from talglm.families.base import RowDerivatives, RowHessian, small_counts
 from talglm.kernels.block import Block, repack
 from talglm.kernels.design import Design
 from talglm.kernels.machine_code import loops
 from talglm.kernels.reducers.derivatives import Derivatives, pearson_of
+from talglm.kernels.reducers.information import add_information
 from talglm.kernels.reducers.sketches import generator
 from talglm.kernels.sums import Keyed, Sums
 
@@ -63,11 +64,11 @@ def _median(values: Array) -> float:
 class Kept:
     """The rows that one stage has kept, and bounds on those that it passed over."""
 
-    # Their weights are divided by the chances, and their frequencies are 1 / chance.
-    blocks: tuple[Block, ...]
+    blocks: tuple[Block, ...]  # their weights and frequencies are divided by their chances
     parameters: Array  # where they were read
     threshold: float  # a row of this score or more was kept for certain
     leverage: float  # the largest of any other row
+    meat_slope: float  # the largest `_meat_slopes` of any other row, over its weight in the draw
 
     def __add__(self, other: "Kept") -> "Kept":
         """Return both parts' rows, with small blocks joined so that memory follows the kept rows."""
@@ -76,7 +77,7 @@ class Kept:
         if len(small) > _MOST_SMALL or sum(map(len, small)) > 2 * _BLOCK_ROWS:
             large = [block for block in blocks if len(block) >= _BLOCK_ROWS]
             blocks = (*large, *repack(small, _BLOCK_ROWS))
-        bounds = np.maximum((self.threshold, self.leverage), (other.threshold, other.leverage))
+        bounds = np.max([(part.threshold, part.leverage, part.meat_slope) for part in (self, other)], axis=0)
         return Kept(blocks, self.parameters, *bounds)
 
     def __sizeof__(self) -> int:  # tells Dask's workers how much they hold
@@ -92,6 +93,7 @@ class ImportanceDraw:
     pearson_weight: float  # counts an outlier as a row of greater weight, where the dispersion is estimated
     stage: int
     seed: tuple[int, int]
+    sums_meat: bool  # of all the rows, for the kept ones to correct as they do the curvature
 
     def add(self, asked: Derivatives, x: Design, eta: Array, derivatives: RowDerivatives, sums: Sums) -> None:
         """Add the rows that are kept of this block to the sums of its stage."""
@@ -111,12 +113,32 @@ class ImportanceDraw:
         is_drawn = np.empty(len(block), bool)
         largest = loops.row_leverages.draw(scores, threshold, key, leverages, is_drawn)
         rows = np.flatnonzero(is_drawn)
-        kept = replace(block, frequency=None, clusters=None).take(rows)
-        kept = kept.reweighted(np.maximum(threshold / scores[rows], 1.0))
-        blocks = (kept,) if len(kept) else ()
-        sums.add(("kept", self.stage), Kept(blocks, asked.parameters, threshold, largest))
+        stands_for = np.maximum(threshold / scores[rows], 1.0)
+        kept = replace(block, clusters=None).take(rows).reweighted(stands_for)
+        blocks = (replace(kept, chance=1 / stands_for),) if len(kept) else ()
+        meat_slope = 0.0
+        if self.sums_meat:
+            add_information(asked.layout, x, meat_weights(block, derivatives), sums, "meat")
+            slopes = _meat_slopes(block, derivatives) / np.maximum(weights, floor + TINY)
+            meat_slope = np.max(slopes * (scores < threshold))
+        sums.add(("kept", self.stage), Kept(blocks, asked.parameters, threshold, largest, meat_slope))
         if asked.layout.family.estimates_theta:
             _add_counts(block, sums)
+
+
+def meat_weights(block: Block, derivatives: RowDerivatives) -> RowHessian:
+    """Return the weights W by channel for which X'WX is the *meat* of a sandwich: Σ s s' over the scores s.
+
+    A precision weight scales a row's score, and so enters once more than in other sums.
+    """
+    score, precision = derivatives.gradient, block.precision
+    return {(a, b): precision * score[a] * score[b] for b in range(len(score)) for a in range(b + 1)}
+
+
+def _meat_slopes(block: Block, derivatives: RowDerivatives) -> Array:
+    """Return about how fast each row's weight in the meat changes with eta: 2 × score × curvature."""
+    score = sum(map(np.abs, derivatives.gradient))
+    return np.asarray(2 * block.precision * score * row_sizes(derivatives.observed))
 
 
 def _add_counts(block: Block, sums: Sums) -> None:

@@ -10,11 +10,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from talglm._types import TINY, Array
-from talglm.families.base import Family, RowDerivatives
+from talglm.families.base import Family, RowDerivatives, RowHessian
 from talglm.kernels.design import Design
 from talglm.kernels.layout import ParameterLayout
 from talglm.kernels.reducers.derivatives import Derivatives
-from talglm.kernels.reducers.importance import Leverages, row_sizes
+from talglm.kernels.reducers.importance import Leverages, meat_weights, row_sizes
 from talglm.kernels.reducers.information import add_information
 from talglm.kernels.sums import Sums
 
@@ -42,6 +42,16 @@ class Remainders(Derivatives):
         slopes = [*map(np.subtract, now.gradient, model.gradient)]
         remainders = RowDerivatives(now.loss - model.loss, slopes, expected, observed)
         return remainders, None if pearson is None else pearson - pearson_then
+
+    def of_meat(self, x: Design) -> RowHessian:
+        """Return how much each row's weights in the meat have changed since it was read."""
+        now = meat_weights(x.block, self.layout.derivatives(x, self.parameters))
+        then = meat_weights(x.block, self.layout.derivatives(x, self.read_at[x.block.identity]))
+        return {key: now[key] - then[key] for key in now}
+
+    def add_meat(self, x: Design, sums: Sums) -> None:
+        """Add the kept rows' estimate of how much the meat has changed since the pass."""
+        add_information(self.layout, x, self.of_meat(x), sums, "meat")
 
 
 def _expanded(rows: RowDerivatives, moves: list[Array], family: Family) -> RowDerivatives:
@@ -80,7 +90,7 @@ class KeptInformation:
         """Add the kept rows' information where they were read, each counted once."""
         layout, block = self.remainders.layout, x.block
         then = layout.derivatives(x, self.remainders.read_at[block.identity]).expected
-        add_information(layout, x, {key: then[key] / block.frequency for key in then}, sums, "of kept")
+        add_information(layout, x, {key: then[key] * block.chance for key in then}, sums, "of kept")
 
 
 @dataclass(frozen=True)
@@ -90,21 +100,26 @@ class SamplingNoise:
     "noise" is a matrix N. With C the inverse information, (C N C)ⱼⱼ / Cⱼⱼ bounds two variances: that of
     coefficient j in its standard errors, and the relative one of its standard error. For the second, a
     row's change of weight d changes Cⱼⱼ by d (Cⱼ x)², whose square is at most d² (x'Cx) Cⱼⱼ (Cⱼ x)².
+
+    A sandwich has C twice, so d counts double. A change of the row's weight in the meat adds to that.
     """
 
     remainders: Remainders
     leverages: Leverages  # under C
-    dispersion: float
+    dispersion: float  # about how many times C the reported covariance is
+    is_robust: bool
 
     def __call__(self, x: Design, sums: Sums) -> None:
         """Add the block's part of N, and of the variances of the loss and of Pearson's sum."""
         layout: ParameterLayout = self.remainders.layout
         block, parameters = x.block, self.remainders.parameters
-        assert block.frequency is not None
+        assert block.chance is not None
         rows, pearson = self.remainders.rows(x, layout.eta(x, parameters), layout.split(parameters).ancillary)
-        factor = block.weights * (1 - 1 / block.frequency)  # (1 − π) / π; the sum's own weight has 1 / π more
+        factor = block.weights * (1 - block.chance)  # (1 − π) / π; the sum's own weight has 1 / π more
         slopes = rows.gradient
         change = np.maximum(row_sizes(rows.expected), row_sizes(rows.observed))
+        if self.is_robust:
+            change = 2 * change + row_sizes(self.remainders.of_meat(x)) / self.dispersion
         # A standard error moves by half of a variance's share.
         of_weights = self.leverages(x) * (change / 2) ** 2
         weights = {

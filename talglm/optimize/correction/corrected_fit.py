@@ -42,7 +42,18 @@ def _stop_at_corrected_optimum(fit: Problem, here: Iterate) -> Iterate:
         return here
     null = here.state.null.after(here.model.evaluation, proposal.direction, fit.rule.tol)
     fit.objective.note(objective=optimum.model.value, step=here.model.measure(proposal.direction).decrement)
-    return Iterate(replace(here.state, null=null), optimum.model, optimum.verdict, status=Status.CONVERGED)
+    state = replace(here.state, null=null)
+    return Iterate(state, optimum.model, optimum.verdict, status=Status.CONVERGED, meat=optimum.meat)
+
+
+def _stop_with_meat(fit: Problem, here: Iterate) -> Requests[Iterate]:
+    """If Newton's step would end the fit, first try the kept rows, which can also give the meat there."""
+    plan = here.state.memory
+    if not (here.verdict and here.verdict.is_reached and plan and plan.draw.sums_meat):
+        return here
+    asked = yield from advancing.ask_solver(fit, here)
+    ended = _stop_at_corrected_optimum(fit, asked)
+    return ended if ended.status else here
 
 
 def _confirm_separation(fit: Problem, here: Iterate) -> Requests[Iterate]:
@@ -63,6 +74,7 @@ def _confirm_separation(fit: Problem, here: Iterate) -> Requests[Iterate]:
 CORRECTED_FIT = FULL_FIT.replacing(
     {
         stopping.judge_newton_step: [stopping.judge_newton_step, _defer_to_kept_rows],
+        stopping.stop_at_optimum: [_stop_with_meat, stopping.stop_at_optimum],
         advancing.ask_solver: [advancing.ask_solver, _stop_at_corrected_optimum],
         advancing.measure_step: [advancing.measure_step, _confirm_separation],
     }

@@ -5,7 +5,7 @@ With Q the quadratic model of all rows, l − q a row's remainder, and π its ch
     F(b) = Q(b) + Σ over kept rows of (l(b) − q(b)) / π.
 
 This is the difference estimator of survey sampling. F is unbiased for the loss at every b, and the sample has
-to estimate only what Q leaves out.
+to estimate only what Q leaves out. The meat of robust standard errors is corrected in the same way.
 """
 
 from dataclasses import dataclass
@@ -19,6 +19,7 @@ from talglm.kernels.reducers.importance import Kept
 from talglm.kernels.reducers.information import take_information
 from talglm.kernels.reducers.remainders import KeptInformation, Remainders
 from talglm.kernels.request import Requests
+from talglm.optimize.correction.kept_rows import DrawPlan
 from talglm.optimize.objective.evaluation import Evaluation, evaluate
 from talglm.optimize.objective.objective import Objective
 
@@ -31,12 +32,15 @@ class CorrectedLoss:
 
     quadratic: Evaluation
     stages: dict[int, Kept]  # by the number of the stage; a pass without stages has only stage 0
+    meat_as_read: Array | None  # Σ s s' over all rows, each where it was read, if the pass summed that
 
     @classmethod
-    def of(cls, quadratic: Evaluation, n_stages: int) -> "CorrectedLoss":
-        """Take the kept rows out of the pass's sums, so that they are freed when this loss is."""
-        stages = [stage for stage in range(n_stages) if ("kept", stage) in quadratic.sums]
-        return cls(quadratic, {stage: quadratic.sums.pop(("kept", stage)) for stage in stages})
+    def of(cls, quadratic: Evaluation, plan: DrawPlan) -> "CorrectedLoss":
+        """Take what the plan drew out of the pass's sums, so that it is freed when this loss is."""
+        sums = quadratic.sums
+        stages = [stage for stage in range(len(plan.metrics)) if ("kept", stage) in sums]
+        meat = take_information(quadratic.objective.layout, sums, "meat") if plan.draw.sums_meat else None
+        return cls(quadratic, {stage: sums.pop(("kept", stage)) for stage in stages}, meat)
 
     @property
     def blocks(self) -> list[Block]:
@@ -59,6 +63,14 @@ class CorrectedLoss:
             corrected.sums["saturated"] = weights @ rows.saturated
             corrected.sums["saturated slope"] = weights @ rows.saturated_slope
         return corrected
+
+    def meat(self, objective: Objective, parameters: Array) -> Requests[Array | None]:
+        """Return the (fixed, fixed) meat of a sandwich at these parameters, if the pass summed one."""
+        if self.meat_as_read is None:
+            return None
+        remainders = self.remainders(Derivatives(objective.layout, parameters))
+        sums = yield from objective.reduce([remainders.add_meat], "meat")
+        return np.asarray(self.meat_as_read + take_information(objective.layout, sums, "meat"))
 
     def unseen_information(self, objective: Objective) -> Requests[Array]:
         """Return the (fixed, fixed) information of the rows that were not kept: Q's, less the kept rows'."""

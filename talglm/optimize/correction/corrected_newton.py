@@ -74,7 +74,7 @@ class CorrectedNewton(Solver[DrawPlan | None]):
         plain = CorrectedProposal(newton_step, None, is_newton=True)  # after which no more rows are drawn
         if memory is None:
             return plain
-        loss = CorrectedLoss.of(model.evaluation, len(memory.metrics))
+        loss = CorrectedLoss.of(model.evaluation, memory)
         asked = model.evaluation.asked
         is_ill_conditioned = asked.by_qr or isinstance(asked, WhitenedDerivatives)
         if not loss.blocks or is_ill_conditioned:
@@ -96,7 +96,10 @@ class CorrectedNewton(Solver[DrawPlan | None]):
         is_short = model.measure(step).weight_change < NONLINEAR
         start = State.at(objective, model.parameters + step * is_short)
         start = replace(start, rank=Rank(model.frozen, is_checked=True), summary=model.evaluation.summary)
-        fit = Problem(objective, ExactNewton(), StoppingRule(_INNER_TOL * self.tol, _MOST_STEPS))
+        # Robust standard errors may be far smaller than those in which the rule measures its steps.
+        goes_to_rounding = loss.meat_as_read is not None
+        rule = StoppingRule(_INNER_TOL * self.tol, _MOST_STEPS, is_cheap=goes_to_rounding)
+        fit = Problem(objective, ExactNewton(), rule)
         try:
             last = yield from minimise(fit, start, _fit_in_memory(loss))
         except FitError:
@@ -114,17 +117,19 @@ class CorrectedNewton(Solver[DrawPlan | None]):
         if separation.recession is not None:  # only a suspicion, until all rows have been looked at
             target = target - separation.distance * separation.recession
         elif np.array_equal(corrected.frozen, model.frozen) and not may_be_at_limit(corrected, True):
-            error = yield from sampling_error(loss, corrected, target, plan.metrics, self.tol)
+            meat = yield from loss.meat(corrected.objective, target)
+            error = yield from sampling_error(loss, corrected, meat, target, plan.metrics, self.tol)
             model.objective.note(sampling_error=error)
             if error <= self.tol:
-                return CorrectedProposal(target - model.parameters, None, optimum=minimum)
+                return CorrectedProposal(target - model.parameters, None, optimum=replace(minimum, meat=meat))
 
         # With p parameters and k rows, the sample got the correction right to about √(p / k) of itself.
         # What is left is the next step.
         direction = target - model.parameters
         correction = corrected.measure(direction - newton_step)
         next_change = correction.weight_change * np.sqrt(len(target) / sum(map(len, loss.blocks)))
-        can_end_without_rows = separation.recession is None and next_change <= _NEGLIGIBLE * self.tol
+        needs_rows = separation.recession is not None or plan.draw.sums_meat
+        can_end_without_rows = not needs_rows and next_change <= _NEGLIGIBLE * self.tol
         next_plan = None if can_end_without_rows else plan.for_next_pass(corrected, self.share)
         return CorrectedProposal(
             direction, next_plan, is_newton=True, is_tested=True, recession=separation.recession

@@ -23,7 +23,7 @@ class DrawPlan:
     failures: int = 0  # passes in a row whose corrected loss had no minimum that could be found
 
     @classmethod
-    def of(cls, model: QuadraticModel, share: float, number: int = 1) -> "DrawPlan":
+    def of(cls, model: QuadraticModel, share: float, number: int = 1, *, sums_meat: bool) -> "DrawPlan":
         """Plan to keep this share of the rows, by the model's curvature. `number` counts the fit's draws."""
         evaluation, objective = model.evaluation, model.objective
         metric = metric_of(model)
@@ -32,12 +32,12 @@ class DrawPlan:
         pearson_weight = 0.0
         if objective.family.has_dispersion:
             pearson_weight = evaluation.weight / (evaluation.dispersion() * evaluation.summary.rows)
-        return cls(ImportanceDraw(leverages, share, pearson_weight, 0, seed), (metric,))
+        return cls(ImportanceDraw(leverages, share, pearson_weight, 0, seed, sums_meat), (metric,))
 
     def for_next_pass(self, model: QuadraticModel, share: float) -> "DrawPlan":
         """Plan a fresh draw for another pass."""
         _, number = self.draw.seed
-        return DrawPlan.of(model, share, number + 1)
+        return DrawPlan.of(model, share, number + 1, sums_meat=self.draw.sums_meat)
 
     def for_next_stage(self, model: QuadraticModel, share: float) -> "DrawPlan":
         """Plan a fresh draw for another stage of the same pass."""

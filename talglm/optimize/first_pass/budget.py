@@ -75,7 +75,14 @@ class FirstDraw(NamedTuple):
 
 
 def first_draw(
-    objective: Objective, start: Array, sample: Sample, staged: StagedPass, tol: float, budget: RowBudget
+    objective: Objective,
+    start: Array,
+    sample: Sample,
+    staged: StagedPass,
+    tol: float,
+    budget: RowBudget,
+    *,
+    sums_meat: bool,
 ) -> Requests[FirstDraw | None]:
     """Plan enough rows to end in one pass, if there is room; or else enough for a good next point.
 
@@ -93,7 +100,8 @@ def first_draw(
     may_end = needed <= _WORTH_TRYING * budget.largest_share
     if may_end:
         share = max(needed, share)
-    return FirstDraw(DrawPlan.of(QuadraticModel.of(pilot), min(share, budget.largest_share)), may_end)
+    plan = DrawPlan.of(QuadraticModel.of(pilot), min(share, budget.largest_share), sums_meat=sums_meat)
+    return FirstDraw(plan, may_end)
 
 
 def _needed_share(pilot: Evaluation, staged: StagedPass, tol: float, n_rows: int) -> float:

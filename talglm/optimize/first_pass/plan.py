@@ -85,11 +85,12 @@ def procedure_for(solver: Solver) -> Procedure:
 
 
 def plan_fit(
-    fit: Problem, sample: Sample, given: Given | None, data: DataFacts, *, may_correct: bool
+    fit: Problem, sample: Sample, given: Given | None, data: DataFacts, *, may_correct: bool, wants_meat: bool
 ) -> Requests[Plan]:
     """Find the start from the pilot sample and any `given` coefficients, and plan the first pass.
 
-    `may_correct` allows the plan to put `CorrectedNewton` in the place of the fit's solver.
+    `may_correct` allows the plan to put `CorrectedNewton` in the place of the fit's solver. `wants_meat` asks
+    that it then also give the meat of a sandwich.
     """
     objective = fit.objective
     if objective.layout.is_absorbed:
@@ -102,7 +103,7 @@ def plan_fit(
     fewest_chunks = _fewest_chunks_in_stage(fit, given, data)
     if may_correct and not data.is_cached_segment and budget.is_affordable(objective.layout):
         corrected_stages = CorrectedStagedPass.of(data.n_chunks, fewest_chunks, sample)
-        return (yield from _corrected_plan(fit, state, sample, corrected_stages, data))
+        return (yield from _corrected_plan(fit, state, sample, corrected_stages, data, sums_meat=wants_meat))
     stages = StagedPass.of(data.n_chunks, fewest_chunks, sample)
     if stages.has_several and fit.passes_left > _PASSES_AFTER_STAGES and not objective.family.estimates_theta:
         return Plan(fit, state, stages)
@@ -119,13 +120,21 @@ def _fewest_chunks_in_stage(fit: Problem, given: Given | None, data: DataFacts) 
 
 
 def _corrected_plan(
-    fit: Problem, state: State, sample: Sample, stages: CorrectedStagedPass, data: DataFacts
+    fit: Problem,
+    state: State,
+    sample: Sample,
+    stages: CorrectedStagedPass,
+    data: DataFacts,
+    *,
+    sums_meat: bool,
 ) -> Requests[Plan]:
     """Plan a fit whose passes keep rows; or a plain one, if the sample cannot say which rows to keep."""
     # The fits that share reads share the memory for kept rows.
     room = budget.RowBudget(data.n_rows, data.row_bytes * data.n_sharing)
     tol = fit.rule.tol
-    first_draw = yield from budget.first_draw(fit.objective, state.search.trial, sample, stages, tol, room)
+    first_draw = yield from budget.first_draw(
+        fit.objective, state.search.trial, sample, stages, tol, room, sums_meat=sums_meat
+    )
     if first_draw is None:
         return Plan(fit, state)
     solver = CorrectedNewton(tol, room.later_share(fit.objective.layout.n_fixed))
