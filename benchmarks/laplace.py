@@ -1,9 +1,10 @@
-"""Variances of nested and crossed groups against `glmer(nAGQ = 0)`. Needs R with lme4 and jsonlite.
+"""Nested and crossed groups against `glmer`, with `nAGQ` 0 and 1. Needs R with lme4 and jsonlite.
 
 python -m benchmarks.laplace [COUNT [FIRST_SEED]]
 """
 
 import sys
+import time
 import warnings
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from scipy import special
 import talglm
 from benchmarks.lme4_answers import with_lme4
 
-FOLDER = Path("scratch/laplace")
+FOLDER = Path("scratch/glmer")
 FAMILIES = ("trials", "poisson", "binary", "probit", "negative-binomial")
 TERMS = (
     "(1 | site) + (1 | nest)",
@@ -37,8 +38,11 @@ for (path in commandArgs(TRUE)) {{
   case <- jsonlite::fromJSON(path)
   d <- read.csv(sub("json$", "csv", path))
   try(silent = TRUE, suppressWarnings(suppressMessages({{
-    m <- glmer(as.formula(case$formula), d, families[[case$family]], control, nAGQ = 0)
-    case$lme4 <- list(loglik = c(logLik(m)), cov = as.data.frame(VarCorr(m)))
+    case$lme4 <- lapply(0:1, function(nagq) {{
+      m <- glmer(as.formula(case$formula), d, families[[case$family]], control, nAGQ = nagq)
+      se <- sqrt(diag(as.matrix(vcov(m))))
+      list(loglik = c(logLik(m)), cov = as.data.frame(VarCorr(m)), coef = unname(fixef(m)), se = unname(se))
+    }})
   }})))
   jsonlite::write_json(case, path, auto_unbox = TRUE, digits = 10)
 }}
@@ -96,35 +100,46 @@ def variances_in(table):
     return table[table.var2.isna()].set_index(["grp", "var1"]).vcov
 
 
-def compared(seed, case):
-    rows = pd.read_csv(FOLDER / f"{seed}.csv")
+def compared(seed, case, nagq):
+    """Return how far talglm's fit is from lme4's, and what it cost."""
+    rows, lme4 = pd.read_csv(FOLDER / f"{seed}.csv"), case["lme4"][nagq]
+    start = time.process_time()
     with warnings.catch_warnings(action="ignore"):
-        model = talglm.fit(case["formula"], rows, **options_of(case["family"]))
-    ours, theirs = variances_in(model.random_cov), variances_in(pd.DataFrame(case["lme4"]["cov"]))
+        model = talglm.fit(case["formula"], rows, nagq=nagq, **options_of(case["family"]))
+    seconds = time.process_time() - start
+    ours, theirs = variances_in(model.random_cov), variances_in(pd.DataFrame(lme4["cov"]))
     return {
         "seed": seed,
+        "nagq": nagq,
         "family": case["family"],
         "formula": case["formula"],
         "converged": model.converged,
-        "shortfall": case["lme4"]["loglik"] - model.loglik,
+        "shortfall": lme4["loglik"] - model.loglik,
         "gap": ((ours - theirs).abs() / theirs.clip(LEAST_VARIANCE)).max(),
+        "coef_gap": ((model.coef - lme4["coef"]) / lme4["se"]).abs().max(),
+        "se_gap": (model.se / lme4["se"] - 1).abs().max(),
         "passes": model.n_passes,
+        "seconds": seconds,
     }
 
 
 def main(count=160, first=0):
     cases = with_lme4(range(first, first + count), simulated, IN_R, FOLDER)
-    table = pd.DataFrame([compared(*each) for each in cases.items()])
-    summary = table.groupby("family").agg(
+    table = pd.DataFrame([compared(*each, nagq) for each in cases.items() for nagq in (0, 1)])
+    summary = table.groupby(["nagq", "family"]).agg(
         models=("seed", "size"),
         converged=("converged", "sum"),
         worst_shortfall=("shortfall", "max"),
-        median_gap=("gap", "median"),
         worst_gap=("gap", "max"),
+        worst_coef_gap=("coef_gap", "max"),
+        median_se_gap=("se_gap", "median"),
+        worst_se_gap=("se_gap", "max"),
         mean_passes=("passes", "mean"),
         most_passes=("passes", "max"),
+        seconds=("seconds", "sum"),
     )
-    print(summary.to_string(), table.nlargest(8, "gap").to_string(), sep="\n\n")
+    worst = (table.nlargest(6, column).to_string() for column in ("gap", "se_gap"))
+    print(summary.to_string(), *worst, sep="\n\n")
 
 
 if __name__ == "__main__":

@@ -46,6 +46,8 @@ def fit(
     cluster_by: str | Sequence[str] | None = None,
     penalty: ElasticNet | Quadratic | None = None,
     random_cov: pd.DataFrame | PathLike | None = None,
+    nagq: Literal[0, 1] = 0,
+    reml: bool | None = None,
     solver: str | Solver = "auto",
     tol: float = 1e-3,
     max_passes: int = 100,
@@ -69,6 +71,8 @@ def fit(
     cluster_by: a column, for clustered standard errors; or two, as a list or as "a + b".
     penalty: `ElasticNet(...)` or `Quadratic(...)`.
     random_cov: a table of the random effects' covariances, or its path. By default they are estimated.
+    nagq: 1 to maximise Laplace's approximation over a mixed model's coefficients too, as `glmer` does.
+    reml: False to fit a linear mixed model by maximum likelihood. By default it is fitted by REML.
     solver: "auto", a name, or an object from `talglm.solvers`.
     tol: how far a coefficient may be from the optimum, in its standard errors; 0.001 by default.
     max_passes: the budget of passes; 100 by default.
@@ -105,6 +109,8 @@ def fit_arrays(
     cluster_by: str | ArrayLike | None = None,
     penalty: ElasticNet | Quadratic | None = None,
     random_cov: pd.DataFrame | PathLike | None = None,
+    nagq: Literal[0, 1] = 0,
+    reml: bool | None = None,
     solver: str | Solver = "auto",
     tol: float = 1e-3,
     max_passes: int = 100,

@@ -95,6 +95,13 @@ def fit(
     random_cov: Annotated[
         Text, flag(MODEL, "Covariances of the random effects, as CSV or Parquet.", "FILE")
     ] = None,
+    nagq: Annotated[
+        int, flag(MODEL, "1 for glmer's estimate of a mixed model; 0 (default) for the mode.", "N")
+    ] = 0,
+    reml: Annotated[
+        bool | None,
+        flag(MODEL, "Fit a linear mixed model by REML (default), or not.", None, "--reml/--no-reml"),
+    ] = None,
     weights: Weights = None,
     freq_weights: FreqWeights = None,
     offset: Offset = None,
@@ -148,6 +155,8 @@ def fit(
             "solver": flag_values.solver_from(solver, solver_option or []),
             "start": start and actions.load(start),
             "random_cov": random_cov,
+            "nagq": nagq,
+            "reml": reml,
             "weights": weights,
             "freq_weights": freq_weights,
             "offset": offset,

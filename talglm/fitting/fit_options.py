@@ -1,7 +1,7 @@
 """The options of a fit, checked before any data is read."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,11 +11,13 @@ import pandas as pd
 from talglm.errors import SpecError, check_choice, check_number
 from talglm.families.base import Family
 from talglm.families.catalogue import family_of
-from talglm.formats.varcorr import table_of
+from talglm.formats.varcorr import table_of, variances_for
+from talglm.formula.coding.encoding import Encoding
 from talglm.formula.coding.response import check_response
 from talglm.formula.spec import ROLES, Spec, check_clusterings
 from talglm.inference.covariance import KINDS
 from talglm.model.model import Model
+from talglm.optimize.hyperparameters.variances import Variances
 from talglm.optimize.objective.penalties import ElasticNet, Quadratic, has_lasso
 from talglm.optimize.solver import Solver
 from talglm.solvers.auto import solver_of
@@ -32,6 +34,8 @@ _FOREIGN_OPTIONS = {
     **dict.fromkeys(("maxit", "max_iter"), "Write max_passes=."),
     "random": "Write random effects in the formula, as + (1 | g).",
     **dict.fromkeys(("absorb", "fixef"), "Write absorbed effects in the formula, as y ~ x | firm + year."),
+    "nAGQ": "Write nagq=.",
+    "REML": "Write reml=.",
     "na.action": "Write missing=.",
     "theta": "Write family=talglm.families.NegativeBinomial(theta).",
     "power": "Write family=talglm.families.Tweedie(power).",
@@ -49,6 +53,8 @@ class Options:
     cov: str = "classical"
     penalty: ElasticNet | Quadratic | None = None
     random_cov: pd.DataFrame | None = None
+    nagq: int = 0
+    reml: bool | None = None  # None is REML for a linear mixed model
     tol: float = 1e-3
     max_passes: int = 100
     start: Any = None
@@ -83,6 +89,13 @@ class Options:
         check_choice("cov", self.cov, KINDS)
         check_number("tol", self.tol, 0, exclusive=True)
         check_number("max_passes", self.max_passes, 1, whole=True)
+        check_number("nagq", self.nagq, 0, whole=True)
+        if self.nagq > 1:
+            raise SpecError(f"nagq must be 0 or 1, not {self.nagq}. There is no quadrature of more points.")
+        if not isinstance(self.reml, bool | np.bool_ | None):
+            raise SpecError(f"reml must be True, False or None, not {self.reml!r}.")
+        if self.reml and not self.family.is_quadratic:
+            raise SpecError("reml=True needs the gaussian family with the identity link. Leave it out.")
         check_number("seed", self.seed, 0, whole=True)
         if not isinstance(self.penalty, ElasticNet | Quadratic | None):
             raise SpecError(
@@ -132,10 +145,29 @@ class Options:
         if formula.response is None:
             raise SpecError(f"The formula {formula.text!r} has no response. Write it as 'response ~ terms'.")
         check_response(formula.response.expression, self.family)
-        if self.random_cov is not None and not formula.random:
-            raise SpecError("random_cov is given, but the formula has no random effects such as (1 | g).")
+        for name in self._given_for_random_effects():
+            if not formula.random:
+                raise SpecError(f"{name} is given, but the formula has no random effects such as (1 | g).")
         check_clusterings(spec)
         require_supported({*self.features(spec), *tasks}, self.solver)
+
+    def _given_for_random_effects(self) -> list[str]:
+        """Return the names of the options that are given, and that only a mixed model can honour."""
+        is_given = {
+            "random_cov": self.random_cov is not None,
+            "nagq": self.nagq,
+            "reml": self.reml is not None,
+        }
+        return [name for name in is_given if is_given[name]]
+
+    def first_variances(self, encoding: Encoding, family: Family) -> Variances | None:
+        """Return a mixed model's variances before its first pass, or None for any other model."""
+        variances = variances_for(encoding, family, self.random_cov)
+        if variances is None:
+            return None
+        if family.is_quadratic:  # the mode is then exact, whatever nagq is
+            return replace(variances, is_restricted=self.reml is None or bool(self.reml))
+        return replace(variances, nagq=int(self.nagq))
 
     def identity(self, spec: Spec) -> dict[str, str]:
         """Return the options that a checkpoint must share, as text. `max_passes` and `start` may change."""
@@ -147,6 +179,8 @@ class Options:
             values |= {f"the solver's {name}": value for name, value in vars(self.solver).items()}
         if self.random_cov is not None:
             values["random_cov"] = self.random_cov.to_numpy().tolist()
+        values["nagq"] = self.nagq or None  # defaults are left out, as they are in older checkpoints
+        values["reml"] = None if self.reml else self.reml
         if len(spec.clusterings) > 1:  # release 0.1 read the same text as one clustering, by the sum a + b
             values["clustering"] = "two-way"
         values |= {name: getattr(self, name) for name in ("missing", "cov", "penalty", "tol", "seed")}

@@ -18,6 +18,7 @@ from talglm.fitting.fit_options import Options
 from talglm.fitting.starting import Start
 from talglm.formats.checkpoint import CheckpointStore
 from talglm.inference.covariance import is_robust
+from talglm.inference.laplace_hessian import with_laplace_errors
 from talglm.inference.record import Record
 from talglm.inference.recording import record_of
 from talglm.kernels.request import Requests
@@ -82,6 +83,8 @@ def _minimise(start: Start, options: Options, save: Callable[..., None]) -> Requ
     last = yield from start.plan.run(save)
     information = "observed" if options.cov == "observed" else "expected"
     solution = Solution.of(last, information, options.max_passes, is_robust(options.covariance))
+    if solution.variances and solution.variances.nagq and not solution.trouble:
+        solution = yield from with_laplace_errors(solution, last.model)
     if not solution.trouble:  # otherwise a larger budget can go on from the step before
         save(last.state, solution)
     return solution

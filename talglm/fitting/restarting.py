@@ -14,7 +14,6 @@ from talglm.fitting.fit_options import Options
 from talglm.fitting.starting import Start, problem_for
 from talglm.formats.checkpoint import CheckpointStore
 from talglm.formats.saved_fit import RestartPoint, SavedFit
-from talglm.formats.varcorr import variances_for
 from talglm.optimize.first_pass.plan import CachedFit, Plan
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.solution import Solution
@@ -91,7 +90,7 @@ def _state_at(point: RestartPoint, objective: Objective, options: Options) -> St
     The solver's memory is lost, so Newton's method, which needs none, finishes the fit.
     """
     state = State.at(objective, point.parameters, point.null_channels)
-    variances = variances_for(objective.coordinates.encoding, objective.family, options.random_cov)
+    variances = options.first_variances(objective.coordinates.encoding, objective.family)
     if variances:
         variances = replace(variances, covariances=point.covariances, dispersion=point.dispersion)
     return replace(

@@ -9,7 +9,6 @@ from talglm.engine.dataset import Dataset
 from talglm.engine.pilot_sample import draw_sample
 from talglm.fitting import warm_start
 from talglm.fitting.fit_options import Options
-from talglm.formats.varcorr import variances_for
 from talglm.inference.covariance import is_robust
 from talglm.kernels.design import ColumnScaling
 from talglm.kernels.request import Requests
@@ -45,7 +44,7 @@ class Start:
 def new_start(dataset: Dataset, options: Options) -> Requests[Start]:
     """Return the start of a fit that has no checkpoint to go on from."""
     encoder = dataset.encoder
-    variances = variances_for(encoder.encoding, encoder.family, options.random_cov)
+    variances = options.first_variances(encoder.encoding, encoder.family)
     sample = yield from _pilot_sample(dataset, options)
     solver = options.solver
     if solver is None:

@@ -1,18 +1,27 @@
 """How Laplace's determinant, log|Z'WZ + P|, moves with the working weights W.
 
-W is the expected curvature, as in lme4, and depends on the mode of the fixed and random effects. That mode
-moves with the variances and with a negative binomial's theta, so their gradients have a term from it.
+W is the expected curvature, as in lme4, and depends on the fixed parameters and on the mode of the effects.
+An *outer* parameter is one that maximises Laplace's approximation, determinant and all. The variances and a
+negative binomial's theta always are, and with `nagq=1` so is every fixed parameter. The others are *inner*:
+they minimise the penalised loss alone, and so follow wherever the outer ones go.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from talglm._types import Array
 from talglm.errors import FitError
 from talglm.kernels.reducers.derivatives import vector_of
-from talglm.optimize.objective.curvature import MixedCurvature
 from talglm.optimize.objective.quadratic import QuadraticModel
+
+
+class LogdetSlopes(NamedTuple):
+    """The determinant's gradient through the weights, in two parts."""
+
+    of_outer: Array  # (fixed,): in each outer parameter as the inner ones follow it; zero for those
+    of_mode: Array  # (parameters,): to multiply by any other move that the expected curvature predicts
 
 
 def logdet_gradient(model: QuadraticModel) -> Array:
@@ -21,25 +30,33 @@ def logdet_gradient(model: QuadraticModel) -> Array:
     return vector_of(layout, sums, "laplace") if "laplace" in sums else np.zeros(layout.size)
 
 
-def effective_gradient(model: QuadraticModel) -> Array:
-    """Return the gradient to multiply by a move of the mode that the expected curvature predicts.
+def outer_parameters(model: QuadraticModel, nagq: int) -> Array:
+    """Return a mask of the fixed parameters that are outer ones."""
+    is_outer = np.full(len(model.frozen), nagq == 1)
+    is_outer[:1] |= model.objective.family.estimates_theta
+    return is_outer
 
-    The mode really moves as the observed curvature says. With g the determinant's gradient, and E and O
-    those two curvatures with the penalty, this is E O⁻¹ g = g + (E − O) O⁻¹ g. Theta is held still in the
-    solve, which makes its own entry the total derivative, with the mode following it.
+
+def logdet_slopes(model: QuadraticModel, is_outer: Array) -> LogdetSlopes:
+    """Return the determinant's slopes, given the mask of the outer parameters.
+
+    Let g be its gradient, E and O the expected and the observed curvature, and r = (O + P)⁻¹g over the inner
+    parameters. Those move as O says, so an outer parameter's total slope is its entry of g − O r. A move that
+    is predicted by E has the slopes (E + P) r, which for an inner parameter are g + (E − O) r.
     """
-    evaluation, family = model.evaluation, model.objective.family
+    evaluation = model.evaluation
     gradient = logdet_gradient(model)
-    if family.is_canonical or not (evaluation.has("observed") and gradient.any()):
-        return gradient
-    expected, observed = evaluation.curvature("expected"), evaluation.curvature("observed")
-    assert isinstance(expected, MixedCurvature)
-    assert isinstance(observed, MixedCurvature)
-    frozen = model.frozen.copy()
-    if family.estimates_theta:
-        frozen[0] = True
+    name = "observed" if evaluation.has("observed") else "expected"
+    is_one_curvature = evaluation.asked.summed_as(name) == "expected"
+    if not gradient.any() or (is_one_curvature and not is_outer.any()):
+        return LogdetSlopes(np.zeros(len(is_outer)), gradient)
+    inner = replace(model, frozen=model.frozen | is_outer)
     try:
-        response = replace(model, frozen=frozen).factor("observed").solve(gradient)
+        response = inner.factor(name).solve(gradient)
     except FitError:  # far from the mode, the observed curvature may be indefinite
-        return gradient
-    return np.asarray(gradient + expected.times(response) - observed.times(response))
+        name = "expected"
+        response = inner.factor(name).solve(gradient)
+    remainder = gradient - evaluation.curvature(name).times(response)
+    of_outer = np.where(is_outer, remainder[: len(is_outer)], 0.0)
+    remainder[: len(is_outer)] -= of_outer
+    return LogdetSlopes(of_outer, remainder + evaluation.curvature("expected").times(response))

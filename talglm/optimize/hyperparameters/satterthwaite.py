@@ -7,42 +7,25 @@ from the delta method and the criterion's observed curvature, as in lmerTest (Ku
 import numpy as np
 
 from talglm._types import Array
-from talglm.optimize.hyperparameters.marginal_likelihood import Mode, square_root
-
-_STEP = 1e-3  # of a finite difference, in standard errors
-_ITERATIVE_STEP = 5e-2  # longer, to rise above the noise that conjugate gradients leave
-_FLAT = 1e-3  # a curvature this far below an average one is the differences' own error
+from talglm.optimize.hyperparameters.covariance_roots import CovarianceRoots, standard_errors
+from talglm.optimize.hyperparameters.marginal_likelihood import Mode
 
 
 def sensitivities(mode: Mode) -> Array:
     """Return the change of V over one standard error of each of m uncorrelated parameters of Γ.
 
     The result has shape (m, fixed, fixed), so that Var(c'Vc) is the sum of (c' change c)² over the changes.
-    The parameters come from the entries of the symmetric square root R of K Γ K', where K is the mode's
-    `whitening`. In those, an optimum on the boundary is a smooth one. Derivatives are finite differences.
+    Derivatives are finite differences.
     """
-    units = mode.marginal.units
-    unwhitening = np.linalg.inv(mode.whitening)
-    root = square_root(mode.whitening @ mode.covariance @ mode.whitening.T)
-    rows, columns = np.nonzero(np.triu(units.mask))  # the entries of R that are parameters
-    sizes = 1 / np.sqrt(units.levels[rows])  # about the standard error of each
-    step = _STEP if mode.factor.is_direct else _ITERATIVE_STEP
+    roots = CovarianceRoots(mode)
 
-    def gradient(at: Mode, root: Array) -> Array:
-        """Return the criterion's gradient in those entries. With G that in R², it comes from GR + RG."""
-        transform = at.whitening @ unwhitening
-        half = transform.T @ at.gradient @ transform @ root
-        repeats = np.where(rows == columns, 1, 2)  # an entry off the diagonal is in R twice
-        return np.asarray((half + half.T)[rows, columns] * repeats * sizes)
+    def gradient(root: Array, at: Mode) -> Array:
+        """Return the criterion's gradient in the parameters."""
+        return np.tensordot(roots.changes(root), at.whitening.T @ at.gradient @ at.whitening)
 
     curvature, slopes = [], []
-    for i, j, size in zip(rows, columns, sizes, strict=True):
-        moved = root.copy()
-        moved[i, j] = moved[j, i] = root[i, j] + step * size
-        near = mode.marginal.at(unwhitening @ moved @ moved @ unwhitening.T * units.mask)
-        curvature.append((gradient(near, moved) - gradient(mode, root)) / step)
-        slopes.append((near.dispersion * near.factor.inverse - mode.dispersion * mode.factor.inverse) / step)
-    values, vectors = np.linalg.eigh((np.array(curvature) + np.array(curvature).T) / 2)
-    kept = values > _FLAT
-    # The criterion is minus twice the log-likelihood, so a parameter's variance is 2 / curvature.
-    return np.tensordot((vectors[:, kept] * np.sqrt(2 / values[kept])).T, slopes, 1)
+    for moved, near in roots.neighbours():
+        curvature.append(gradient(moved, near) - gradient(roots.root, mode))
+        slopes.append(near.dispersion * near.factor.inverse - mode.dispersion * mode.factor.inverse)
+    errors = standard_errors(np.array(curvature) / roots.step)
+    return np.tensordot(errors.T, np.array(slopes) / roots.step, 1)

@@ -12,7 +12,7 @@ from talglm._types import Array
 from talglm.errors import FitError
 from talglm.kernels.reducers.group_leverages import GroupLeverages
 from talglm.optimize.hyperparameters import scoring
-from talglm.optimize.hyperparameters.laplace import effective_gradient, logdet_gradient
+from talglm.optimize.hyperparameters.laplace import logdet_gradient, logdet_slopes, outer_parameters
 from talglm.optimize.hyperparameters.marginal_likelihood import Marginal, Mode
 from talglm.optimize.hyperparameters.satterthwaite import sensitivities
 from talglm.optimize.linalg.leverage_blocks import leverages_of
@@ -81,40 +81,42 @@ class Variances:
     dispersion: float
     is_estimated: bool  # the covariances are, and were not given
     is_dispersion_estimated: bool
+    is_restricted: bool = False  # they maximise a linear model's REML, and not its likelihood
+    nagq: int = 0  # 1 if the fixed parameters too maximise Laplace's approximation
     is_settled: bool = False
     roots: tuple[Array, ...] = ()  # invertible square roots of the covariances over the dispersion
     leverages: GroupLeverages | None = None  # for the next pass, to sum the gradient of Laplace's determinant
-    logdet_slope: float = 0.0  # half of that gradient in a negative binomial's log(theta)
+    tilt: Array | None = None  # (fixed,): what that determinant adds to the gradient of the outer parameters
     degrees: float = 0.0  # of freedom that the random effects take
     diverging: str = ""  # the grouping whose variance was running off to infinity, and is now frozen
 
     def added_to(self, penalty: Penalty) -> Penalty:
         """Return the penalty with that of the random effects under these variances."""
         penalty = penalty.without(Rule.VARIANCES).with_roots(self.roots)
-        if not self.logdet_slope:
+        if self.tilt is None:
             return penalty
-        return penalty.plus(Tilt(slice(1), np.array([self.logdet_slope]), rule=Rule.VARIANCES))
+        return penalty.plus(Tilt(slice(len(self.tilt)), self.tilt, rule=Rule.VARIANCES))
 
     def updated(self, model: QuadraticModel, weight_changes: tuple[float, ...], tol: float) -> "Variances":
         """Return the variances for the next pass. `weight_changes` are the sizes of the steps so far."""
         steps = _Steps(weight_changes)
         if self.diverging or (self.is_settled and steps.last < _UNCHANGED):
             return self
-        model = model.in_summed_columns()
         evaluation, family = model.evaluation, model.objective.family
         new = self if self.roots else self._started(model)
         change = 0.0  # the most that anything here moves, in about its own standard errors
-        by_weights = effective_gradient(model)
-        # The leverages are the last pass's. After a long step, their slope would throw theta about.
+        is_outer = outer_parameters(model, self.nagq)
+        slopes = logdet_slopes(model, is_outer)
+        # The leverages are the last pass's. After a long step, their slope would throw the parameters about.
         has_slope = "laplace" in evaluation.sums and steps.last <= _FAR
-        if family.estimates_theta and has_slope:
-            new = replace(new, logdet_slope=float(by_weights[0] / 2))
-            theta_information = evaluation.curvature("expected").fixed[0, 0]
-            change = abs(new.logdet_slope - self.logdet_slope) / theta_information**0.5
+        if is_outer.any() and has_slope:
+            new = replace(new, tilt=slopes.of_outer * new.dispersion / 2)
+            change = _tilt_change(model, self, new)
 
-        marginal = new._marginal(model, by_weights)
+        marginal = new._marginal(model, slopes.of_mode)
+        model = model.in_summed_columns()
         start = marginal.units.standard(new.covariances, new.dispersion)
-        follows_weights = (self.is_estimated or family.estimates_theta) and not family.is_quadratic
+        follows_weights = (self.is_estimated or bool(is_outer.any())) and not family.is_quadratic
         if not (self.is_estimated or self.is_dispersion_estimated or follows_weights):
             return replace(new, roots=marginal.units.invertible_roots(start), is_settled=True)
 
@@ -183,11 +185,15 @@ class Variances:
                 )
         return replace(self, dispersion=model.evaluation.dispersion())
 
-    def _marginal(self, model: QuadraticModel, by_weights: Array, *, may_restrict: bool = True) -> Marginal:
-        """Return the criterion on this model. A linear model's is REML, unless `may_restrict` is False."""
+    def _marginal(self, model: QuadraticModel, by_weights: Array) -> Marginal:
+        """Return the criterion on this model, in the columns that it was summed in.
+
+        `by_weights` is the determinant's gradient, in the model's own columns.
+        """
         evaluation, family = model.evaluation, model.objective.family
         n_rows = evaluation.summary.rows
-        df_resid = n_rows - (~model.frozen).sum() if may_restrict else n_rows
+        is_by_likelihood = family.is_quadratic and not self.is_restricted
+        df_resid = n_rows if is_by_likelihood else n_rows - (~model.frozen).sum()
 
         def dispersion(mode: Mode) -> float:
             if not self.is_dispersion_estimated:
@@ -198,7 +204,10 @@ class Variances:
             return float(pearson / max(df_resid - mode.degrees, 1.0))
 
         unpenalised = replace(model, penalty=self.added_to(model.penalty).with_roots(()))
-        return Marginal(unpenalised, by_weights, dispersion, family.is_quadratic and may_restrict)
+        curvature = evaluation.curvature("expected")
+        if isinstance(curvature, Whitened):
+            by_weights = curvature.whitening.pulled_back(by_weights)
+        return Marginal(unpenalised.in_summed_columns(), by_weights, dispersion, self.is_restricted)
 
     def swamp_dispersion(self, model: QuadraticModel) -> bool:
         """Return whether the effects vary so much more than the residuals that rounding hides their penalty.
@@ -217,13 +226,23 @@ class Variances:
         """Return what Satterthwaite's degrees of freedom need, or None for a model without t tests."""
         if not (self.is_estimated and model.objective.family.has_dispersion):
             return None
-        summed = model.in_summed_columns()
-        marginal = self._marginal(summed, effective_gradient(summed))
+        marginal = self._marginal(model, logdet_slopes(model, outer_parameters(model, self.nagq)).of_mode)
         changes = sensitivities(marginal.at(marginal.units.standard(self.covariances, self.dispersion)))
         curvature = model.evaluation.curvature("expected")
         if isinstance(curvature, Whitened):
             return curvature.whitening.covariance_to_model(changes)
         return changes
+
+    def bias(self, model: QuadraticModel) -> Array | None:
+        """Return about how far `nagq=1` would move the fixed parameters, if they lack it and a pass can tell.
+
+        That is one Newton step with the determinant's slopes, under these variances.
+        """
+        if self.nagq or "laplace" not in model.evaluation.sums:
+            return None
+        tilt = logdet_slopes(model, outer_parameters(model, nagq=1)).of_outer * self.dispersion / 2
+        tilt[outer_parameters(model, nagq=0)] = 0.0  # which have their slopes already
+        return np.asarray(-model.factor("expected").inverse @ tilt)
 
     def ml_loglik(self, model: QuadraticModel) -> float:
         """Return a linear model's log-likelihood with its variances estimated again by maximum likelihood.
@@ -233,8 +252,7 @@ class Variances:
         """
         if not (self.is_estimated and model.objective.family.is_quadratic and model.mixed.is_direct):
             return float("nan")
-        model = model.in_summed_columns()
-        marginal = self._marginal(model, logdet_gradient(model), may_restrict=False)
+        marginal = replace(self, is_restricted=False)._marginal(model, logdet_gradient(model))
         start = marginal.at(marginal.units.standard(self.covariances, self.dispersion))
         mode = scoring.maximise(start, _ML_TOL, _MOST_STEPS)
         of_rows = model.evaluation.summary.rows * (np.log(2 * np.pi * mode.dispersion) + 1)
@@ -246,14 +264,13 @@ class Variances:
         That is −(log|M| + |v|² / φ) / 2, at `parameters`, which are one last step from the model's.
         """
         coordinates = model.objective.coordinates
-        is_reml = model.objective.family.is_quadratic
         factor = model.factor("expected")
         assert isinstance(factor, RandomEffectsFactor | WhitenedFactor)
-        term = factor.log_determinant(is_reml)
+        term = factor.log_determinant(self.is_restricted)
         term += logdet_gradient(model) @ (parameters - model.parameters)  # the weights move in the last step
         for effects, root in zip(coordinates.layout.split(parameters).effects, self.roots, strict=True):
             term += ((effects @ np.linalg.inv(root).T) ** 2).sum() / self.dispersion
-        if is_reml:  # which integrates out the fixed parameters too, in the user's units
+        if self.is_restricted:  # REML integrates out the fixed parameters too, in the user's units
             term -= (np.log(2 * np.pi * self.dispersion) + 2 * np.log(coordinates.scale[~model.frozen])).sum()
         return float(-term / 2)
 
@@ -302,6 +319,14 @@ def _diverging_grouping(model: QuadraticModel, before: Variances, after: Varianc
         if new_variance > max(_SATURATED, _STILL_GROWING * old_variance):
             return group.name
     return ""
+
+
+def _tilt_change(model: QuadraticModel, before: Variances, after: Variances) -> float:
+    """Return how far the change of the tilt moves the optimum, in standard errors."""
+    assert after.tilt is not None
+    change = np.zeros(len(model.parameters))
+    change[: len(after.tilt)] = after.tilt if before.tilt is None else after.tilt - before.tilt
+    return float(np.sqrt(abs(change @ model.factor("expected").solve(change)) / after.dispersion))
 
 
 def _dispersion_change(mode: Mode, before: float) -> float:

@@ -5,12 +5,13 @@ S⁻¹ is estimated by Hutchinson's method. With P the diagonal blocks of the re
 E[r r'] = P, so that E[(S⁻¹r)(P⁻¹r)'] = S⁻¹. The probes are seeded, and so a fit is repeatable.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import polar
+from scipy.linalg import hadamard, polar
 
 from talglm._types import Array
 from talglm.optimize.linalg.block_diagonal import blocks_times, congruent, repeated_block_times
@@ -22,6 +23,8 @@ _PROBES = 4  # their noise in a trace is then about half of the variance's own s
 _PROBE_ACCURACY = 1e-3  # of the solves with them: far below that noise
 _REST_SEED = 0
 _LEAD_SEED = 1
+_DRAW_SEED = 2
+_ROOT_TERMS = 10  # of a series for S^(−1/2); it is slow only where the lead leaves the rest little leverage
 
 
 class _SolvedProbes(NamedTuple):
@@ -68,6 +71,25 @@ class RandomEffectsFactor(MixedFactor):
         rest = np.hstack(self._solved_probes_of_effects) / np.sqrt(_PROBES)
         vectors = self.from_spherical(self.coupling.together(-self._rest_to_lead(rest), rest))
         return vectors.reshape(len(vectors), 2, _PROBES)
+
+    def effect_draws(self, count: int) -> Array:
+        """Return seeded vectors f with shape (parameters, count), where E[f f'] is the covariance of u.
+
+        The fixed parameters are taken as known. The draws are smooth functions of the variances. For a probe
+        r, the rest's part is x = (I − N)^(−1/2) P⁻¹r with N = I − P⁻¹S, by the binomial series.
+        """
+        lead = self.coupling.lead
+        signs = _balanced_signs([blocks.shape[:2] for blocks in self.blocks], count)
+        rest = np.zeros((self.coupling.n_rest, count))
+        for g, span in self._spans.items():
+            rest[span] = blocks_times(self.block_inverses[g], self._with_covariance(g, signs[g]))
+        term = rest.copy()
+        no_fixed = Cholesky.of(self.fixed, True)
+        for k in range(1, _ROOT_TERMS if self._spans else 0):
+            term = (1 - 0.5 / k) * (term - self._solve_by_blocks(self._schur_times(term), no_fixed))
+            rest += term
+        own = blocks_times(self.block_inverses[lead], self._with_covariance(lead, signs[lead]))
+        return self.from_spherical(self.coupling.together(own - self._rest_to_lead(rest), rest))
 
     def _covariance_from_spherical(self, covariance: Array) -> Array:
         """Return T V T', from a covariance V of the rest."""
@@ -127,10 +149,31 @@ class RandomEffectsFactor(MixedFactor):
 
     def _probes(self, g: int, random: np.random.Generator) -> Array:
         """Return random vectors whose covariance is grouping g's `blocks`, with shape (levels·q, probes)."""
+        return self._with_covariance(g, random.choice([-1.0, 1.0], (self.blocks[g][:, 0].size, _PROBES)))
+
+    def _with_covariance(self, g: int, signs: Array) -> Array:
+        """Return the independent signs, of shape (levels·q, k), times a root of grouping g's `blocks`."""
         rotation = polar(self.roots[g])[0]  # so that the noise depends on ΛΛ', and not on the choice of Λ
         lower = np.linalg.cholesky(congruent(self.blocks[g], rotation.T))
-        signs = random.choice([-1.0, 1.0], (lower[:, 0].size, _PROBES))
         return repeated_block_times(rotation.T, blocks_times(lower, signs))
+
+
+def _balanced_signs(shapes: Sequence[tuple[int, ...]], count: int) -> list[Array]:
+    """Return random signs of shape (levels·q, count), for each grouping's levels and q.
+
+    Each effect repeats its signs in the pattern of its own row of a Hadamard matrix. So the products between
+    different effects cancel, if `count` is large enough.
+    """
+    random = np.random.default_rng(_DRAW_SEED)
+    sizes = [n_effects for _, n_effects in shapes]
+    period = 1 << (sum(sizes) - 1).bit_length()
+    patterns = np.split(hadamard(period), np.cumsum(sizes))
+    repeats, places = np.divmod(np.arange(count), period)
+    signs = []
+    for shape, pattern in zip(shapes, patterns, strict=False):
+        drawn = random.choice([-1.0, 1.0], (*shape, repeats[-1] + 1))
+        signs.append((drawn[:, :, repeats] * pattern[:, places]).reshape(-1, count))
+    return signs
 
 
 def _summed_products(left: Array, right: Array, n_effects: int) -> Array:
