@@ -72,14 +72,12 @@ REFUSED = (
     Refusal(_GROUPS, (F.L1, F.PATH), "Write C(g) for the group, which is then penalised too."),
     Refusal((F.RANDOM,), _ROBUST, "The random effects already allow for their groups."),
     Refusal((F.ABSORBED, F.CLASSES), _BY_LEVERAGE, "Use HC1."),
-    Refusal((F.SMOOTHS,), (*_GROUPS, *_ROBUST, F.PATH), _FIXED_CURVE),
-    Refusal((F.SMOOTHS,), (F.PENALTY,), "Smooths choose their own penalty."),
+    Refusal((F.SMOOTHS,), (F.RANDOM, F.L1, F.PATH), _FIXED_CURVE),
     Refusal((F.OFFSET,), (F.MULTINOMIAL,), "Adding the same to every class changes no probability."),
     Refusal((F.CLUSTERS,), (F.OBSERVED, F.HC0, *_BY_LEVERAGE), "Clusters have their own correction, HC1's."),
     Refusal(
         (F.OBSERVED, *_ROBUST, F.WALD_TEST, F.INTERVALS), (F.L1,), "Such a model has no standard errors."
     ),
-    Refusal(_ROBUST, (F.PENALTY,), "A penalised model's standard errors are posterior ones."),
     Refusal((F.PATH,), (F.THETA,), "Theta changes the deviance itself. Give NegativeBinomial(theta)."),
     Refusal((F.PATH,), (F.NAMED_SOLVER,), "A path has a solver of its own."),
     Refusal(

@@ -2,7 +2,7 @@
 
 The optimiser ends within `tol` classical standard errors of the optimum. Robust ones can be far smaller, as
 they are for tiny shares or underdispersed counts. So the sandwich's pass also sums the gradient g, and the
-estimate takes one more step, −H⁻¹g, with the H that is already known.
+estimate takes one more step, −H⁻¹g, with the H that is already known. Both include any penalty's part.
 """
 
 from dataclasses import replace
@@ -85,7 +85,7 @@ def _observed_inverse(objective: Objective, solution: Solution, expected: Array)
 
 def _robust_estimate(objective: Objective, solution: Solution, kind: str, tol: float) -> Requests[Estimate]:
     """Take the step that the sandwich's pass shows, and sum the sandwich again if that step was long."""
-    sandwich = yield from sandwich_at(objective, solution, kind)
+    sandwich = yield from _penalised_sandwich(objective, solution, kind)
     if solution.trouble or solution.sampling_covariance is not None:  # it does not claim to be the optimum
         return Estimate(solution, sandwich.covariance, sandwich.n_clusters)
     secants: tuple[lbfgs.Pair, ...] = ()
@@ -98,12 +98,22 @@ def _robust_estimate(objective: Objective, solution: Solution, kind: str, tol: f
         if is_last or passes == _MOST_PASSES:
             break
         before = sandwich
-        sandwich = yield from sandwich_at(objective, solution, kind)
+        sandwich = yield from _penalised_sandwich(objective, solution, kind)
         secants = lbfgs.remember(secants, (step, sandwich.gradient - before.gradient))
     if not is_last:
         trouble = "the steps do not settle within tol robust standard errors; raise tol"
         solution = replace(solution, trouble=trouble)
     return Estimate(solution, sandwich.covariance, sandwich.n_clusters)
+
+
+def _penalised_sandwich(objective: Objective, solution: Solution, kind: str) -> Requests[Sandwich]:
+    """Return the sandwich, with the penalty's gradient added to the loss's.
+
+    The penalty is the same in every sample, so it is in the bread and not in the scores.
+    """
+    sandwich = yield from sandwich_at(objective, solution, kind)
+    of_penalty = solution.penalty(objective).gradient(solution.point.parameters)[: objective.layout.n_fixed]
+    return sandwich._replace(gradient=sandwich.gradient + of_penalty)
 
 
 def _times_inverse(solution: Solution, gradient: Array) -> Array:

@@ -4,10 +4,10 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.formula.coding.groupings import Absorption
-from talglm.inference.covariance import with_covariance
+from talglm.inference.covariance import Estimate, is_robust, with_covariance
 from talglm.inference.record import Method, Record
 from talglm.inference.smooths import SmoothTest
-from talglm.inference.statistics import fitted_family, statistics_of
+from talglm.inference.statistics import Statistics, fitted_family, statistics_of
 from talglm.kernels.request import Requests
 from talglm.optimize.linalg.cholesky import mirrored
 from talglm.optimize.objective.coordinates import Coordinates
@@ -35,8 +35,7 @@ def record_of(
     coefficients = coordinates.to_user @ solution.point.parameters[: len(rank.aliased)]
     kept = slice(int(family.estimates_theta), None)  # theta is the family's, and no coefficient
     effects, directions = _effects_and_null_directions(objective, solution)
-    df_resid = statistics.df_resid if family.has_dispersion else None
-    tests = _smooth_tests(coordinates, solution, coefficients, covariance, df_resid)
+    tests = _smooth_tests(objective, estimate, statistics, is_sandwich=is_robust(cov))
     sensitivities = () if solution.sensitivities is None else tuple(map(mirrored, solution.sensitivities))
     method = Method(
         solver=solver.name,
@@ -95,19 +94,26 @@ def _effects_and_null_directions(
 
 
 def _smooth_tests(
-    coordinates: Coordinates,
-    solution: Solution,
-    coefficients: Array,
-    covariance: Array,
-    df_resid: float | None,
+    objective: Objective, estimate: Estimate, statistics: Statistics, *, is_sandwich: bool
 ) -> list[SmoothTest]:
-    """Return each smooth's test, from the user's coefficients and the covariance in the solver's units."""
+    """Return each smooth's test.
+
+    The test needs a covariance that allows for the bias of smoothing, as a posterior one does. So a sandwich
+    gets the prior's mean square of that bias added, φ B P B, as in mgcv. B is the inverse and P the penalty.
+    """
+    solution, coordinates = estimate.solution, objective.coordinates
+    df_resid = statistics.df_resid if objective.family.has_dispersion else None
     tests = []
     for fit, smooth in zip(solution.smooths, coordinates.smooths, strict=False):
         columns = smooth.columns
+        covariance = estimate.covariance[np.ix_(columns, columns)]
+        if is_sandwich:
+            assert solution.inverse is not None
+            rows = solution.inverse[columns]
+            covariance += statistics.dispersion * (rows @ solution.penalty(objective).quadratic) @ rows.T
         scale = coordinates.scale[columns]
-        in_user_units = covariance[np.ix_(columns, columns)] * np.outer(scale, scale)
-        tests.append(SmoothTest.of(fit, coefficients[columns], in_user_units, df_resid))
+        coefficients = solution.point.parameters[columns] * scale
+        tests.append(SmoothTest.of(fit, coefficients, covariance * np.outer(scale, scale), df_resid))
     return tests
 
 

@@ -8,13 +8,15 @@ from talglm._types import Array
 from talglm.errors import FitError
 from talglm.optimize.checks.rank import Rank
 from talglm.optimize.convergence import Status
-from talglm.optimize.hyperparameters.smoothing import SmoothFit, smooth_fits, smoothness
+from talglm.optimize.hyperparameters.smoothing import SmoothFit, penalised, smooth_fits, smoothness
 from talglm.optimize.hyperparameters.variances import Variances
 from talglm.optimize.linalg.cholesky import Cholesky
 from talglm.optimize.linalg.whitened_factor import WhitenedFactor
 from talglm.optimize.line_search import Accepted
+from talglm.optimize.objective.blocks import Penalty
 from talglm.optimize.objective.data_summary import DataSummary
 from talglm.optimize.objective.null import NullModel
+from talglm.optimize.objective.objective import Objective
 from talglm.optimize.objective.quadratic import QuadraticModel
 from talglm.optimize.procedure import Iterate
 
@@ -78,6 +80,10 @@ class Solution:
         if absorption and is_robust and model.objective.layout.n_fixed:
             solution = replace(solution, projections=_projections(model))
         return solution._with_random_effects(model)
+
+    def penalty(self, objective: Objective) -> Penalty:
+        """Return the penalty on the fixed parameters: the user's, and the smooths' as they were chosen."""
+        return penalised(objective.penalty(self.summary), objective.coordinates, self.smoothness)
 
     def _with_information(self, last: Iterate, information: str) -> "Solution":
         """Add the inverse of the penalised information, and all that follows from it."""

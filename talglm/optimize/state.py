@@ -9,7 +9,7 @@ from talglm._types import Array
 from talglm.optimize.checks.rank import Rank
 from talglm.optimize.checks.separation import Separation
 from talglm.optimize.convergence import Convergence, StoppingRule
-from talglm.optimize.hyperparameters.smoothing import penalised
+from talglm.optimize.hyperparameters.smoothing import penalised, smoothness
 from talglm.optimize.hyperparameters.theta import with_theta_bounded
 from talglm.optimize.hyperparameters.variances import Variances
 from talglm.optimize.line_search import LineSearch
@@ -70,6 +70,7 @@ class State:
         if self.variances:
             penalty = self.variances.added_to(penalty)
         if self.smoothing is not None:
-            penalty = penalised(penalty, model.objective.coordinates, self.smoothing)
+            coordinates = model.objective.coordinates
+            penalty = penalised(penalty, coordinates, smoothness(coordinates, self.smoothing))
         frozen = model.frozen | self.rank.aliased | self.separation.frozen
         return with_theta_bounded(replace(model, penalty=penalty, frozen=frozen))

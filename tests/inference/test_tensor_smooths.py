@@ -1,4 +1,4 @@
-"""Tensor smooths, given smoothness and smooths beside groups: against mgcv, and in all that follows a fit."""
+"""Tensor smooths, and a given smoothness: against mgcv, and in all that follows a fit."""
 
 import json
 from pathlib import Path

@@ -6,6 +6,7 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.errors import listing
+from talglm.inference.covariance import is_robust
 from talglm.inference.record import Record
 from talglm.model.describe.coefficient_tables import belongs_to_smooth
 from talglm.model.describe.suspicious_fits import doubts
@@ -27,7 +28,11 @@ _NO_ERRORS = (
 _POSTERIOR_ERRORS = (
     "The standard errors are posterior standard deviations, with the penalty as a Gaussian prior."
 )
-_SMOOTHS = "REML chose how smooth each curve is. The standard errors are posterior ones, given that choice."
+_ROBUST_ERRORS = (
+    "The standard errors are of the penalised estimates from one sample to another. They leave out the "
+    "penalty's bias."
+)
+_SMOOTHS = "REML chose how smooth each curve is. The standard errors and tests take that choice as given."
 _POISSON = "The counts are not overdispersed: theta has no finite estimate, and this is the Poisson fit."
 
 
@@ -126,9 +131,12 @@ def _notes_on_columns(record: Record) -> Iterator[str]:
 
 def _notes_on_penalties(record: Record) -> Iterator[str]:
     """Yield what a penalty or a smooth does to the standard errors, and which smooths are partly aliased."""
-    if record.method.penalty:
-        yield _NO_ERRORS if record.method.covariance == "none" else _POSTERIOR_ERRORS
-    if any(smooth.is_chosen.any() for smooth in record.encoding.smooths) and record.smooths:
+    smooths = record.encoding.smooths
+    if record.method.covariance == "none":
+        yield _NO_ERRORS
+    elif record.method.penalty or any(smooth.is_penalised.any() for smooth in smooths):
+        yield _ROBUST_ERRORS if is_robust(record.method.covariance) else _POSTERIOR_ERRORS
+    if record.smooths and any(smooth.is_chosen.any() for smooth in smooths):
         yield _SMOOTHS
     is_aliased = np.isnan(record.coefficients)
     overlapping = [smooth.name for smooth in record.coordinates.smooths if is_aliased[smooth.columns].any()]

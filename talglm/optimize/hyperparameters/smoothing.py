@@ -1,7 +1,7 @@
 """Chooses each smooth's penalty λ by REML, on one pass's quadratic model, as mgcv's `bam` does.
 
-Let u be the parameters that those λ penalise. With all others eliminated, the effects of groups included, let
-A be the curvature in u. Λ is the diagonal matrix of each λ times its roughness, summed over a tensor's
+Let u be the parameters that the smooths penalise. With all others eliminated, the effects of groups included,
+let A be the curvature in u. Λ is the diagonal matrix of each λ times its roughness, summed over a tensor's
 margins. With t the least penalised loss, and ρ = log λ, the criterion is
 
     V(ρ) = t / φ + (log|A + Λ| − log|Λ|) / 2.
@@ -11,8 +11,9 @@ Where the dispersion φ is estimated, it is profiled out: t / φ becomes (n − 
 See Wood, Goude and Shaw (2015), "Generalized additive models for large data sets".
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -54,10 +55,10 @@ def smoothness(coordinates: Coordinates, log_lambdas: Array | None) -> list[Arra
     return by_smooth
 
 
-def penalised(penalty: Penalty, coordinates: Coordinates, log_lambdas: Array) -> Penalty:
-    """Return the penalty with a block for each smooth, from those of its λ that are chosen."""
-    by_smooth = zip(coordinates.smooths, smoothness(coordinates, log_lambdas), strict=True)
-    return penalty.plus(*(roughness_of(each, sp * each.is_chosen, Rule.SMOOTHING) for each, sp in by_smooth))
+def penalised(penalty: Penalty, coordinates: Coordinates, lambdas: Sequence[Array]) -> Penalty:
+    """Return the penalty in which each smooth has a block with these λ."""
+    blocks = starmap(roughness_of, zip(coordinates.smooths, lambdas, strict=True))
+    return penalty.without(Rule.SMOOTHING).plus(*blocks)
 
 
 def smoothed(model: QuadraticModel, before: Array | None, weight_changes: tuple[float, ...]) -> Array:
@@ -115,18 +116,18 @@ class _Criterion:
     gradient: Array  # (m,): of the loss at `effects`, with the other parameters eliminated
     effects: Array  # (m,): u, where the pass was made
     roughness: Array  # (chosen, m)
-    given: Array  # (m,): the part of Λ from margins whose λ is given. As part of the loss, it is in A too
+    given: Array  # (m,): the part of Λ from margins whose λ is given
     loss: float  # half of Pearson's statistic there and the other penalties, where φ is estimated
     residual: float  # n − unpenalised, or zero where φ is known
 
     @classmethod
     def of(cls, model: QuadraticModel, roughness: Array) -> "_Criterion":
-        """Return the criterion of a model without the chosen penalties, whose `roughness` is given apart."""
+        """Return the criterion of a model without the smooths' blocks. `roughness` is the chosen margins'."""
         evaluation, coordinates = model.evaluation, model.objective.coordinates
         given = np.zeros(len(model.frozen))
         for smooth in coordinates.smooths:
             given[smooth.columns] = np.nan_to_num(smooth.sp) @ smooth.roughness
-        in_u = roughness.any(axis=0) & ~model.frozen
+        in_u = (roughness.any(axis=0) | (given > 0)) & ~model.frozen
 
         profile = model.profile()
         hessian = profile.curvature
@@ -154,7 +155,7 @@ class _Criterion:
         Those of log|Λ| are the same, with Λ⁻¹ in the place of B.
         """
         ridges = np.exp(log_lambdas)[:, None] * self.roughness  # the diagonal of each Λⱼ
-        diagonal = ridges.sum(axis=0)
+        diagonal = ridges.sum(axis=0) + self.given
         factor = Cholesky.of(self.curvature + np.diag(diagonal))
         inverse = factor.inverse
         step = -factor.solve(self.gradient + diagonal * self.effects)
@@ -171,11 +172,10 @@ class _Criterion:
             gradient = half * gradient / t
             t = half * np.log(t)
 
-        whole = diagonal + self.given
-        shares = ridges / whole  # the diagonal of each Λ⁻¹Λⱼ
+        shares = ridges / diagonal  # the diagonal of each Λ⁻¹Λⱼ
         traces = ridges @ np.diag(inverse) - shares.sum(axis=1)
         return _SmoothnessTrial(
-            float(t + (factor.log_determinant - np.log(whole).sum()) / 2),
+            float(t + (factor.log_determinant - np.log(diagonal).sum()) / 2),
             gradient + traces / 2,
             hessian + (np.diag(traces) - ridges @ inverse**2 @ ridges.T + shares @ shares.T) / 2,
         )

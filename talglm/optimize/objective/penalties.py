@@ -125,7 +125,7 @@ def penalty_of(
     """
     layout = coordinates.layout
     of_formula = [smooth for smooth in coordinates.smooths if (smooth.sp > 0).any()]
-    penalty = Penalty(layout, tuple(roughness_of(each, np.nan_to_num(each.sp)) for each in of_formula))
+    penalty = Penalty(layout, tuple(roughness_of(smooth, smooth.sp) for smooth in of_formula))
     if given is None:
         return penalty
     if isinstance(given, Quadratic):
@@ -136,9 +136,10 @@ def penalty_of(
     return penalty.plus(*_blocks_of_net(given, coordinates, rows))
 
 
-def roughness_of(smooth: Smooth, lambdas: Array, rule: Rule = Rule.GIVEN) -> Ridge:
-    """Return a smooth's block, given a λ for each of its margins."""
-    return Ridge(smooth.columns, scipy.sparse.diags_array(lambdas @ smooth.roughness).tocsr(), rule=rule)
+def roughness_of(smooth: Smooth, lambdas: Array) -> Ridge:
+    """Return a smooth's block, given a λ for each of its margins. One that is not known yet is NaN."""
+    strengths = np.nan_to_num(lambdas) @ smooth.roughness
+    return Ridge(smooth.columns, scipy.sparse.diags_array(strengths).tocsr(), rule=Rule.SMOOTHING)
 
 
 def _blocks_of_net(
@@ -150,6 +151,8 @@ def _blocks_of_net(
         assert rows.spreads is not None
         scale = coordinates.by_parameter(rows.spreads, 1.0)
     strength = rows.weight * net.alpha * coordinates.is_slope
+    for smooth in coordinates.smooths:  # each has a penalty of its own
+        strength[smooth.columns] = 0.0
     ridge = Ridge.diagonal(strength * (1 - net.l1_ratio) * scale**2)
     if not has_lasso(net):
         return (ridge,)

@@ -3,11 +3,17 @@
 They need the exact information, and run whenever a pass has summed it, whichever solver asked for that.
 """
 
+from dataclasses import replace
+
 from talglm.kernels.request import Requests
 from talglm.optimize.checks import rank as rank_check
 from talglm.optimize.hyperparameters.smoothing import chooses_smoothness, smoothed
+from talglm.optimize.hyperparameters.variances import Variances
 from talglm.optimize.procedure import Iterate, run_actions
 from talglm.optimize.state import Problem
+
+_MOST_ROUNDS = 10  # of variances and smoothness on one pass's model; two or three are usual
+_SETTLING = 0.05  # a relative change of the working weights
 
 
 def update_smoothing(fit: Problem, here: Iterate) -> Iterate:
@@ -46,12 +52,38 @@ def check_rank(fit: Problem, here: Iterate) -> Requests[Iterate]:
 
 
 def update_variances(fit: Problem, here: Iterate) -> Iterate:
-    """Estimate the random effects' covariances again, from this pass's quadratic model."""
-    state = here.state
-    if not (here.has_information and state.variances):
+    """Estimate the random effects' covariances again, from this pass's quadratic model.
+
+    They compete with any smooths for the same signal. So the two are then chosen in turn until they agree,
+    which spares passes.
+    """
+    if not (here.has_information and here.state.variances):
         return here
-    variances = state.variances.updated(here.model, state.search.weight_changes, fit.rule.tol)
-    return here.remodelled(variances=variances)
+    variances = _next_variances(fit, here)
+    here = here.remodelled(variances=variances)
+    if variances.is_settled or not chooses_smoothness(fit.objective.coordinates):
+        return here
+    here = update_smoothing(fit, here)
+    for _ in range(_MOST_ROUNDS if _is_trusted(here) else 0):
+        variances = _next_variances(fit, here)
+        # They have moved since the pass, so only the next one can confirm them.
+        here = here.remodelled(variances=replace(variances, is_settled=False))
+        if variances.is_settled:
+            break
+        here = update_smoothing(fit, here)
+    return here
+
+
+def _next_variances(fit: Problem, here: Iterate) -> Variances:
+    """Return the variances that the iterate's model leads to."""
+    assert here.state.variances
+    return here.state.variances.updated(here.model, here.state.search.weight_changes, fit.rule.tol)
+
+
+def _is_trusted(here: Iterate) -> bool:
+    """Return whether the weights have so nearly settled that it pays to find this model's own optimum."""
+    changes = here.state.search.weight_changes
+    return here.model.objective.family.is_quadratic or (bool(changes) and changes[-1] < _SETTLING)
 
 
 def review_model(fit: Problem, here: Iterate) -> Requests[Iterate]:
