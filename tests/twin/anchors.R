@@ -1,5 +1,5 @@
 # Writes anchors.json: R's answers, to which test_anchors.py holds the twin. Run it from this folder.
-suppressMessages({ library(MASS); library(sandwich); library(splines); library(lme4); library(mgcv) })
+suppressMessages({ library(MASS); library(sandwich); library(splines); library(lme4) })
 d <- read.csv("../fixtures/rows.csv", stringsAsFactors = TRUE)
 tight <- glm.control(epsilon = 1e-13, maxit = 200)
 
@@ -26,7 +26,6 @@ mixed <- function(m) {
   list(root = unname(getME(m, "theta")), dispersion = sigma(m)^2, coef = unname(fixef(m)),
        se = errors(as.matrix(vcov(m))), loglik = as.numeric(logLik(m)))
 }
-curve <- gam(amount + sin(2 * x) ~ s(x, bs = "cr", k = 8) + z, data = d, method = "REML")
 
 jsonlite::write_json(list(
   models = lapply(models, described),
@@ -39,6 +38,5 @@ jsonlite::write_json(list(
   residuals = lapply(c(deviance = "deviance", pearson = "pearson", working = "working"),
                      function(kind) unname(residuals(models$gamma, kind)[1:3])),
   ordinal = list(coef = unname(c(ordinal$zeta, coef(ordinal))), deviance = deviance(ordinal)),
-  lmer = mixed(linear), glmer = mixed(counts),
-  smooth = list(edf = sum(curve$edf), fitted = unname(fitted(curve)[1:5]))
+  lmer = mixed(linear), glmer = mixed(counts)
 ), "anchors.json", auto_unbox = TRUE, digits = I(10))

@@ -14,7 +14,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from twin.drawing.terms import added, crossed, g, h, log, poly, power, site, smooth, spline, x, year, z
-from twin.reference import families, hypotheses, margins, mixed, paths, predictions, separation, smooths
+from twin.reference import families, hypotheses, margins, mixed, paths, predictions, separation, smoothness
 from twin.reference.classes import Multinomial, Ordinal
 from twin.reference.errors import NoAnswerError
 from twin.reference.fit import fit, set_up, solve
@@ -128,13 +128,23 @@ def test_mixed_models_at_the_variances_of_lme4_are_those_of_lme4(name):
     assert mixed.loglik(twin) == pytest.approx(R[name]["loglik"], abs=1e-3)
 
 
-def test_a_smooth_is_that_of_mgcv():
-    rows = ROWS.assign(amount=ROWS["amount"] + np.sin(2 * ROWS["x"]))
-    twin = smooths.fit_with_edf(
-        set_up(Spec(GAUSSIAN, amount, added(smooth("x", 8), z)), rows), R["smooth"]["edf"]
+@pytest.mark.parametrize(
+    "terms",
+    [
+        [smooth("te", {"x": 7, "z": 4}), smooth("s", {"v": 10})],
+        [smooth("s", {"x": 10}), smooth("s", {"z": 10}), smooth("ti", {"x": 5, "z": 5})],
+    ],
+    ids=["y ~ te(x, z, k=c(7, 4)) + s(v)", "y ~ s(x) + s(z) + ti(x, z)"],
+)
+def test_smooths_are_those_of_mgcv(terms, request):
+    theirs = json.loads((FIXTURES / "smooths.json").read_text())[request.node.callspec.id]
+    sp = dict(zip([margin for each in terms for margin in each.margins], theirs["sp"], strict=True))
+    twin = fit(
+        Spec(GAUSSIAN, number("y"), added(*terms), smoothness=sp), pd.read_csv(FIXTURES / "smooths.csv")
     )
-    assert_allclose(twin.eta[:5, 0], R["smooth"]["fitted"], rtol=1e-5)
-    assert smooths.working_reml(twin, 0) > max(smooths.working_reml(twin, change) for change in (-0.02, 0.02))
+    assert_allclose(twin.eta[:12, 0], theirs["link"], atol=1e-6)
+    nearby = [smoothness.working_reml(twin, {name: factor}) for name in sp for factor in (0.98, 1.02)]
+    assert smoothness.working_reml(twin, {}) > max(nearby)
 
 
 def test_a_path_and_its_scores_are_those_of_glmnet():

@@ -90,6 +90,7 @@ def compare(case, folder, warned):
         if is_refusal(error):
             raise
         return explain(case, error)
+    case = smooths.at_smoothness(case, model)
     setup = set_up(case.spec, case.data)
     estimates.check_rows(model, setup, case.data)
     if separated(setup.problem).any():
@@ -106,19 +107,19 @@ def compare(case, folder, warned):
     estimates.check_estimates(pair)
     if case.spec.random:
         mixed.check_random_effects(pair)
+    if case.spec.has_smooth and not case.spec.has_lasso:
+        smooths.check_degrees(pair)
     for name in draw_checks(pair, pair.dice.pick(*CHECKS_PER_DRAW)):
         make_check(name, pair)
     return "equal"
 
 
 def twin_of(case, setup, model):
-    """Return the twin's fit, at the model's own variances or smoothness, which other checks then judge."""
+    """Return the twin's fit, at the model's own variances, which other checks then judge."""
     # Where the loss is not convex, any local optimum will do.
     near = None if setup.problem.family.is_convex else link_predictions(case, model, setup)
     if case.spec.random:
         return mixed.twin_at_variances(case, model, near)
-    if case.spec.has_smooth:
-        return smooths.twin_at_smoothness(setup.starting_near(near), model)
     twin = answer(setup)
     if near is not None:
         other = twin.nearest(near)

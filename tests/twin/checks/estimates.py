@@ -10,7 +10,7 @@ from twin.reference import covariances, hypotheses
 from twin.reference.fit import POISSON_THETA
 from twin.reference.rows import filtered, is_incomplete
 
-SMOOTH_COLUMN = re.compile(r"\bs\(")  # the manual says that these mean nothing one by one
+SMOOTH_COLUMN = re.compile(r"\b(s|te|ti)\(")  # the manual says that these mean nothing one by one
 
 
 def check_rows(model, setup, data):
@@ -25,7 +25,7 @@ def check_rows(model, setup, data):
 
 
 def check_estimates(pair):
-    if pair.twin.family.estimates_theta and not (pair.spec.random or pair.spec.has_smooth):
+    if pair.twin.family.estimates_theta and not pair.spec.random:
         check_theta(pair)
     if pair.spec.has_lasso:
         check_lasso(pair)

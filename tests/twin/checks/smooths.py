@@ -1,16 +1,35 @@
-"""Smooths: the twin takes the smoothness that talglm's `df_resid` implies, and checks that it is best."""
+"""Smooths: the twin takes the smoothness that talglm reports, and checks that it is best."""
+
+from dataclasses import replace
+
+import numpy as np
 
 from twin.checks.mixed import GAIN
-from twin.checks.pair import require
-from twin.reference import smooths
+from twin.checks.pair import TWICE_TOL, assert_close, require
+from twin.reference import smoothness
+
+FACTORS = (0.75, 1.33)  # by which a λ is moved, to see whether the criterion gains
 
 
-def twin_at_smoothness(setup, model):
-    return smooths.fit_with_edf(setup, model.n_obs - model.df_resid, getattr(model.family, "theta", None))
+def at_smoothness(case, model):
+    """Return the case with the model's smoothness, which counts only where the formula gives none."""
+    return replace(case, spec=replace(case.spec, smoothness=model.sp.to_dict()))
+
+
+def check_degrees(pair):
+    """Compare each smooth's effective degrees of freedom, which are its part of the trace of I − BΛ."""
+    twin = pair.twin
+    to_parameters, ridge = twin.problem.coordinates, twin.problem.ridge
+    spread = to_parameters @ np.linalg.solve(twin.information(pair.spec.cov), (ridge @ to_parameters).T)
+    shares = to_parameters.any(axis=1) - (spread * ridge.T).sum(axis=1)
+    for name, edf in pair.model.smooths.edf.items():
+        is_its = np.array([each.name.startswith(f"{name}[") for each in twin.parameters])
+        assert_close("edf", edf, shares[is_its].sum(), TWICE_TOL * is_its.sum())
 
 
 def check_smoothness(pair):
-    best = smooths.working_reml(pair.twin, 0)
-    for log_change in (-0.3, 0.3):
-        gain = smooths.working_reml(pair.twin, log_change) - best
-        require(gain <= GAIN, "smoothness", f"log λ {log_change:+} gains {gain:.3g}\n{pair.model.smooths}")
+    best = smoothness.working_reml(pair.twin, {})
+    for name in pair.dice.some(list(pair.model.sp.index), 3):
+        for factor in FACTORS:
+            gain = smoothness.working_reml(pair.twin, {name: factor}) - best
+            require(gain <= GAIN, "smoothness", f"{name} × {factor} gains {gain:.3g}\n{pair.model.sp}")

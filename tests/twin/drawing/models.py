@@ -34,16 +34,19 @@ STRUCTURES = {
     "plain": (40, EVERY_COVARIANCE),
     "absorbed": (17, ROBUST),
     "random": (9, MODEL_BASED),
-    "ridge": (6, MODEL_BASED),
-    "quadratic": (3, MODEL_BASED),
+    "ridge": (6, EVERY_COVARIANCE),
+    "quadratic": (3, EVERY_COVARIANCE),
     "lasso": (9, {"classical": 1}),
     "elastic net": (5, {"classical": 1}),
-    "smooth": (5, MODEL_BASED),
-    "absorbed + ridge": (2, MODEL_BASED),
+    "smooth": (6, EVERY_COVARIANCE),
+    "absorbed + ridge": (2, ROBUST),
     "random + ridge": (1, MODEL_BASED),
     "absorbed + lasso": (0.2, {"classical": 1}),
     "absorbed + random": (0.2, MODEL_BASED),
-    "absorbed + smooth": (0.2, MODEL_BASED),
+    "absorbed + smooth": (2, ROBUST),
+    "random + smooth": (2, MODEL_BASED),
+    "ridge + smooth": (1, EVERY_COVARIANCE),
+    "quadratic + smooth": (0.5, EVERY_COVARIANCE),
 }
 PENALTIES = {"ridge", "quadratic", "lasso", "elastic net"}
 UNUSUAL = 0.03  # the chance of an option that the table of combinations may refuse
@@ -62,9 +65,8 @@ def draw_model(dice, features):
     """Return a model without its penalty, which needs the data. Each choice is noted in `features`."""
     family = draw_family(dice, features)
     structure = dice.weighted({name: weight for name, (weight, _) in STRUCTURES.items()})
-    # A multinomial takes no groups. Its smooths have a strength for each class, and the twin finds one.
-    if family.name == "multinomial" and (structure == "smooth" or not dice.chance(UNUSUAL)):
-        structure = dice.pick("plain", "plain", "plain", "ridge", "quadratic", "lasso", "elastic net")
+    if family.name == "multinomial" and not dice.chance(UNUSUAL):  # it takes no groups
+        structure = dice.pick("plain", "plain", "smooth", "ridge", "quadratic", "lasso", "elastic net")
     features["structure"] = structure.split(" + ")
     spec = Spec(family, number("y"), draw_terms(dice, features))
     for step in (with_groups, with_response, with_weights, with_offsets, with_filter):
@@ -86,9 +88,13 @@ def draw_family(dice, features):
 def draw_terms(dice, features):
     terms, used, features["terms"] = [], set(), []
     if "smooth" in features["structure"]:
-        column = dice.pick(*menu.SMOOTHS)
-        used.add(column)
-        terms += menu.added(menu.SMOOTHS[column])
+        features["smooths"] = []
+        for name in dice.some(list(menu.SMOOTHS), dice.pick(1, 1, 2, 3)):
+            columns = {column for variable in menu.SMOOTHS[name] for column in variable.columns}
+            if not columns & used:
+                terms += menu.added(*menu.SMOOTHS[name])
+                used |= columns
+                features["smooths"].append(name)
     for name in dice.some(list(menu.TERMS), dice.pick(1, 2, 2, 3, 3, 4)):
         columns = {column for term in menu.TERMS[name] for variable in term for column in variable.columns}
         if not columns & used:

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from twin.reference import bases
+from twin.reference import bases, smooths
 from twin.reference.spec import RandomTerm
 from twin.reference.variables import (
     Basis,
@@ -37,8 +37,13 @@ def poly(name, degree):
     return Basis(f"poly({name}, {degree})", (name,), learn=partial(bases.poly, degree=degree))
 
 
-def smooth(name, k):
-    return Smooth(f"s({name}, k={k})", (name,), learn=partial(bases.smooth, k=k))
+def smooth(kind, sizes, option="", sp=None):
+    """Return s(), te() or ti(). `sizes` has the k of each column, and `sp` is what the `option` means."""
+    each_k = list(sizes.values())
+    k = each_k[0] if kind == "s" else f"c({', '.join(map(str, each_k))})"
+    text = f"{kind}({', '.join(sizes)}, k={k}{option and ', '}{option})"
+    learn = partial(smooths.learn, sizes=each_k, is_interaction=kind == "ti")
+    return Smooth(text, tuple(sizes), learn=learn, sp=sp or (None,) * len(sizes))
 
 
 def date_part(part, name):
@@ -102,7 +107,20 @@ TERMS = {
     "event study": [(Indicators("i(period, z, ref=2020)", ("period",), base=2020), z)],
 }
 
-SMOOTHS = {name: smooth(name, k) for name, k in (("z", 6), ("age", 10), ("year", 5), ("dollars", 6))}
+# A model with smooths takes one to three of these entries, if they share no column.
+SMOOTHS = {
+    "z": [smooth("s", {"z": 6})],
+    "age": [smooth("s", {"age": 10})],
+    "year": [smooth("s", {"year": 5})],
+    "dollars": [smooth("s", {"dollars": 6})],
+    "given sp": [smooth("s", {"age": 6}, "sp=20", (20,))],
+    "fx": [smooth("s", {"z": 4}, "fx=True", (0,))],
+    "te": [smooth("te", {"x": 4, "z": 3})],
+    "te of far origins": [smooth("te", {"year": 3, "age": 4})],
+    "te with one sp": [smooth("te", {"z": 3, "age": 4}, "sp=c(-1, 3)", (None, 3))],
+    "te of three": [smooth("te", {"x": 3, "z": 3, "age": 3})],
+    "ti": [smooth("s", {"x": 5}), smooth("s", {"z": 4}), smooth("ti", {"x": 4, "z": 3})],
+}
 
 
 def after_new_year(times):

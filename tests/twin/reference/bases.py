@@ -41,22 +41,6 @@ def ns(values, df):
     return lambda x: continued(splines, x, np.clip(x.real, *ends))[:, 1:] @ straight
 
 
-def smooth(values, k):
-    """Return mgcv's cubic regression spline, as a straight line and k − 2 wiggles, all of mean zero.
-
-    The integral of a curve's squared second derivative is the sum of its wiggles' squared coefficients.
-    """
-    knots = np.quantile(np.unique(values), np.linspace(0, 1, k))
-    gaps = np.diff(knots)
-    # The second derivative is linear between the knots, and zero at the outer ones (Wood, 2017, 5.3.1).
-    overlap = np.diag(gaps[:-1] + gaps[1:]) / 3 + (np.diag(gaps[1:-1], 1) + np.diag(gaps[1:-1], -1)) / 6
-    differences = np.diff(np.diff(np.eye(k), axis=0) / gaps[:, None], axis=0)
-    wiggles = np.linalg.pinv(differences) @ np.linalg.cholesky(overlap)
-    splines = interpolate.CubicSpline(knots, np.column_stack([knots, wiggles]), bc_type="natural")
-    centre = splines(values).mean(axis=0)
-    return lambda x: continued(splines, x, np.clip(x.real, knots[0], knots[-1])) - centre
-
-
 def continued(spline, x, anchor):
     """Return the spline's tangent at `anchor`, evaluated at x."""
     return spline(anchor) + (x - anchor)[:, None] * spline(anchor, nu=1)

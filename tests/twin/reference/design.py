@@ -16,6 +16,7 @@ class Column:
     name: str
     role: str  # "intercept", "absorbed", "slope", "random", or a smooth's "line" or "wiggle"
     term: str = ""
+    penalties: tuple = ()  # a wiggle's, for each margin: its name, its given λ or None, and its roughness
 
 
 def with_every_level(spec):
@@ -89,12 +90,22 @@ class Design:
                 yield Column(f"{group.text}[{level}]", "absorbed"), 1.0 * (values[group] == level)
         for term in in_order(self.spec.terms):
             for position, (name, product) in enumerate(self.products(term, values)):
-                yield Column(name, role_of(term, position), term_text(term)), product
+                yield self.column(name, term, position), product
         for term, root in zip(self.spec.random, self.roots, strict=False):
             slopes = np.column_stack([np.ones(len(frame)), *(values[each] for each in term.slopes)]) @ root
             for level in self.levels[term.group]:
                 for slope in slopes.T:
                     yield Column(str(level), "random", term.text), slope * (values[term.group] == level)
+
+    def column(self, name, term, position):
+        variable = term[0]
+        if not isinstance(variable, Smooth):
+            return Column(name, "slope", term_text(term))
+        margins = zip(variable.margins, variable.sp, self.bases[variable].roughness[:, position], strict=True)
+        penalties = tuple(
+            (margin, sp, roughness) for margin, sp, roughness in margins if roughness and sp != 0
+        )
+        return Column(name, "wiggle" if penalties else "line", term_text(term), penalties)
 
     def products(self, term, values):
         """Return the names and values of a term's columns. The first variable varies fastest, as in R."""
@@ -123,15 +134,9 @@ class Design:
         return [(text, values)]
 
 
-def role_of(term, position):
-    if not isinstance(term[0], Smooth):
-        return "slope"
-    return "wiggle" if position else "line"
-
-
 def learn(variable, spec, data):
     """Return a basis, learnt from every repeat of the rows that pass the filter and have its argument."""
     frame = filtered(spec, data)
     frame = frame[~variable.is_missing(frame)]
     counts = values_or_ones(spec.freq_weights, frame).astype(int)
-    return variable.learn(np.repeat(variable.values(frame), counts))
+    return variable.learn(np.repeat(variable.values(frame), counts, axis=0))

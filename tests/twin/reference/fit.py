@@ -59,11 +59,21 @@ def set_up_on(spec, rows, design, family):
     parameters = family.parameters(design.columns)
     predictors = family.predictors(design.matrix(rows.frame))
     ridge, lasso = penalties(spec.penalty, parameters, predictors, rows.total_weights)
-    is_shrunk = np.array([each.role in ("random", "wiggle") for each in parameters], bool)
-    ridge = np.vstack([ridge, np.eye(len(parameters))[is_shrunk]])
+    shrinkage = precisions(spec.smoothness, parameters)
+    ridge = np.vstack([ridge, np.diag(np.sqrt(shrinkage))[shrinkage > 0]])
     offsets = family.offsets(offset_of(spec, rows.frame))
     problem = Problem(family, rows.y, rows.total_weights, predictors, offsets, ridge, lasso)
     return Setup(spec, rows, design, parameters, problem)
+
+
+def precisions(smoothness, parameters):
+    """Return each parameter's prior precision: 1 for a random effect, and Σ λ × roughness for a wiggle."""
+    found = np.array([each.role == "random" for each in parameters], float)
+    for j, each in enumerate(parameters):
+        of_class = each.name.partition(each.term or each.name)[0]
+        for margin, given, roughness in each.penalties:
+            found[j] += (given or smoothness.get(of_class + margin, 1.0)) * roughness
+    return found
 
 
 def penalties(penalty, parameters, predictors, weights):

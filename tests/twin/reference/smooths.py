@@ -1,53 +1,65 @@
-"""A model with one smooth: its fit at a given smoothness, and the criterion that chooses the smoothness."""
+"""mgcv's smooths with cubic regression margins.
 
-from dataclasses import replace
+A margin is known by its values at the knots. The penalties are scaled as in mgcv's `smoothCon`.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
-from scipy import optimize
+from scipy import interpolate, linalg
 
-from twin.reference.families import Gaussian
-from twin.reference.fit import solve
-from twin.reference.mixed import log_determinant, penalty_of
-from twin.reference.predictions import residuals
-
-REACH = 25  # how far log λ is sought, either way from where it halves the wiggles
+from twin.reference.bases import continued
 
 
-def at_smoothness(setup, log_smoothness):
-    """Return the setup with its penalty multiplied by λ."""
-    return replace(
-        setup, problem=replace(setup.problem, ridge=setup.problem.ridge * np.exp(log_smoothness / 2))
-    )
+@dataclass(frozen=True)
+class Product:
+    """The products of some margins' columns, turned so that each margin's penalty is diagonal."""
+
+    splines: list
+    kept: slice  # of the products
+    centre: np.ndarray | float
+    roughness: np.ndarray  # margins × columns
+
+    def __call__(self, x):
+        return products(self.splines, x)[:, self.kept] - self.centre
 
 
-def fit_with_edf(setup, edf, theta=None):
-    """Return the fit whose smoothness gives this many effective parameters, or comes nearest to that."""
-    problem = setup.problem
-    start = problem.family.derivatives(problem.y, problem.eta(problem.start()))[2][:, 0, 0]
-    wiggles = np.square(problem.predictors[..., setup.has_role("wiggle")]).mean(axis=(1, 2))
-    middle = np.log((problem.weights * start) @ wiggles)
-
-    def excess(log_smoothness):
-        return solve(at_smoothness(setup, log_smoothness), theta).edf - edf
-
-    low = high = middle
-    while excess(high) > 0 and high < middle + REACH:
-        low, high = high, high + 5
-    while excess(low) < 0 and low > middle - REACH:
-        low, high = low - 5, low
-    if excess(high) > 0 or excess(low) < 0:
-        return solve(at_smoothness(setup, high if high > middle else low), theta)
-    return solve(at_smoothness(setup, optimize.brentq(excess, low, high, xtol=1e-5)), theta)
+def products(splines, x):
+    """Return each row's Kronecker product of the splines' columns, which go on straight beyond the knots."""
+    pairs = zip(splines, x.reshape(len(x), len(splines)).T, strict=True)
+    margins = [continued(each, at, np.clip(at.real, *each.x[[0, -1]])).T for each, at in pairs]
+    return reduce(linalg.khatri_rao, margins).T
 
 
-def working_reml(fit, log_change):
-    """Return REML of the fit's working linear model, up to a constant, with λ changed by a factor."""
-    weights = fit.problem.weights * fit.family.derivatives(fit.rows.y, fit.eta)[2][:, 0, 0]
-    response = fit.eta[:, 0] + residuals(fit, "working")
-    linear = replace(fit.problem, family=Gaussian("identity"), y=response, weights=weights)
-    working = solve(at_smoothness(replace(fit, problem=linear), log_change))
-    misfit, n_wiggles = working.deviance + penalty_of(working), fit.has_role("wiggle").sum()
-    if fit.family.has_dispersion:
-        misfit = (fit.n_obs - len(fit.gamma) + n_wiggles) * np.log(misfit)
-    determinant = log_determinant(working, np.ones(len(fit.parameters), bool))
-    return -(misfit + determinant - n_wiggles * log_change) / 2
+def natural(knots, values):
+    return interpolate.CubicSpline(knots, values, bc_type="natural")
+
+
+def penalty_at(knots):
+    """Return S, for which f'Sf is the integral of the squared second derivative. Simpson's rule is exact."""
+    bends = natural(knots, np.eye(len(knots))).derivative(2)
+    gaps = np.diff(knots)
+    rule = [(knots[:-1], 1), (knots[:-1] + gaps / 2, 4), (knots[1:], 1)]
+    return sum(bends(at).T @ (weight * gaps[:, None] / 6 * bends(at)) for at, weight in rule)
+
+
+def learn(values, sizes, is_interaction=False):
+    """Return `s` for one size and `te` for several, or else `ti`, whose margins each have a mean of zero."""
+    theirs, turned, roughness = [], [], []
+    for x, k in zip(values.reshape(len(values), -1).T, sizes, strict=True):
+        knots = np.quantile(np.unique(x), np.linspace(0, 1, k))
+        space, straight = np.eye(k), np.column_stack([np.ones(k), knots - knots.mean()])
+        if is_interaction:
+            space = linalg.qr(natural(knots, space)(x).mean(axis=0)[:, None])[0][:, 1:]
+            straight = (knots - x.mean())[:, None]
+        penalty = space.T @ penalty_at(knots) @ space
+        strengths, wiggles = (part[..., 2 - k :] for part in linalg.eigh(penalty))
+        theirs.append(natural(knots, space))
+        turned.append(natural(knots, np.hstack([straight / linalg.norm(straight, axis=0), space @ wiggles])))
+        roughness.append(np.pad(strengths, (straight.shape[1], 0)) / linalg.norm(penalty, 1))
+    by_product = np.reshape(np.meshgrid(*roughness, indexing="ij"), (len(sizes), -1))
+    by_product = by_product * linalg.norm(products(theirs, values), np.inf) ** 2
+    if is_interaction:
+        return Product(turned, slice(None), 0.0, by_product)
+    return Product(turned, slice(1, None), products(turned, values)[:, 1:].mean(axis=0), by_product[:, 1:])

@@ -1,6 +1,6 @@
 """A model as the user asks for it: the formula's parts, and the options of `fit`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
@@ -50,6 +50,7 @@ class Spec:
     cov: str = "classical"
     cluster_by: tuple[Factor, ...] = ()
     penalty: ElasticNet | Quadratic | None = None
+    smoothness: dict = field(default_factory=dict)  # as `Model.sp`, once talglm has chosen it
 
     @property
     def formula(self):

@@ -48,8 +48,22 @@ class Basis(Variable):
     learn: Callable = field(default=unchanged, compare=False, repr=False)
 
 
+@dataclass(frozen=True)
 class Smooth(Basis):
-    """A basis whose first column is a straight line, and whose others are penalised."""
+    """A curve or a surface, whose basis comes from the module `smooths`. Each column is a margin."""
+
+    sp: tuple = ()  # each margin's λ, or None where talglm chooses it
+
+    def values(self, frame):
+        return np.column_stack([numbers(frame[name]) for name in self.columns])
+
+    def is_missing(self, frame):
+        return pd.isna(self.values(frame)).any(axis=1)
+
+    @property
+    def margins(self):
+        """Return the names that `Model.sp` has for the margins."""
+        return [f"{self.text}[{name}]" for name in self.columns] if self.columns[1:] else [self.text]
 
 
 @dataclass(frozen=True)
