@@ -132,3 +132,12 @@ def test_a_fit_in_whitened_columns_resumes_to_the_bit(tmp_path, monkeypatch):
         model = talglm.fit(formula, YEARS, **options)
         assert model._record.resumed_from_pass == after
         assert model.table().equals(whole.table())
+
+
+def test_a_collinear_column_that_only_one_class_penalises_is_aliased_in_the_other():
+    formula = f"grade ~ {CUBIC} + x + size + I(x + 2 * size)"
+    names = ["1~I(t ** 2)", "1~I(x + 2 * size)"]
+    penalty = talglm.Quadratic(pd.DataFrame([[1e9, 2e4], [2e4, 2.0]], names, names))
+    model = talglm.fit(formula, YEARS, family="multinomial", penalty=penalty)
+    assert model.converged
+    assert model.aliased == ("2~I(x + 2 * size)",)

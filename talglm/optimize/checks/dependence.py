@@ -154,10 +154,25 @@ class Dependence:
         root, worst = self._inverse_root
         rounding_shares = np.einsum("ij,ij->j", self._rounding @ root, root)  # of what is unexplained
         dependent = self.among & (rounding_shares > _MOSTLY)
+        dependent |= self._lost_in_later_classes(self.among & ~dependent)
         vectors = self.whitening.triangle @ _null_vectors(gram, self.among, dependent)
         if dependent.any():  # make each 1 at its own column and 0 at the other dependent ones again
             vectors = solve_triangular(vectors[dependent], vectors.T, trans="T").T
         return Dependencies(dependent, vectors, worst)
+
+    def _lost_in_later_classes(self, among: Array) -> Array:
+        """Return a mask of the later predictors' whitened columns, of which the Gram matrix leaves nothing.
+
+        The whitening is the first predictor's. If only that one's penalty determines a collinear column, the
+        other predictors' copies of it are still combinations of their other columns.
+        """
+        layout, (gram, squares) = self.penalty.layout, self._gram
+        is_lost = np.zeros(len(among), bool)
+        if layout.family.n_predictors > 1 and among.any():
+            inverse, _, jitter = _inverse_factor(gram, among, squares)
+            is_lost[among] = jitter * np.einsum("ij,ij->j", inverse, inverse) > _JITTER_SHARE
+            is_lost[layout.span(0)] = False
+        return is_lost
 
     @property
     def probes(self) -> tuple[Array, ...]:
