@@ -198,3 +198,16 @@ def test_observed_errors_beside_random_effects_count_rows_of_negative_weight():
     design = np.column_stack([np.ones(120), rows.x, np.eye(12)[rows.g]])
     information = design.T @ (weights[:, None] * design) / 0.3 + np.diag([0, 0] + [1] * 12)
     np.testing.assert_allclose(model.se, np.sqrt(np.diag(np.linalg.inv(information)))[:2], rtol=1e-3)
+
+
+def test_variances_and_weights_that_overshoot_each_other_settle_at_the_optimum():
+    random, g = np.random.RandomState(20), np.arange(60) % 8
+    x, n = random.normal(size=60), random.randint(1, 9, 60)
+    y = random.binomial(1, special.expit(3 * random.normal(size=8)[g] * (1 + x) + x))
+    rows = pd.DataFrame({"g": g, "x": x, "n": n, "y": y})
+    fit = partial(talglm.fit, "y ~ x + (1 + x | g)", rows, family="binomial", freq_weights="n")
+    model = fit()
+    assert model.converged
+    for factor in (0.9, 1.1):
+        nearby = model.random_cov.assign(vcov=factor * model.random_cov["vcov"])
+        assert fit(random_cov=nearby).loglik < model.loglik

@@ -4,7 +4,7 @@
 decides how far to go towards that optimum after each pass, and when the variances have settled.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -31,7 +31,8 @@ _UNCHANGED = 0.02  # weights that changed by less leave settled variances settle
 _SETTLED = 10  # times tol, in the variances' own standard errors; the coefficients move by far less
 _PATIENCE = 8  # steps of the fit, after which a sound variance has nearly stopped moving
 _STILL_GROWING = 1.3  # a factor by which a finite variance does not grow after those
-_HARDLY_SHORTER = 0.9  # a step, as a share of an earlier one
+_SLOWER = 0.5  # a factor on the pace, when the variances turn back
+_FASTER = 1.2  # and when they keep their direction
 _TRUSTED = 1.0  # a variance of eta that is plausible before any effect has moved
 _TRUSTED_GROWTH = 4.0  # times the effects' own mean square
 _SATURATED = 2500.0  # a variance of eta at which most probabilities are 0 or 1 to rounding
@@ -54,11 +55,6 @@ class _Steps:
         """Return whether the fit has taken so many steps that the variances should be nearly still."""
         return len(self.weight_changes) >= _PATIENCE
 
-    @property
-    def are_cycling(self) -> bool:
-        """Return whether, after many steps, the last is long and hardly shorter than two steps before."""
-        return self.are_many and self.last > max(_NEARLY, _HARDLY_SHORTER * self.weight_changes[-3])
-
     def are_early(self, model: QuadraticModel) -> bool:
         """Return whether other passes are sure to follow, and few have gone before."""
         return not model.objective.family.is_quadratic and self.last > _NEARLY and not self.are_many
@@ -71,6 +67,23 @@ class _Steps:
         """Return how many updates of the variances this pass's model is worth."""
         is_worth_many = model.objective.family.is_quadratic or (self.last <= _FAR and mode.factor.is_direct)
         return _MOST_STEPS if is_worth_many else _FEW_STEPS
+
+
+@dataclass(frozen=True)
+class Pace:
+    """How much of the way to their optimum the variances go after a pass.
+
+    They and the weights can overshoot each other in turn, for ever. So each reversal slows them down.
+    """
+
+    share: float = 1.0
+    move: Array | float = 0.0  # the whole way, as the last pass saw it
+
+    def after(self, move: Array) -> "Pace":
+        """Return the pace for this move."""
+        has_turned = np.sum(move * self.move) < 0
+        factor = _SLOWER if has_turned else _FASTER
+        return Pace(min(factor * self.share, 1.0), move)
 
 
 @dataclass(frozen=True)
@@ -88,6 +101,7 @@ class Variances:
     leverages: GroupLeverages | None = None  # for the next pass, to sum the gradient of Laplace's determinant
     tilt: Array | None = None  # (fixed,): what that determinant adds to the gradient of the outer parameters
     degrees: float = 0.0  # of freedom that the random effects take
+    pace: Pace = field(default_factory=Pace)
     diverging: str = ""  # the grouping whose variance was running off to infinity, and is now frozen
 
     def added_to(self, penalty: Penalty) -> Penalty:
@@ -128,7 +142,8 @@ class Variances:
             return new._after_one_step(model, mode, steps)
         else:
             distance = scoring.distance(mode)
-            mode = _improved(model, mode, steps, tol)
+            mode, pace = _improved(model, mode, steps, self.pace, tol)
+            new = replace(new, pace=pace)
             if mode.covariance is not start:  # if no step improves on the start, it is the optimum
                 change = max(change, distance)
             new = replace(new, covariances=marginal.units.covariances(mode.covariance, mode.dispersion))
@@ -275,15 +290,18 @@ class Variances:
         return float(-term / 2)
 
 
-def _improved(model: QuadraticModel, start: Mode, steps: _Steps, tol: float) -> Mode:
-    """Return the mode at the criterion's optimum, or short of it where the model is not to be trusted."""
+def _improved(model: QuadraticModel, start: Mode, steps: _Steps, pace: Pace, tol: float) -> tuple[Mode, Pace]:
+    """Return the mode at the criterion's optimum, or short of it if that is safer; and the new pace."""
     best = scoring.maximise(start, tol / 2, steps.most_iterations(model, start))
     covariance = best.covariance
     if steps.are_wild(model):
         covariance = _trusted(model, start, covariance)
-    if steps.are_cycling:  # the variances and the weights overshoot each other in turn
-        covariance = (start.covariance + covariance) / 2
-    return best if covariance is best.covariance else start.marginal.at(covariance)
+    if steps.are_many and covariance is not start.covariance:
+        pace = pace.after(covariance - start.covariance)
+        if pace.share < 1:
+            covariance = start.covariance + pace.share * pace.move
+    mode = best if covariance is best.covariance else start.marginal.at(covariance)
+    return mode, pace
 
 
 def _trusted(model: QuadraticModel, mode: Mode, covariance: Array) -> Array:
