@@ -26,6 +26,8 @@ from talglm.optimize.state import Problem
 from talglm.solvers.auto import cheapest, newton_for
 from talglm.supported import needs_of
 
+_LEVERAGE_SENSITIVITY = 10.0  # 1 / (1 − leverage), for a leverage of 0.9
+
 
 @dataclass(frozen=True)
 class Start:
@@ -78,7 +80,20 @@ def problem_for(dataset: Dataset, options: Options, scaling: ColumnScaling, solv
     coordinates = Coordinates.of(dataset.encoder.encoding, dataset.encoder.family, scaling)
     objective = Objective.of(coordinates, options.penalty)
     objective = replace(objective, seed=options.seed, history=list(dataset.history))
-    return Problem(objective, solver, StoppingRule(options.tol, options.max_passes, dataset.is_small))
+    sensitivity = _sensitivity(options.covariance, objective.family.has_dispersion)
+    rule = StoppingRule(options.tol, options.max_passes, dataset.is_small, sensitivity)
+    return Problem(objective, solver, rule)
+
+
+def _sensitivity(covariance: str, has_dispersion: bool) -> float:
+    """Return about the share by which the standard errors are off, for each share that the weights are.
+
+    A variance has the inverse information once. A sandwich has it twice, and Pearson's statistic moves as
+    much as it does. HC2 and HC3 also divide by 1 − leverage, which magnifies the error of a leverage near 1.
+    """
+    if covariance in ("HC2", "HC3"):
+        return _LEVERAGE_SENSITIVITY
+    return 1.0 if has_dispersion or is_robust(covariance) else 0.5
 
 
 def _pilot_sample(dataset: Dataset, options: Options) -> Requests[Sample]:

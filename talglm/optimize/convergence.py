@@ -129,6 +129,8 @@ class StoppingRule:
     tol: float  # in standard errors for the coefficients, and as a share for the standard errors
     max_passes: int
     is_cheap: bool = False  # passes cost so little that the fit goes on to rounding error
+    # The standard errors that are to be reported move by so many times the share that the weights do.
+    sensitivity: float = 0.5
 
     def expects_last_pass(self, objective: Objective, search: LineSearch, step: Step) -> bool:
         """Return whether the step after this one would end the fit, if they go on shrinking at this rate."""
@@ -160,8 +162,7 @@ class StoppingRule:
         is_damped = model.factor("observed").is_damped and model.penalty.lasso is None
         if is_damped and decrement > _NEGLIGIBLE * self.tol:
             return False
-        # Pearson's statistic is from before the step too, and it moves about twice as fast as the weights.
-        if model.objective.family.has_dispersion and step.slopes_weight_change > self.tol:
+        if self.sensitivity * step.slopes_weight_change > self.tol:
             return False
         error = _relative_error(model, rate)
         # The final loss is the last one less the decrease, and must not be lost in the subtraction.

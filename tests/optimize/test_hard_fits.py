@@ -362,3 +362,14 @@ def test_slow_scoring_steps_on_nearly_collinear_columns_go_all_the_way(as_if_lar
     collinear = talglm.fit_arrays(np.column_stack([x, x + 1e-6 * noise]), y, **options)
     assert collinear.converged
     assert abs(collinear.coef.iloc[1:].sum() - plain.coef.iloc[1]) < 2e-3 * plain.se.iloc[1]
+
+
+@pytest.mark.parametrize(("cov", "shift"), [("HC0", 0.0019), ("HC3", 0.0009)])
+def test_the_last_step_leaves_a_sandwich_within_tol(cov, shift, as_if_large):
+    x = np.append(np.linspace(-1, 1, 99), 6)  # the last row has a leverage of 0.8
+    y = np.random.default_rng(0).poisson(np.exp(2 + x / 4))
+    options = {"family": "poisson", "cov": cov, "solver": "newton"}
+    best = talglm.fit_arrays(x[:, None], y, **options, tol=1e-9)
+    start = {"Intercept": best.coef["Intercept"] - shift, "x0": best.coef["x0"]}
+    model = talglm.fit_arrays(x[:, None], y, **options, start=start)
+    np.testing.assert_allclose(model.se, best.se, rtol=1e-3)
