@@ -10,6 +10,8 @@ from twin.reference.errors import NoAnswerError
 from twin.reference.families import QuasiBinomial
 from twin.reference.fit import set_up_on, solve
 
+EXACT = 1e-14  # a mean deviance that is only rounding
+
 
 def check_separation(setup, model, warned):
     """Require a warning; and in a family with one predictor, the right names and the other estimates."""
@@ -33,6 +35,8 @@ def check_the_rest(setup, model, is_kept):
     """Require the coefficients that are not separated to be those of the remaining rows."""
     spec = replace(setup.spec, cov="classical", cluster_by=())
     rest = solve(set_up_on(spec, setup.rows.where(is_kept), setup.design, setup.problem.family))
+    if rest.family.has_dispersion and rest.deviance < EXACT * rest.rows.total_weights.sum():
+        raise NoAnswerError("the other rows are fitted exactly, so there are no standard errors to be within")
     if rest.df_resid > 0:
         require(model.converged, "not converged beside separation")
         se = covariances.standard_errors(rest.contrasts, covariances.covariance(rest))
