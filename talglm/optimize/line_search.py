@@ -14,6 +14,7 @@ from talglm.errors import FitError
 from talglm.kernels.reducers.derivatives import TrialSteps
 from talglm.optimize.linalg.lbfgs import Pair
 from talglm.optimize.objective.null import NullModel
+from talglm.optimize.objective.objective import Objective
 from talglm.optimize.objective.quadratic import QuadraticModel, Step
 
 # Steps are judged by the relative change of the working weights that they cause.
@@ -176,6 +177,12 @@ class LineSearch:
         """Try only the step's own length, however long it is."""
         return replace(self, tries_lengths=False)
 
+    def within_bounds(self, objective: Objective) -> Self:
+        """Move a start to the nearest point within the bounds. No step from there can leave them."""
+        if self.accepted is not None or objective.bounds is None:
+            return self
+        return replace(self, trial=objective.allowed(self.trial))
+
     def restarted(self, trial: Array) -> Self:
         """Look next at a point that is not to be compared with the last."""
         return replace(self, trial=trial, accepted=None)
@@ -277,7 +284,10 @@ def _shorter_length(model: QuadraticModel, accepted: Accepted, step: Array) -> f
 
 def _best_length(model: QuadraticModel, tried: TrialSteps) -> tuple[float, float]:
     """Return the length of the last step with the least objective, of those tried, and that objective."""
-    penalties = [model.penalty.value(model.parameters + more * tried.step) for more in tried.lengths - 1]
+    points = [model.parameters + more * tried.step for more in tried.lengths - 1]
     losses = model.evaluation.sums["trial steps"]
-    values = np.where(np.isfinite(losses), losses + penalties, np.inf)
+    values = np.where(np.isfinite(losses), losses + [model.penalty.value(point) for point in points], np.inf)
+    bounds = model.penalty.bounds
+    if bounds is not None:  # the step ends within them, and so does any shorter one
+        values[(tried.lengths > 1) & [not bounds.allow(point) for point in points]] = np.inf
     return float(tried.lengths[values.argmin()]), float(values.min())

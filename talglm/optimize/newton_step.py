@@ -40,7 +40,7 @@ def bounded_newton(
     sizes = model.evaluation.magnitudes
     fixed = slice(len(model.frozen))
     bound = _LONGEST_MOVE + np.abs(model.parameters[fixed]) * sizes  # a large one may double, or vanish
-    damping = _pulls(model) * sizes / bound
+    damping = _pulls(model, curvature) * sizes / bound
     if not is_cautious:
         diagonal = np.diag(model.evaluation.curvature(curvature).fixed) + model.penalty.quadratic.diagonal()
         damping -= np.abs(diagonal)
@@ -49,10 +49,12 @@ def bounded_newton(
     return _on_log_scale(model, damped.newton(curvature))
 
 
-def _pulls(model: QuadraticModel) -> Array:
-    """Return the size of each fixed parameter's gradient, less what a lasso balances: zero at the optimum."""
+def _pulls(model: QuadraticModel, curvature: str) -> Array:
+    """Return the size of each fixed parameter's gradient, less what kinks balance: zero at the optimum."""
     fixed = slice(len(model.frozen))
     gradient, lasso = model.gradient[fixed], model.penalty.lasso
+    if model.penalty.bounds is not None:
+        return np.abs(gradient - model.minimum(curvature).push)
     if lasso is None:
         return np.abs(gradient)
     return np.maximum(violations(gradient, model.parameters[fixed], lasso), 0.0)

@@ -100,7 +100,7 @@ class ExactNewton(Solver[object]):
 
     name = "newton"
     sums_curvature = True
-    handles = Solver.handles | {"L1 penalties", "random effects", "absorbed effects", "smooths"}
+    handles = Solver.handles | {"L1 penalties", "bounds", "random effects", "absorbed effects", "smooths"}
 
     def request(self, objective: Objective, memory: object) -> DerivativeRequest:
         """Ask for both the expected and the observed information."""

@@ -26,9 +26,10 @@ _CONTRASTS = {
     **dict.fromkeys(("Sum", "contr.sum", "sum"), "sum"),
     **dict.fromkeys(("Poly", "contr.poly", "poly"), "poly"),
     **dict.fromkeys(("Helmert", "contr.helmert", "helmert"), "helmert"),
+    **dict.fromkeys(("Diff", "contr.sdif", "diff"), "diff"),
 }
 _FACTOR_USAGE = {
-    "C": 'write C(x), C(x, base="level"), C(x, Treatment("level")), or C(x, Sum), Poly or Helmert',
+    "C": 'write C(x), C(x, base="level"), C(x, Treatment("level")), or C(x, Sum), Poly, Helmert or Diff',
     "relevel": 'write relevel(x, ref="level")',
     "as.factor": "write as.factor(x)",
 }

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from talglm._types import Array
-from talglm.errors import FitError
+from talglm.errors import FitError, SpecError, listing
 from talglm.kernels.reducers.information import take_information
 from talglm.kernels.reducers.recession_sums import Recession, take_pulls
 from talglm.kernels.reducers.whitening import Whitening
@@ -217,6 +217,7 @@ def _with_aliased(model: QuadraticModel, rank: Rank, dependent: Array, vectors: 
     coordinates, magnitudes = model.objective.coordinates, model.evaluation.positive_magnitudes
     dependent, vectors = with_smooths_aliased(coordinates, dependent, vectors, magnitudes)
     dependent, vectors = with_bases_aliased(coordinates, dependent, vectors)
+    _refuse_bounded_aliases(model, dependent, vectors)
     directions = rank.null_directions
     if dependent.any():
         # Far from its origin a column's stored values are rounded, and that must not count as a move.
@@ -227,3 +228,21 @@ def _with_aliased(model: QuadraticModel, rank: Rank, dependent: Array, vectors: 
         directions = np.vstack([new] if directions is None else [directions, new])
     checked = replace(rank, aliased=rank.aliased | dependent, is_checked=True, null_directions=directions)
     return checked, vectors
+
+
+def _refuse_bounded_aliases(model: QuadraticModel, dependent: Array, vectors: Array) -> None:
+    """Raise a SpecError if a null vector moves a bound. Which column is aliased would then change the fit."""
+    objective = model.objective
+    if objective.bounds is None or not dependent.any():
+        return
+    rows, magnitudes = objective.bounds.inequalities.rows, model.evaluation.positive_magnitudes
+    largest_moves = np.abs(vectors * magnitudes[:, None]).max(axis=0)
+    units = abs(rows) @ (1 / magnitudes)  # how far each bound moves if each of its columns moves rows by 1
+    is_bounded = (np.abs(rows @ vectors) > UNMOVED * np.outer(units, largest_moves)).any(axis=0)
+    if is_bounded.any():
+        is_involved = np.abs(vectors * magnitudes[:, None]) > UNMOVED * largest_moves
+        names = listing(np.array(objective.coordinates.names)[is_involved[:, is_bounded].any(axis=1)])
+        raise SpecError(
+            f"The rows do not determine {names}, which are collinear with one another or with absorbed "
+            "effects. So a constraint on one could be undone by another. Drop a term, or the constraint."
+        )

@@ -63,15 +63,25 @@ class Prover:
     known: Array | None  # a direction that is proved already, whose rows are set aside
 
     @classmethod
-    def of(cls, model: QuadraticModel, aliased: Array, known: Array | None, unseen: Array | None) -> "Prover":
-        """Return the prover for a model. `unseen` is the information of rows that its objective lacks."""
+    def of(
+        cls, model: QuadraticModel, aliased: Array, known: Array | None, unseen: Array | None, step: Array
+    ) -> "Prover":
+        """Return the prover of a step. `unseen` is the information of rows that the objective lacks."""
         candidates = ~aliased
+        if model.penalty.lasso is not None:
+            candidates &= model.penalty.lasso == 0
         if model.objective.family.estimates_theta:
             candidates[0] = False
         layout = unpenalised(model.objective.layout)
         quadratic = model.penalty.quadratic
         if unseen is not None:
             quadratic = sparse.csr_array(quadratic + unseen)
+        bounds = model.penalty.bounds
+        if bounds is not None:  # those that the step does not move away from must stay as they are
+            fixed = step[: len(candidates)]
+            rounding = bounds.rounding(np.abs(fixed) + np.abs(model.parameters[: len(fixed)]))
+            rows = bounds[bounds.rows @ fixed <= rounding].rows
+            quadratic = sparse.csr_array(quadratic + rows.T @ rows)
         return cls(model, candidates, Penalty(layout, (Ridge(slice(layout.n_fixed), quadratic),)), known)
 
     def prove(

@@ -64,8 +64,8 @@ class Limit(NamedTuple):
 
 
 def _may_separate(model: QuadraticModel) -> bool:
-    """Return whether the loss could fall for ever. A lasso holds every slope."""
-    return model.objective.family.can_separate and model.penalty.lasso is None
+    """Return whether the loss could fall for ever."""
+    return model.objective.family.can_separate and not model.lasso_holds_all
 
 
 def is_creeping(
@@ -103,7 +103,7 @@ def may_be_at_limit(model: QuadraticModel, is_ending: bool) -> bool:
     if not is_ending:
         return False
     slopes = slice(family.n_parameters, None)
-    factor = model.factor("expected")
+    factor = model.without_lasso().factor("expected")
     sizes = evaluation.magnitudes[slopes]
     if isinstance(factor, WhitenedFactor):  # the model's own columns cancel, and have great variances anyway
         factor = factor.inner
@@ -140,8 +140,10 @@ def search(
     if not _may_separate(model):
         sums = yield from objective.reduce([moves], "separation")
         return None, sums["largest move"].value
-    prover = Prover.of(model, aliased, known.recession, unseen)
+    prover = Prover.of(model, aliased, known.recession, unseen, step)
     proof, first_sums = yield from prover.prove(step, min(passes_left, _MOST_PASSES), moves)
+    if proof and not _is_within_bounds(model, proof.recession):
+        proof = None
     if proof and proof.is_complete:
         raise CompleteSeparationError(
             "The predictors separate the response completely: every row can be fitted perfectly, and "
@@ -150,6 +152,15 @@ def search(
         )
     limit = _limit(model, proof) if proof else None
     return limit, first_sums["largest move"].value
+
+
+def _is_within_bounds(model: QuadraticModel, direction: Array) -> bool:
+    """Return whether the bounds let the parameters go on for ever in this direction."""
+    bounds = model.penalty.bounds
+    if bounds is None:
+        return True
+    fixed = direction[: len(model.frozen)]
+    return bool((bounds.rows @ fixed >= -_CANCELLED * (abs(bounds.rows) @ np.abs(fixed))).all())
 
 
 def kept_away(model: QuadraticModel, known: Separation) -> Limit | None:

@@ -63,7 +63,7 @@ def first_state(objective: Objective, solver: Solver, sample: Sample, given: Giv
     if fits_pilot:
         tol = _PILOT_TOL * np.sqrt(len(start))
         start = yield from fit_sample(pilot, start, tol, 1.0, pilot_solver, sample)
-    start = solver.project(objective, start)
+    start = objective.allowed(solver.project(objective, start))
     state = State.at(objective, np.concatenate([start, effects]), null_channels)
 
     if not solver.sums_curvature:  # so it gets its curvature from the sample

@@ -14,9 +14,11 @@ from typing import Any, Self, TypeVar
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import solve_triangular
 
 from talglm._types import Array
 from talglm.kernels.layout import ParameterLayout
+from talglm.optimize.linalg.inequalities import Inequalities
 
 
 class Rule(Enum):
@@ -125,6 +127,33 @@ class Tilt(PenalisedBlock):
 
 
 @dataclass(frozen=True)
+class Bounds(PenalisedBlock):
+    """Linear inequalities on all the fixed parameters. They add nothing, but no step may break them."""
+
+    inequalities: Inequalities
+
+
+@dataclass(frozen=True)
+class Spring(Ridge):
+    """The penalty (b − centre)' matrix (b − centre) / 2. A stiff one holds b as an equality would."""
+
+    centre: Array  # (k,)
+    n_held: int  # the rank of the matrix
+
+    def value(self, own: Array) -> float:
+        """Return the ridge's value at the distance from the centre."""
+        return super().value(own - self.centre)
+
+    def gradient(self, own: Array) -> Array:
+        """Return matrix @ (b − centre)."""
+        return self.times(own - self.centre)
+
+    def in_columns(self, triangle: Array) -> "Ridge":
+        """Return the block in the new parameters. It must cover all the fixed ones."""
+        return Ridge.in_columns(replace(self, centre=solve_triangular(triangle, self.centre)), triangle)
+
+
+@dataclass(frozen=True)
 class RandomEffects(PenalisedBlock):
     """The penalty Σ |Λ⁻¹u|² / 2 over the levels of one grouping. An absorbed grouping has no block."""
 
@@ -172,6 +201,11 @@ class Penalty:
     def scaled(self, share: float) -> "Penalty":
         """Return as much of the penalty as belongs to that share of the rows."""
         return Penalty(self.layout, tuple(block.scaled(share) for block in self.blocks))
+
+    def without_kinks(self) -> "Penalty":
+        """Return the penalty without any lasso or bounds."""
+        smooth = (block for block in self.blocks if not isinstance(block, Lasso | Bounds))
+        return Penalty(self.layout, tuple(smooth))
 
     def in_columns(self, triangle: Array) -> "Penalty":
         """Return the smooth part, for new fixed parameters z where the old ones are `triangle` @ z."""
@@ -230,6 +264,19 @@ class Penalty:
         for block in self._of_kind(Lasso):
             strengths[block.parameters] += block.strengths
         return strengths if self._of_kind(Lasso) else None
+
+    @cached_property
+    def bounds(self) -> Inequalities | None:
+        """Return all the inequalities on the fixed parameters, or None if there are none."""
+        parts = [block.inequalities for block in self._of_kind(Bounds)]
+        if len(parts) > 1:
+            return Inequalities.joined(parts)
+        return parts[0] if parts else None
+
+    @property
+    def n_held(self) -> int:
+        """Return how many degrees of freedom its springs take from the fixed parameters."""
+        return sum(block.n_held for block in self._of_kind(Spring))
 
     @property
     def roots(self) -> tuple[Array, ...]:

@@ -12,7 +12,8 @@ from talglm.kernels.layout import ParameterLayout
 from talglm.kernels.reducers.row_summary import SpreadSums, SummarySums
 from talglm.kernels.request import Read, Request, Requests, Stages
 from talglm.kernels.sums import Sums
-from talglm.optimize.objective.blocks import Penalty
+from talglm.optimize.objective.blocks import Bounds, Penalty
+from talglm.optimize.objective.constraints import Constraints
 from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.data_summary import DataSummary
 from talglm.optimize.objective.penalties import ElasticNet, Quadratic, penalty_of
@@ -30,6 +31,7 @@ class Objective:
     sample: Sequence[Block] | None = None
     frozen: Array | bool = False  # the fixed parameters that are given, and not to be fitted
     needs_spreads: bool = False  # its penalty needs the columns' standard deviations
+    bounds: Bounds | None = None  # apart from the penalty, since a start must meet them before any pass
 
     @classmethod
     def of(cls, coordinates: Coordinates, penalty: ElasticNet | Quadratic | None = None) -> "Objective":
@@ -39,6 +41,14 @@ class Objective:
             return cls(coordinates, for_rows, needs_spreads=penalty.standardize)
         for_any_rows = cache(partial(penalty_of, penalty, coordinates, None))
         return cls(coordinates, lambda rows: for_any_rows())
+
+    def within(self, constraints: Constraints) -> "Objective":
+        """Return the objective with the constraints that its user gave."""
+        return replace(self, bounds=constraints.block(self.coordinates))
+
+    def allowed(self, parameters: Array) -> Array:
+        """Return the nearest parameters that are within the bounds."""
+        return self.bounds.inequalities.nearest(parameters) if self.bounds else parameters
 
     @property
     def summarising(self) -> list[DesignReducer]:

@@ -1,4 +1,7 @@
-"""The objective near one point: value + gradient' step + step' (H + P) step / 2, plus any L1 penalty."""
+"""The objective near one point: value + gradient' step + step' (H + P) step / 2, plus any kinks.
+
+The *kinks* are an L1 penalty and bounds. Those that hold the parameters at the minimum are its *face*.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -6,21 +9,28 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from talglm._types import TINY, Array
 from talglm.errors import FitError
 from talglm.optimize.linalg.absorbed import AbsorbedFactor
 from talglm.optimize.linalg.cholesky import Cholesky
+from talglm.optimize.linalg.inequalities import Minimum
 from talglm.optimize.linalg.lasso import lasso_step
 from talglm.optimize.linalg.random_effects import RandomEffectsFactor
 from talglm.optimize.linalg.schur import MixedFactor
 from talglm.optimize.linalg.whitened_factor import WhitenedFactor
-from talglm.optimize.objective.blocks import Penalty, Ridge, Rule
+from talglm.optimize.objective.blocks import Penalty, Ridge, Rule, Spring, Tilt
 from talglm.optimize.objective.curvature import Whitened
 from talglm.optimize.objective.evaluation import Evaluation
+from talglm.optimize.objective.face import Face
 from talglm.optimize.objective.objective import Objective
 
 _SINGULAR = 1e-12  # of the diagonal: this much more makes a matrix definite if it was only singular
+_PROXIMAL = (
+    1e-11  # of the diagonal: the damping of a matrix that may be singular, for a minimum within bounds
+)
+_STIFFNESS = 1e7  # of a spring, over the curvature of what it holds
 
 
 class Step(NamedTuple):
@@ -61,7 +71,8 @@ class QuadraticModel:
         """Return the model with the objective's own penalty and frozen parameters."""
         objective = evaluation.objective
         frozen = np.zeros(objective.layout.n_fixed, bool) | objective.frozen
-        return cls(evaluation, objective.penalty(evaluation.summary), frozen)
+        penalty = objective.penalty(evaluation.summary)
+        return cls(evaluation, penalty.plus(objective.bounds) if objective.bounds else penalty, frozen)
 
     @property
     def objective(self) -> Objective:
@@ -93,8 +104,13 @@ class QuadraticModel:
         return {}
 
     @cached_property
-    def _steps(self) -> dict[str, Array]:
-        """Return the cache of `newton`."""
+    def _profiles(self) -> dict[str, Profile]:
+        """Return the cache of `profile`."""
+        return {}
+
+    @cached_property
+    def _minima(self) -> dict[str, Minimum]:
+        """Return the cache of `minimum`."""
         return {}
 
     def factor(self, curvature: str) -> Cholesky | MixedFactor | WhitenedFactor:
@@ -129,7 +145,14 @@ class QuadraticModel:
         With f the fixed parameters and e the effects, and M = H + P, its curvature is M_ff − M_fe M_ee⁻¹ M_ef
         and its gradient g_f − M_fe M_ee⁻¹ g_e. It covers the frozen parameters too.
         """
-        summed = self.evaluation.curvature(curvature)
+        name = self.evaluation.asked.summed_as(curvature)
+        if name not in self._profiles:
+            self._profiles[name] = self._profile(name)
+        return self._profiles[name]
+
+    def _profile(self, name: str) -> Profile:
+        """Compute what `profile` caches."""
+        summed = self.evaluation.curvature(name)
         if not self.objective.layout.groups:
             return Profile(self._damped_penalty.added_to(summed.fixed), self.gradient, 0.0, np.copy)
         n_fixed = len(self.frozen)
@@ -156,36 +179,103 @@ class QuadraticModel:
         return replace(self, evaluation=self.evaluation.in_whitened_columns(), penalty=penalty)
 
     def newton(self, curvature: str) -> Array:
-        """Return the step to the model's minimum. Without an L1 penalty, that is −(H + P)⁻¹ gradient."""
+        """Return the step to the model's minimum. Without kinks, that is −(H + P)⁻¹ gradient."""
+        return self.minimum(curvature).step.copy()
+
+    def minimum(self, curvature: str) -> Minimum:
+        """Return the step to the model's minimum, and which bounds are tight there."""
         name = self.evaluation.asked.summed_as(curvature)
-        if name not in self._steps:
-            self._steps[name] = self._newton(name)
-        return self._steps[name].copy()
+        if name not in self._minima:
+            try:
+                self._minima[name] = self._minimum(name)
+            except FitError:  # conjugate gradients cannot damp an observed curvature that is indefinite
+                if name == "expected":
+                    raise
+                self._minima[name] = self.minimum("expected")
+        return self._minima[name]
 
-    def _newton(self, name: str) -> Array:
-        """Compute the step that `newton` caches."""
+    def _minimum(self, name: str) -> Minimum:
+        """Compute what `minimum` caches."""
+        lasso, bounds = self.penalty.lasso, self.penalty.bounds
+        if lasso is None and bounds is None:
+            return Minimum(-self.factor(name).solve(self.gradient))
+        if name == "observed" and self._is_indefinite(name):
+            return self.minimum("expected")
+        profile, fixed = self.profile(name), self.parameters[: len(self.frozen)]
+        if bounds is not None:
+            minimum = bounds.minimum(self._inverse_root(name), profile.gradient, fixed, lasso)
+            return minimum._replace(step=profile.with_effects(minimum.step))
+        assert lasso is not None
+        step = lasso_step(profile.curvature, profile.gradient, fixed, lasso, self.frozen)
+        return Minimum(profile.with_effects(step))
+
+    def _is_indefinite(self, name: str) -> bool:
+        """Return whether H + P has a negative eigenvalue, and is not merely singular."""
+        if not self.factor(name).is_damped:
+            return False
+        curvature = self.profile(name).curvature
+        lifted = curvature + np.diag(_SINGULAR * self._diagonal(name))
+        return Cholesky.of(lifted, self.frozen).is_damped
+
+    def _diagonal(self, name: str) -> Array:
+        """Return the diagonal of H + P, with shape (fixed,). A column that no row informs has one row's."""
+        evaluation = self.evaluation
+        diagonal = np.abs(np.diag(evaluation.curvature(name).fixed)) + self.penalty.quadratic.diagonal()
+        of_one_row = evaluation.positive_magnitudes**2 * evaluation.weight / evaluation.summary.rows
+        return np.where(diagonal > 0, diagonal, of_one_row)
+
+    def _inverse_root(self, name: str) -> Array:
+        """Return a T, of shape (fixed, free), with T T' the inverse of the profile's curvature.
+
+        Under a lasso that may be singular. It is then damped, which changes the step but not the optimum.
+        """
+        if self.penalty.lasso is None and not self.factor(name).is_damped:
+            return self.factor(name).inverse_root
+        damping = np.diag(_PROXIMAL * self._diagonal(name))
+        return Cholesky.of(self.profile(name).curvature + damping, self.frozen).inverse_root
+
+    def face(self, curvature: str = "expected") -> Face:
+        """Return the bounds that are tight at the minimum, and the coefficients that a lasso makes zero."""
+        n_fixed, lasso, bounds = len(self.frozen), self.penalty.lasso, self.penalty.bounds
+        rows = [sparse.csr_array((0, n_fixed))]
+        if bounds is not None:
+            rows.append(bounds[self.minimum(curvature).is_tight].rows)
+        if lasso is not None:
+            end = (self.parameters + self.minimum(curvature).step)[:n_fixed]
+            rows.append(sparse.eye_array(n_fixed, format="csr")[np.flatnonzero((lasso > 0) & (end == 0))])
+        return Face.of(sparse.vstack(rows), self.frozen)
+
+    def on_face(self, face: Face) -> "QuadraticModel":
+        """Return a model without kinks that agrees with this one on a face of its minimum.
+
+        There a lasso is linear, and stiff springs stand for the equalities. Variances and smoothness are
+        chosen on such a model, and so are those of a model that had the equalities from the start.
+        """
+        if self.penalty.lasso is None and self.penalty.bounds is None:
+            return self
+        fixed = slice(len(self.frozen))
+        end = (self.parameters + self.minimum("expected").step)[fixed]
+        stiffness = _STIFFNESS / (face.rows**2 @ (1 / self._diagonal("expected")))
+        matrix = sparse.csr_array(face.rows.T * stiffness @ face.rows)
+        penalty = self.penalty.without_kinks().plus(Spring(fixed, matrix, end, len(face)))
         if self.penalty.lasso is not None:
-            profile = self._convex_profile(name)
-            fixed = self.parameters[: len(self.frozen)]
-            step = lasso_step(profile.curvature, profile.gradient, fixed, self.penalty.lasso, self.frozen)
-            return profile.with_effects(step)
-        try:
-            return -self.factor(name).solve(self.gradient)
-        except FitError:  # conjugate gradients cannot damp an observed curvature that is indefinite
-            if name == "expected":
-                raise
-            return self.newton("expected")
+            penalty = penalty.plus(Tilt(fixed, self.penalty.lasso * np.sign(end)))
+        return replace(self, penalty=penalty)
 
-    def _convex_profile(self, name: str) -> Profile:
-        """Return the profile, with the expected H if the observed one is indefinite. It may be singular."""
-        profile = self.profile(name)
-        if name == "observed" and self.factor(name).is_damped:
-            diagonal = np.diag(profile.curvature)
-            lifted = profile.curvature + np.diag(_SINGULAR * diagonal)
-            is_empty = diagonal == 0  # as the column of a cell without rows is
-            if Cholesky.of(lifted, self.frozen | is_empty).is_damped:
-                return self.profile("expected")
-        return profile
+    def without_lasso(self) -> "QuadraticModel":
+        """Return the model with all that a lasso holds frozen. Only the rest can be aliased or separated."""
+        if self.penalty.lasso is None:
+            return self
+        is_held = self.penalty.lasso > 0
+        return replace(self, penalty=self.penalty.without_kinks(), frozen=self.frozen | is_held)
+
+    @property
+    def lasso_holds_all(self) -> bool:
+        """Return whether a lasso holds every slope, in a model that has no absorbed effects."""
+        lasso, objective = self.penalty.lasso, self.objective
+        if lasso is None or objective.layout.is_absorbed:
+            return False
+        return bool((lasso[objective.coordinates.is_slope] > 0).all())
 
     def decrease(self, direction: Array) -> float:
         """Return how far the objective falls along a step to the minimum of some quadratic model.

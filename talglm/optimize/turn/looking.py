@@ -19,6 +19,7 @@ Evaluator = Callable[[Objective, Derivatives], Requests[Evaluation]]
 
 def look(fit: Problem, state: State) -> Requests[Iterate]:
     """Make one pass over the data at the trial point. The null model's sums ride along with it."""
+    state = _within_bounds(fit, state)
     asked = _derivatives(fit, state, _request_for_data(fit, state))
     for_null = state.null.reducers(fit.objective, state.search.trial)
     evaluation = yield from evaluate(fit.objective, asked, state.summary, *for_null)
@@ -27,6 +28,7 @@ def look(fit: Problem, state: State) -> Requests[Iterate]:
 
 def look_at_sample(fit: Problem, state: State) -> Requests[Iterate]:
     """Make one pass over a sample, which has no null model, and sums only what the solver asks for."""
+    state = _within_bounds(fit, state)
     request = _in_precision(state, _solvers_request(fit, state))
     evaluation = yield from evaluate(fit.objective, _derivatives(fit, state, request), state.summary)
     return _iterate(fit, state, evaluation)
@@ -34,9 +36,14 @@ def look_at_sample(fit: Problem, state: State) -> Requests[Iterate]:
 
 def look_through(evaluator: Evaluator, fit: Problem, state: State) -> Requests[Iterate]:
     """Ask the evaluator for what a pass at the trial point would have summed."""
+    state = _within_bounds(fit, state)
     asked = _derivatives(fit, state, _request_for_data(fit, state))
     evaluation = yield from evaluator(fit.objective, asked)
     return _iterate(fit, state, evaluation)
+
+
+def _within_bounds(fit: Problem, state: State) -> State:
+    return replace(state, search=state.search.within_bounds(fit.objective))
 
 
 def _solvers_request(fit: Problem, state: State) -> DerivativeRequest:
