@@ -50,7 +50,7 @@ def solvers() -> None:
 
 
 def scaling() -> None:
-    heading("workload", "seconds", "passes", "peak", "first release", "its passes", "its time over talglm's")
+    heading("workload", "seconds", "passes", "peak", "the release", "its passes", "its time over talglm's")
     counts = replace(w.HEAVY_SORTED, family="negative-binomial")
     for workload in (w.TALL, w.FACTORS_X10, w.HEAVY_SORTED, counts):
         job = Job.of(workload)
@@ -97,10 +97,10 @@ def paths() -> None:
 
 def many() -> None:
     heading("job", "seconds", "passes", "peak", "one fit", "ratio")
-    factors, by = Job.of(w.FACTORS), {"job": "by", "by": "g50"}
+    factors, by = Job.of(w.FACTORS), {"job": "by", "by": "c1"}
     for name, job, repeats, options in (
         ("drop1, dense", Job.of(w.DENSE), 3, {"job": "drop1"}),
-        ("by 50 levels, 20 coefficients", replace(factors, formula="y ~ . - g200 - g500"), 5, by),
+        ("by 50 levels, 20 coefficients", replace(factors, formula="y ~ . - c2 - c3"), 5, by),
         ("by 50 levels, 718 coefficients", factors, 1, by),
     ):
         single, run = in_turns(

@@ -33,7 +33,7 @@ def compare(name: str, job: Job, peers: list[str]) -> None:
 
     show("bare scan", scan)
     show(f"**talglm** ({ours['solver']})", ours)
-    show("first release", release)
+    show("the release", release)
     has_factors = any("[T." in coefficient for coefficient in reference["coef"])
     for peer in peers:
         tool, tolerances, settings = PEERS[peer]

@@ -25,16 +25,14 @@ import pyarrow.parquet as pq
 
 
 def import_talglm():
-    import scipy.interpolate  # noqa: F401
+    """Import what a fit needs from the start. Whatever it loads later is timed."""
+    import talglm
 
-    import talglm.api.fit  # noqa: F401
+    return talglm.fit
 
 
 def talglm_fit(path, formula, family, columns, **options):
-    import talglm
-
-    import_talglm()
-    fit = talglm.fit
+    fit = import_talglm()
 
     def work():
         model = fit(formula, path, family=family, **options)
@@ -43,6 +41,7 @@ def talglm_fit(path, formula, family, columns, **options):
             "coef": model.coef.to_dict(),
             "se": model.se.to_dict(),
             "passes": model.n_passes,
+            "rows": model.n_obs,
             "edf": model.n_obs - model.df_resid,
             "solver": model.solver,
             "vcov": model.random_cov.vcov.tolist(),
@@ -222,6 +221,17 @@ def pyfixest_fit(path, formula, family, columns, cluster_by):
     def work():
         model = pyfixest.fepois(formula, load(path, columns)[0], vcov={"CRV1": cluster_by})
         return {"coef": model.coef().to_dict(), "se": model.se().to_dict()}
+
+    return work
+
+
+def pyfixest_lsmr_fit(path, formula, family, columns):
+    import pyfixest
+
+    def work():
+        frame = load(path, columns)[0]
+        model = pyfixest.feols(formula, frame, vcov="iid", demeaner=pyfixest.LsmrDemeaner())
+        return {"coef": model.coef().to_dict(), "se": model.se().to_dict(), "rows": len(frame)}
 
     return work
 
