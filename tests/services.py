@@ -301,11 +301,14 @@ def web_server(folder, *, honours_ranges):
             for header in headers:
                 self.send_header(*header)
             self.end_headers()
-            return io.BytesIO(b"".join(body))
+            content = b"".join(body)
+            server.sent += [len(content)] if self.command == "GET" else []
+            return io.BytesIO(content)
 
     handler = functools.partial(Handler, directory=folder)
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         server.url, server.requests = f"http://127.0.0.1:{server.server_port}", []
+        server.sent = []  # the size of each range
         server.refuses = lambda method, path: None
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         try:

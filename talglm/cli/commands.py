@@ -19,6 +19,7 @@ from talglm.cli.flags import (
     Checkpoint,
     Csv,
     Data,
+    Disk,
     Exponentiate,
     Exposure,
     Family,
@@ -144,6 +145,7 @@ def fit(
     workers: Workers = None,
     timeout: Timeout = None,
     cache: Cache = None,
+    disk: Disk = None,
 ) -> None:
     """Fit a model and print its summary."""
     with Outcome(as_json, report, **FIT_FIELDS).running() as outcome:
@@ -171,7 +173,7 @@ def fit(
             "checkpoint": checkpoint,
             "progress": progress,
         }
-        machines = flag_values.machines_from(scheduler, workers, timeout, cache)
+        machines = flag_values.machines_from(scheduler, workers, timeout, cache, disk)
         rows = flag_values.data_from(data, csv)
         switches = {"strict": strict, "exponentiate": exponentiate}
         if by is None:
@@ -222,6 +224,7 @@ def path(
     workers: Workers = None,
     timeout: Timeout = None,
     cache: Cache = None,
+    disk: Disk = None,
 ) -> None:
     """Fit a lasso, ridge or elastic net for many strengths, and cross-validate them."""
     with Outcome(as_json, report, **FIT_FIELDS).running() as outcome:
@@ -242,7 +245,7 @@ def path(
             "progress": progress,
         }
         plan = flag_values.plan_from(l1_ratio, alphas, folds, fold_by, standardize)
-        machines = flag_values.machines_from(scheduler, workers, timeout, cache)
+        machines = flag_values.machines_from(scheduler, workers, timeout, cache, disk)
         many_models.path(
             outcome,
             formula,

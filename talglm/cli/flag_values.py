@@ -128,18 +128,23 @@ def _folds_from(text: str) -> int | str | None:
 
 @contextlib.contextmanager
 def machines_from(
-    scheduler: str | None, workers: int | None, timeout: str | None, cache: str | None = None
+    scheduler: str | None,
+    workers: int | None,
+    timeout: str | None,
+    cache: str | None = None,
+    disk: str | None = None,
 ) -> Iterator[None]:
     """Within the block, run on the scheduler's cluster, on new local workers, or else on threads."""
     if scheduler is not None and workers is not None:
         raise SpecError("Give --scheduler or --workers, not both.")
     if workers is not None:
         check_number("--workers", workers, 1, whole=True)
-    chosen = {"talglm.timeout": timeout, "talglm.cache": cache}
+    chosen = {"talglm.timeout": timeout, "talglm.cache": cache, "talglm.disk": disk}
     with dask.config.set({key: value for key, value in chosen.items() if value is not None}):
         # Reading the settings refuses a bad value now, and not after the first pass.
         settings.timeout_seconds()
         settings.cache_bytes()
+        settings.disk_bytes()
         if scheduler is None and workers is None:
             yield
             return

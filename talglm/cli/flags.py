@@ -73,6 +73,9 @@ MaxPasses = Annotated[int, flag(SOLVER, "The budget of passes; default 100.", "N
 Seed = Annotated[int, flag(SOLVER, "The seed of all sampling; default 0.", "N")]
 Checkpoint = Annotated[Text, flag(SOLVER, "Save each step here, and resume from it.", "PATH")]
 Cache = Annotated[Text, flag(MACHINES, "Memory for keeping data between passes, such as 2GiB or 0.", "SIZE")]
+Disk = Annotated[
+    Text, flag(MACHINES, "Local disk for keeping data between reads, such as 50GB or 0.", "SIZE")
+]
 Standardize = Annotated[
     bool, flag(MODEL, "Penalise in units of each column's standard deviation.", None, "--standardize")
 ]

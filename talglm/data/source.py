@@ -5,9 +5,9 @@ that its memory stays flat.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Generator, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol, Self, TypeVar
 
 import pyarrow as pa
 from dask.delayed import Delayed
@@ -20,6 +20,7 @@ from talglm.formula.coding.encoding import Encoding
 from talglm.formula.expressions.parsing import TOKEN, quote
 from talglm.kernels.sums import Sums
 from talglm.storage import Location
+from talglm.storage.disk_cache import DiskCache
 from talglm.storage.spill import Spill, Stored
 
 T = TypeVar("T")
@@ -58,6 +59,13 @@ class Chunk(Protocol):
         """Yield the rows in order, each batch with the name of the place that it comes from."""
 
 
+class RemoteChunk(Chunk, Protocol):
+    """A chunk whose bytes are on another machine."""
+
+    def downloading(self, columns: Collection[str], disk: DiskCache) -> Self:
+        """Begin to copy these columns to the disk too, and return the chunk that reads them from there."""
+
+
 @dataclass(frozen=True)
 class Chunks:
     """The data as lazy Dask work: each item is a `Chunk`, or refers to a task of `graph` that makes one."""
@@ -65,6 +73,7 @@ class Chunks:
     items: Sequence[Any]
     sizes: Sequence[int] | None  # in rows, if known without reading
     graph: Mapping[Hashable, Any] = field(default_factory=dict)
+    remote_columns: Sequence[str] = ()  # if any, the items are `RemoteChunk`s, which will read these
 
     @classmethod
     def of(cls, chunks: Sequence[Chunk]) -> "Chunks":
@@ -171,6 +180,10 @@ class Source(ABC):
             if quote(name) != name and column in (token[0] for token in TOKEN.finditer(name)):
                 return f"If you mean {name!r}, put backticks round it: {quote(name)}."
         return suggestion(column, self.columns)
+
+    def expect(self, columns: Sequence[str]) -> None:
+        """Learn that some read of the session will want these columns."""
+        return
 
     def landmarks(self) -> list[Location]:
         """Return a few files that a worker must be able to see, if it is to read the data."""

@@ -3,11 +3,14 @@
 import contextlib
 import functools
 import time
+import uuid
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from typing import Any
 
+import dask
 import distributed
 
 from talglm.engine import settings
@@ -16,6 +19,7 @@ from talglm.errors import DataError, TalglmError, UnavailableError, listing
 from talglm.storage import Location, redact
 
 _POLL_SECONDS = 0.25
+_FIRST = 2  # a priority above that of any task which reads
 _MUST_MATCH = ("talglm", "pyarrow", "numpy")  # in version, on every worker and the scheduler
 RETRY_ADVICE = "Allow longer with --timeout or the Dask setting talglm.timeout, or try again later."
 
@@ -35,6 +39,7 @@ class Cluster:
         self._wait_until_connected()
         self._address = redact(str(getattr(client.scheduler, "address", "its address")))
         self._checked: set[str] = set()  # workers' addresses
+        self._threads: list[str] = []  # the address of each running worker, once for each of its threads
         self._check_new_workers()
 
     def add_landmark(self, location: Location) -> None:
@@ -110,6 +115,7 @@ class Cluster:
     def _check_new_workers(self) -> None:
         """Check the packages and the landmarks on the workers that have joined since the last check."""
         with self._workers() as workers:
+            self._threads = [address for address in sorted(workers) for _ in range(workers[address])]
             new = sorted(workers.keys() - self._checked)
             if new:
                 self._checked.update(new)
@@ -175,6 +181,40 @@ class Cluster:
             total += settings.WORKER_CACHE_SHARE * limit if limit else settings.LOCAL_CACHE_BYTES
         return int(total)
 
+    def _home(self, place: float) -> str:
+        """Return the worker for the chunk that lies so far through the data. Each has one run of chunks.
+
+        Dask sends a task to the results that it needs, but does not count what those have on disk.
+        """
+        return self._threads[int(place * len(self._threads))]
+
+    def submit_first(self, place: float, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Have the worker for that place call the function before it reads on, and return the future."""
+        try:
+            return self._client.submit(
+                function,
+                *arguments,
+                key=f"talglm-download-{uuid.uuid4().hex}",
+                workers=[self._home(place)],
+                allow_other_workers=True,
+                priority=_FIRST - place,
+            )
+        except distributed.client.ClosedClientError as error:
+            raise self._lost(error) from None
+
+    @contextlib.contextmanager
+    def _in_places(self, places: Mapping[Hashable, float]) -> Iterator[None]:
+        """Within the block, send these tasks home, to be run in order. Idle workers may still take some."""
+        if not places:
+            yield
+            return
+        homes = defaultdict(list, {key: [self._home(place)] for key, place in places.items()})
+        priorities = defaultdict(float, {key: -place for key, place in places.items()})
+        with dask.annotate(
+            workers=homes.__getitem__, allow_other_workers=True, priority=priorities.__getitem__
+        ):
+            yield
+
     def run(self, plan: TaskGraph, advance: Callable[[float], None]) -> tuple[Any, list[Any]]:
         """Run the graph, and return its result, and futures of the kept chunks and then of the pieces.
 
@@ -183,7 +223,7 @@ class Cluster:
         futures: list[Any] = []
         staying = [*plan.kept, *plan.held]
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), self._in_places(plan.places):
                 warnings.filterwarnings("ignore", "Sending large graph")  # millions of random effects
                 futures = self._client.get(plan.graph, [plan.result, *staying, *plan.ticks], sync=False)
             result, *others = futures

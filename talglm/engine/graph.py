@@ -6,7 +6,7 @@ The fixed order is why a result does not depend on which task happens to finish 
 import math
 import uuid
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from operator import getitem
 from typing import Any
@@ -38,6 +38,8 @@ class TaskGraph:
     kept: dict[Hashable, list[int]]  # the chunks that each of these tasks encodes
     held: list[Hashable]  # the pieces
     ticks: list[Hashable]  # tiny results that show a cluster's progress without pinning any sums
+    # For tasks whose chunks have copies on some disk: how far through the data they lie, from 0 up to 1.
+    places: Mapping[Hashable, float] = field(default_factory=dict)
 
 
 class _GraphBuilder:
@@ -54,13 +56,16 @@ class _GraphBuilder:
         return TaskRef(key)
 
 
-def plan(job: SharedWork, items: Mapping[int, Any], fan_in: int, per_task: int) -> TaskGraph:
+def plan(
+    job: SharedWork, items: Mapping[int, Any], fan_in: int, per_task: int, n_placed: int = 0
+) -> TaskGraph:
     """Return the graph that sums these chunks, which are given by number.
 
     Those that the job keeps are first encoded by tasks of their own, whose results stay.
 
     fan_in: how many tasks' sums one task adds up.
     per_task: how many chunks one task sums.
+    n_placed: the number of all the data's chunks, if each task is to run in its place.
     """
     builder = _GraphBuilder()
     shared = TaskRef(f"talglm-job-{builder.token}")  # one copy of the coefficients, however many tasks
@@ -69,23 +74,28 @@ def plan(job: SharedWork, items: Mapping[int, Any], fan_in: int, per_task: int) 
     kept = {}
     held = []
     leaves = []
+    places: dict[Hashable, float] = {}
     for start in range(0, len(order), per_task):
         first = order[start]
         chunks = {number: items[number] for number in order[start : start + per_task]}
         to_keep = [number for number in chunks if job.keep and number in job.keep]
+        readers = []
         if to_keep:
             raw = [chunks[number] for number in to_keep]
             encoded = builder.add("keep", to_keep[0], encode_chunks, shared, to_keep, *raw)
             kept[encoded.key] = to_keep
+            readers.append(encoded)
             chunks |= dict.fromkeys(to_keep, encoded)
+        function = sum_chunks_holding if job.holds else sum_chunks
+        leaf = builder.add("map", first, function, shared, [*chunks], *chunks.values())
+        if n_placed:
+            places |= {task.key: first / n_placed for task in (*readers, leaf)}
         if job.holds:
-            both = builder.add("map", first, sum_chunks_holding, shared, [*chunks], *chunks.values())
-            held.append(builder.add("piece", first, getitem, both, 1).key)
-            leaves.append(builder.add("sums", first, getitem, both, 0))
-        else:
-            leaves.append(builder.add("map", first, sum_chunks, shared, [*chunks], *chunks.values()))
+            held.append(builder.add("piece", first, getitem, leaf, 1).key)
+            leaf = builder.add("sums", first, getitem, leaf, 0)
+        leaves.append(leaf)
     result, ticks = _add_tree(builder, leaves, fan_in)
-    return TaskGraph(builder.graph, result, kept, held, ticks)
+    return TaskGraph(builder.graph, result, kept, held, ticks, places)
 
 
 def _add_tree(builder: _GraphBuilder, level: list[Any], fan_in: int) -> tuple[Hashable, list[Hashable]]:

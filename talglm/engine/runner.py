@@ -4,7 +4,7 @@ import contextlib
 import math
 import sys
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 from weakref import WeakSet
@@ -13,9 +13,11 @@ import dask.local
 import dask.system
 import dask.threaded
 from dask.base import get_scheduler
+from dask.callbacks import Callback
 
 from talglm.data.source import Chunks, Source
 from talglm.engine import settings
+from talglm.engine.downloader import Downloader
 from talglm.engine.graph import TaskGraph, add_in_a_tree, plan
 from talglm.engine.pieces import OfPieces, PieceKey, Scattered, held_sums
 from talglm.engine.progress import Advance, Progress
@@ -54,6 +56,7 @@ class Runner:
     history: list[Read] = field(default_factory=list)
     n_threads: int = 1  # of the cluster, when the work began
     _reading: "ReadInProgress | None" = None
+    _downloader: Downloader | None = None
     _scattered: WeakSet[Scattered] = field(default_factory=WeakSet)
 
     @classmethod
@@ -161,7 +164,10 @@ class Runner:
             spill = self.new_spill() if holds else None
             job = SharedWork(work, Watch(reading.batch), keep, holds, spill)
             n_tasks = self._n_tasks(sums_bytes, n_rows or _GUESSED_CHUNK_ROWS * len(items))
-            tasks = plan(job, items, _fan_in(sums_bytes), math.ceil(len(items) / n_tasks))
+            downloading = self._downloading(chunks, items)
+            n_placed = len(chunks) if downloading or (keep and keep.uses_disk) else 0
+            per_task = math.ceil(len(items) / n_tasks)
+            tasks = plan(job, {**items, **downloading}, _fan_in(sums_bytes), per_task, n_placed)
             tasks.graph.update(chunks.graph)
             sums: Sums
             sums, staying = self.compute(tasks, job.watch, lambda share: reading.chunks(share * len(items)))
@@ -173,6 +179,18 @@ class Runner:
         for numbers, encoded in zip(tasks.kept.values(), staying[:n_kept], strict=True):
             kept |= dict.fromkeys(numbers, encoded)
         return sums, kept
+
+    def _downloading(self, chunks: Chunks, items: Mapping[int, Any]) -> dict[int, Any]:
+        """Begin to download the remote chunks among the items, and return by number what reads the copies."""
+        if not chunks.remote_columns:
+            return {}
+        if self._downloader is None:
+            disk = self.new_disk_cache()
+            if disk is None:
+                return {}
+            self._downloader = Downloader(disk, self.cluster)
+        not_kept = [number for number, item in items.items() if item is chunks.items[number]]
+        return self._downloader.begin(chunks, not_kept)
 
     def _attach_pieces(self, sums: Sums, scattered: Scattered) -> None:
         """Put in place of each held sum what lets its fit reduce over the pieces."""
@@ -197,9 +215,10 @@ class Runner:
         """Run a graph, and return its result and what stays of it: the kept chunks, and then the pieces."""
         if self.cluster:
             return self.cluster.run(tasks, advance)
+        options = _in_order_of(tasks.places) if tasks.places else {}
         try:
             with one_blas_thread:
-                sums, *staying = self.get(tasks.graph, [tasks.result, *tasks.kept, *tasks.held])
+                sums, *staying = self.get(tasks.graph, [tasks.result, *tasks.kept, *tasks.held], **options)
         finally:
             watch.is_stopped = True  # after an error or Ctrl-C, running tasks end at their next batch
         return sums, staying
@@ -221,6 +240,21 @@ class Runner:
         """Release any pieces that are left. They go when their fit lets go, unless a traceback holds on."""
         for scattered in list(self._scattered):
             scattered.release()
+
+    def close(self) -> None:
+        """Stop any downloads, and give back their disk."""
+        if self._downloader:
+            self._downloader.close()
+            self._downloader = None
+
+
+def _in_order_of(places: Mapping[Hashable, float]) -> dict[str, Any]:
+    """Return options for Dask's local scheduler, by which tasks run in the order that their bytes arrive."""
+
+    def sort_ready(graph: Any, state: dict[str, Any]) -> None:
+        state["ready"].sort(key=lambda key: places.get(key, 0.0), reverse=True)  # the last is taken first
+
+    return {"callbacks": [*Callback.active, (None, sort_ready, None, None, None)]}
 
 
 def _fan_in(sums_bytes: int) -> int:

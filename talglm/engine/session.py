@@ -68,6 +68,8 @@ class Session:
         self, kind: type[BaseException] | None, error: BaseException | None, frames: TracebackType | None
     ) -> None:
         with self._cleanup:
+            if self._runner:
+                self._runner.close()
             if error is None:
                 self.check_unchanged()
             else:  # a notebook keeps its last error, whose frames would keep rows and mapped files
@@ -101,6 +103,7 @@ class Session:
         `labelled` are the columns that a fitted model knows as text.
         """
         self.source.require(columns)
+        self.source.expect(columns)
         if not isinstance(self.source, Loaded) or self.source.is_loaded:
             return
         spill = self.runner.new_spill()

@@ -296,12 +296,19 @@ class RemoteFile(io.RawIOBase):
 
     def read(self, size: int = -1) -> bytes:
         """Return this many bytes from the current position, or all that are left."""
-        location = self._location
         start = self._position
         end = self._size if size < 0 else min(start + size, self._size)
         self._position = end
-        if end <= start:
-            return b""
+        return self.read_range(start, end) if start < end else b""
+
+    @property
+    def ignores_ranges(self) -> bool:
+        """Whether the store has answered a request for a part with the whole file."""
+        return self._whole is not None
+
+    def read_range(self, start: int, end: int) -> bytes:
+        """Return the bytes from `start` up to `end`."""
+        location = self._location
         content = self._whole or location.attempt(
             "read", lambda: bytes(location.fs.cat_file(location.path, start=start, end=end))
         )

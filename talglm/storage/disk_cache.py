@@ -54,13 +54,14 @@ class DiskCache:
     def keep(self, value: Any) -> "Cached | None":
         """Write the value's arrays, and return its handle; or None if it cannot be kept."""
         outline, buffers = taken_apart(value)
-        if value is None or not self.has_room(sum(buffer.raw().nbytes for buffer in buffers)):
-            return None
-        try:
-            return Cached(self, self._spill.write(outline, buffers))
-        except (DataError, OSError, ValueError):  # the disk has failed, or the file was closed meanwhile
-            self._is_writable = False
-            return None
+        with _lock:  # so that no other thread takes the room meanwhile
+            if value is None or not self.has_room(sum(buffer.raw().nbytes for buffer in buffers)):
+                return None
+            try:
+                return Cached(self, self._spill.write(outline, buffers))
+            except (DataError, OSError, ValueError):  # the disk has failed, or the file was closed meanwhile
+                self._is_writable = False
+                return None
 
     def close(self) -> None:
         """Give back the disk, and keep nothing more."""

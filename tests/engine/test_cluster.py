@@ -22,7 +22,18 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
 from conftest import assert_same_fit, make_rows
-from services import FORMULA, PATIENCE, Cluster, command, dead_port, repeat_file, run, wait_for, write_data
+from services import (
+    FORMULA,
+    PATIENCE,
+    Cluster,
+    command,
+    dead_port,
+    repeat_file,
+    run,
+    wait_for,
+    web_server,
+    write_data,
+)
 
 import talglm
 from talglm.data.parquet.row_groups import Span
@@ -409,6 +420,37 @@ def test_pairs_stay_on_the_workers_and_a_lost_one_is_made_up_for(cluster, data, 
     assert len(sizes) > 3
     np.testing.assert_allclose(model.table(), expected.table(), rtol=1e-6, atol=1e-12)
     wait_for(lambda: cluster.tasks() == 0)
+
+
+def temporary_files(cluster):
+    def count():  # nested, so that it is sent whole
+        return sum("(deleted)" in os.path.realpath(entry) for entry in os.scandir("/proc/self/fd"))
+
+    return sum(cluster.client.run(count).values())
+
+
+@pytest.mark.skipif(not os.path.exists("/proc/self/fd"), reason="looks at /proc")
+@pytest.mark.parametrize("loses_a_worker", [False, True])
+def test_workers_keep_remote_data_on_their_disks(cluster, data, monkeypatch, loses_a_worker):
+    formula, held = "y ~ x0 + x1 + x2 | id + g", []
+    with dask.config.set({"talglm.cache": 1}):
+        expected = fit(data, formula)
+
+    def finished(progress, title, *figures):
+        held.append(temporary_files(cluster))
+        if loses_a_worker and title.startswith("pass 2"):
+            next(worker for worker in cluster.workers if worker.popen.poll() is None).kill()
+            wait_for(lambda: len(cluster.client.nthreads()) == 1)
+
+    monkeypatch.setattr("talglm.engine.progress.Progress.finished", finished)
+    with web_server(data, honours_ranges=True) as server, on(cluster, cache=1):
+        assert_same(fit(f"{server.url}/*.parquet", formula), expected)
+    times_fetched = sum(server.sent) / sum(file.stat().st_size for file in data.iterdir())
+    assert 1 <= times_fetched < (1.9 if loses_a_worker else 1.15)
+    assert max(held) == 4  # on each worker, the downloads and the encoded rows
+    wait_for(lambda: cluster.tasks() == temporary_files(cluster) == 0)
+    if loses_a_worker:
+        cluster.add_workers(1)
 
 
 def test_a_worker_that_joins_late_is_checked_too(empty_cluster, data, tmp_path):

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from talglm.data.column_types import common_type
 from talglm.data.files.listing import File, check_all_unchanged, for_each, keys_in_paths, paths_in
@@ -23,7 +22,8 @@ from talglm.data.files.pruning import (
     statistics_of,
 )
 from talglm.data.level_order import Declaration, declaration_in, declared_order, needs_declaration
-from talglm.data.parquet.row_groups import ParquetChunk, Span, footer_of, reading
+from talglm.data.parquet.open_files import footer_of, read_footer, reading
+from talglm.data.parquet.row_groups import ParquetChunk, Span
 from talglm.data.source import Chunks, Source, chunk_rows
 from talglm.data.writer_types import categorical_keys, declared_schema
 from talglm.errors import DataError, check_number, listing
@@ -106,6 +106,8 @@ class ParquetSource(Source):
         self._schemas: dict[tuple[bytes, frozenset[str]], FileSchema] = {}
         self._orders: dict[str, pa.Array | None] = {}  # the declared levels of each column, once sought
         self._filter_types: dict[str, pa.DataType] = {}  # of the filter's columns, over all files
+        self._expected: dict[str, None] = {}  # the columns that any read will want
+        self._takes_ranges = True  # a web server may only send whole files
         footers = self._prune_row_groups(self._prune_partitions(files))
         # Files without rows are often written with a careless schema.
         self._footers = [footer for footer in footers if footer.row_groups] or footers
@@ -129,7 +131,9 @@ class ParquetSource(Source):
     def _read_footer(self, file: File, partition: dict[str, pa.Scalar]) -> Footer:
         """Return a file's footer. `partition` has the keys of its path."""
         with reading(file) as handle:
-            reader = pq.ParquetFile(handle, coerce_int96_timestamp_unit="us")
+            reader = read_footer(file, handle)
+            if not file.location.is_local and handle.ignores_ranges:
+                self._takes_ranges = False
             metadata, schema = reader.metadata, reader.schema_arrow
             sizes = {g: metadata.row_group(g).num_rows for g in range(metadata.num_row_groups)}
             schema = declared_schema(schema, metadata)
@@ -205,15 +209,24 @@ class ParquetSource(Source):
         stored = _types_in([footers[0] for footers in self._variants], column)
         return None if len(stored) == 1 else self.type_of(column)
 
+    def expect(self, columns: Sequence[str]) -> None:
+        """Learn that some read of the session will want these columns."""
+        self._expected |= dict.fromkeys(columns)
+
     def chunks(self, columns: Sequence[str]) -> Chunks:
         """Return chunks of whole row groups, each with the declared levels of the columns that need them."""
+        is_local = all(footer.file.location.is_local for footer in self._footers)
+        is_remote = not (is_local or self.in_memory) and self._takes_ranges
+        # Remote chunks are the same for every read, so that each finds what the earlier ones downloaded.
+        readable = self._expected | dict.fromkeys(columns) if is_remote else columns
         orders = {}
-        for column in columns:
+        for column in readable:
             if column not in self._orders:
                 self._orders[column] = self._read_order(column)
             if self._orders[column] is not None:
                 orders[column] = self._orders[column]
-        return Chunks.of([ParquetChunk(spans, orders) for spans in self._pack(len(columns))])
+        chunks = Chunks.of([ParquetChunk(spans, orders) for spans in self._pack(len(readable))])
+        return replace(chunks, remote_columns=columns) if is_remote else chunks
 
     def _read_order(self, column: str) -> pa.Array | None:
         """Return a categorical's levels from the files' dictionary pages, if they are needed and agree."""
@@ -346,8 +359,7 @@ def _schema_of(schema: pa.Schema, factors: frozenset[str]) -> FileSchema:
 
 def _has_values(footer: Footer, column: str) -> bool:
     """Return False only if the file's statistics show that the column is all nulls."""
-    with reading(footer.file) as handle:
-        statistics = statistics_of(pq.read_metadata(handle), column)
+    statistics = statistics_of(footer_of(footer.file), column)
     return not all(s and s.has_null_count and s.num_values == 0 for s in statistics)
 
 

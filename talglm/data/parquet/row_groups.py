@@ -1,77 +1,31 @@
 """Reads row groups of Parquet files, a batch at a time."""
 
-import contextlib
-import re
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any
+import threading
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import pyarrow as pa
 import pyarrow.parquet as pq
+from cachetools import LRUCache, cached
 
 from talglm.data.column_types import conformed, is_factor
 from talglm.data.files.listing import File
 from talglm.data.files.partitions import key_as
 from talglm.data.level_order import in_orders
 from talglm.data.parquet.dictionary_pages import has_repeats, is_from_hash_table
+from talglm.data.parquet.downloads import Download
+from talglm.data.parquet.open_files import footer_of, reading
 from talglm.data.source import CHUNK_BYTES, MOST_BATCH_ROWS, Types, batch_rows
-from talglm.errors import DataError, TalglmError
-from talglm.memory import is_out_of_memory
-from talglm.storage import RemoteFile
+from talglm.errors import DataError
+from talglm.storage.copied_file import Copy
+from talglm.storage.disk_cache import DiskCache
 
 _LOCAL_BUFFER = 1 << 16  # bytes, for each column that is streamed; without one, Arrow loads all of it
 _REMOTE_BUFFER = 8 << 20  # larger, since each refill is a request
 _FEWEST_ROWS_APART = 4096  # for reading one column at a time, which costs a call for each
 _PAGES_HELD_ROWS = 1 << 18  # streaming holds a page and a dictionary of each column, which are this much
 _SMALL_PAGE_BYTES = 256  # a local dictionary page this small costs nothing to check, whoever wrote it
-_NOT_IMPLEMENTED = re.compile("not (yet )?implemented", re.IGNORECASE)  # Arrow raises most as OSError
-
-
-@contextlib.contextmanager
-def reading(file: File) -> Iterator[Any]:
-    """Open a Parquet file. Whatever goes wrong while it is read becomes an error that names it."""
-    location = file.location
-    if file.size < 0:
-        raise DataError(
-            f"The server does not give the size of {location}, and Parquet is read from its end. "
-            "Download the file first."
-        )
-    try:
-        if location.is_local:
-            handle = location.attempt("read", lambda: pa.OSFile(location.path))
-        else:
-            handle = RemoteFile(location, file.size)
-        with handle:
-            yield handle
-    except MemoryError:
-        raise
-    except (pa.ArrowException, OSError, TalglmError, UnicodeError) as error:
-        if is_out_of_memory(error):
-            raise MemoryError(str(error)) from error
-        if isinstance(error, DataError) or not isinstance(error, TalglmError):
-            file.check_unchanged()
-        if isinstance(error, TalglmError):
-            raise
-        raise DataError(_diagnosis(file, error)) from None
-
-
-def _diagnosis(file: File, error: Exception) -> str:
-    """Return the message for an error of Arrow's: an unknown encoding, a damaged file or another format."""
-    location = file.location
-    reason = str(error).strip().rstrip(".")
-    if isinstance(error, pa.ArrowNotImplementedError) or _NOT_IMPLEMENTED.search(reason):
-        return (
-            f"{location} has an unsupported encoding, which Arrow cannot read: {reason}. Write it again with "
-            "pyarrow or DuckDB. With fastparquet, store a categorical of booleans as plain booleans."
-        )
-    head = RemoteFile(location, file.size).read(4)
-    if not head or b"PAR1".startswith(head):
-        return f"{location} is damaged or cut short: {reason}. Write it again, or remove it."
-    return (
-        f"{location} is not a Parquet file. If it only lies among Parquet files, choose those with a glob "
-        "such as 'folder/*.parquet'. If it is CSV, use talglm.read_csv."
-    )
 
 
 @dataclass(frozen=True, slots=True)
@@ -84,16 +38,30 @@ class Span:
     partition: Mapping[str, pa.Scalar]  # the columns that the file does not store, each with its one value
     names: Mapping[str, str] | None = None  # in a table, what the file calls each column
     kept: pa.Array | None = None  # the rows that a table has not deleted
+    downloads: tuple[Download, ...] = ()  # of a remote file's columns
+
+    def downloading(self, columns: Collection[str], disk: DiskCache) -> Self:
+        """Begin to copy these columns to the disk too, and return the span that reads them from there."""
+        stored = {self._stored_name(name) for name in columns if name not in self.partition}
+        if not stored or self.file.location.is_local:
+            return self
+        download = Download(self.file, self.row_groups, stored, disk)
+        download.begin()
+        return replace(self, downloads=(*self.downloads, download))
 
     def batches(self, types: Types) -> Iterator[pa.RecordBatch]:
         """Yield the rows in the wanted types, with the partition's columns and without deleted rows."""
         stored_names = {name: self._stored_name(name) for name in types if name not in self.partition}
         stored_types = {stored: types[name] for name, stored in stored_names.items()}
         keys = {key: self._key(key, types[key]) for key in self.partition if key in types}
-        self.file.check_unchanged()
-        with reading(self.file) as handle:
+        copies = self._copies(stored_types)
+        is_copied = bool(copies) and all(copy.content for copy in copies)  # its downloads checked the file
+        if not is_copied:
+            self.file.check_unchanged()
+        with reading(self.file, copies) as handle:
             n_read = 0
-            for whole in self._read(handle, stored_types, len(types)):
+            is_on_disk = is_copied or self.file.location.is_local
+            for whole in self._read(handle, stored_types, len(types), is_on_disk=is_on_disk):
                 batch = self._without_deleted(whole, n_read)
                 n_read += len(whole)
                 columns = {name: batch.column(stored) for name, stored in stored_names.items()}
@@ -104,7 +72,13 @@ class Span:
                     raise DataError(f"{self.file.location}: {error}") from None
             if n_read != self._n_stored:
                 raise OSError(f"its footer promises {self._n_stored:,} rows, but {n_read:,} were read")
-        self.file.check_unchanged()
+        if not is_copied:
+            self.file.check_unchanged()
+
+    def _copies(self, stored: Collection[str]) -> list[Copy]:
+        """Wait for the downloads that have any of these stored columns, and return their copies."""
+        wanted = (download for download in self.downloads if not download.columns.isdisjoint(stored))
+        return [copy for download in wanted for copy in download.copies()]
 
     def _stored_name(self, column: str) -> str:
         return self.names[column] if self.names else column
@@ -127,14 +101,14 @@ class Span:
     def _n_stored(self) -> int:
         return self.n_rows if self.kept is None else len(self.kept)
 
-    def _read(self, handle: Any, types: Types, width: int) -> Iterator[pa.RecordBatch]:
+    def _read(self, handle: Any, types: Types, width: int, *, is_on_disk: bool) -> Iterator[pa.RecordBatch]:
         """Yield the stored columns as Arrow reads them: at once if they are small, and else as a stream.
 
         `width` is the number of columns that a batch will have in the end.
         """
         names = list(types)
         is_small = self._n_stored <= _PAGES_HELD_ROWS or 8 * self._n_stored * len(names) <= CHUNK_BYTES
-        reader = self._reader(handle, types, is_streamed=not is_small)
+        reader = self._reader(handle, types, is_streamed=not is_small, is_on_disk=is_on_disk)
         if not is_small:
             yield from reader.iter_batches(batch_rows(width), self.row_groups, names, use_threads=False)
             return
@@ -143,40 +117,33 @@ class Span:
             return reader.read_row_groups(self.row_groups, columns, use_threads=False)
 
         # One column at a time is a third quicker: its pages and dictionary stay in the processor's cache.
-        if self.file.location.is_local and self.n_rows >= _FEWEST_ROWS_APART and len(names) > 1:
+        if is_on_disk and self.n_rows >= _FEWEST_ROWS_APART and len(names) > 1:
             table = pa.table({name: read([name]).column(name) for name in names})
         else:
             table = read(names)
         yield from table.to_batches(MOST_BATCH_ROWS)
 
-    def _reader(self, handle: Any, types: Types, *, is_streamed: bool) -> pq.ParquetFile:
+    def _reader(self, handle: Any, types: Types, *, is_streamed: bool, is_on_disk: bool) -> pq.ParquetFile:
         """Return Arrow's reader of the file, which gives factors as dictionaries wherever that is safe."""
-        is_local = self.file.location.is_local
         metadata = footer_of(self.file)
         factors = frozenset(name for name, kind in types.items() if kind is not None and is_factor(kind))
-        dictionaries, has_repeated_entries = _dictionary_encoded(self.file, self.row_groups, factors)
-        stream_buffer = _LOCAL_BUFFER if is_local else _REMOTE_BUFFER
+        dictionaries, has_repeated_entries = _dictionary_encoded(handle, self.file, self.row_groups, factors)
+        stream_buffer = _LOCAL_BUFFER if is_on_disk else _REMOTE_BUFFER
         return pq.ParquetFile(
             handle,
             metadata=_without_arrow_schema(metadata) if has_repeated_entries else metadata,
             read_dictionary=dictionaries,
-            pre_buffer=not (is_streamed or is_local),
+            pre_buffer=not (is_streamed or is_on_disk),
             buffer_size=stream_buffer if is_streamed else 0,
             coerce_int96_timestamp_unit="us",
             page_checksum_verification=True,
         )
 
 
-@lru_cache(maxsize=4)  # neighbouring tasks read the same file, whose footer may be large
-def footer_of(file: File) -> Any:
-    """Return a file's metadata, as pyarrow reads it."""
-    with reading(file) as handle:
-        return pq.read_metadata(handle)
-
-
-@lru_cache(maxsize=1 << 14)  # every pass asks again
+# Every pass asks again, each with a handle of its own.
+@cached(LRUCache(1 << 14), key=lambda handle, *key: key, lock=threading.Lock())
 def _dictionary_encoded(
-    file: File, row_groups: tuple[int, ...], texts: frozenset[str]
+    handle: Any, file: File, row_groups: tuple[int, ...], texts: frozenset[str]
 ) -> tuple[list[str], bool]:
     """Return the text columns that Arrow can read as dictionaries, and whether any repeats an entry.
 
@@ -195,10 +162,7 @@ def _dictionary_encoded(
                 to_check[column.path] = [
                     c for c in chunks if _is_cheap_to_check(file, c) or not is_from_hash_table(metadata, c)
                 ]
-    if not any(to_check.values()):
-        return list(to_check), False
-    with reading(file) as handle:
-        names = [name for name, chunks in to_check.items() if not any(has_repeats(handle, c) for c in chunks)]
+    names = [name for name, chunks in to_check.items() if not any(has_repeats(handle, c) for c in chunks)]
     return names, len(names) < len(to_check)
 
 
@@ -235,6 +199,10 @@ class ParquetChunk:
     def n_rows(self) -> int:
         """The number of rows in all the spans."""
         return sum(span.n_rows for span in self.spans)
+
+    def downloading(self, columns: Collection[str], disk: DiskCache) -> Self:
+        """Begin to copy these columns to the disk too, and return the chunk that reads them from there."""
+        return replace(self, spans=tuple(span.downloading(columns, disk) for span in self.spans))
 
     def batches(self, types: Types) -> Iterator[tuple[str, pa.RecordBatch]]:
         """Yield the rows in the wanted types, each batch with the name of its file."""

@@ -9,14 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from talglm._types import Array
 from talglm.data.column_types import common_type, conform
 from talglm.data.files.listing import File, for_each
 from talglm.data.files.pruning import bounds_of, may_match
+from talglm.data.parquet.open_files import read_footer, reading
 from talglm.data.parquet.parquet_source import FileSchema, Footer, ParquetData, ParquetSource
-from talglm.data.parquet.row_groups import reading
 from talglm.data.source import Source, without_indexes
 from talglm.errors import DataError, DataWarning, NoRowsError, TalglmError, warn
 from talglm.formula.coding.encoding import Encoding
@@ -130,7 +129,7 @@ class TableSource(ParquetSource):
             )
         file = File.of(planned.location, info)
         with reading(file) as handle:
-            reader = pq.ParquetFile(handle, coerce_int96_timestamp_unit="us")
+            reader = read_footer(file, handle)
             metadata = reader.metadata
             file_schema = reader.schema_arrow
         names = snapshot.stored_names(file_schema)

@@ -1,0 +1,198 @@
+"""Each byte of a remote store is fetched once, and again only if the local disk cannot keep it."""
+
+import errno
+import pickle
+import threading
+from dataclasses import replace
+
+import dask
+import deltalake
+import fsspec
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from fsspec.implementations.local import LocalFileSystem
+from pyiceberg.catalog.memory import InMemoryCatalog
+from services import open_files_in, table, wait_for
+
+import talglm
+from talglm.data.opening import open_source
+from talglm.data.parquet.row_groups import Span
+from talglm.data.tables.snapshot import TableSource
+from talglm.storage import Location
+from talglm.storage.disk_cache import DiskCache
+from talglm.storage.spill import Spill
+
+FILES, ROWS = 4, 16_000
+FORMULA = "y ~ ns(x0, 3) + x2 + g"  # x1 lies between columns in use
+IN_USE = {"y", "x0", "x2", "g"}
+
+
+class FarAway(fsspec.AbstractFileSystem):
+    """Local files as if they were remote. It lists the sizes of the ranges that are fetched."""
+
+    protocol, root_marker, local, fetched = "faraway", "/", LocalFileSystem(), []
+
+    def ls(self, path, detail=True, **options):
+        return self.local.ls(self._strip_protocol(path), detail)
+
+    def info(self, path, **options):
+        return self.local.info(self._strip_protocol(path))
+
+    def cat_file(self, path, start=None, end=None, **options):
+        content = self.local.cat_file(self._strip_protocol(path), start, end)
+        self.fetched.append(len(content))
+        return content
+
+
+fsspec.register_implementation("faraway", FarAway, clobber=True)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("downloads")
+    for number in range(FILES):
+        pq.write_table(table(ROWS, number), folder / f"{number}.parquet", row_group_size=ROWS // 2)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def expected(folder):
+    return fit(folder)
+
+
+@pytest.fixture(autouse=True)
+def disk(tmp_path):
+    FarAway.fetched.clear()
+    with dask.config.set({"talglm.cache": 0, "temporary-directory": str(tmp_path / "disk")}):
+        yield tmp_path / "disk"
+
+
+def fit(data, formula=FORMULA):
+    return talglm.fit(formula, data, family="binomial")
+
+
+def times_fetched(folder, columns=IN_USE):
+    in_use = 0
+    for file in folder.rglob("*.parquet"):
+        for group in pq.read_metadata(file).to_dict()["row_groups"]:
+            in_use += sum(
+                c["total_compressed_size"] for c in group["columns"] if c["path_in_schema"] in columns
+            )
+    return sum(FarAway.fetched) / in_use
+
+
+def assert_same(model, expected):
+    np.testing.assert_allclose(model.coef, expected.coef, rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("use", "also"),
+    [
+        (fit, ()),
+        (lambda data: fit(data, "y ~ x0 + x2 | g + id"), ["id"]),
+        (lambda data: talglm.fit_many("y ~ x0 + x2", data, by="g", family="binomial")["c"], ()),
+        (lambda data: talglm.fit_many([FORMULA, "y ~ x1"], data, family="binomial")[FORMULA], ["x1"]),
+        (lambda data: talglm.fit_path(FORMULA, data, 1, [0.01, 1e-6], folds=2, family="binomial").best, ()),
+    ],
+    ids=["fit", "absorbed", "segments", "many", "path"],
+)
+def test_the_columns_in_use_are_fetched_once(use, also, folder, disk):
+    model = use(f"faraway://{folder}")
+    assert 1 <= times_fetched(folder, {*IN_USE, *also}) < 1.1
+    assert disk.exists() and not open_files_in(disk)
+    assert_same(model, use(folder))
+
+
+@pytest.mark.parametrize("kind", ["delta", "iceberg"])
+def test_a_table_is_fetched_once(kind, folder, expected, tmp_path, monkeypatch):
+    """The table's library plans on the local folder, and its data files are then made to look remote."""
+    rows = pq.read_table(folder)
+    data = path = tmp_path / "table"
+    if kind == "delta":
+        deltalake.write_deltalake(path, rows, partition_by=["g"])
+    else:
+        catalog = InMemoryCatalog("catalog", warehouse=str(tmp_path))
+        catalog.create_namespace("space")
+        data = catalog.create_table("space.table", rows.schema, location=str(path))
+        data.append(rows)
+        catalog.close()
+    footer = TableSource._footer
+
+    def far_away(source, planned):
+        return footer(source, replace(planned, location=Location(FarAway(), planned.location.path)))
+
+    monkeypatch.setattr(TableSource, "_footer", far_away)
+    np.testing.assert_allclose(fit(data).coef, expected.coef, rtol=1e-6)
+    assert 1 <= times_fetched(path) < 1.1
+
+
+def test_row_groups_that_are_streamed(folder, expected, monkeypatch):
+    monkeypatch.setattr("talglm.data.parquet.row_groups._PAGES_HELD_ROWS", 0)
+    monkeypatch.setattr("talglm.data.parquet.row_groups.CHUNK_BYTES", 0)
+    monkeypatch.setattr("talglm.data.parquet.downloads._REQUEST_BYTES", 30_001)
+    assert_same(fit(f"faraway://{folder}"), expected)
+    assert times_fetched(folder) < 1.1
+
+
+def test_later_chunks_arrive_while_the_first_is_computed(folder, monkeypatch):
+    batches = Span.batches
+
+    def waiting(span, types):
+        wait_for(lambda: times_fetched(folder, {"x0", "x2"}) >= 1)
+        return batches(span, types)
+
+    monkeypatch.setattr(Span, "batches", waiting)
+    with dask.config.set(scheduler="sync"):
+        data = talglm.read_parquet(f"faraway://{folder}", chunk_bytes=1)
+        assert talglm.fit("x0 ~ x2", data).n_obs == FILES * ROWS
+
+
+def test_less_disk_means_more_fetching(folder, expected):
+    times = []
+    for budget in ("2MB", "600kB", 0):
+        FarAway.fetched.clear()
+        with dask.config.set({"talglm.disk": budget}):
+            assert_same(fit(f"faraway://{folder}"), expected)
+        times.append(times_fetched(folder))
+    assert times[0] < 1.1 < times[1] < 0.8 * times[2]
+
+
+@pytest.mark.parametrize("step", ["write", "mapped"])
+def test_a_disk_that_fails(step, folder, expected, monkeypatch):
+    calls, sound = [], getattr(Spill, step)
+
+    def failing(*arguments):
+        calls.append(step)
+        if len(calls) > 5:
+            raise OSError(errno.EIO, "Input/output error")
+        return sound(*arguments)
+
+    monkeypatch.setattr(Spill, step, failing)
+    assert_same(fit(f"faraway://{folder}"), expected)
+    assert times_fetched(folder) > 2
+
+
+def test_an_error_leaves_no_file_and_no_thread(folder, disk):
+    with pytest.raises(talglm.DataError, match="outside the binomial") as kept:
+        fit(f"faraway://{folder}", "x0 ~ g")
+    assert disk.exists() and not open_files_in(disk), kept
+    wait_for(lambda: not any(thread.name.startswith("talglm-") for thread in threading.enumerate()))
+
+
+def test_copies_travel_with_their_chunk(folder):
+    """So they do when one worker takes over another's task."""
+    cache, types = DiskCache(1e9), {"x0": pa.float64()}
+    chunk = open_source(f"faraway://{folder}").chunks(["x0"]).items[0].downloading(["x0"], cache)
+    here = [batch for _, batch in chunk.batches(types)]
+    FarAway.fetched.clear()
+    moved = pickle.loads(pickle.dumps(chunk))  # noqa: S301
+    assert [batch for _, batch in moved.batches(types)] == here
+    assert not FarAway.fetched
+    cache.close()
+
+
+def test_a_footer_that_is_longer_than_the_first_request(tmp_path):
+    pq.write_table(table(2000), tmp_path / "rows.parquet", row_group_size=100)
+    assert_same(fit(f"faraway://{tmp_path}/rows.parquet"), fit(tmp_path / "rows.parquet"))
