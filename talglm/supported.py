@@ -34,6 +34,7 @@ class Feature(StrEnum):
     HC2 = "cov='HC2'"
     HC3 = "cov='HC3'"
     CLUSTERS = "cluster_by"
+    LIKELIHOOD = "reml=False"
     NAMED_SOLVER = "a named solver"
     SAMPLED = "a fit to a sample"
 
@@ -72,7 +73,8 @@ REFUSED = (
     Refusal(_GROUPS, (F.L1, F.PATH), "Write C(g) for the group, which is then penalised too."),
     Refusal((F.RANDOM,), _ROBUST, "The random effects already allow for their groups."),
     Refusal((F.ABSORBED, F.CLASSES), _BY_LEVERAGE, "Use HC1."),
-    Refusal((F.SMOOTHS,), (F.RANDOM, F.L1, F.PATH), _FIXED_CURVE),
+    Refusal((F.SMOOTHS,), (F.L1, F.PATH), _FIXED_CURVE),
+    Refusal((F.SMOOTHS,), (F.LIKELIHOOD,), "REML chooses the smoothness, and so the variances with it."),
     Refusal((F.OFFSET,), (F.MULTINOMIAL,), "Adding the same to every class changes no probability."),
     Refusal((F.CLUSTERS,), (F.OBSERVED, F.HC0, *_BY_LEVERAGE), "Clusters have their own correction, HC1's."),
     Refusal(

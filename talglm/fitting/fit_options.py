@@ -132,6 +132,7 @@ class Options:
             Feature.PENALTY: self.penalty is not None,
             Feature.L1: has_lasso(self.penalty),
             Feature.CLUSTERS: "cluster_by" in self.roles,
+            Feature.LIKELIHOOD: self.reml is not None and not self.reml,
             Feature.NAMED_SOLVER: self.solver is not None,
         }
         features = {feature for feature, is_present in present.items() if is_present}
@@ -167,7 +168,9 @@ class Options:
             return None
         if family.is_quadratic:  # the mode is then exact, whatever nagq is
             return replace(variances, is_restricted=self.reml is None or bool(self.reml))
-        return replace(variances, nagq=int(self.nagq))
+        return replace(
+            variances, nagq=int(self.nagq), is_restricted=encoding.spec.formula.has_penalised_smooths
+        )
 
     def identity(self, spec: Spec) -> dict[str, str]:
         """Return the options that a checkpoint must share, as text. `max_passes` and `start` may change."""

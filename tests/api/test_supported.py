@@ -31,11 +31,13 @@ OPTIONS = {
     F.OBSERVED: {"cov": "observed"},
     **{F[name]: {"cov": name} for name in ("HC0", "HC1", "HC2", "HC3")},
     F.CLUSTERS: {"cluster_by": "site"},
+    F.LIKELIHOOD: {"reml": False},
     F.NAMED_SOLVER: {"solver": "newton"},
     F.SAMPLED: {"solver": talglm.solvers.Subsample(sample_size=200)},
 }
 IMPLIED = {
     F.L1: {F.PENALTY},
+    F.LIKELIHOOD: {F.RANDOM},
     F.MULTINOMIAL: {F.CLASSES},
     F.SAMPLED: {F.NAMED_SOLVER},
     F.PATH: {F.L1, F.PENALTY},
@@ -61,7 +63,12 @@ def _axes():
     return Figure().add_subplot()
 
 
+def with_implied(features):
+    return features.union(*(IMPLIED.get(feature, ()) for feature in features))
+
+
 def formula_for(features, terms="x"):
+    features = with_implied(features)
     response = "grade" if {F.CLASSES, F.MULTINOMIAL} & features else "spread"
     return " ".join([response, "~", terms, *(text for feature, text in TERMS.items() if feature in features)])
 
@@ -86,7 +93,7 @@ def attempt(features):
 
 
 def is_refused(features):
-    features = features.union(*(IMPLIED.get(feature, ()) for feature in features))
+    features = with_implied(features)
     if F.SAMPLED in features and features & OF_SOLVERS.keys():
         return True
     return any(features & set(row.these) and features & set(row.those) for row in REFUSED)
@@ -98,7 +105,7 @@ def pairs():
             yield first, second
     yield from itertools.product(AFTER_THE_FIT, OF_A_MODEL)
     yield from itertools.product(WITHOUT_A_FIT, TERMS)
-    yield from ((F.PATH, feature) for feature in OF_A_MODEL if feature not in (F.PENALTY, F.L1))
+    yield from ((F.PATH, feature) for feature in OF_A_MODEL if feature not in (F.PENALTY, F.L1, F.LIKELIHOOD))
 
 
 def test_every_feature_is_tried():

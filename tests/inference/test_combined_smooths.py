@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from conftest import assert_same_fit
 from numpy.testing import assert_allclose
 
 import talglm
@@ -27,6 +28,40 @@ def test_absorbed_effects_give_mgcvs_fit_with_dummies(formula):
     assert_allclose(model.smooths.edf, theirs["edf"], atol=2e-3)
     assert_allclose(model.sp, theirs["sp"], rtol=1e-3)
     assert_allclose(model.smooths.statistic, theirs["statistic"], rtol=0.01)
+
+
+@pytest.mark.parametrize("formula", [formula for formula in MGCV if "'re'" in formula or "(1 |" in formula])
+def test_smoothness_and_variances_are_mgcvs(formula, tmp_path):
+    fit(formula).save(tmp_path / "model.json")
+    model, theirs = talglm.load(tmp_path / "model.json"), MGCV[formula]
+    # bam ignores that the weights move with the variances, and gam does not report REML's own dispersion.
+    is_exact = formula.startswith("y") and "sp=" not in formula
+    within = 1e-3 if is_exact else 0.025
+    link = model.predict(ROWS[:12], kind="link", random_effects=False)
+    assert_allclose((link - theirs["link"]) / theirs["se"], 0, atol=within)
+    assert_allclose(model.random_cov.dropna(subset="var1").vcov, theirs["variances"], rtol=within)
+    assert_allclose(model.smooths[["edf", "ref_df"]].T, [theirs["edf"], theirs["ref_df"]], rtol=within)
+
+
+def test_a_linear_model_settles_both_between_two_passes():
+    assert fit("y ~ te(x, z) + s(height) + (1 | site)").n_passes == 2
+
+
+@pytest.mark.parametrize(
+    "formula", ["y ~ s(x) + s(height) + (1 | site)", "count ~ s(height) + (1 + u | site)"]
+)
+def test_given_variances_that_are_the_estimates_give_the_same_fit(formula):
+    estimated = fit(formula, tol=1e-5)
+    given = fit(formula, random_cov=estimated.random_cov.dropna(subset="var1"), tol=1e-5)
+    assert_same_fit(given, estimated, within=1e-3)
+
+
+def test_nagq_1_moves_a_smooth_model_as_it_does_a_spline():
+    def shift(curve):
+        modes = [fit(f"count ~ {curve} + u + (1 | site)", nagq=nagq) for nagq in (0, 1)]
+        return modes[1].coef["Intercept"] - modes[0].coef["Intercept"]
+
+    assert shift("s(x)") == pytest.approx(shift("ns(x, 3)"), rel=0.05)
 
 
 @pytest.mark.parametrize("errors", [{"cov": "HC0"}, {"cov": "HC3"}, {"cluster_by": "site"}], ids=str)

@@ -84,8 +84,14 @@ class Formula:
 
     @property
     def smooths(self) -> tuple[Variable, ...]:
-        """The variables that are calls of `s()`."""
+        """The variables that are calls of `s()`, `te()` or `ti()`."""
         return tuple(variable for variable in itertools.chain(*self.terms) if variable.is_smooth)
+
+    @property
+    def has_penalised_smooths(self) -> bool:
+        """Whether any smooth has a penalty. One with `fx` or an `sp` of zero is an ordinary spline."""
+        calls = (smooth.expression.call for smooth in self.smooths)
+        return any(sp != 0 for call in calls if call for sp in call.smoothness)
 
     @property
     def groups(self) -> tuple[Term, ...]:

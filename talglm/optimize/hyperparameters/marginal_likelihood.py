@@ -7,6 +7,7 @@ With φ the dispersion, Γ = ΛΛ' the covariance of a level's effects relative 
 
 For the Gaussian family M covers the fixed parameters too, and this is REML, exactly. For the others it is
 Laplace's approximation, and log|M| also moves with the working weights, which is followed to first order.
+A smooth's bends are random effects too, so beside smooths M covers the fixed parameters in any family.
 
 The covariances of all groupings are one block-diagonal matrix here, in *standard units*: those in which
 the rows of an average level estimate its effects with covariance I. Its shape is (q, q), where q counts
@@ -24,6 +25,7 @@ from scipy.linalg import block_diag
 from talglm._types import Array
 from talglm.optimize.linalg.block_diagonal import blocks_times
 from talglm.optimize.linalg.random_effects import RandomEffectsFactor
+from talglm.optimize.objective.blocks import Penalty, Rule
 from talglm.optimize.objective.curvature import MixedCurvature
 from talglm.optimize.objective.quadratic import QuadraticModel
 
@@ -135,6 +137,9 @@ class Marginal:
         self.units = Units.of(curvature, [group.correlation_sets for group in encoding.groups])
         self.is_restricted = is_restricted  # REML
         self._by_weights = by_weights
+        of_smooths = (block for block in model.penalty.blocks if block.rule is Rule.SMOOTHING)
+        self.smoothing = Penalty(model.objective.layout, tuple(of_smooths))
+        self.n_bends = int((model.objective.coordinates.is_bend & ~model.frozen).sum())
 
     def factor(self, covariance: Array) -> RandomEffectsFactor:
         """Return the factor of M under that Γ."""
@@ -165,7 +170,8 @@ class Marginal:
         penalty_change = model.penalty.value(model.parameters + move) - model.penalty.value(model.parameters)
         loss_change = float(objective - np.trace(scatter) / 2 - penalty_change)
         by_weights = float(self._by_weights @ move)
-        return Mode(self, covariance, factor, objective, loss_change, by_weights, scatter, cross)
+        roughness = 2 * self.smoothing.value(model.parameters + move)
+        return Mode(self, covariance, factor, objective, loss_change, by_weights, scatter, cross, roughness)
 
     def _shrunk_effects(self, factor: RandomEffectsFactor) -> Array:
         """Return a start for the solve: v = (Λ'BΛ + I)⁻¹ Λ'B u for each level, and zero for the fixed part.
@@ -193,6 +199,7 @@ class Mode:
     by_weights: float  # how far log|M| has moved with the working weights
     scatter: Array  # Σ v v' over levels
     cross: Array  # Σ c v', where c = M⁻¹T' ∇log|M|
+    roughness: float  # b'Sb, where S is the smooths' penalty: for their bends, what the scatter's trace is
 
     @cached_property
     def explained(self) -> Array:
@@ -205,6 +212,14 @@ class Mode:
     def degrees(self) -> float:
         """Return the degrees of freedom that the random effects take."""
         return float(np.trace(self.explained))
+
+    @property
+    def bend_degrees(self) -> float:
+        """Return the degrees of freedom of the parameters that the smooths' penalty S holds: tr(I − M⁻¹S)."""
+        smoothing = self.marginal.smoothing.quadratic
+        if not smoothing.nnz:
+            return 0.0
+        return float(self.marginal.n_bends - smoothing.multiply(self.factor.inverse).sum())
 
     @cached_property
     def dispersion(self) -> float:

@@ -127,7 +127,7 @@ class _Criterion:
         given = np.zeros(len(model.frozen))
         for smooth in coordinates.smooths:
             given[smooth.columns] = np.nan_to_num(smooth.sp) @ smooth.roughness
-        in_u = (roughness.any(axis=0) | (given > 0)) & ~model.frozen
+        in_u = coordinates.is_bend & ~model.frozen
 
         profile = model.profile()
         hessian = profile.curvature
@@ -184,9 +184,7 @@ class _Criterion:
 def count_unpenalised(model: QuadraticModel) -> int:
     """Return how many parameters REML gives a flat prior: the absorbed ones, and all free ones but bends."""
     coordinates = model.objective.coordinates
-    is_flat = ~model.frozen
-    for smooth in coordinates.smooths:
-        is_flat[smooth.columns[smooth.is_penalised]] = False
+    is_flat = ~model.frozen & ~coordinates.is_bend
     absorption = coordinates.encoding.absorption
     return int(is_flat.sum()) + (absorption.degrees if absorption else 0)
 
@@ -240,23 +238,42 @@ class SmoothFit:
 
 
 def smooth_fits(model: QuadraticModel, inverse: Array) -> tuple[SmoothFit, ...]:
-    """Return what each smooth's test needs, given `inverse`, which is B = (H + Λ)⁻¹.
+    """Return what each smooth's test needs, given `inverse`, the fixed parameters' block of B = (H + P)⁻¹.
 
-    Since F = I − BΛ, the diagonal of F is that of I − BΛ, and the diagonal of 2F − F² that of I − (BΛ)².
+    Since F = I − BP, the diagonal of F is that of I − BP, and the diagonal of 2F − F² that of I − (BP)².
     """
     coordinates = model.objective.coordinates
     if not coordinates.smooths:
         return ()
     hessian = model.evaluation.curvature("expected").fixed
     penalty = model.penalty.quadratic
+    through_effects = _through_effects(model, inverse)
     fits = []
     for smooth in coordinates.smooths:
         columns = smooth.columns
         n_free = (~model.frozen[columns]).sum()
-        shrinkage = inverse[columns] @ penalty  # the smooth's rows of BΛ
+        shrinkage = inverse[columns] @ penalty  # the smooth's rows of BP
         degrees = n_free - np.trace(shrinkage[:, columns])
-        rank = n_free - np.vdot(shrinkage, penalty[columns] @ inverse)
+        rank = n_free - np.vdot(shrinkage, penalty[columns] @ inverse) - through_effects[columns].sum()
         # The change of the parameters that raises each of its coefficients by 1.
         directions = np.array([coordinates.from_user(1.0 * (np.arange(len(inverse)) == j)) for j in columns])
         fits.append(SmoothFit(float(degrees), float(rank), directions @ hessian @ directions.T))
     return tuple(fits)
+
+
+def _through_effects(model: QuadraticModel, inverse: Array) -> Array:
+    """Return what the random effects' penalty adds to the diagonal of (BP)² at the bends: shape (fixed,).
+
+    For bend j that is Pⱼⱼ e'Pe, where e is the effects' part of column j of B.
+    """
+    parts = np.zeros(len(inverse))
+    if not model.penalty.roots:
+        return parts
+    with_effects = model.profile().with_effects
+    at_rest = with_effects(np.zeros(len(inverse)))
+    strengths = model.penalty.quadratic.diagonal()
+    for j in np.flatnonzero(model.objective.coordinates.is_bend):
+        effects = with_effects(inverse[j]) - at_rest
+        effects[: len(inverse)] = 0.0
+        parts[j] = strengths[j] * effects @ model.penalty.times(effects)
+    return parts

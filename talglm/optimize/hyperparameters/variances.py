@@ -15,6 +15,7 @@ from talglm.optimize.hyperparameters import scoring
 from talglm.optimize.hyperparameters.laplace import logdet_gradient, logdet_slopes, outer_parameters
 from talglm.optimize.hyperparameters.marginal_likelihood import Marginal, Mode
 from talglm.optimize.hyperparameters.satterthwaite import sensitivities
+from talglm.optimize.hyperparameters.smoothing import count_unpenalised
 from talglm.optimize.linalg.leverage_blocks import leverages_of
 from talglm.optimize.linalg.random_effects import RandomEffectsFactor
 from talglm.optimize.linalg.whitened_factor import WhitenedFactor
@@ -94,7 +95,7 @@ class Variances:
     dispersion: float
     is_estimated: bool  # the covariances are, and were not given
     is_dispersion_estimated: bool
-    is_restricted: bool = False  # they maximise a linear model's REML, and not its likelihood
+    is_restricted: bool = False  # they maximise REML, as a linear model's may and those beside smooths do
     nagq: int = 0  # 1 if the fixed parameters too maximise Laplace's approximation
     is_settled: bool = False
     roots: tuple[Array, ...] = ()  # invertible square roots of the covariances over the dispersion
@@ -208,15 +209,17 @@ class Variances:
         evaluation, family = model.evaluation, model.objective.family
         n_rows = evaluation.summary.rows
         is_by_likelihood = family.is_quadratic and not self.is_restricted
-        df_resid = n_rows if is_by_likelihood else n_rows - (~model.frozen).sum()
+        is_profiled = self.is_estimated and (family.is_quadratic or self.is_restricted)
+        n_unpenalised = 0 if is_by_likelihood else count_unpenalised(model)
 
         def dispersion(mode: Mode) -> float:
             if not self.is_dispersion_estimated:
                 return self.dispersion
             pearson = evaluation.dispersion(-mode.loss_change) * n_rows
-            if family.is_quadratic and self.is_estimated:  # the criterion's, profiled out
-                return float((pearson + np.trace(mode.scatter)) / max(df_resid, 1.0))
-            return float(pearson / max(df_resid - mode.degrees, 1.0))
+            if is_profiled:  # the criterion's own
+                squares = pearson + np.trace(mode.scatter) + mode.roughness
+                return float(squares / max(n_rows - n_unpenalised, 1.0))
+            return float(pearson / max(n_rows - n_unpenalised - mode.bend_degrees - mode.degrees, 1.0))
 
         unpenalised = replace(model, penalty=self.added_to(model.penalty).with_roots(()))
         curvature = evaluation.curvature("expected")
@@ -281,11 +284,13 @@ class Variances:
         coordinates = model.objective.coordinates
         factor = model.factor("expected")
         assert isinstance(factor, RandomEffectsFactor | WhitenedFactor)
-        term = factor.log_determinant(self.is_restricted)
+        # Beside smooths it is the likelihood at their estimates, for which AIC counts effective degrees.
+        is_reml = self.is_restricted and not coordinates.encoding.spec.formula.has_penalised_smooths
+        term = factor.log_determinant(is_reml)
         term += logdet_gradient(model) @ (parameters - model.parameters)  # the weights move in the last step
         for effects, root in zip(coordinates.layout.split(parameters).effects, self.roots, strict=True):
             term += ((effects @ np.linalg.inv(root).T) ** 2).sum() / self.dispersion
-        if self.is_restricted:  # REML integrates out the fixed parameters too, in the user's units
+        if is_reml:  # REML integrates out the fixed parameters too, in the user's units
             term -= (np.log(2 * np.pi * self.dispersion) + 2 * np.log(coordinates.scale[~model.frozen])).sum()
         return float(-term / 2)
 

@@ -59,6 +59,14 @@ class Coordinates:
         return smooths
 
     @cached_property
+    def is_bend(self) -> Array:
+        """Return a mask of the fixed parameters that a smooth's penalty holds."""
+        mask = np.zeros(self.layout.n_fixed, bool)
+        for smooth in self.smooths:
+            mask[smooth.columns] = smooth.is_penalised
+        return mask
+
+    @cached_property
     def has_intercept_column(self) -> bool:
         """Return whether the design's first column is an intercept."""
         return self.encoding.has_intercept_column and self.encoding.starts_with_intercept

@@ -13,6 +13,7 @@ from talglm.optimize.procedure import Iterate, run_actions
 from talglm.optimize.state import Problem
 
 _MOST_ROUNDS = 10  # of variances and smoothness on one pass's model; two or three are usual
+_MANY_STEPS = 8  # of the fit; after those, each is damped against a cycle, which rounds would undo
 _SETTLING = 0.05  # a relative change of the working weights
 
 
@@ -83,7 +84,8 @@ def _next_variances(fit: Problem, here: Iterate) -> Variances:
 def _is_trusted(here: Iterate) -> bool:
     """Return whether the weights have so nearly settled that it pays to find this model's own optimum."""
     changes = here.state.search.weight_changes
-    return here.model.objective.family.is_quadratic or (bool(changes) and changes[-1] < _SETTLING)
+    is_settling = 0 < len(changes) < _MANY_STEPS and changes[-1] < _SETTLING
+    return here.model.objective.family.is_quadratic or is_settling
 
 
 def review_model(fit: Problem, here: Iterate) -> Requests[Iterate]:

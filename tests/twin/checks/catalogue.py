@@ -53,7 +53,8 @@ def has_free_units(pair):
 def has_response_units(pair):
     family = pair.spec.family
     is_amount = family.has_dispersion and family.name != "quasibinomial"
-    return is_amount and family.link in ("identity", "log") and not pair.spec.penalty
+    has_given_sp = any(sp for each in pair.spec.term_variables for sp in getattr(each, "sp", ()))
+    return is_amount and family.link in ("identity", "log") and not (pair.spec.penalty or has_given_sp)
 
 
 def suits_csv(pair):
@@ -77,6 +78,7 @@ CHECKS = {
     "drop1 and anova": Check(2, hypotheses.check_deviance_table, is_plain),
     "path": Check(3, paths.check_path, lambda pair: suits_path(pair.case)),
     "variances": Check(15, mixed.check_variances, lambda pair: mixed.has_criterion(pair.spec)),
+    "variances beside smooths": Check(15, smooths.check_variances, smooths.has_joint_criterion),
     "smoothness": Check(
         15, smooths.check_smoothness, lambda pair: pair.spec.has_smooth and has_one_predictor(pair)
     ),

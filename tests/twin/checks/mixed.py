@@ -45,7 +45,11 @@ def check_random_effects(pair):
 def has_criterion(spec):
     """Return whether the manual names the criterion: `lmer`'s, or that of `glmer` with nAGQ=0."""
     is_linear = (spec.family.name, spec.family.link) == ("gaussian", "identity")
-    return spec.random and not spec.penalty and (is_linear or not spec.family.has_dispersion)
+    return (
+        spec.random
+        and not (spec.penalty or spec.has_smooth)
+        and (is_linear or not spec.family.has_dispersion)
+    )
 
 
 def check_variances(pair):

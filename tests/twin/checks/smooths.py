@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from twin.checks.mixed import GAIN
+from twin.checks.mixed import GAIN, has_criterion
 from twin.checks.pair import TWICE_TOL, assert_close, require
-from twin.reference import smoothness
+from twin.reference import mixed, smoothness
 
 FACTORS = (0.75, 1.33)  # by which a λ is moved, to see whether the criterion gains
 
@@ -33,3 +33,19 @@ def check_smoothness(pair):
         for factor in FACTORS:
             gain = smoothness.working_reml(pair.twin, {name: factor}) - best
             require(gain <= GAIN, "smoothness", f"{name} × {factor} gains {gain:.3g}\n{pair.model.sp}")
+
+
+def has_joint_criterion(pair):
+    return pair.twin.has_role("wiggle").any() and has_criterion(replace(pair.spec, terms=()))
+
+
+def check_variances(pair):
+    twin, expected = pair.twin, smoothness.loglik(pair.twin)
+    # It is not greatest at the estimate, so it moves in proportion to the error.
+    assert_close("loglik beside smooths", pair.model.loglik, expected, GAIN + 5 * pair.jointly_within)
+    best, theta = smoothness.restricted_loglik(twin), getattr(twin.family, "theta", None)
+    for roots in pair.dice.some(list(mixed.neighbours(twin.design.roots)), 4):
+        gain = (
+            smoothness.restricted_loglik(mixed.fit_at(pair.spec, pair.case.data, roots, theta=theta)) - best
+        )
+        require(gain <= GAIN, "variances beside smooths", f"{roots} gain {gain:.3g} over {twin.design.roots}")

@@ -1,4 +1,4 @@
-"""The criterion that chooses the smoothness: REML of a fit's working linear model."""
+"""The criteria of a model with smooths. The smoothness maximises REML of its working linear model."""
 
 from dataclasses import replace
 
@@ -24,3 +24,21 @@ def working_reml(fit, changes):
     determinant = log_determinant(working, np.ones(len(fit.parameters), bool))
     of_prior = np.log(precisions(smoothness, fit.parameters)[fit.has_role("wiggle")]).sum()
     return -(misfit + determinant - of_prior) / 2
+
+
+def restricted_loglik(fit):
+    """Return what the variances beside smooths maximise: Laplace's approximation over all the parameters."""
+    if fit.family.has_dispersion:
+        return working_reml(fit, {})
+    return fit.loglik - (penalty_of(fit) + log_determinant(fit, np.ones(len(fit.parameters), bool))) / 2
+
+
+def loglik(fit):
+    """Return the log-likelihood at the smooths' estimates, with only the random effects integrated out."""
+    is_random = fit.has_role("random")
+    squares = np.square(fit.problem.coordinates[is_random] @ fit.gamma).sum()
+    given_effects = fit.loglik
+    if fit.family.has_dispersion:
+        constant = fit.rows.counts @ np.log(2 * np.pi * fit.dispersion / fit.rows.weights)
+        given_effects = -(fit.deviance / fit.dispersion + constant) / 2
+    return given_effects - (squares / fit.dispersion + log_determinant(fit, is_random)) / 2
