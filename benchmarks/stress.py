@@ -74,7 +74,8 @@ def response(family: str, link: str, eta: np.ndarray, random: np.random.Generato
 
 def made_for_robust_errors(rows: pd.DataFrame, options: dict, random: np.random.Generator) -> None:
     """Changes a case so that its robust errors may be far from the classical ones, either way."""
-    options.pop("penalty", None)
+    if getattr(options.get("penalty"), "l1_ratio", 0):  # a lasso has no standard errors
+        del options["penalty"]
     y, x = rows.y.to_numpy(float), rows.x0.to_numpy(float)
     change = random.choice(["none", "least squares", "small noise", "frequencies"])
     if change == "least squares":  # with heavy tails, and a variance that follows a column

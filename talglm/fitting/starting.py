@@ -9,7 +9,7 @@ from talglm.engine.dataset import Dataset
 from talglm.engine.pilot_sample import draw_sample
 from talglm.fitting import warm_start
 from talglm.fitting.fit_options import Options
-from talglm.inference.covariance import is_robust
+from talglm.inference.covariance import FROM_MEAT, is_robust
 from talglm.kernels.design import ColumnScaling
 from talglm.kernels.request import Requests
 from talglm.kernels.sample import Sample
@@ -103,14 +103,14 @@ def _pilot_sample(dataset: Dataset, options: Options) -> Requests[Sample]:
     # An elastic net penalises the levels of `0 + g` one by one, so they cannot absorb the centring.
     may_mix = not isinstance(options.penalty, ElasticNet)
     is_one_step = options.family.is_quadratic and (solver is None or solver.sums_curvature)
-    for_start = not (is_one_step or dataset.encoder.encoding.absorption)
+    for_start = _wants_meat(dataset, options) or not (is_one_step or dataset.encoder.encoding.absorption)
     return draw_sample(dataset, options.seed, n_rows, may_mix=may_mix, for_start=for_start)
 
 
 def _wants_meat(dataset: Dataset, options: Options) -> bool:
     """Return whether a corrected pass could give the robust standard errors, and so save a pass."""
     may_correct = options.solver is None and not dataset.is_small and not dataset.encoder.encoding.groups
-    return may_correct and options.covariance in ("HC0", "HC1")
+    return may_correct and options.covariance in FROM_MEAT
 
 
 def _users_start(options: Options, coordinates: Coordinates) -> Given | None:

@@ -1,8 +1,10 @@
-"""The covariance of the estimates: classical from the last pass, or robust from one more.
+"""The covariance of the estimates: from the last pass, or if robust often from one more.
 
 The optimiser ends within `tol` classical standard errors of the optimum. Robust ones can be far smaller, as
 they are for tiny shares or underdispersed counts. So the sandwich's pass also sums the gradient g, and the
 estimate takes one more step, −H⁻¹g, with the H that is already known. Both include any penalty's part.
+
+A solution that comes with its sandwich's meat is within `tol` robust errors already, and needs neither.
 """
 
 from dataclasses import replace
@@ -12,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from talglm._types import Array
-from talglm.inference.sandwich import Sandwich, sandwich_at
+from talglm.inference.sandwich import Sandwich, adjusted, sandwich_at
 from talglm.kernels.reducers.derivatives import DerivativeRequest
 from talglm.kernels.reducers.whitening import WhitenedDerivatives, Whitening
 from talglm.kernels.request import Requests
@@ -26,6 +28,7 @@ from talglm.optimize.solution import Solution
 from talglm.optimize.solver import EXACT
 
 KINDS = ("classical", "observed", "HC0", "HC1", "HC2", "HC3")
+FROM_MEAT = ("HC0", "HC1")  # they need only Σ s s' over the rows' scores, which a corrected pass can give
 _MOST_PASSES = 8  # of the sandwich; a second is rare, and each gains digits
 _NEWTON_ERROR = 4.0  # times tol: how far H may be off, since the fit has moved on from where it was summed
 _FISHER_ERROR = 0.5  # how far the expected information is taken to be from the loss's own curvature
@@ -42,7 +45,7 @@ class Estimate(NamedTuple):
 
 
 def is_robust(kind: str) -> bool:
-    """Return whether that kind of covariance is a sandwich, which takes a pass of its own."""
+    """Return whether that kind of covariance is a sandwich."""
     return kind.startswith("HC") or kind == "cluster"
 
 
@@ -53,7 +56,9 @@ def with_covariance(
     bread = solution.inverse
     if bread is None or not len(bread):
         return Estimate(solution, np.full((objective.layout.n_fixed,) * 2, np.nan))
-    if is_robust(kind):
+    if kind in FROM_MEAT and solution.meat is not None:
+        estimate = Estimate(solution, adjusted(bread @ solution.meat @ bread, objective, solution, kind))
+    elif is_robust(kind):
         estimate = yield from _robust_estimate(objective, solution, kind, tol)
     elif kind == "observed" and solution.rank.by_qr and not objective.family.is_canonical:
         inverse = yield from _observed_inverse(objective, solution, bread)

@@ -33,18 +33,28 @@ class Sandwich(NamedTuple):
 
 def sandwich_at(objective: Objective, solution: Solution, kind: str) -> Requests[Sandwich]:
     """Return the robust covariance of that kind at the solution, which must have its information."""
-    bread, rows = solution.inverse, solution.summary.rows
+    bread = solution.inverse
     assert bread is not None
-    df_resid = rows - solution.degrees + objective.family.estimates_theta
     if kind == "cluster":
-        sandwich = yield from _clustered(objective, solution, bread, df_resid)
+        sandwich = yield from _clustered(objective, solution, bread, _df_resid(objective, solution))
     else:
         sandwich = yield from _by_row(objective, solution, bread, kind)
+    return sandwich._replace(covariance=adjusted(sandwich.covariance, objective, solution, kind))
+
+
+def adjusted(covariance: Array, objective: Objective, solution: Solution, kind: str) -> Array:
+    """Return a robust covariance with what its kind allows for the degrees of freedom that the fit took."""
+    df_resid = _df_resid(objective, solution)
     if df_resid <= 0:  # every row is fitted exactly, so the scores are zero whatever the noise
-        return sandwich._replace(covariance=np.full_like(bread, np.nan))
+        return np.full_like(covariance, np.nan)
     if kind == "HC1":
-        return sandwich._replace(covariance=rows / df_resid * sandwich.covariance)
-    return sandwich
+        return solution.summary.rows / df_resid * covariance
+    return covariance
+
+
+def _df_resid(objective: Objective, solution: Solution) -> float:
+    """Return the residual degrees of freedom. An estimated theta takes none."""
+    return solution.summary.rows - solution.degrees + objective.family.estimates_theta
 
 
 def _by_row(objective: Objective, solution: Solution, bread: Array, kind: str) -> Requests[Sandwich]:

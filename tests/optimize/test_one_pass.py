@@ -49,6 +49,33 @@ def test_one_pass_gives_the_answer_of_statsmodels(response, family, theirs, data
     assert model.null_deviance == pytest.approx(reference.null_deviance, rel=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("response", "family", "theirs"),
+    [
+        ("yes", "binomial", sm.families.Binomial()),
+        ("spread", "poisson", sm.families.Poisson()),
+        ("amount", "gaussian", sm.families.Gaussian()),
+    ],
+)
+def test_one_pass_gives_the_robust_errors_of_statsmodels(response, family, theirs, data, staged):
+    model = talglm.fit(f"{response} ~ x + z", data, family=family, cov="HC0")
+    reference = smf.glm(f"{response} ~ x + z", ROWS, family=theirs).fit(tol=1e-12, cov_type="HC0")
+    assert model.n_passes == 1
+    assert_same_fit(model, reference, TOL)
+
+
+@pytest.mark.parametrize("family", ["poisson", "gaussian", "negative-binomial", "multinomial"])
+def test_with_every_row_kept_the_meat_is_exact(family, monkeypatch, as_if_large):
+    for name in ("_MOST_SHARE", "_FEWEST_ROWS"):
+        monkeypatch.setattr(f"talglm.optimize.first_pass.budget.{name}", 10**7)
+    rows = ROWS.head(20_000).assign(times=lambda rows: 1 + rows.index % 3)
+    formula = "grade ~ x + g" if family == "multinomial" else "spread ~ x + g"
+    options = {"family": family, "weights": "w", "freq_weights": "times", "cov": "HC1", "tol": 1e-7}
+    model, exact = (talglm.fit(formula, rows, solver=solver, **options) for solver in ("auto", "newton"))
+    assert model.n_passes == 1
+    np.testing.assert_allclose(model.se, exact.se, rtol=1e-6)
+
+
 def test_a_small_tol_forces_a_confirming_pass(data, staged):
     model = talglm.fit("yes ~ x + z + h", data, family="binomial", tol=1e-6)
     assert model.history.sampling_error.dropna().iloc[0] > 10e-6
@@ -69,9 +96,9 @@ def test_named_solvers_draw_no_rows(data):
     )
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(36))
 def test_hard_fits_are_within_twice_tol(seed):
-    fit = stress.compare(seed)
+    fit = stress.compare(seed, "classical" if seed < 24 else "HC1")
     assert fit["converged"] or not fit["is_comparable"]
     assert max(fit["coefficients"], fit["errors"]) <= 2
 
@@ -155,7 +182,7 @@ def test_many_small_draws_are_held_as_few_blocks():
     def draw(number):
         y = np.full(3, float(number))
         block = Block(y, Columns([y], 3), np.zeros((0, 3), np.uint16), np.zeros((0, 3)), identity=(number, 0))
-        return Kept((block,), np.zeros(1), number, 1 / (1 + number))
+        return Kept((block,), np.zeros(1), number, 1 / (1 + number), 0.0)
 
     kept = sum(map(draw, range(1, 3000)), draw(0))
     assert len(kept.blocks) < 20

@@ -42,7 +42,7 @@ def _stop_at_corrected_optimum(fit: Problem, here: Iterate) -> Iterate:
         return here
     null = here.state.null.after(here.model.evaluation, proposal.direction, fit.rule.tol)
     fit.objective.note(objective=optimum.model.value, step=here.model.measure(proposal.direction).decrement)
-    state = replace(here.state, null=null)
+    state = replace(here.state, null=null, smoothing=optimum.state.smoothing)
     return Iterate(state, optimum.model, optimum.verdict, status=Status.CONVERGED, meat=optimum.meat)
 
 

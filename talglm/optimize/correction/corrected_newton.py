@@ -96,10 +96,7 @@ class CorrectedNewton(Solver[DrawPlan | None]):
         is_short = model.measure(step).weight_change < NONLINEAR
         start = State.at(objective, model.parameters + step * is_short)
         start = replace(start, rank=Rank(model.frozen, is_checked=True), summary=model.evaluation.summary)
-        # Robust standard errors may be far smaller than those in which the rule measures its steps.
-        goes_to_rounding = loss.meat_as_read is not None
-        rule = StoppingRule(_INNER_TOL * self.tol, _MOST_STEPS, is_cheap=goes_to_rounding)
-        fit = Problem(objective, ExactNewton(), rule)
+        fit = Problem(objective, ExactNewton(), StoppingRule(_INNER_TOL * self.tol, _MOST_STEPS))
         try:
             last = yield from minimise(fit, start, _fit_in_memory(loss))
         except FitError:
@@ -118,7 +115,9 @@ class CorrectedNewton(Solver[DrawPlan | None]):
             target = target - separation.distance * separation.recession
         elif np.array_equal(corrected.frozen, model.frozen) and not may_be_at_limit(corrected, True):
             meat = yield from loss.meat(corrected.objective, target)
-            error = yield from sampling_error(loss, corrected, meat, target, plan.metrics, self.tol)
+            error = yield from sampling_error(
+                loss, corrected, minimum.verdict.step, meat, plan.metrics, self.tol
+            )
             model.objective.note(sampling_error=error)
             if error <= self.tol:
                 return CorrectedProposal(target - model.parameters, None, optimum=replace(minimum, meat=meat))

@@ -18,7 +18,7 @@ from talglm.kernels.request import Requests
 from talglm.optimize.correction.corrected_loss import CorrectedLoss
 from talglm.optimize.correction.kept_rows import leverages_of, metric_of
 from talglm.optimize.linalg.cholesky import Cholesky
-from talglm.optimize.objective.quadratic import QuadraticModel
+from talglm.optimize.objective.quadratic import QuadraticModel, Step
 
 SAFETY = 3.0  # standard deviations of the sampling error; twice tol is then six of them
 _MISSED = 1.5  # of total chance. Twice tol then takes rows with 3, which are all missed in one draw of 20
@@ -40,17 +40,18 @@ class _Yardstick(NamedTuple):
 def sampling_error(
     loss: CorrectedLoss,
     model: QuadraticModel,
+    step: Step,
     meat: Array | None,
-    target: Array,
     metrics: Sequence[Array],
     tol: float,
 ) -> Requests[float]:
-    """Return a bound on the error of ending the fit at `target`, F's minimum; or infinity if there is none.
+    """Return a bound on the error of ending the fit at F's minimum; or infinity if there is none.
 
     It is in the units of `tol`: standard errors for the coefficients, and a share for the standard errors.
-    `model` is F's quadratic model near `target`, and `metrics` are those by which each stage drew its rows.
-    With a `meat`, the standard errors are those of the sandwich.
+    `model` is F's quadratic model, whose `step` leads to the minimum, and `metrics` are those by which each
+    stage drew its rows. With a `meat`, the standard errors are those of the sandwich.
     """
+    target = model.parameters + step.direction
     factor = model.factor("observed")
     assert isinstance(factor, Cholesky)
     has_deviance = loss.quadratic.counts or not model.objective.family.estimates_theta
@@ -71,7 +72,17 @@ def sampling_error(
     if not np.isfinite(missed):
         return np.inf
     of_estimates, of_loss = yield from _standard_deviations(loss, model, factor, yardstick, target, tol)
-    return float(np.max([missed, SAFETY * of_estimates, SAFETY * of_loss]))
+    error = float(np.max([missed, SAFETY * of_estimates, SAFETY * of_loss]))
+    return max(error, _left_by_step(model, step, yardstick)) if yardstick.is_robust else error
+
+
+def _left_by_step(model: QuadraticModel, step: Step, yardstick: _Yardstick) -> float:
+    """Return how far Newton's last step leaves the estimate from F's minimum, in robust standard errors.
+
+    The stopping rule has bounded that only in classical ones, which may be far larger.
+    """
+    ratio = model.evaluation.dispersion() / yardstick.dispersion * np.max(yardstick.inflation)
+    return float(step.decrement * step.weight_change / 2 * np.sqrt(ratio))
 
 
 def _robust_yardstick(model: QuadraticModel, factor: Cholesky, meat: Array) -> _Yardstick:

@@ -97,6 +97,8 @@ def first_draw(
         return None
     share = max(budget.later_share(layout.n_fixed), budget.cheap_share)
     needed = _needed_share(pilot, staged, tol, budget.n_rows)
+    if sums_meat:
+        needed = max(needed, _needed_for_meat(pilot, staged, tol, budget.n_rows))
     may_end = needed <= _WORTH_TRYING * budget.largest_share
     if may_end:
         share = max(needed, share)
@@ -121,3 +123,14 @@ def _needed_share(pilot: Evaluation, staged: StagedPass, tol: float, n_rows: int
     for_variance = sum_of_ratios**2 / ((tol / SAFETY) ** 2 / scale * n_rows + (n / m**2).sum())
     missed = _MISSED_MARGIN * pilot.sums["steepness"].value * p**2.5 / total_weight**0.5
     return float(max(for_variance, sum_of_ratios * missed / tol / n_rows))
+
+
+def _needed_for_meat(pilot: Evaluation, staged: StagedPass, tol: float, n_rows: int) -> float:
+    """Return the share of the rows that should bring the noise of robust standard errors within `tol`.
+
+    A row's squared score changes in proportion to its move, even in least squares. With the names of
+    `_needed_share` and N rows in all, that gives a standard error the relative variance p² Σ (n / m) / k N.
+    """
+    p = len(pilot.asked.parameters)
+    sum_of_ratios = (staged.shares / staged.known_shares).sum()
+    return float(_MARGIN * p**2 * sum_of_ratios / (tol / SAFETY * n_rows) ** 2)

@@ -96,12 +96,13 @@ def plan_fit(
     if objective.layout.is_absorbed:
         state = yield from absorption.first_state(objective, sample, given)
         return Plan(fit, state)
-    state = yield from first_state(objective, fit.solver, sample, given)
+    can_correct = may_correct and not data.is_cached_segment and budget.is_affordable(objective.layout)
+    state = yield from first_state(objective, fit.solver, sample, given, for_meat=can_correct and wants_meat)
     if state.convergence.phase is not Phase.FLOAT32:  # which only Newton's steps on tall data begin with
         return Plan(fit, state)
 
     fewest_chunks = _fewest_chunks_in_stage(fit, given, data)
-    if may_correct and not data.is_cached_segment and budget.is_affordable(objective.layout):
+    if can_correct:
         corrected_stages = CorrectedStagedPass.of(data.n_chunks, fewest_chunks, sample)
         return (yield from _corrected_plan(fit, state, sample, corrected_stages, data, sums_meat=wants_meat))
     stages = StagedPass.of(data.n_chunks, fewest_chunks, sample)

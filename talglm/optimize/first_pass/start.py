@@ -42,8 +42,13 @@ class Given(NamedTuple):
     is_known: Array  # for each fixed parameter
 
 
-def first_state(objective: Objective, solver: Solver, sample: Sample, given: Given | None) -> Requests[State]:
-    """Return the state that the loop begins with, for any model without absorbed effects."""
+def first_state(
+    objective: Objective, solver: Solver, sample: Sample, given: Given | None, *, for_meat: bool = False
+) -> Requests[State]:
+    """Return the state that the loop begins with, for any model without absorbed effects.
+
+    `for_meat` says that the first pass sums the meat of a sandwich, which needs a start near the optimum.
+    """
     pilot = objective.on(sample.blocks, sample.share)
     pilot_solver = solver.pilot_solver
     null_channels, start = yield from plain_start(pilot, sample)
@@ -59,7 +64,7 @@ def first_state(objective: Objective, solver: Solver, sample: Sample, given: Giv
             pilot_solver = ExactNewton()
 
     is_one_step = objective.family.is_quadratic and solver.sums_curvature  # least squares, from anywhere
-    fits_pilot = sample.share <= WORTH_SAMPLING and not is_one_step and not np.all(pilot.frozen)
+    fits_pilot = sample.share <= WORTH_SAMPLING and (for_meat or not is_one_step) and not np.all(pilot.frozen)
     if fits_pilot:
         tol = _PILOT_TOL * np.sqrt(len(start))
         start = yield from fit_sample(pilot, start, tol, 1.0, pilot_solver, sample)
