@@ -51,7 +51,9 @@ RECORDS = {
         SavedFit, "factors", "group_levels", "learnt", "absorption", "scaling", "solver", "point", "history"
     ),
     "levels": StoredFields(Levels, "values"),
-    "absorption": StoredFields(Absorption, "singletons", "perfect", "degrees", "overlaps", "dropped"),
+    "absorption": StoredFields(
+        Absorption, "singletons", "perfect", "degrees", "overlaps", "dropped", unstored=("starts",)
+    ),
     "overlap": StoredFields(Overlap, "earlier", "of_earlier", "of_later"),
     "scaling": StoredFields(ColumnScaling, "width", "dense_at", "centre", "scale", "compiled"),
     "point": StoredFields(

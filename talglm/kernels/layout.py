@@ -12,6 +12,7 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.families.base import Family, RowDerivatives
+from talglm.kernels.by_level import add_by_row
 from talglm.kernels.design import ColumnScaling, Design
 
 _OTHER_SUMS = 2  # vectors over the effects beside their curvature, such as the gradient
@@ -93,10 +94,8 @@ class ParameterLayout:
         """Return X b + Z u, of shape (predictors, rows): the linear predictors without the offset."""
         parts = self.split(vector)
         eta = x.times(parts.slopes)
-        for effects, (levels, values) in zip(parts.effects, x.block.groups, strict=False):
-            by_row = effects.take(levels, axis=0)
-            moves = np.einsum("ij,ji->i", by_row, values) if len(values) else by_row[:, 0]
-            eta += moves * (levels >= 0)  # a level that the model has not seen has no effect
+        for effects, group in zip(parts.effects, x.block.groups, strict=False):
+            add_by_row(eta, group, effects[:, :, None], x.scaling.compiled)
         return eta
 
     def eta(self, x: Design, vector: Array) -> Array:

@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from talglm._types import Array
+from talglm.optimize.level_steps import with_levels_refitted
 from talglm.optimize.linalg.lasso import violations
 from talglm.optimize.line_search import LineSearch
 from talglm.optimize.objective.quadratic import QuadraticModel
@@ -46,7 +46,7 @@ def bounded_newton(
         damping -= np.abs(diagonal)
     damping = np.where(model.frozen, 0.0, np.maximum(damping, least))
     damped = replace(model, damping=damping) if damping.any() else model
-    return _on_log_scale(model, damped.newton(curvature))
+    return with_levels_refitted(model, damped.newton(curvature))
 
 
 def _pulls(model: QuadraticModel, curvature: str) -> Array:
@@ -58,29 +58,3 @@ def _pulls(model: QuadraticModel, curvature: str) -> Array:
     if lasso is None:
         return np.abs(gradient)
     return np.maximum(violations(gradient, model.parameters[fixed], lasso), 0.0)
-
-
-def _on_log_scale(model: QuadraticModel, step: Array) -> Array:
-    """Shorten the steps of random effects that have far to rise, in a log-linear model.
-
-    For a level whose mean is r times too low, the step is r − 1 where log(r) is right. From that far too
-    high, each pass would bring it back by only one.
-    """
-    objective = model.objective
-    if not (objective.family.is_log_linear and model.penalty.roots):
-        return step
-    shortened = step.copy()
-    groupings = zip(
-        objective.coordinates.encoding.groups,
-        model.mixed.level_variances,
-        objective.layout.split(shortened).effects,  # views, each of shape (levels, effects)
-        objective.layout.split(model.gradient).effects,
-        strict=True,
-    )
-    for group, variances, moves, gradient in groupings:
-        has_intercept = not group.runs[0].term
-        if has_intercept:  # it says how far, and the slopes keep their proportion
-            step_alone = -np.einsum("la,la->l", variances[:, 0], gradient)  # r − 1
-            moves /= special.exprel(np.log1p(np.maximum(step_alone, 0.0)))[:, None]
-    # The steps of nested levels offset one another, so that shortening some of them may turn the step uphill.
-    return shortened if model.decrease(shortened) > 0 else step

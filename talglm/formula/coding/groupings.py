@@ -57,3 +57,4 @@ class Absorption:
     degrees: int  # the degrees of freedom that the effects take
     overlaps: tuple[Overlap, ...] = ()  # for each grouping after the first; a fitted model needs none
     dropped: Mapping[str, Levels] = field(default_factory=dict)  # the levels lost, keyed as `group_levels` is
+    starts: tuple[Array, ...] = ()  # effects to start a fit from, by grouping; a fitted model needs none

@@ -3,23 +3,30 @@
 The levels' tables are larger than the cache and are met in no order, so each loop asks for its rows ahead.
 """
 
+import numba
 import numpy as np
 
 from talglm._types import Array
 from talglm.kernels.loops import lanes
 from talglm.kernels.loops.compiling import compiled
 
-_AHEAD = 24  # rows
+_AHEAD = 32  # rows
+
+
+@numba.njit(inline="always")  # type: ignore[untyped-decorator]
+def _ask_ahead(table: Array, levels: Array, row: int) -> None:
+    """Have the processor fetch the part of the table that a later row will need."""
+    size = np.uintp(table.strides[0])
+    part = table.ctypes.data + size * np.uintp(levels[np.uintp(min(row + _AHEAD, len(levels) - 1))])
+    lanes.prefetch(part)
+    lanes.prefetch(part + size - np.uintp(1))
 
 
 @compiled
 def add_by_level(levels: Array, values: Array, partners: Array, table: Array) -> None:
     """Add each row's values times its partners to the table, of shape (levels, effects, partners)."""
-    first, size, last = table.ctypes.data, np.uintp(table.strides[0]), len(levels) - 1
     for i in range(len(levels)):
-        ahead = first + size * np.uintp(levels[min(i + _AHEAD, last)])
-        lanes.prefetch(ahead)
-        lanes.prefetch(ahead + size - np.uintp(1))
+        _ask_ahead(table, levels, i)
         level = np.uintp(levels[i])  # an unsigned index needs no check for being negative
         if not len(values):
             for b in range(np.uintp(len(partners))):
@@ -30,33 +37,73 @@ def add_by_level(levels: Array, values: Array, partners: Array, table: Array) ->
 
 
 @compiled
-def add_across(sources: Array, targets: Array, weights: Array, vectors: Array, out: Array) -> None:
-    """Add a sparse matrix's product with one column, or with four, to `out`.
-
-    The matrix is given entry by entry: each has a column in `sources`, a row in `targets` and a weight.
-    """
-    reading, writing, last = vectors.ctypes.data, out.ctypes.data, len(weights) - 1
-    if vectors.shape[1] == 1:
-        for i in range(np.uintp(len(weights))):
-            out[np.uintp(targets[i]), 0] += weights[i] * vectors[np.uintp(sources[i]), 0]
-        return
-    for i in range(len(weights)):
-        ahead, four = np.uintp(min(i + _AHEAD, last)), np.uintp(4)
-        lanes.prefetch(reading + np.uintp(lanes.BYTES) * np.uintp(sources[ahead]))
-        lanes.prefetch(writing + np.uintp(lanes.BYTES) * np.uintp(targets[ahead]))
-        at = four * np.uintp(targets[np.uintp(i)])
-        row = lanes.load(vectors, four * np.uintp(sources[np.uintp(i)]))
-        lanes.store(out, at, lanes.fma(lanes.spread(weights[np.uintp(i)]), row, lanes.load(out, at)))
+def add_by_row(levels: Array, values: Array, table: Array, out: Array) -> None:
+    """Add each row's values times its level's part of the table to `out`, of shape (columns, rows)."""
+    for i in range(len(levels)):
+        _ask_ahead(table, levels, i)
+        if levels[i] < 0:
+            continue
+        level = np.uintp(levels[i])
+        if not len(values):
+            for b in range(np.uintp(len(out))):
+                out[b, i] += table[level, 0, b]
+        for a in range(len(values)):
+            for b in range(np.uintp(len(out))):
+                out[b, i] += values[a, i] * table[level, a, b]
 
 
 @compiled
-def places_in_buckets(levels: Array, shift: int, starts: Array, places: Array) -> None:
-    """Fill in where each row goes in a counting sort by its level's high bits. `starts` begins as zeros."""
+def add_across(sources: Array, targets: Array, weights: Array, vectors: Array, out: Array) -> None:
+    """Add a sparse matrix's product with some columns to `out`. Both are contiguous, with a row per level.
+
+    The matrix is given entry by entry: each has a column in `sources`, a row in `targets` and a weight.
+    """
+    width = np.uintp(vectors.shape[1])
+    if width == 1:
+        for i in range(np.uintp(len(weights))):
+            out[np.uintp(targets[i]), 0] += weights[i] * vectors[np.uintp(sources[i]), 0]
+        return
+    in_fours = width - width % np.uintp(4)
+    for i in range(len(weights)):
+        _ask_ahead(vectors, sources, i)
+        _ask_ahead(out, targets, i)
+        source, target, weight = np.uintp(sources[i]), np.uintp(targets[i]), weights[i]
+        for k in range(np.uintp(0), in_fours, np.uintp(4)):
+            row, at = lanes.load(vectors, source * width + k), target * width + k
+            lanes.store(out, at, lanes.fma(lanes.spread(weight), row, lanes.load(out, at)))
+        for k in range(in_fours, width):
+            out[target, k] += weight * vectors[source, k]
+
+
+@compiled
+def count_buckets(levels: Array, shift: int, counts: Array) -> None:
+    """Add each row to the count of its bucket, which is its level without the last `shift` bits."""
     for level in levels:
-        starts[np.uintp((level >> shift) + 1)] += 1
-    for bucket in range(1, len(starts)):
-        starts[bucket] += starts[bucket - 1]
-    for i in range(len(levels)):
-        own = np.uintp(levels[i] >> shift)
-        places[i] = starts[own]
-        starts[own] += 1
+        counts[np.uintp(level >> shift)] += 1
+
+
+@compiled
+def fill_buckets(levels: Array, shift: int, values: Array, ends: Array, out: Array) -> None:
+    """Append each row's value to its bucket's part of `out`. `ends` says how far each part is filled."""
+    for i in range(np.uintp(len(levels))):
+        bucket = np.uintp(levels[i] >> shift)
+        out[np.uintp(ends[bucket])] = values[i]
+        ends[bucket] += 1
+
+
+@compiled
+def join_trees(left: Array, right: Array, parents: Array) -> None:
+    """Join the trees of the two ends of each edge, under the earlier of their roots (union-find)."""
+    for i in range(len(left)):
+        one, other = _root(left[i], parents), _root(right[i], parents)
+        if one != other:
+            parents[max(one, other)] = min(one, other)
+
+
+@compiled
+def _root(node: int, parents: Array) -> int:
+    """Return the root of the node's tree, and halve the path to it."""
+    while parents[node] != node:
+        parents[node] = parents[parents[node]]
+        node = parents[node]
+    return node

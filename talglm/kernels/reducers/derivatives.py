@@ -9,10 +9,11 @@ import numpy as np
 
 from talglm._types import TINY, Array
 from talglm.families.base import RowDerivatives, RowHessian
+from talglm.kernels.by_level import add_by_level
 from talglm.kernels.design import Design
 from talglm.kernels.layout import ParameterLayout
 from talglm.kernels.reducers.group_leverages import GroupLeverages
-from talglm.kernels.reducers.groups import add_by_level, add_group_information
+from talglm.kernels.reducers.groups import add_group_information
 from talglm.kernels.reducers.information import add_information, add_triangle
 from talglm.kernels.sums import Largest, Sums
 
@@ -193,26 +194,6 @@ class Derivatives:
             slopes.append((nudged - weight) / _ANCILLARY_NUDGE)
         by_eta, _ = self._weight_slopes(x, eta, ancillary, derivatives)
         self._add_pulled_back("laplace", x, [leverage * slope for slope in (*slopes, by_eta)], {}, sums)
-
-
-@dataclass(frozen=True)
-class AboutResponses(Derivatives):
-    """The reducer of R's first step, which needs no starting coefficients.
-
-    Each row's loss is its quadratic model about a mean halfway between its response and a typical one.
-    """
-
-    typical: float = 1.0
-
-    def rows(self, x: Design, eta: Array, ancillary: Array) -> tuple[RowDerivatives, Array | None]:
-        """Return each row's derivatives at eta under its own quadratic model, and no Pearson residuals."""
-        family = self.layout.family
-        channel = len(ancillary)  # eta's
-        about = family.link_function.eta((np.maximum(x.block.y, 0.0) + self.typical) / 2)
-        there = x.derivatives(family, about[None], ancillary)
-        slope = there.gradient[channel] + there.expected[channel, channel] * (eta[0] - about)
-        gradient = [0 * slope] * len(ancillary) + [slope]  # the family's own parameters stay
-        return RowDerivatives(there.loss, gradient, there.expected, there.expected), None
 
 
 def pearson_of(derivatives: RowDerivatives) -> Array:

@@ -14,29 +14,17 @@ import numpy as np
 from talglm._types import Array
 from talglm.families.base import RowHessian
 from talglm.kernels.block import GroupRows
+from talglm.kernels.by_level import add_by_level
 from talglm.kernels.columns import allocate
 from talglm.kernels.design import Design
 from talglm.kernels.layout import ParameterLayout
 from talglm.kernels.machine_code import loops
 from talglm.kernels.sums import Held, Keyed, Pieces, Sums
 
-_LANES = 4  # columns that cost hardly more than one
-_BUCKET_BITS = 8
+_BUCKET_BITS = 6
 _WORTH_BUCKETS = 1 << 17  # with fewer levels, their vectors stay in the cache anyway
 _SAMPLED_PAIRS = 100_000  # rows from which distinct pairs are counted, to within a few percent
 _MIXERS = np.uint32(0x9E3779B1), np.uint32(0x85EBCA6B)  # odd, and with no simple ratio
-
-
-def add_by_level(table: Array, group: GroupRows, partners: Array, compiled: bool) -> None:
-    """Add each row's values times its partners to its level's part of the table.
-
-    `partners` has the shape (partners, rows), and the table the shape (levels, effects, partners).
-    """
-    if compiled:
-        loops.group_products.add_by_level(*group, partners, table)
-        return
-    for (a, values), (b, partner) in product(enumerate(group.filled), enumerate(partners)):
-        table[:, a, b] += np.bincount(group.levels, values * partner, len(table))
 
 
 def add_group_information(
@@ -98,29 +86,30 @@ class Links:
         largest, lead = max((max(map(np.max, levels[g])), g) for g in groupings)
         join: Callable[[Sequence[Array]], Array] = np.hstack
         if largest >= _WORTH_BUCKETS:
-            join = partial(_placed, _places(np.hstack(levels[lead]), int(largest)))
+            join = _Buckets(levels[lead], int(largest)).joined
         groups = tuple(GroupRows(join(levels[g]), join(values[g])) for g in groupings)
         return Links(groups, join([part.weight for part in parts]))
 
 
-def _places(levels: Array, largest: int) -> Array:
-    """Return where each row goes if the rows are sorted by the leading bits of their levels."""
-    places = np.empty(len(levels), np.intp)
-    starts = np.zeros(2**_BUCKET_BITS + 1, np.intp)
-    loops.group_products.places_in_buckets(levels, largest.bit_length() - _BUCKET_BITS, starts, places)
-    return places
+class _Buckets:
+    """A counting sort of the rows of several parts, by the leading bits of their levels."""
 
+    def __init__(self, levels: Sequence[Array], largest: int) -> None:
+        self._levels = levels
+        self._shift = largest.bit_length() - _BUCKET_BITS
+        counts = np.zeros(2**_BUCKET_BITS, np.intp)
+        for of_part in levels:
+            loops.group_products.count_buckets(of_part, self._shift, counts)
+        self._starts = np.cumsum(counts) - counts
 
-def _placed(places: Array, parts: Sequence[Array]) -> Array:
-    """Return the parts joined along their last axis, with each row moved to its place."""
-    joined = np.empty((*parts[0].shape[:-1], len(places)), parts[0].dtype)
-    start = 0
-    for part in parts:
-        end = start + part.shape[-1]
-        for row, values in zip(np.atleast_2d(joined), np.atleast_2d(part), strict=True):
-            row[places[start:end]] = values
-        start = end
-    return joined
+    def joined(self, parts: Sequence[Array]) -> Array:
+        """Return the parts joined along their last axis, in the sorted order."""
+        joined = allocate((*parts[0].shape[:-1], sum(map(len, self._levels))), parts[0].dtype.type)
+        for row, out in enumerate(np.atleast_2d(joined)):
+            ends = self._starts.copy()
+            for levels, part in zip(self._levels, parts, strict=True):
+                loops.group_products.fill_buckets(levels, self._shift, np.atleast_2d(part)[row], ends, out)
+        return joined
 
 
 @dataclass(frozen=True)
@@ -136,17 +125,10 @@ class Pairs:
         `vectors` has an array of shape (levels × effects, columns) for each grouping that is not all zeros.
         """
         width = next(iter(vectors.values())).shape[1]
-        given = {g: columns for g, columns in vectors.items() if columns.any()}
-        images = []
-        for start in range(0, width, _LANES):
-            count = min(width - start, _LANES)
-            lanes = 1 if count == 1 else _LANES  # the loop takes one column or four
-            sizes = {h: (self.shapes[h][0] * self.shapes[h][1], lanes) for h in wanted}
-            some = {g: _padded(columns[:, start : start + count], lanes) for g, columns in given.items()}
-            sums_bytes = 8 * sum(map(np.prod, sizes.values()))
-            sums = self.pieces.reduce(partial(_add_products, some, sizes), sums_bytes)
-            images.append([sums[h][:, :count] for h in wanted])
-        return images[0] if len(images) == 1 else [np.hstack(parts) for parts in zip(*images, strict=True)]
+        sizes = {h: (self.shapes[h][0] * self.shapes[h][1], width) for h in wanted}
+        given = {g: np.ascontiguousarray(columns) for g, columns in vectors.items()}
+        sums = self.pieces.reduce(partial(_add_products, given, sizes), 8 * sum(map(np.prod, sizes.values())))
+        return [sums[h] for h in wanted]
 
     def are_within(self, cells: int) -> bool:
         """Return whether the pairs would take at most about this many cells, if equal ones were added up."""
@@ -167,16 +149,6 @@ class Pairs:
         Each is keyed by g's level times the count of h's levels, plus h's level.
         """
         return self.pieces.reduce(partial(_add_keyed, self.shapes), 0)
-
-
-def _padded(columns: Array, width: int) -> Array:
-    """Return the columns as one contiguous array, with columns of zeros up to this width."""
-    if columns.shape[1] == width:
-        return np.ascontiguousarray(columns)
-    padded = allocate((len(columns), width))
-    for k in range(width):
-        padded[:, k] = columns[:, k] if k < columns.shape[1] else 0.0
-    return padded
 
 
 def _add_products(

@@ -11,9 +11,10 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.families.base import Family
+from talglm.kernels.by_level import add_by_level
 from talglm.kernels.design import Design
 from talglm.kernels.layout import ParameterLayout
-from talglm.kernels.reducers.groups import add_by_level, add_group_information
+from talglm.kernels.reducers.groups import add_group_information
 from talglm.kernels.reducers.information import add_information
 from talglm.kernels.reducers.whitening import Whitening, add_whitened_information
 from talglm.kernels.sums import Largest, Sums

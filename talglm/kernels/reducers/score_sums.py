@@ -7,9 +7,9 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.kernels.block import Block
+from talglm.kernels.by_level import add_by_level, add_by_row
 from talglm.kernels.design import Design
 from talglm.kernels.layout import ParameterLayout
-from talglm.kernels.reducers.groups import add_by_level
 from talglm.kernels.reducers.information import add_information, slices
 from talglm.kernels.sums import Held, Keyed, Largest, Sums
 
@@ -60,11 +60,15 @@ class ScoreSums:
         """Yield the block in short runs, each with its scores, of shape (rows, fixed parameters)."""
         for rows in slices(len(whole.block), self.layout.n_fixed):
             block = whole.block.take(rows)
-            x = replace(self.layout.scaling, compiled=False).design(block)
+            x = self.layout.scaling.design(block)
             gradient = self.layout.derivatives(x, self.parameters).gradient
             scores = self.layout.by_row(x, gradient)
-            for projection, group in zip(self.projections, block.groups, strict=True):
-                scores += block.weigh(gradient[-1])[:, None] * projection.take(group.levels, axis=0)
+            if self.projections:
+                of_effects = np.zeros(scores.T.shape)
+                for projection, group in zip(self.projections, block.groups, strict=True):
+                    add_by_row(of_effects, group, projection[:, None], x.scaling.compiled)
+                of_effects *= block.weigh(gradient[-1])
+                scores += of_effects.T
             yield block, scores
 
 
@@ -132,7 +136,10 @@ class ClusterScores(ScoreSums):
             name = ("range", way, g)
             if name not in sums:
                 sums[name] = Largest(np.full((2, self.layout.groups[g][0]), np.iinfo(np.int64).min))
-            for ends, values in zip(sums[name].value, (keys, ~keys), strict=True):
+            # A view has NumPy's own dtype again, without which `at` is twenty times slower on stored blocks.
+            for ends, values in zip(
+                sums[name].value, (keys.view(np.int64), ~keys.view(np.int64)), strict=True
+            ):
                 np.maximum.at(ends, group.levels, values)
 
 

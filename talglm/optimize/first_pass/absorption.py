@@ -15,17 +15,13 @@ from talglm.families.base import Family
 from talglm.formula.coding.encoding import Encoding
 from talglm.formula.coding.groupings import Absorption, Overlap
 from talglm.formula.expressions.levels import Levels
-from talglm.kernels.reducers.derivatives import EXPECTED, AboutResponses
-from talglm.kernels.reducers.level_counts import KEPT, LevelCounts, add_components, add_counts
+from talglm.kernels.reducers.level_counts import KEPT, HoldResponses, LevelSums
 from talglm.kernels.request import Request, Requests
 from talglm.kernels.sample import Sample
 from talglm.kernels.sums import Pieces, Sums
 from talglm.kernels.tallies import missing_counts, no_rows
-from talglm.optimize.checks.rank import within_dependence
 from talglm.optimize.first_pass.start import Given, plain_start
-from talglm.optimize.objective.evaluation import evaluate
 from talglm.optimize.objective.objective import Objective
-from talglm.optimize.objective.quadratic import QuadraticModel
 from talglm.optimize.state import State
 
 _COUNTS_BYTES = 24  # for each level
@@ -38,11 +34,13 @@ def absorbed(encoding: Encoding, family: Family, compiled: bool) -> Requests[Enc
     levels so, and this goes on until none is left, as in fixest.
     """
     sums_bytes = _COUNTS_BYTES * sum(len(group.levels) for group in encoding.groups)
-    sums, _ = yield Request([LevelCounts(family)], "level counts", sums_bytes)
-    rows = sums.get("rows by level")
+    sums, _ = yield Request([HoldResponses()], "level counts", sums_bytes)
+    rows = sums.get("responses")
     if rows is None:
         raise no_rows(encoding.spec, list(missing_counts(sums)))
-    fates, counts = _decide_fates(encoding, rows, compiled, sums_bytes)
+    all_kept = tuple(np.full(len(group.levels), KEPT, np.int32) for group in encoding.groups)
+    left, counts = _decide_fates(LevelSums(family, all_kept, compiled), rows, sums_bytes)
+    fates = left.fates
     singletons, perfect = map(round, counts["dropped"])
     if not (fates[0] == KEPT).any():
         raise FitError(
@@ -55,46 +53,46 @@ def absorbed(encoding: Encoding, family: Family, compiled: bool) -> Requests[Enc
         kept[name] = Levels(levels.values.filter(fate == KEPT))
         if (fate != KEPT).any():
             dropped[name] = Levels(levels.values.filter(fate != KEPT))
-    overlaps = _overlaps(rows, fates, sums_bytes)
+    overlaps = _overlaps(left, rows, sums_bytes)
     degrees = sum(map(len, kept.values())) - sum(overlap.count for overlap in overlaps)
     if not family.has_intercept:  # its thresholds stand for one of the effects
         degrees -= 1
-    absorption = Absorption(singletons, perfect, degrees, overlaps, dropped)
+    absorption = Absorption(singletons, perfect, degrees, overlaps, dropped, _starts(left, rows, sums_bytes))
     return replace(encoding, group_levels=kept, absorption=absorption)
 
 
-def _decide_fates(
-    encoding: Encoding, rows: Pieces, compiled: bool, sums_bytes: int
-) -> tuple[list[Array], Sums]:
-    """Drop levels round by round. Return each grouping's fates, and the counts of the last round."""
-    fates = [np.full(len(group.levels), KEPT, np.int32) for group in encoding.groups]
+def _decide_fates(left: LevelSums, rows: Pieces, sums_bytes: int) -> tuple[LevelSums, Sums]:
+    """Drop levels round by round. Return what is left in the end, and the counts of the last round."""
     round_number = 0
     while True:
-        counts = rows.reduce(partial(add_counts, tuple(fates), compiled), sums_bytes)
+        counts = rows.reduce(left.add_counts, sums_bytes)
+        fates = []
         has_dropped_rows = False
-        for grouping, fate in enumerate(fates):
+        for grouping, fate in enumerate(left.fates):
             n_rows, resisting_rise, resisting_fall = counts[grouping][:, 0].T
             is_fitted_perfectly = np.minimum(resisting_rise, resisting_fall) == 0
             is_dropped = (fate == KEPT) & ((n_rows <= 1) | is_fitted_perfectly)
-            fates[grouping] = np.where(is_dropped, 2 * round_number + (n_rows > 1), fate).astype(np.int32)
+            fates.append(np.where(is_dropped, 2 * round_number + (n_rows > 1), fate).astype(np.int32))
             has_dropped_rows |= n_rows[is_dropped].any()
+        left = replace(left, fates=tuple(fates))
         if not has_dropped_rows:
-            return fates, counts
+            return left, counts
         round_number += 1
 
 
-def _overlaps(rows: Pieces, fates: list[Array], sums_bytes: int) -> tuple[Overlap, ...]:
+def _overlaps(left: LevelSums, rows: Pieces, sums_bytes: int) -> tuple[Overlap, ...]:
     """Return, for each grouping after the first, its largest overlap with an earlier one, as in reghdfe.
 
     Rows link the levels of two groupings into connected sets, and each set makes one effect redundant.
     """
+    fates = left.fates
     if len(fates) == 1:
         return ()
-    components = rows.reduce(partial(add_components, fates), sums_bytes)
+    components = rows.reduce(left.add_components, sums_bytes)
 
     def overlap_of(earlier: int, later: int) -> Overlap:
         is_kept = np.concatenate([fates[earlier], fates[later]]) == KEPT
-        _, labels = np.unique(components[earlier, later].labels[is_kept], return_inverse=True)
+        _, labels = np.unique(components[earlier, later].roots[is_kept], return_inverse=True)
         of_earlier, of_later = np.split(labels.astype(np.int32), [(fates[earlier] == KEPT).sum()])
         return Overlap(earlier, of_earlier, of_later)
 
@@ -105,12 +103,28 @@ def _overlaps(rows: Pieces, fates: list[Array], sums_bytes: int) -> tuple[Overla
     return tuple(overlaps)
 
 
-def first_state(objective: Objective, sample: Sample, given: Given | None) -> Requests[State]:
-    """Return the state that the loop begins with. That may take one pass over the data.
+def _starts(left: LevelSums, rows: Pieces, sums_bytes: int) -> tuple[Array, ...]:
+    """Return effects of the kept levels that about fit their mean responses, with all slopes at zero.
 
-    A sample has too few rows of each level for a pilot fit. So the first step is R's, which starts each row
-    at its own response.
+    Each grouping in turn gets g(ȳ) − g(μ̄), where g is the link, and ȳ and μ̄ are a level's mean response and
+    its mean fit so far. Under the log link that is a sweep of iterative proportional fitting. Least squares
+    needs no start, and classes have no mean.
     """
+    family = left.family
+    if family.has_classes or family.is_quadratic:
+        return ()
+    effects: list[Array] = []
+    for g in range(len(left.fates)):
+        margins = rows.reduce(partial(left.add_margins, g, tuple(effects)), sums_bytes)["margins"]
+        weights, responses, means = margins[:, 0].T
+        moves = family.link_function.eta(responses / weights) - family.link_function.eta(means / weights)
+        is_finite = np.isfinite(moves)  # a mean may be outside the link's domain
+        effects.append(np.where(is_finite, moves, np.median(moves[is_finite]) if is_finite.any() else 0.0))
+    return tuple(by_level[fate == KEPT] for by_level, fate in zip(effects, left.fates, strict=True))
+
+
+def first_state(objective: Objective, sample: Sample, given: Given | None) -> Requests[State]:
+    """Return the state that the loop begins with. A sample has too few rows of each level for a pilot fit."""
     family, n_fixed = objective.family, objective.layout.n_fixed
     if family.has_classes:
         null_channels, _ = yield from plain_start(objective.on(sample.blocks, sample.share), sample)
@@ -119,21 +133,13 @@ def first_state(objective: Objective, sample: Sample, given: Given | None) -> Re
     if given and given.parameters[n_fixed:].any():  # it has the effects too
         return State.at(objective, given.parameters, null_channels)
     start = objective.coordinates.at_channels(null_channels)
-    is_known = np.zeros(n_fixed, bool)
+    absorption = objective.coordinates.encoding.absorption
+    assert absorption
+    for effects, by_level in zip(objective.layout.split(start).effects, absorption.starts, strict=False):
+        effects[:, 0] = by_level
     if given:
-        is_known = given.is_known
-        start[:n_fixed][is_known] = given.parameters[:n_fixed][is_known]
-    if family.has_classes or family.is_quadratic:
-        return State.at(objective, start, null_channels)
-
-    asked = AboutResponses(objective.layout, start, EXPECTED, typical=_typical_response(family, sample))
-    evaluation = yield from evaluate(objective, asked)
-    if evaluation.is_valid:
-        model = QuadraticModel.of(evaluation)
-        # Columns that may be collinear sit out this step. The loop will look into them.
-        suspects = within_dependence(model).found.dependent
-        start = start + replace(model, frozen=model.frozen | suspects | is_known).newton("expected")
-    return replace(State.at(objective, start, null_channels), summary=evaluation.summary)
+        start[:n_fixed][given.is_known] = given.parameters[:n_fixed][given.is_known]
+    return State.at(objective, start, null_channels)
 
 
 def _null_channels(family: Family, sample: Sample) -> Array:
@@ -145,12 +151,3 @@ def _null_channels(family: Family, sample: Sample) -> Array:
         shares = weights / weights.sum()
         channels[-1] -= special.logsumexp(offset, b=shares) if family.link == "log" else shares @ offset
     return channels
-
-
-def _typical_response(family: Family, sample: Sample) -> float:
-    """Return the mean response; or the median of the positive ones if that is less, as for flows of trade."""
-    y = sample.column("y")
-    eta = family.start(y, sample.column("weights"))[-1:]
-    mean = float(family.link_function.mean(eta)[0])
-    positive = y[y > 0]
-    return min(mean, float(np.median(positive))) if positive.size else mean

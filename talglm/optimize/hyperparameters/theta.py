@@ -8,11 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from talglm._types import TINY, Array
+from talglm.optimize.line_search import NONLINEAR
 from talglm.optimize.objective.quadratic import QuadraticModel
 
 POISSON_LIMIT = 1e7  # theta over the mean count, from where the family is Poisson's to all intents
 _AT_LIMIT = 1e-9  # in log(theta): a step onto the limit misses it only by rounding
 _FAR = 0.5  # from such a step in log(theta), it matters whether the model is quadratic in that or 1 / theta
+_HASTY = 1.5  # the longest rise of log(theta) while the other parameters take long steps too
 
 
 def _room(model: QuadraticModel) -> float:
@@ -40,5 +42,11 @@ def steered(model: QuadraticModel, direction: Array) -> Array:
     is_far = scoring[0] > _FAR or (scoring[0] < -_FAR and may_be_concave)
     if not is_far:
         return direction
-    scoring[0] = min(-np.log(max(1 - scoring[0], TINY)), _room(model))  # multiplies 1 / theta by 1 − step
+    rise = -np.log(max(1 - scoring[0], TINY))  # multiplies 1 / theta by 1 − step
+    scoring[0] = 0.0
+    if (
+        model.measure(scoring).weight_change > NONLINEAR
+    ):  # the means are too far out to say that it is infinite
+        rise = min(rise, _HASTY)
+    scoring[0] = min(rise, _room(model))
     return scoring

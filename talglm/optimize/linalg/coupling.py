@@ -42,21 +42,23 @@ class Coupling:
 
     def to_lead(self, rest: Array) -> Array:
         """Return crossing @ rest, with shape (lead, k), from shape (rest, k)."""
-        image = np.asarray(self.crossing @ rest[: self.crossing.shape[1]])
-        if self.pairs:
-            image += self.pairs.times(self._by_grouping(rest), [self.lead])[0]
+        held = rest[: self.crossing.shape[1]]
+        if not self.pairs:
+            return np.asarray(self.crossing @ held)
+        (image,) = self.pairs.times(self._by_grouping(rest), [self.lead])
+        if held.any():  # a solve for the effects alone has none of the fixed parameters
+            image += self.crossing @ held
         return image
 
     def to_rest(self, lead: Array, rest: Array | None = None) -> Array:
         """Return crossing' @ lead + others @ rest, with shape (rest, k). By default `rest` is zero."""
-        if rest is None:
-            rest = np.zeros((self.n_rest, lead.shape[1]))
         width = self.crossing.shape[1]
-        image = np.asarray(self.others @ rest)
+        image = np.zeros((self.n_rest, lead.shape[1])) if rest is None else np.asarray(self.others @ rest)
         image[:width] += self.crossing.T @ lead
         if self.pairs:
-            effects = self._by_grouping(rest)
-            image[width:] += np.vstack(self.pairs.times({self.lead: lead, **effects}, list(effects)))
+            effects = {} if rest is None else self._by_grouping(rest)
+            wanted = [g for g in range(len(self.pairs.shapes)) if g != self.lead]
+            image[width:] += np.vstack(self.pairs.times({self.lead: lead, **effects}, wanted))
         return image
 
     def times(self, vector: Array) -> Array:

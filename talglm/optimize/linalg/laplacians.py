@@ -32,7 +32,7 @@ from talglm.kernels.reducers.level_graphs import (
 )
 
 _FEW_LEVELS = 30  # so few can be slow in only as many directions, and each costs about one iteration
-_EDGE_COPIES = 4  # for the factor's sampling: this halves the iterations of one copy, for thrice its time
+_EDGE_COPIES = 8  # for the factor's sampling: an iteration over the rows costs far more than a finer factor
 
 
 @dataclass(eq=False)
