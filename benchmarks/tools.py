@@ -287,16 +287,18 @@ def bam_fit(path, formula, family, columns):
     suppressMessages(library(mgcv)); cores <- parallel::detectCores()
     took <- system.time(m <- bam(f, get(a[3])(), d, discrete = TRUE, nthreads = cores))
     peak <- gsub("[^0-9]", "", grep("VmHWM", readLines("/proc/self/status"), value = TRUE))
-    cat(took[["elapsed"]], peak, sum(m$edf))
+    random <- sapply(Filter(function(s) inherits(s, "random.effect"), m$smooth), `[[`, "label")
+    cat(took[["elapsed"]], peak, sum(m$edf), m$sig2 / m$sp[unlist(random)])
     """
 
     def work():
         with tempfile.TemporaryDirectory() as folder:
             pyarrow.csv.write_csv(pq.read_table(path, columns=columns), file := f"{folder}/rows.csv")
             Path(code := f"{folder}/bam.R").write_text(script)
-            arguments = [file, re.sub(r"\bs\(", "s(bs = 'cr', ", formula), family]
-            seconds, peak, edf = map(float, subprocess.check_output(["Rscript", code, *arguments]).split())
-        return {"seconds": seconds, "peak": 1024 * peak, "edf": edf}
+            arguments = [file, re.sub(r"\bs\((?![^)]*bs=)", "s(bs = 'cr', ", formula), family]
+            printed = subprocess.check_output(["Rscript", code, *arguments])
+        seconds, peak, edf, *variances = map(float, printed.split())
+        return {"seconds": seconds, "peak": 1024 * peak, "edf": edf, "vcov": variances}
 
     return work
 
