@@ -56,7 +56,9 @@ def test_a_fit_is_within_tol_of_a_tight_one(terms, options):
     assert ((model.coef - tight.coef).abs() <= TOL * tight.se).all()
 
 
-@pytest.mark.parametrize("options", [{"cov": "HC1"}, {"cluster_by": "week"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{"cov": "HC1", "solver": "irls"}, {"cov": "HC3"}, {"cluster_by": "week"}], ids=str
+)
 @pytest.mark.parametrize("family", ["quasipoisson", "tweedie"])
 def test_ordinary_robust_errors_take_one_pass(family, options):
     model = talglm.fit("loose ~ x + z + shop", ROWS, family=family, **options)
