@@ -55,6 +55,10 @@ class _GLM(BaseEstimator):  # type: ignore[misc]
     tol: float
     max_passes: int
     seed: int
+    # These have defaults here too, since older pickles lack them.
+    factors: Any = None
+    bounds: Any = None
+    monotone: Any = None
 
     def _validated(self, X: Any, y: Any, **checks: Any) -> tuple[Any, Any]:
         """Return X and y, checked. Dask input is checked as it is read, since scikit-learn would load it."""
@@ -83,7 +87,9 @@ class _GLM(BaseEstimator):  # type: ignore[misc]
             sample_weight = check_array(
                 sample_weight, ensure_2d=False, dtype=np.float64, input_name="sample_weight"
             )
-        settings = {name: getattr(self, name) for name in ("link", "tol", "max_passes", "seed")}
+        settings = {
+            name: getattr(self, name) for name in ("link", "tol", "max_passes", "seed", "bounds", "monotone")
+        }
         return settings | {"family": family, "weights": sample_weight, "missing": "raise", "progress": False}
 
     @property
@@ -101,7 +107,7 @@ class _GLM(BaseEstimator):  # type: ignore[misc]
             )
 
         try:
-            self.model_ = fitted(ElasticNet(self.alpha, self.l1_ratio))
+            self.model_ = fitted(ElasticNet(self.alpha, self.l1_ratio, factors=self.factors))
         except CompleteSeparationError:
             warn(
                 "The features separate the classes completely, so no coefficient has a finite estimate. "
@@ -165,6 +171,7 @@ class GLMRegressor(RegressorMixin, _GLM):  # type: ignore[misc]
 
     After `fit`: `coef_`, `intercept_`, `n_iter_`, and `model_`, the `talglm.Model` with its inference.
     On Dask input, predictions are lazy. There is no penalty unless `alpha` is set.
+    The keys of `factors`, `bounds` and `monotone` are a frame's columns, or else x0, x1 and so on.
 
     >>> GLMRegressor().fit([[0], [1], [2]], [1.0, 3.0, 5.0]).predict([[3]]).round(6)
     array([7.])
@@ -182,6 +189,9 @@ class GLMRegressor(RegressorMixin, _GLM):  # type: ignore[misc]
         tol: float = 1e-3,
         max_passes: int = 100,
         seed: int = 0,
+        factors: Any = None,
+        bounds: Any = None,
+        monotone: Any = None,
     ) -> None:
         self.family = family
         self.link = link
@@ -192,6 +202,9 @@ class GLMRegressor(RegressorMixin, _GLM):  # type: ignore[misc]
         self.tol = tol
         self.max_passes = max_passes
         self.seed = seed
+        self.factors = factors
+        self.bounds = bounds
+        self.monotone = monotone
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -240,6 +253,9 @@ class GLMClassifier(ClassifierMixin, _GLM):  # type: ignore[misc]
         tol: float = 1e-3,
         max_passes: int = 100,
         seed: int = 0,
+        factors: Any = None,
+        bounds: Any = None,
+        monotone: Any = None,
     ) -> None:
         self.link = link
         self.alpha = alpha
@@ -249,6 +265,9 @@ class GLMClassifier(ClassifierMixin, _GLM):  # type: ignore[misc]
         self.tol = tol
         self.max_passes = max_passes
         self.seed = seed
+        self.factors = factors
+        self.bounds = bounds
+        self.monotone = monotone
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to NumPy or Dask arrays or frames."""
@@ -327,7 +346,7 @@ class _CrossValidated(_GLM):
         if source.n_rows == 1:
             raise ValueError("Cross-validation needs more than 1 sample.")
         named = self.cv if folds is None else quote(source.columns[-1])
-        plan = PathPlan.of(self.l1_ratio, self.alphas, named, None, self.standardize)
+        plan = PathPlan.of(self.l1_ratio, self.alphas, named, None, self.standardize, self.factors)
         if isinstance(plan.alphas, Grid):
             plan = replace(plan, alphas=Grid(plan.alphas.size, _GRID_RATIO))
         with session_for(source, options) as session:
@@ -397,6 +416,9 @@ class GLMRegressorCV(_CrossValidated, GLMRegressor):
         tol: float = 1e-3,
         max_passes: int = 100,
         seed: int = 0,
+        factors: Any = None,
+        bounds: Any = None,
+        monotone: Any = None,
     ) -> None:
         self.family = family
         self.link = link
@@ -408,6 +430,9 @@ class GLMRegressorCV(_CrossValidated, GLMRegressor):
         self.tol = tol
         self.max_passes = max_passes
         self.seed = seed
+        self.factors = factors
+        self.bounds = bounds
+        self.monotone = monotone
 
 
 class GLMClassifierCV(_CrossValidated, GLMClassifier):
@@ -425,6 +450,9 @@ class GLMClassifierCV(_CrossValidated, GLMClassifier):
         tol: float = 1e-3,
         max_passes: int = 100,
         seed: int = 0,
+        factors: Any = None,
+        bounds: Any = None,
+        monotone: Any = None,
     ) -> None:
         self.link = link
         self.fit_intercept = fit_intercept
@@ -435,6 +463,9 @@ class GLMClassifierCV(_CrossValidated, GLMClassifier):
         self.tol = tol
         self.max_passes = max_passes
         self.seed = seed
+        self.factors = factors
+        self.bounds = bounds
+        self.monotone = monotone
 
 
 def _blockwise(function: Any, values: Any, dtype: Any) -> Any:

@@ -28,6 +28,7 @@ class Feature(StrEnum):
     THETA = "an estimated theta"
     PENALTY = "a penalty"
     L1 = "an L1 penalty"
+    CONSTRAINTS = "bounds or monotone terms"
     OBSERVED = "cov='observed'"
     HC0 = "cov='HC0'"
     HC1 = "cov='HC1'"
@@ -70,10 +71,10 @@ _FIXED_CURVE = "Write ns(x, df=4) for the curve."
 REFUSED = (
     Refusal((F.RANDOM,), (F.ABSORBED,), "Write C(g) for the absorbed group with fewer levels."),
     Refusal(_GROUPS, (F.MULTINOMIAL,), "Write C(g) for the group."),
-    Refusal(_GROUPS, (F.L1, F.PATH), "Write C(g) for the group, which is then penalised too."),
+    Refusal(_GROUPS, (F.PATH,), "Write C(g) for the group, which is then penalised too."),
     Refusal((F.RANDOM,), _ROBUST, "The random effects already allow for their groups."),
     Refusal((F.ABSORBED, F.CLASSES), _BY_LEVERAGE, "Use HC1."),
-    Refusal((F.SMOOTHS,), (F.L1, F.PATH), _FIXED_CURVE),
+    Refusal((F.SMOOTHS,), (F.PATH,), _FIXED_CURVE),
     Refusal((F.SMOOTHS,), (F.LIKELIHOOD,), "REML chooses the smoothness, and so the variances with it."),
     Refusal((F.OFFSET,), (F.MULTINOMIAL,), "Adding the same to every class changes no probability."),
     Refusal((F.CLUSTERS,), (F.OBSERVED, F.HC0, *_BY_LEVERAGE), "Clusters have their own correction, HC1's."),
@@ -89,6 +90,9 @@ REFUSED = (
         _LIKELIHOOD_TESTS,
         (F.PENALTY, F.SMOOTHS),
         "The test needs plain maximum likelihood, and the model is penalised. Use wald_test.",
+    ),
+    Refusal(
+        _LIKELIHOOD_TESTS, (F.CONSTRAINTS,), "Near a bound the statistic is not chi-squared. Test without it."
     ),
     Refusal(_LIKELIHOOD_TESTS, (F.SAMPLED,), "The test needs the exact optimum. Use wald_test."),
     Refusal((F.INTERVALS,), (F.RANDOM,), "A mixed model has intervals with random_effects=False."),
@@ -107,6 +111,7 @@ OF_SOLVERS: Mapping[Feature, str] = {
     F.CLASSES: "classes",
     F.PENALTY: "quadratic penalties",
     F.L1: "L1 penalties",
+    F.CONSTRAINTS: "bounds",
     F.SMOOTHS: "smooths",
     F.RANDOM: "random effects",
     F.ABSORBED: "absorbed effects",
@@ -140,6 +145,7 @@ def require_possible(task: Feature, record: Record) -> None:
     present = {
         F.PENALTY: bool(method.penalty),
         F.L1: method.covariance == "none",
+        F.CONSTRAINTS: bool(record.constrained.text),
         F.SAMPLED: not method.is_exact,
     }
     of_method = {feature for feature, is_present in present.items() if is_present}

@@ -45,6 +45,8 @@ def fit(
     cov: Literal["classical", "observed", "HC0", "HC1", "HC2", "HC3"] = "classical",
     cluster_by: str | Sequence[str] | None = None,
     penalty: ElasticNet | Quadratic | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    monotone: Mapping[str, Literal["increasing", "decreasing"]] | None = None,
     random_cov: pd.DataFrame | PathLike | None = None,
     nagq: Literal[0, 1] = 0,
     reml: bool | None = None,
@@ -70,6 +72,8 @@ def fit(
     cov: "classical", "observed", or "HC0" to "HC3".
     cluster_by: a column, for clustered standard errors; or two, as a list or as "a + b".
     penalty: `ElasticNet(...)` or `Quadratic(...)`.
+    bounds: the (lower, upper) limits of coefficients, by the name of one or of its term. None is no limit.
+    monotone: "increasing" or "decreasing", by term: a factor, bands, a spline or a smooth.
     random_cov: a table of the random effects' covariances, or its path. By default they are estimated.
     nagq: 1 to maximise Laplace's approximation over a mixed model's coefficients too, as `glmer` does.
     reml: False to fit a linear mixed model by maximum likelihood. By default it is fitted by REML.
@@ -108,6 +112,8 @@ def fit_arrays(
     cov: Literal["classical", "observed", "HC0", "HC1", "HC2", "HC3"] = "classical",
     cluster_by: str | ArrayLike | None = None,
     penalty: ElasticNet | Quadratic | None = None,
+    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    monotone: Mapping[str, Literal["increasing", "decreasing"]] | None = None,
     random_cov: pd.DataFrame | PathLike | None = None,
     nagq: Literal[0, 1] = 0,
     reml: bool | None = None,

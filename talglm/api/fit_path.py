@@ -1,6 +1,6 @@
 """`fit_path`: a lasso, ridge or elastic net for many strengths, with cross-validation."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -36,13 +36,14 @@ from talglm.optimize.batch.penalty_path.fits import PathFit
 from talglm.optimize.convergence import StoppingRule
 from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.objective import Objective
-from talglm.optimize.objective.penalties import ElasticNet
+from talglm.optimize.objective.penalties import ElasticNet, factors_of
 from talglm.supported import Feature
 
 _NOT_OF_A_PATH = {
-    "penalty": "Give alphas=, l1_ratio= and standardize=.",
+    "penalty": "Give alphas=, l1_ratio=, standardize= and factors=.",
     "start": "It starts from the model without predictors.",
     "alpha": "Write alphas= for the strengths. glmnet's alpha is l1_ratio=.",
+    "penalty.factor": "Write factors=.",
     "lambda": "Write alphas=.",
     **dict.fromkeys(("cv", "nfolds", "foldid"), "Write folds=."),
 }
@@ -56,12 +57,13 @@ def fit_path(
     folds: int | str | None = 5,
     fold_by: str | None = None,
     standardize: bool = False,
+    factors: Mapping[str, float] | None = None,
     **options: Any,
 ) -> Path:
     """Fit an elastic net for many strengths, and choose among them by cross-validation, from shared reads.
 
-    l1_ratio, standardize: as in `ElasticNet`; by default, a lasso in the columns' own units.
-    alphas: the strengths, or how many, from where every slope is zero to where the penalty is slight.
+    l1_ratio, standardize, factors: as in `ElasticNet`; by default, a lasso in the columns' own units.
+    alphas: the strengths, or how many, from one that makes the penalised slopes zero to a slight one.
     folds: how many; or a column or expression whose values name them; or None for no cross-validation.
     fold_by: a column or expression. Rows that share its value share a fold.
 
@@ -73,7 +75,7 @@ def fit_path(
     >>> found.best_alpha, found.scores["n_nonzero"].tolist()
     (0.1, [0, 1])
     """
-    plan = PathPlan.of(l1_ratio, alphas, folds, fold_by, standardize)
+    plan = PathPlan.of(l1_ratio, alphas, folds, fold_by, standardize, factors)
     path, _ = path_of(formula, data, plan, options)
     return path
 
@@ -126,11 +128,12 @@ def _fit_encoded(
     with session.dataset(reader, reader.encoder(encoding, family)) as dataset:
         sample = run(draw_sample(dataset, options.seed, may_mix=False), dataset)
         coordinates = Coordinates.of(encoding, family, sample.scaling)
-        if not coordinates.is_slope.any():
+        if not factors_of(plan.net, coordinates).any():
             raise SpecError(f"The formula {encoding.spec.formula.text!r} has no slope to penalise.")
         rule = StoppingRule(options.tol, options.max_passes, dataset.is_small)
         fold_names = folds.names if folds else []
-        fit = fits.fit_path(Objective.of(coordinates), sample, plan.net, plan.alphas, fold_names, rule)
+        objective = Objective.of(coordinates).within(options.constraints)
+        fit = fits.fit_path(objective, sample, plan.net, plan.alphas, fold_names, rule)
         found = run(store.replaying(fit, dataset.replayed), dataset)
         scores = PathScores.of(found) if folds else None
         # These rows of the path get exact fits: the two that are chosen, and alpha 0 if it seems separated.

@@ -34,7 +34,13 @@ class PathPlan:
 
     @classmethod
     def of(
-        cls, l1_ratio: float, alphas: Any, folds: Any, fold_by: str | None, standardize: bool
+        cls,
+        l1_ratio: float,
+        alphas: Any,
+        folds: Any,
+        fold_by: str | None,
+        standardize: bool,
+        factors: Any = None,
     ) -> "PathPlan":
         """Check the arguments as the user gave them."""
         if isinstance(folds, Iterable) and not isinstance(folds, str):
@@ -43,11 +49,11 @@ class PathPlan:
             check_number("folds", folds, 2, limits.FOLDS, whole=True)
         if fold_by is not None and isinstance(folds, str | None):
             raise SpecError("fold_by shares the rows out among a number of folds, so folds must be a number.")
-        return cls(ElasticNet(1.0, l1_ratio, standardize), _strengths(alphas), folds, fold_by)
+        return cls(ElasticNet(1.0, l1_ratio, standardize, factors), _strengths(alphas), folds, fold_by)
 
     def identity(self) -> dict[str, str]:
         """Return the options that a checkpoint must share, as text."""
-        options = {
+        options: dict[str, Any] = {
             "penalty": "a path",
             "l1_ratio": float(self.net.l1_ratio),
             "standardize": self.net.standardize,
@@ -55,6 +61,8 @@ class PathPlan:
             "folds": self.folds,
             "fold_by": self.fold_by,
         }
+        if self.net.factors:
+            options["factors"] = self.net.factors
         return {name: str(value) for name, value in options.items()}
 
     def fold_key(self, columns: Sequence[str]) -> Expression | None:

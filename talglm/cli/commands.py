@@ -15,6 +15,7 @@ from talglm.cli.flags import (
     ROWS,
     SOLVER,
     AsJson,
+    Bounds,
     Cache,
     Checkpoint,
     Csv,
@@ -22,6 +23,7 @@ from talglm.cli.flags import (
     Disk,
     Exponentiate,
     Exposure,
+    Factors,
     Family,
     Filter,
     Formula,
@@ -30,6 +32,7 @@ from talglm.cli.flags import (
     MaxPasses,
     Missing,
     ModelPath,
+    Monotone,
     Number,
     Offset,
     Power,
@@ -90,6 +93,9 @@ def fit(
     alpha: Annotated[Number, flag(MODEL, "The strength of an elastic-net penalty.", "X")] = None,
     l1_ratio: Annotated[Number, flag(MODEL, "Its L1 share: 0 is ridge (default), 1 is lasso.", "X")] = None,
     standardize: Standardize = False,
+    factors: Factors = None,
+    bounds: Bounds = None,
+    monotone: Monotone = None,
     by: Annotated[
         Text, flag(MODEL, "A model for each value of this. --out and --checkpoint are then folders.", "EXPR")
     ] = None,
@@ -153,12 +159,13 @@ def fit(
 
         options = {
             "family": flag_values.family_from(family, link, power=power, theta=theta),
-            "penalty": flag_values.penalty_from(alpha, l1_ratio, standardize),
+            "penalty": flag_values.penalty_from(alpha, l1_ratio, standardize, factors),
             "solver": flag_values.solver_from(solver, solver_option or []),
             "start": start and actions.load(start),
             "random_cov": random_cov,
             "nagq": nagq,
             "reml": reml,
+            **flag_values.constraints_from(bounds, monotone),
             "weights": weights,
             "freq_weights": freq_weights,
             "offset": offset,
@@ -195,6 +202,9 @@ def path(
     ] = "100",
     l1_ratio: Annotated[float, flag(MODEL, "The L1 share: 1 is lasso (default), 0 is ridge.", "X")] = 1.0,
     standardize: Standardize = False,
+    factors: Factors = None,
+    bounds: Bounds = None,
+    monotone: Monotone = None,
     folds: Annotated[
         str, flag(ROWS, "How many folds (default 5), what names them, or none.", "N|EXPR")
     ] = "5",
@@ -232,6 +242,7 @@ def path(
 
         options = {
             "family": flag_values.family_from(family, link, power=power, theta=theta),
+            **flag_values.constraints_from(bounds, monotone),
             "weights": weights,
             "freq_weights": freq_weights,
             "offset": offset,
@@ -244,7 +255,7 @@ def path(
             "checkpoint": checkpoint,
             "progress": progress,
         }
-        plan = flag_values.plan_from(l1_ratio, alphas, folds, fold_by, standardize)
+        plan = flag_values.plan_from(l1_ratio, alphas, folds, fold_by, standardize, factors)
         machines = flag_values.machines_from(scheduler, workers, timeout, cache, disk)
         many_models.path(
             outcome,

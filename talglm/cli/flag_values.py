@@ -67,14 +67,54 @@ def family_from(name: str, link: str | None, **parameters: float | None) -> Fami
     return type(family)(link=family.link, **given)
 
 
-def penalty_from(alpha: float | None, l1_ratio: float | None, standardize: bool) -> ElasticNet | None:
+def penalty_from(
+    alpha: float | None, l1_ratio: float | None, standardize: bool, factors: list[str] | None
+) -> ElasticNet | None:
     """Return the elastic net, or None without --alpha, which its other flags need."""
     if alpha is not None:
-        return ElasticNet(alpha, l1_ratio or 0.0, standardize)
-    if l1_ratio is not None or standardize:
-        flag = "--standardize" if standardize else "--l1-ratio"
-        raise SpecError(f"{flag} needs --alpha, the strength of the penalty.")
+        return ElasticNet(alpha, l1_ratio or 0.0, standardize, _factors_from(factors))
+    is_given = {"--standardize": standardize, "--l1-ratio": l1_ratio is not None, "--factors": factors}
+    given = [flag for flag in is_given if is_given[flag]]
+    if given:
+        raise SpecError(f"{given[0]} needs --alpha, the strength of the penalty.")
     return None
+
+
+def _factors_from(texts: list[str] | None) -> dict[str, Any]:
+    """Return the option `factors`. The elastic net refuses a value that is no number."""
+    return {term: _number(text) for term, text in _by_term("--factors", texts, "x=0").items()}
+
+
+def constraints_from(bounds: list[str] | None, monotone: list[str] | None) -> dict[str, Any]:
+    """Return the options `bounds` and `monotone`. A limit that is empty or `none` is no limit."""
+    limits = {}
+    for term, text in _by_term("--bounds", bounds, "x=0,none").items():
+        sides = [side.strip() for side in text.split(",")]
+        if len(sides) != 2:
+            raise SpecError(f"--bounds takes two limits for {term}, such as 0,1 or 0,none, not {text!r}.")
+        limits[term] = tuple(None if side.lower() in ("", "none") else _number(side) for side in sides)
+    return {"bounds": limits, "monotone": _by_term("--monotone", monotone, "C(band)=increasing")}
+
+
+def _by_term(flag: str, texts: list[str] | None, example: str) -> dict[str, str]:
+    """Return the values of a repeated TERM=VALUE. The last = parts them, since a term may have others."""
+    values: dict[str, str] = {}
+    for text in texts or ():
+        term, _, value = (part.strip() for part in text.rpartition("="))
+        if not term:
+            raise SpecError(f"{flag} takes a term and its value, such as {example}, not {text!r}.")
+        if term in values:
+            raise SpecError(f"{flag} is given twice for {term}.")
+        values[term] = value
+    return values
+
+
+def _number(text: str) -> float | str:
+    """Return the number that the text spells, or else the text, for the library to refuse."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def solver_from(name: str, options: list[str]) -> Solver | str:
@@ -104,9 +144,18 @@ def clusters_from(columns: list[str] | None) -> str | list[str] | None:
     return columns[0] if len(columns) == 1 else columns
 
 
-def plan_from(l1_ratio: float, alphas: str, folds: str, fold_by: str | None, standardize: bool) -> PathPlan:
+def plan_from(
+    l1_ratio: float,
+    alphas: str,
+    folds: str,
+    fold_by: str | None,
+    standardize: bool,
+    factors: list[str] | None,
+) -> PathPlan:
     """Return a path's plan. --alphas is a count or a list, and --folds a count, an expression or none."""
-    return PathPlan.of(l1_ratio, _strengths_from(alphas), _folds_from(folds), fold_by, standardize)
+    return PathPlan.of(
+        l1_ratio, _strengths_from(alphas), _folds_from(folds), fold_by, standardize, _factors_from(factors)
+    )
 
 
 def _strengths_from(text: str) -> int | list[float]:

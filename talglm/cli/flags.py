@@ -79,3 +79,12 @@ Disk = Annotated[
 Standardize = Annotated[
     bool, flag(MODEL, "Penalise in units of each column's standard deviation.", None, "--standardize")
 ]
+Factors = Annotated[
+    list[str] | None, flag(MODEL, "Multiply a term's penalty; 0 frees it. May be repeated.", "TERM=X")
+]
+Bounds = Annotated[
+    list[str] | None, flag(MODEL, "Limits, such as x=0,1 or x=0,none. May be repeated.", "TERM=LOW,HIGH")
+]
+Monotone = Annotated[
+    list[str] | None, flag(MODEL, "Such as 'C(band)=increasing', or decreasing. May be repeated.", "TERM=WAY")
+]

@@ -18,7 +18,8 @@ from talglm.formula.spec import ROLES, Spec, check_clusterings
 from talglm.inference.covariance import KINDS
 from talglm.model.model import Model
 from talglm.optimize.hyperparameters.variances import Variances
-from talglm.optimize.objective.penalties import ElasticNet, Quadratic, has_lasso
+from talglm.optimize.objective.constraints import Constraints
+from talglm.optimize.objective.penalties import ElasticNet, Quadratic, check_factors, has_lasso
 from talglm.optimize.solver import Solver
 from talglm.solvers.auto import solver_of
 from talglm.storage import PathLike
@@ -36,6 +37,9 @@ _FOREIGN_OPTIONS = {
     **dict.fromkeys(("absorb", "fixef"), "Write absorbed effects in the formula, as y ~ x | firm + year."),
     "nAGQ": "Write nagq=.",
     "REML": "Write reml=.",
+    **dict.fromkeys(("lower_bounds", "upper_bounds", "lower.limits", "upper.limits"), "Write bounds=."),
+    "monotone_constraints": "Write monotone=.",
+    "penalty.factor": "Write penalty=talglm.ElasticNet(..., factors=...).",
     "na.action": "Write missing=.",
     "theta": "Write family=talglm.families.NegativeBinomial(theta).",
     "power": "Write family=talglm.families.Tweedie(power).",
@@ -52,6 +56,8 @@ class Options:
     missing: str = "drop"
     cov: str = "classical"
     penalty: ElasticNet | Quadratic | None = None
+    bounds: Any = None
+    monotone: Any = None
     random_cov: pd.DataFrame | None = None
     nagq: int = 0
     reml: bool | None = None  # None is REML for a linear mixed model
@@ -107,11 +113,17 @@ class Options:
             # Forget what an earlier fit has estimated.
             object.__setattr__(self, "family", type(self.family)(link=self.family.link))
         self.named_start  # noqa: B018  It refuses a bad start now, before any read
+        self.constraints  # noqa: B018
 
     @property
     def covariance(self) -> str:
         """The kind of standard errors: a value of `cov`, or "cluster"."""
         return "cluster" if "cluster_by" in self.roles else self.cov
+
+    @cached_property
+    def constraints(self) -> Constraints:
+        """The bounds and the monotone terms."""
+        return Constraints.of(self.bounds, self.monotone)
 
     @cached_property
     def named_start(self) -> dict[str, float] | None:
@@ -131,6 +143,7 @@ class Options:
         present = {
             Feature.PENALTY: self.penalty is not None,
             Feature.L1: has_lasso(self.penalty),
+            Feature.CONSTRAINTS: bool(self.constraints),
             Feature.CLUSTERS: "cluster_by" in self.roles,
             Feature.LIKELIHOOD: self.reml is not None and not self.reml,
             Feature.NAMED_SOLVER: self.solver is not None,
@@ -150,6 +163,9 @@ class Options:
             if not formula.random:
                 raise SpecError(f"{name} is given, but the formula has no random effects such as (1 | g).")
         check_clusterings(spec)
+        self.constraints.check_against(spec, self.family)
+        if isinstance(self.penalty, ElasticNet):
+            check_factors(self.penalty, spec, self.family)
         require_supported({*self.features(spec), *tasks}, self.solver)
 
     def _given_for_random_effects(self) -> list[str]:
@@ -184,6 +200,7 @@ class Options:
             values["random_cov"] = self.random_cov.to_numpy().tolist()
         values["nagq"] = self.nagq or None  # defaults are left out, as they are in older checkpoints
         values["reml"] = None if self.reml else self.reml
+        values["constraints"] = self.constraints or None
         if len(spec.clusterings) > 1:  # release 0.1 read the same text as one clustering, by the sum a + b
             values["clustering"] = "two-way"
         values |= {name: getattr(self, name) for name in ("missing", "cov", "penalty", "tol", "seed")}

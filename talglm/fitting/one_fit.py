@@ -84,7 +84,7 @@ def _minimise(start: Start, options: Options, save: Callable[..., None]) -> Requ
     information = "observed" if options.cov == "observed" else "expected"
     solution = Solution.of(last, information, options.max_passes, is_robust(options.covariance))
     if solution.variances and solution.variances.nagq and not solution.trouble:
-        solution = yield from with_laplace_errors(solution, last.model)
+        solution = yield from with_laplace_errors(solution, solution.without_kinks(last.model))
     if not solution.trouble:  # otherwise a larger budget can go on from the step before
         save(last.state, solution)
     return solution

@@ -78,7 +78,7 @@ def start_near_optimum(
 def problem_for(dataset: Dataset, options: Options, scaling: ColumnScaling, solver: Solver) -> Problem:
     """Return the optimiser's problem for these rows. The reads made so far count among its passes."""
     coordinates = Coordinates.of(dataset.encoder.encoding, dataset.encoder.family, scaling)
-    objective = Objective.of(coordinates, options.penalty)
+    objective = Objective.of(coordinates, options.penalty).within(options.constraints)
     objective = replace(objective, seed=options.seed, history=list(dataset.history))
     sensitivity = _sensitivity(options.covariance, objective.family.has_dispersion)
     rule = StoppingRule(options.tol, options.max_passes, dataset.is_small, sensitivity)

@@ -71,6 +71,7 @@ def _all_but_levels(record: Record) -> Document:
         "separated": [
             name for name, is_separated in zip(names, record.separated, strict=True) if is_separated
         ],
+        "constraints": asdict(record.constrained),
         "statistics": STATISTICS.write(record.statistics),
         "method": METHOD.write(record.method),
         "dropped": record.missing,

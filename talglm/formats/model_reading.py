@@ -26,7 +26,7 @@ from talglm.formula.expressions.signatures import TENSORS, Call
 from talglm.formula.notation.terms import Formula, RandomTerm, Term, term_name
 from talglm.formula.notation.variables import Variable
 from talglm.formula.spec import ROLES, Spec
-from talglm.inference.record import Record
+from talglm.inference.record import Constrained, Record
 from talglm.kernels.design import ColumnScaling
 from talglm.limits import INTERACTION_ORDER
 
@@ -76,6 +76,7 @@ def read_record(document: Document) -> Record:
         ),
         smooths=tuple(_plain_record(SMOOTH, test) for test in document["smooths"]),
         smoothness=tuple(map(_number, typed(document.get("sp", []), list))),
+        constrained=_constrained(document),
         compares_exactly=typed(document["compares_exactly"], bool),
         how_read=typed(document["how_read"], dict),
         array_columns=tuple(typed(label, str) for label in typed(document["array_columns"], list)),
@@ -95,6 +96,16 @@ def _check_consistent(record: Record, names: list[str]) -> None:
     require(record.statistics.n_obs > 0 and len(record.statistics.row_sums) == 4, "list of statistics")
     for covariance in record.effect_covariances:
         require((np.diag(covariance) >= 0).all(), "covariance of random effects")
+
+
+def _constrained(document: Document) -> Constrained:
+    """Return the model's constraints, which a file may leave out if it has none."""
+    if "constraints" not in document:
+        return Constrained()
+    stored = document["constraints"]
+    held, tied = (tuple(typed(stored[key], list)) for key in ("held", "tied"))
+    require({*held, *tied} <= document["coefficients"].keys(), "list of constraints")
+    return Constrained(typed(stored["text"], str), held, tied)
 
 
 def _family(stored: Document) -> Family:

@@ -74,9 +74,10 @@ def _observed_inverse(objective: Objective, solution: Solution, expected: Array)
     """Return the inverse observed information, which QR cannot sum, from a pass in whitened columns."""
     if solution.inverse_root is None:  # an older checkpoint lacks it
         return expected
-    is_free = np.diag(expected) > 0
+    root = solution.inverse_root if solution.unbounded_root is None else solution.unbounded_root
+    is_free = np.asarray(root.any(axis=1))
     triangle = np.eye(len(expected))
-    triangle[:, is_free] = solution.inverse_root
+    triangle[:, is_free] = root
     parameters = solution.point.parameters
     whitening = Whitening(triangle)
     asked = WhitenedDerivatives(objective.layout, parameters, DerivativeRequest(EXACT), whitening=whitening)
@@ -85,7 +86,10 @@ def _observed_inverse(objective: Objective, solution: Solution, expected: Array)
     assert isinstance(observed, Whitened) and isinstance(fishers, Whitened)
     # In these columns the expected information and any penalty add up to the identity.
     penalised = np.eye(len(expected)) + observed.inner.fixed - fishers.inner.fixed
-    return np.asarray(triangle @ Cholesky.of(penalised, ~is_free).inverse @ triangle.T)
+    root = triangle @ Cholesky.of(penalised, ~is_free).inverse_root
+    if solution.face is not None:
+        root = solution.face.restricted(root)
+    return np.asarray(root @ root.T)
 
 
 def _robust_estimate(objective: Objective, solution: Solution, kind: str, tol: float) -> Requests[Estimate]:

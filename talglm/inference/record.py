@@ -33,6 +33,15 @@ class Method:
 
 
 @dataclass(frozen=True)
+class Constrained:
+    """A model's bounds and monotone terms, and the coefficients that they act on at the estimate."""
+
+    text: str = ""
+    held: tuple[str, ...] = ()  # those that are on a bound, and so do not vary
+    tied: tuple[str, ...] = ()  # the others that are part of an equality, as two merged levels are
+
+
+@dataclass(frozen=True)
 class Record:
     """The stored facts of a fitted model, from which all its tables and predictions are computed."""
 
@@ -56,6 +65,7 @@ class Record:
     compares_exactly: bool = True  # format 1 made float32 and decimals into float64 first
     smooths: tuple[SmoothTest, ...] = ()  # none if the fit stopped without its information
     smoothness: tuple[float, ...] = ()  # the λ of every smooth's every margin; none before format 3
+    constrained: Constrained = Constrained()
     how_read: Mapping[str, Any] = field(default_factory=dict)  # what `Source.how_read` said of the data
     resumed_from_pass: int = field(default=0, compare=False)
 
@@ -78,8 +88,15 @@ class Record:
         variances = relative.multiply(relative @ self.covariance).sum(axis=1)
         if_negative = np.nan if len(self.encoding.spec.clusterings) > 1 else 0.0  # V_a + V_b − V_ab can be
         errors = scale * np.sqrt(np.where(variances < 0, if_negative, variances))
+        errors = np.where(self.is_held, 0.0 * errors, errors)
         errors = np.where(self.separated, np.inf, errors)
         return np.where(np.isnan(self.coefficients), np.nan, errors)
+
+    @cached_property
+    def is_held(self) -> Array:
+        """Return, for each coefficient, whether it is on a bound."""
+        held = set(self.constrained.held)
+        return np.array([name in held for name in self.coordinates.names], bool)
 
     def columns_of(self, name: str) -> list[int] | None:
         """Return the indices of a term's coefficients in all classes, or of one coefficient; or else None."""

@@ -5,7 +5,7 @@ import numpy as np
 from talglm._types import Array
 from talglm.formula.coding.groupings import Absorption
 from talglm.inference.covariance import Estimate, is_robust, with_covariance
-from talglm.inference.record import Method, Record
+from talglm.inference.record import Constrained, Method, Record
 from talglm.inference.smooths import SmoothTest
 from talglm.inference.statistics import Statistics, fitted_family, statistics_of
 from talglm.kernels.request import Requests
@@ -32,7 +32,7 @@ def record_of(
     statistics = statistics_of(family, solution, _count_covariances(coordinates))
     estimate = yield from with_covariance(objective, solution, cov, statistics.dispersion, tol)
     solution, covariance, n_clusters = estimate
-    coefficients = coordinates.to_user @ solution.point.parameters[: len(rank.aliased)]
+    coefficients, constrained = _coefficients(objective, solution)
     kept = slice(int(family.estimates_theta), None)  # theta is the family's, and no coefficient
     effects, directions = _effects_and_null_directions(objective, solution)
     tests = _smooth_tests(objective, estimate, statistics, is_sandwich=is_robust(cov))
@@ -64,7 +64,26 @@ def record_of(
         sensitivities=sensitivities,
         null_directions=() if directions is None else tuple(directions[:, kept]),
         smooths=tuple(tests),
+        constrained=constrained,
         smoothness=tuple(float(sp) for by_margin in solution.smoothness for sp in by_margin),
+    )
+
+
+def _coefficients(objective: Objective, solution: Solution) -> tuple[Array, Constrained]:
+    """Return the estimate in the user's units, exactly on any bounds that it has reached; and those."""
+    coordinates, face = objective.coordinates, solution.face
+    coefficients = coordinates.to_user @ solution.point.parameters[: coordinates.layout.n_fixed]
+    text = str(objective.constraints)
+    if objective.bounds is None or face is None:
+        return coefficients, Constrained(text)
+    bounds = objective.constraints.on_coefficients(coordinates)
+    # The last step of robust errors, which is far within their tolerance, does not look at the other bounds.
+    tight = bounds[face.is_tight | (bounds.slack(coefficients) < 0)]
+    is_involved = abs(tight.rows).sum(axis=0) > 0
+    is_held = is_involved & face.holds(coordinates.to_user)
+    names = np.array(coordinates.names, object)
+    return tight.snapped(coefficients), Constrained(
+        text, (*names[is_held],), (*names[is_involved & ~is_held],)
     )
 
 

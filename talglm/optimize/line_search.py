@@ -277,7 +277,7 @@ def _shorter_length(model: QuadraticModel, accepted: Accepted, step: Array) -> f
     if not model.evaluation.is_valid:
         return _SHORTENING
     # This is the minimum of the parabola through both values and the slope at the start.
-    slope = (accepted.gradient + model.penalty.times(accepted.parameters)) @ step
+    slope = (accepted.gradient + model.penalty.gradient(accepted.parameters)) @ step
     slope += model.penalty.lasso_change(accepted.parameters, step)
     return float(np.clip(-slope / (2 * (model.value - value_before - slope)), *_INTERPOLATED))
 

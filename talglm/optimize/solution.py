@@ -13,8 +13,9 @@ from talglm.optimize.hyperparameters.variances import Variances
 from talglm.optimize.linalg.cholesky import Cholesky
 from talglm.optimize.linalg.whitened_factor import WhitenedFactor
 from talglm.optimize.line_search import Accepted
-from talglm.optimize.objective.blocks import Penalty
+from talglm.optimize.objective.blocks import Penalty, Rule
 from talglm.optimize.objective.data_summary import DataSummary
+from talglm.optimize.objective.face import Face
 from talglm.optimize.objective.null import NullModel
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.objective.quadratic import QuadraticModel
@@ -44,6 +45,8 @@ class Solution:
     separated_rows: int = 0  # with the help of absorbed effects
     inverse_root: Array | None = None  # a T with T T' = inverse, kept only where columns nearly cancel
     meat: Array | None = None  # Σ s s' over the rows' scores s, if the last pass gave that too
+    face: Face | None = None  # the equalities that a lasso or bounds impose, on which all else is conditional
+    unbounded_root: Array | None = None  # what `inverse_root` would be without the face
 
     @classmethod
     def of(cls, last: Iterate, information: str, max_passes: int, is_robust: bool = False) -> "Solution":
@@ -74,9 +77,17 @@ class Solution:
         if last.is_stale:  # no information was summed there
             return solution
         lasso = model.penalty.lasso
-        if lasso is not None:  # the degrees are the nonzero coefficients (Zou et al., 2007)
-            return replace(solution, degrees=float(((point.parameters != 0) | (lasso == 0)).sum()))
-        solution = solution._with_information(last, information)
+        if lasso is not None and not (model.penalty.bounds or state.variances or solution.smoothness):
+            # The degrees are the nonzero coefficients (Zou et al., 2007).
+            n_zeros = np.count_nonzero((point.parameters[: len(lasso)] == 0) & (lasso > 0))
+            return replace(solution, degrees=solution.degrees - n_zeros)
+        if model.has_kinks:
+            solution = replace(
+                solution, face=model.face(at_minimum=bool(last.verdict and last.verdict.is_reached))
+            )
+            solution = solution._with_information_on_face(last, information)
+        else:
+            solution = solution._with_information(last, information)
         if absorption and is_robust and model.objective.layout.n_fixed:
             solution = replace(solution, projections=_projections(model))
         return solution._with_random_effects(model)
@@ -104,16 +115,58 @@ class Solution:
             separated_rows=last.state.separation.n_rows,
         )
 
+    def _with_information_on_face(self, last: Iterate, information: str) -> "Solution":
+        """Do as `_with_information` does, given the face's equalities. A lasso gets only the degrees."""
+        model, face = last.model, self.face
+        assert face is not None
+        has_lasso = model.penalty.lasso is not None
+        unbounded_root = model.inverse_root(information)
+        root = face.restricted(unbounded_root)
+        inverse = root @ root.T
+        shrinkage = model.penalty.quadratic.multiply(inverse).sum()
+        if has_lasso:  # whose nonzero coefficients count in full, as they do without a face
+            shrinkage -= model.without(Rule.SMOOTHING).penalty.quadratic.multiply(inverse).sum()
+        solution = replace(self, degrees=float(self.degrees - len(face) - shrinkage))
+        if self.smoothness:
+            smooth = self.without_kinks(model)
+            solution = replace(solution, smooths=smooth_fits(smooth, smooth.factor(information).inverse))
+        if has_lasso:
+            return solution
+        solution = replace(
+            solution, inverse=inverse, meat=last.meat, separated_rows=last.state.separation.n_rows
+        )
+        if self.rank.by_qr or self.rank.whitening:
+            return replace(solution, inverse_root=root, unbounded_root=unbounded_root)
+        return solution
+
+    def without_kinks(self, model: QuadraticModel) -> QuadraticModel:
+        """Return the last pass's model, with the estimate's face in the place of any lasso or bounds."""
+        return model if self.face is None else model.on_face(self.face)
+
     def _with_random_effects(self, model: QuadraticModel) -> "Solution":
         """Add what the likelihood and the tests of a mixed model need, if it is one."""
         if not self.variances:
             return self
+        of_springs = self._restricted_by_springs(model)
+        model = self.without_kinks(model)
         return replace(
             self,
-            laplace=self.variances.laplace_term(model, self.point.parameters),
-            sensitivities=self.variances.sensitivities(model),
+            laplace=self.variances.laplace_term(model, self.point.parameters) - of_springs,
+            sensitivities=None if self.inverse is None else self.variances.sensitivities(model),
             ml_loglik=self.variances.ml_loglik(model),
         )
+
+    def _restricted_by_springs(self, model: QuadraticModel) -> float:
+        """Return what the face's springs add to REML's log-likelihood, beside holding the parameters.
+
+        A spring of stiffness k, in the units of its first coefficient, is integrated out to √(2πφ / k).
+        """
+        assert self.variances
+        if self.face is None or not self.variances.is_restricted:
+            return 0.0
+        springs = model.springs(self.face) / model.objective.coordinates.scale
+        firsts = springs[np.arange(len(springs)), (springs != 0).argmax(axis=1)]
+        return float(np.log(2 * np.pi * self.variances.dispersion / firsts**2).sum() / 2)
 
 
 def _trouble(last: Iterate, max_passes: int) -> str:

@@ -28,6 +28,7 @@ OPTIONS = {
     F.THETA: {"family": "negative-binomial"},
     F.PENALTY: {"penalty": talglm.ElasticNet(0.01)},
     F.L1: {"penalty": talglm.ElasticNet(0.01, l1_ratio=1)},
+    F.CONSTRAINTS: {"bounds": {"x": (-5, 5)}},
     F.OBSERVED: {"cov": "observed"},
     **{F[name]: {"cov": name} for name in ("HC0", "HC1", "HC2", "HC3")},
     F.CLUSTERS: {"cluster_by": "site"},

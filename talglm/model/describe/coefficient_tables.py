@@ -55,9 +55,9 @@ def coefficient_columns(record: Record, level: float, *, exponentiate: bool) -> 
     se = record.standard_errors
     with np.errstate(all="ignore"):  # an aliased or a separated coefficient has no finite standard error
         df = degrees_of_freedom(record, record.coordinates.to_user)
-        statistic = estimate / se
+        statistic = np.where(record.is_held, np.nan, estimate / se)
         p = p_values(record, statistic, df)
-        margin = quantile(record, level, df) * se
+        margin = np.where(record.is_held, se, quantile(record, level, df) * se)
         lower, upper = estimate - margin, estimate + margin
         if exponentiate:
             check_ratios(record.family)

@@ -8,7 +8,7 @@ from talglm._types import Array
 from talglm.errors import listing
 from talglm.inference.covariance import is_robust
 from talglm.inference.record import Record
-from talglm.model.describe.coefficient_tables import belongs_to_smooth
+from talglm.model.describe.coefficient_tables import belongs_to_smooth, has_covariance
 from talglm.model.describe.suspicious_fits import doubts
 from talglm.model.describe.t_tests import least_degrees, uses_t
 from talglm.optimize.hyperparameters.theta import POISSON_LIMIT
@@ -33,6 +33,10 @@ _ROBUST_ERRORS = (
     "penalty's bias."
 )
 _SMOOTHS = "REML chose how smooth each curve is. The standard errors and tests take that choice as given."
+_CONDITIONAL = (
+    "The standard errors are conditional on the constraints that hold with equality. They leave out that "
+    "other data might reach other bounds."
+)
 _POISSON = "The counts are not overdispersed: theta has no finite estimate, and this is the Poisson fit."
 
 
@@ -43,6 +47,7 @@ def notes(record: Record) -> list[str]:
         *_notes_on_rows(record),
         *_notes_on_columns(record),
         *_notes_on_penalties(record),
+        *_notes_on_constraints(record),
         *_notes_on_random_effects(record),
         *_notes_on_distributions(record),
         *doubts(record),
@@ -146,6 +151,23 @@ def _notes_on_penalties(record: Record) -> Iterator[str]:
             f"Other terms already have the straight line or the constant of {names}. That part is "
             "aliased, so the edf and the test are only of what the smooth adds to it."
         )
+
+
+def _notes_on_constraints(record: Record) -> Iterator[str]:
+    """Yield which coefficients the bounds and monotone terms act on, and what that does to the errors."""
+    constrained = record.constrained
+    shown = dict(zip(record.coordinates.names, record.coordinates.names, strict=True))
+    for smooth in record.coordinates.smooths:  # whose coefficients mean nothing one by one
+        shown |= {record.coordinates.names[column]: smooth.name for column in smooth.columns}
+    held, tied = (dict.fromkeys(map(shown.get, names)) for names in (constrained.held, constrained.tied))
+    if held:
+        yield f"On a bound: {listing(held, _MOST_NAMES)}."
+    if tied:
+        yield f"Held level in part, to stay monotone: {listing(tied, _MOST_NAMES)}."
+    if (held or tied) and has_covariance(record):
+        yield _CONDITIONAL
+    elif constrained.text and not (held or tied or record.method.trouble):
+        yield "No coefficient is on a bound, so the constraints have changed nothing."
 
 
 def _notes_on_random_effects(record: Record) -> Iterator[str]:

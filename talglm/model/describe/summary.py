@@ -103,6 +103,8 @@ def _settings(record: Record) -> dict[str, str]:
         settings[role.replace("_", " ").capitalize()] = str(expression)
     if record.method.penalty:
         settings["Penalty"] = record.method.penalty
+    if record.constrained.text:
+        settings["Constraints"] = record.constrained.text
     settings["Solver"] = _solver_outcome(record)
     settings["Std. errors"] = _kind_of_errors(record)
     return settings

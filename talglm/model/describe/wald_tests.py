@@ -52,6 +52,11 @@ def _require_standard_errors(record: Record, is_involved: Array) -> None:
     separated = names[is_involved & record.separated]
     if len(separated):
         raise SpecError(f"{listing(separated)}: no finite estimate, so no Wald test. Use lr_test.")
+    on_bounds = names[is_involved & np.isin(names, [*record.constrained.held, *record.constrained.tied])]
+    if len(on_bounds):
+        raise SpecError(
+            f"{listing(on_bounds)}: on a bound, where an estimate is not normal, so no Wald test."
+        )
     aliased = names[is_involved & np.isnan(record.coefficients)]
     if len(aliased):
         raise SpecError(f"{listing(aliased)}: aliased, and so cannot be tested.")

@@ -186,7 +186,7 @@ def count_unpenalised(model: QuadraticModel) -> int:
     coordinates = model.objective.coordinates
     is_flat = ~model.frozen & ~coordinates.is_bend
     absorption = coordinates.encoding.absorption
-    return int(is_flat.sum()) + (absorption.degrees if absorption else 0)
+    return int(is_flat.sum()) - model.penalty.n_held + (absorption.degrees if absorption else 0)
 
 
 def _minimum(criterion: _Criterion, start: Array, low: Array, high: Array) -> Array:

@@ -49,6 +49,10 @@ class Inequalities:
         """Return whether the point meets every condition, but for rounding."""
         return bool((self.slack(point) >= -self.rounding(point)).all())
 
+    def are_tight(self, point: Array) -> Array:
+        """Return which conditions hold with equality, but for rounding, at a point that is allowed."""
+        return self.slack(point) <= self.rounding(point)
+
     def nearest(self, point: Array) -> Array:
         """Return the nearest point that meets every condition."""
         if self.allow(point):
@@ -69,13 +73,13 @@ class Inequalities:
         slack, of_lasso = self.slack(start), strengths[strengths > 0]
         kinks = Kinks(
             both.rows,
-            slack=np.append(np.where(slack > self.rounding(start), slack, 0.0), start[strengths > 0]),
+            slack=np.append(np.where(self.are_tight(start), 0.0, slack), start[strengths > 0]),
             below=np.append(np.full(len(slack), -np.inf), -of_lasso),
             above=np.append(np.zeros(len(slack)), of_lasso),
         )
         corner = minimum_with_kinks(root, gradient, kinks)
         end = both[corner.is_working].snapped(start + corner.step, frozen=np.asarray(~root.any(axis=1)))
-        is_tight = corner.is_working[: len(slack)] | (self.slack(end) <= self.rounding(end))
+        is_tight = corner.is_working[: len(slack)] | self.are_tight(end)
         return Minimum(end - start, is_tight, -corner.slopes @ both.rows)
 
     def snapped(self, point: Array, frozen: Array | bool = False) -> Array:

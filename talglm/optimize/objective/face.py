@@ -4,7 +4,7 @@ With C their rows and V = T T' the inverse curvature, the estimate varies only a
 covariance is V − V C'(C V C')⁻¹ C V, which is T N N' T' for an orthonormal basis N of the null space of C T.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,13 +21,19 @@ _HELD = 1e-10  # of a function's squared length: if the rows leave no more of it
 class Face:
     """The points at which some linear functions of the fixed parameters keep their values."""
 
+    point: Array  # (fixed,): one of them
     rows: Array  # (k, fixed): C, without the rows that repeat others
+    is_tight: Array  # for each of the model's inequalities, whether it is among them
 
     @classmethod
-    def of(cls, rows: Any, frozen: Array) -> "Face":
+    def of(cls, point: Array, rows: Any, is_tight: Array, frozen: Array) -> "Face":
         """Return the face of some sparse rows, for parameters of which the `frozen` are held anyway."""
         free = rows.toarray() * ~frozen
-        return cls(free[independent_rows(free)])
+        return cls(point, free[independent_rows(free)], is_tight)
+
+    def apart_from(self, parameters: Array) -> "Face":
+        """Return the face without the rows that involve any of these parameters."""
+        return replace(self, rows=self.rows[~self.rows[:, parameters].any(axis=1)])
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -49,8 +55,3 @@ class Face:
         root = inverse_root @ null_space
         root[self.holds(sparse.eye_array(len(root), format="csr"))] = 0.0  # to the bit
         return np.asarray(root)
-
-    def log_determinant(self, inverse_root: Array) -> float:
-        """Return log|C V C'|, by which the face changes the determinant in a restricted likelihood."""
-        triangle = np.linalg.qr((self.rows @ inverse_root).T, "r")
-        return float(2 * np.log(np.abs(np.diag(triangle))).sum())

@@ -31,7 +31,8 @@ class Objective:
     sample: Sequence[Block] | None = None
     frozen: Array | bool = False  # the fixed parameters that are given, and not to be fitted
     needs_spreads: bool = False  # its penalty needs the columns' standard deviations
-    bounds: Bounds | None = None  # apart from the penalty, since a start must meet them before any pass
+    constraints: Constraints = field(default_factory=Constraints)  # as the user gave them
+    bounds: Bounds | None = None  # their block. A start must meet it before any pass gives the penalty
 
     @classmethod
     def of(cls, coordinates: Coordinates, penalty: ElasticNet | Quadratic | None = None) -> "Objective":
@@ -44,7 +45,7 @@ class Objective:
 
     def within(self, constraints: Constraints) -> "Objective":
         """Return the objective with the constraints that its user gave."""
-        return replace(self, bounds=constraints.block(self.coordinates))
+        return replace(self, constraints=constraints, bounds=constraints.block(self.coordinates))
 
     def allowed(self, parameters: Array) -> Array:
         """Return the nearest parameters that are within the bounds."""

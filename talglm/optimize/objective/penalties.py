@@ -1,7 +1,8 @@
 """Penalties as users give them, and the blocks that they become."""
 
 import hashlib
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,11 @@ import scipy.sparse
 
 from talglm._types import TINY, Array
 from talglm.errors import SpecError, check_number, suggestion
+from talglm.families.base import Family
 from talglm.formula.coding.smooths import Smooth
+from talglm.formula.notation.terms import Term
+from talglm.formula.spec import Spec
+from talglm.optimize.objective import named_terms
 from talglm.optimize.objective.blocks import Lasso, PenalisedBlock, Penalty, Ridge, Rule
 from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.data_summary import DataSummary
@@ -26,21 +31,31 @@ class ElasticNet:
     The scale is that of scikit-learn and glum. The intercept is free. Columns are in their own units; or with
     `standardize`, in their standard deviations, as in glmnet. Coefficients keep their own units.
 
-    >>> lasso = ElasticNet(alpha=0.01, l1_ratio=1.0)
+    `factors` multiplies the penalty of some terms or coefficients, by name, and 0 frees them. A coefficient's
+    factor takes the place of its term's. Unlike glmnet's, the factors are not rescaled.
+
+    >>> lasso = ElasticNet(alpha=0.01, l1_ratio=1.0, factors={"age": 0})
     """
 
     alpha: float
     l1_ratio: float = 0.0
     standardize: bool = False
+    factors: Mapping[str, float] | None = field(default=None, hash=False)
 
     def __post_init__(self) -> None:
         check_number("alpha", self.alpha, 0)
         check_number("l1_ratio", self.l1_ratio, 0, 1)
         if not isinstance(self.standardize, bool | np.bool_):
             raise SpecError(f"standardize must be True or False, not {self.standardize!r}.")
+        factors = named_terms.by_name("factors", self.factors, "{'x': 0}")
+        for key, factor in factors.items():
+            check_number(f"The factor of {key}", factor, 0)
+        object.__setattr__(self, "factors", {key: float(factors[key]) for key in sorted(factors)} or None)
 
     def __repr__(self) -> str:  # checkpoints compare it
         more = ", standardize=True" if self.standardize else ""
+        if self.factors:
+            more += f", factors={self.factors!r}"
         return f"ElasticNet(alpha={self.alpha!r}, l1_ratio={self.l1_ratio!r}{more})"
 
 
@@ -150,13 +165,35 @@ def _blocks_of_net(
     if net.standardize:
         assert rows.spreads is not None
         scale = coordinates.by_parameter(rows.spreads, 1.0)
-    strength = rows.weight * net.alpha * coordinates.is_slope
-    for smooth in coordinates.smooths:  # each has a penalty of its own
-        strength[smooth.columns] = 0.0
+    strength = rows.weight * net.alpha * factors_of(net, coordinates)
     ridge = Ridge.diagonal(strength * (1 - net.l1_ratio) * scale**2)
     if not has_lasso(net):
         return (ridge,)
     return ridge, Lasso(slice(len(strength)), strength * net.l1_ratio * scale)
+
+
+def factors_of(net: ElasticNet, coordinates: Coordinates) -> Array:
+    """Return what multiplies the net's strength for each fixed parameter. Zero leaves it free."""
+    factors = 1.0 * coordinates.is_slope
+    for smooth in coordinates.smooths:  # each has a penalty of its own
+        factors[smooth.columns] = 0.0
+    given = net.factors or {}
+    places = {key: named_terms.parameters_named("factors", key, coordinates) for key in given}
+    for key in sorted(given, key=lambda key: -len(places[key])):  # a coefficient comes after its term
+        factors[places[key]] = given[key]
+    return factors
+
+
+def check_factors(net: ElasticNet, spec: Spec, family: Family) -> None:
+    """Raise a SpecError for whatever the formula alone shows to be wrong with a net's factors."""
+    given = net.factors or {}
+    first_keys: dict[Term, str] = {}
+    for key, owner in named_terms.check_keys("factors", given, spec, family).items():
+        if given[key] and not owner:
+            raise SpecError(f"factors cannot penalise {key}, since intercepts and thresholds are free.")
+        term = named_terms.term_named(key, spec)
+        if term is not None and given[first_keys.setdefault(term, key)] != given[key]:
+            raise SpecError(f"factors gives two values to one term, as {first_keys[term]!r} and {key!r}.")
 
 
 def has_lasso(penalty: ElasticNet | Quadratic | None) -> bool:

@@ -178,6 +178,11 @@ class QuadraticModel:
         penalty = curvature.inner_penalty(self.penalty)
         return replace(self, evaluation=self.evaluation.in_whitened_columns(), penalty=penalty)
 
+    @property
+    def has_kinks(self) -> bool:
+        """Return whether the model has a lasso or bounds."""
+        return self.penalty.lasso is not None or self.penalty.bounds is not None
+
     def newton(self, curvature: str) -> Array:
         """Return the step to the model's minimum. Without kinks, that is −(H + P)⁻¹ gradient."""
         return self.minimum(curvature).step.copy()
@@ -197,13 +202,13 @@ class QuadraticModel:
     def _minimum(self, name: str) -> Minimum:
         """Compute what `minimum` caches."""
         lasso, bounds = self.penalty.lasso, self.penalty.bounds
-        if lasso is None and bounds is None:
+        if not self.has_kinks:
             return Minimum(-self.factor(name).solve(self.gradient))
         if name == "observed" and self._is_indefinite(name):
             return self.minimum("expected")
         profile, fixed = self.profile(name), self.parameters[: len(self.frozen)]
         if bounds is not None:
-            minimum = bounds.minimum(self._inverse_root(name), profile.gradient, fixed, lasso)
+            minimum = bounds.minimum(self.inverse_root(name), profile.gradient, fixed, lasso)
             return minimum._replace(step=profile.with_effects(minimum.step))
         assert lasso is not None
         step = lasso_step(profile.curvature, profile.gradient, fixed, lasso, self.frozen)
@@ -224,7 +229,7 @@ class QuadraticModel:
         of_one_row = evaluation.positive_magnitudes**2 * evaluation.weight / evaluation.summary.rows
         return np.where(diagonal > 0, diagonal, of_one_row)
 
-    def _inverse_root(self, name: str) -> Array:
+    def inverse_root(self, name: str) -> Array:
         """Return a T, of shape (fixed, free), with T T' the inverse of the profile's curvature.
 
         Under a lasso that may be singular. It is then damped, which changes the step but not the optimum.
@@ -234,33 +239,37 @@ class QuadraticModel:
         damping = np.diag(_PROXIMAL * self._diagonal(name))
         return Cholesky.of(self.profile(name).curvature + damping, self.frozen).inverse_root
 
-    def face(self, curvature: str = "expected") -> Face:
-        """Return the bounds that are tight at the minimum, and the coefficients that a lasso makes zero."""
-        n_fixed, lasso, bounds = len(self.frozen), self.penalty.lasso, self.penalty.bounds
-        rows = [sparse.csr_array((0, n_fixed))]
-        if bounds is not None:
-            rows.append(bounds[self.minimum(curvature).is_tight].rows)
-        if lasso is not None:
-            end = (self.parameters + self.minimum(curvature).step)[:n_fixed]
-            rows.append(sparse.eye_array(n_fixed, format="csr")[np.flatnonzero((lasso > 0) & (end == 0))])
-        return Face.of(sparse.vstack(rows), self.frozen)
+    def face(self, *, at_minimum: bool = True) -> Face:
+        """Return the bounds that are tight, and the lasso's zeros: at the minimum, or else at the point."""
+        lasso, bounds = self.penalty.lasso, self.penalty.bounds
+        point = self.parameters[: len(self.frozen)]
+        is_tight = bounds.are_tight(point) if bounds else np.zeros(0, bool)
+        if at_minimum:
+            step, is_tight, _ = self.minimum("observed" if self.evaluation.has("observed") else "expected")
+            point = point + step[: len(point)]
+        rows = [bounds[is_tight].rows] if bounds else []
+        is_zero = np.zeros(len(point), bool) if lasso is None else (lasso > 0) & (point == 0)
+        rows.append(sparse.eye_array(len(point), format="csr")[np.flatnonzero(is_zero)])
+        return Face.of(point, sparse.vstack(rows), is_tight, self.frozen)
 
     def on_face(self, face: Face) -> "QuadraticModel":
-        """Return a model without kinks that agrees with this one on a face of its minimum.
+        """Return a model without kinks that agrees with this one on a face.
 
         There a lasso is linear, and stiff springs stand for the equalities. Variances and smoothness are
         chosen on such a model, and so are those of a model that had the equalities from the start.
         """
-        if self.penalty.lasso is None and self.penalty.bounds is None:
-            return self
         fixed = slice(len(self.frozen))
-        end = (self.parameters + self.minimum("expected").step)[fixed]
-        stiffness = _STIFFNESS / (face.rows**2 @ (1 / self._diagonal("expected")))
-        matrix = sparse.csr_array(face.rows.T * stiffness @ face.rows)
-        penalty = self.penalty.without_kinks().plus(Spring(fixed, matrix, end, len(face)))
+        springs = sparse.csr_array(self.springs(face))
+        matrix = (springs.T @ springs).tocsr()
+        penalty = self.penalty.without_kinks().plus(Spring(fixed, matrix, face.point, len(face)))
         if self.penalty.lasso is not None:
-            penalty = penalty.plus(Tilt(fixed, self.penalty.lasso * np.sign(end)))
+            penalty = penalty.plus(Tilt(fixed, self.penalty.lasso * np.sign(face.point)))
         return replace(self, penalty=penalty)
+
+    def springs(self, face: Face) -> Array:
+        """Return the face's rows, each multiplied by the root of a stiffness that dwarfs the curvature."""
+        variances = face.rows**2 @ (1 / self._diagonal("expected"))
+        return np.asarray(face.rows * np.sqrt(_STIFFNESS / variances)[:, None])
 
     def without_lasso(self) -> "QuadraticModel":
         """Return the model with all that a lasso holds frozen. Only the rest can be aliased or separated."""

@@ -5,14 +5,19 @@ They need the exact information, and run whenever a pass has summed it, whicheve
 
 from dataclasses import replace
 
+import numpy as np
+
 from talglm.kernels.request import Requests
 from talglm.optimize.checks import rank as rank_check
 from talglm.optimize.hyperparameters.smoothing import chooses_smoothness, smoothed
 from talglm.optimize.hyperparameters.variances import Variances
+from talglm.optimize.objective.face import Face
+from talglm.optimize.objective.quadratic import QuadraticModel
 from talglm.optimize.procedure import Iterate, run_actions
 from talglm.optimize.state import Problem
 
 _MOST_ROUNDS = 10  # of variances and smoothness on one pass's model; two or three are usual
+_MOST_FACES = 4  # on which the smoothness is chosen in one turn
 _MANY_STEPS = 8  # of the fit; after those, each is damped against a cycle, which rounds would undo
 _SETTLING = 0.05  # a relative change of the working weights
 
@@ -24,14 +29,35 @@ def update_smoothing(fit: Problem, here: Iterate) -> Iterate:
     """
     if not (here.has_information and chooses_smoothness(fit.objective.coordinates)):
         return here
-    state = here.state
-    return here.remodelled(smoothing=smoothed(here.model, state.smoothing, state.search.weight_changes))
+    before, weight_changes = here.state.smoothing, here.state.search.weight_changes
+    if not here.model.has_kinks:
+        return here.remodelled(smoothing=smoothed(here.model, before, weight_changes))
+    # The face depends on the smoothness in its turn, and least squares makes no further pass.
+    face = _face_apart_from_smooths(here.model)
+    for _ in range(_MOST_FACES):
+        here = here.remodelled(smoothing=smoothed(here.model.on_face(face), before, weight_changes))
+        used, face = face, _face_apart_from_smooths(here.model)
+        if np.array_equal(face.rows, used.rows):
+            break
+    return here
+
+
+def _face(model: QuadraticModel) -> Face:
+    """Return the face of the model's minimum; or of its point, until random effects have their penalty."""
+    has_minimum = bool(model.penalty.roots) or not model.objective.layout.random_groupings
+    return model.face(at_minimum=has_minimum)
+
+
+def _face_apart_from_smooths(model: QuadraticModel) -> Face:
+    """Return the face without what keeps smooths monotone. With it, REML would jump as that changes."""
+    smooths = model.objective.coordinates.smooths
+    return _face(model).apart_from(np.concatenate([smooth.columns for smooth in smooths]))
 
 
 def check_rank(fit: Problem, here: Iterate) -> Requests[Iterate]:
-    """Find the aliased columns and set them aside, once in a fit. A fit with a lasso is not checked."""
-    state, model = here.state, here.model
-    if not here.has_information or state.rank.is_checked or model.penalty.lasso is not None:
+    """Find the aliased columns and set them aside, once in a fit. Those that a lasso holds need no check."""
+    state, model = here.state, here.model.without_lasso()
+    if not here.has_information or state.rank.is_checked or here.model.lasso_holds_all:
         return here
     may_read = fit.passes_left > 1
     rank, null_vectors = yield from rank_check.check_rank(model, state.rank, may_read, fit.rule.is_cheap)
@@ -78,7 +104,8 @@ def update_variances(fit: Problem, here: Iterate) -> Iterate:
 def _next_variances(fit: Problem, here: Iterate) -> Variances:
     """Return the variances that the iterate's model leads to."""
     assert here.state.variances
-    return here.state.variances.updated(here.model, here.state.search.weight_changes, fit.rule.tol)
+    model = here.model.on_face(_face(here.model)) if here.model.has_kinks else here.model
+    return here.state.variances.updated(model, here.state.search.weight_changes, fit.rule.tol)
 
 
 def _is_trusted(here: Iterate) -> bool:

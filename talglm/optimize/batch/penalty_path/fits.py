@@ -32,7 +32,7 @@ from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.data_summary import DataSummary
 from talglm.optimize.objective.null import NullModel
 from talglm.optimize.objective.objective import Objective
-from talglm.optimize.objective.penalties import ElasticNet, penalty_of
+from talglm.optimize.objective.penalties import ElasticNet, factors_of, penalty_of
 from talglm.optimize.state import State
 
 # How near the fit without slopes must come to its optimum, in standard errors.
@@ -87,19 +87,22 @@ def fit_path(
     coordinates = objective.coordinates
 
     def penalised(alpha: float) -> Objective:
-        return Objective.of(coordinates, replace(net, alpha=alpha))
+        of_net = Objective.of(coordinates, replace(net, alpha=alpha))
+        return replace(of_net, constraints=objective.constraints, bounds=objective.bounds)
 
     pool = Pool(replace(penalised(0.0), history=objective.history))
     channels, _ = yield from plain_start(penalised(0.0).on(sample.blocks, sample.share), sample)
     null = NullModel(channels, np.nan, True)
-    start = coordinates.at_channels(channels)  # without slopes, since those may be frozen
+    without_slopes = coordinates.at_channels(channels)  # since those may be frozen
+    start = objective.allowed(without_slopes)
     is_grid = isinstance(alphas, Grid)
     if isinstance(alphas, Grid):
         alphas = yield from _strengths(pool, _state(objective, start, null), net, alphas, rule)
     objectives = [penalised(alpha) for alpha in alphas]
     of_all_rows = objectives.copy()
-    if is_grid and net.l1_ratio >= LEAST_L1_RATIO:  # such a grid begins where every slope is zero
-        of_all_rows[0] = replace(objectives[0], frozen=coordinates.is_slope)
+    if is_grid and net.l1_ratio >= LEAST_L1_RATIO and start is without_slopes:
+        # Such a grid begins where every penalised slope is zero.
+        of_all_rows[0] = replace(objectives[0], frozen=factors_of(net, coordinates) > 0)
 
     starts, places = yield from pilot_path(of_all_rows, sample, start)
     n_classes = len(getattr(objective.family, "classes", ()))
@@ -146,9 +149,9 @@ def _tolerances(rule: StoppingRule, sample: Sample) -> _Tolerances:
 
 
 def _strengths(pool: Pool, state: State, net: ElasticNet, grid: Grid, rule: StoppingRule) -> Requests[Array]:
-    """Fit the model without slopes, and return the grid that its gradient and curvature give."""
+    """Fit the model without penalised slopes, and return the grid that its gradient and curvature give."""
     coordinates = pool.objective.coordinates
-    objective = replace(pool.objective, frozen=coordinates.is_slope)
+    objective = replace(pool.objective, frozen=factors_of(net, coordinates) > 0)
     rule = replace(rule, tol=_CHEAP_NULL_TOL if rule.is_cheap else _NULL_TOL)
     (last,) = yield from pool.run([on_own_curvature(pool, objective, state, rule)])
     evaluation, verdict = last.model.evaluation, last.verdict
