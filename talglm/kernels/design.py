@@ -11,7 +11,8 @@ import numpy as np
 from talglm._types import Array
 from talglm.families.base import Family, RowDerivatives
 from talglm.families.binomial import Binomial
-from talglm.kernels.block import Block
+from talglm.kernels.block import Block, GroupRows
+from talglm.kernels.by_level import add_by_level
 from talglm.kernels.columns import allocate
 from talglm.kernels.machine_code import loops
 from talglm.kernels.sums import Sums, any_holds
@@ -20,6 +21,7 @@ _MOST_FOR_FUSED_GRAM = 200  # dense columns; BLAS is quicker on more, and half a
 # Multiples of a cache line, but no powers of two, which would crowd a few sets of the cache.
 _FUSED_TILE_ROWS = 528
 _BLAS_TILE_ROWS = 2064
+_LEVEL_TILE_ROWS = 256  # enough to stream each column, and few enough to stay in the cache
 _MOST_SWEEPS = 8  # vectors to multiply by; for more, a centred copy costs less than a sweep for each
 
 
@@ -91,6 +93,13 @@ class Design(ABC):
         """
 
     @abstractmethod
+    def add_by_level(self, table: Array, group: GroupRows, leading: Array, weights: Array) -> None:
+        """Add Z' times some `leading` vectors, and then Z' diag(weights) times the dense columns, to a table.
+
+        Z is the grouping's design, and the table has the shape (levels, effects, vectors + dense columns).
+        """
+
+    @abstractmethod
     def quadratic(self, matrix: Array) -> Array:
         """Return x' A x for each row x, where the matrix A is symmetric."""
 
@@ -156,6 +165,10 @@ class PlainDesign(Design):
         """Add half of X' diag(weights) X to each side of the diagonal, and return X' vector."""
         half[:-1, :-1] += (self._matrix * (0.5 * weights)) @ self._matrix.T
         return self.transposed_times(vector)
+
+    def add_by_level(self, table: Array, group: GroupRows, leading: Array, weights: Array) -> None:
+        """Add Z' times the leading vectors and the weighted dense columns to the table."""
+        add_by_level(table, group, np.vstack([leading, self.dense() * weights]), compiled=False)
 
     def quadratic(self, matrix: Array) -> Array:
         """Return x' A x for each row x."""
@@ -311,6 +324,11 @@ class CompiledDesign(Design):
             filled = tile[:, : len(roots) - start]
             gram += filled @ filled.T
         return gram
+
+    def add_by_level(self, table: Array, group: GroupRows, leading: Array, weights: Array) -> None:
+        """Add Z' times the leading vectors and the weighted dense columns to the table, in one sweep."""
+        tile = allocate((_LEVEL_TILE_ROWS, table.shape[2]))
+        loops.group_products.add_dense_by_level(*self._dense, weights, *group, leading, tile, table)
 
     def quadratic(self, matrix: Array) -> Array:
         """Return x' A x for each row x."""

@@ -15,6 +15,7 @@ from talglm.kernels.machine_code import loops
 
 Run = tuple[Array, Array]
 """Distinct keys in order, and a row of sums for each."""
+_COUNTS_PER_KEY = 8  # so many counters take less time than sorting the key would
 _WORTH_COMPILING = 50_000  # keys
 
 
@@ -205,7 +206,9 @@ class Keyed:
 def sum_by_key(keys: Array, rows: Array) -> Run:
     """Return the distinct keys in order, and the sum of each one's rows."""
     are_countable = len(keys) and keys.dtype.kind == "i" and rows.shape[1:] == (1,)
-    if are_countable and keys.min() >= 0 and keys.max() < len(keys):  # so they need no sorting
+    if (
+        are_countable and keys.min() >= 0 and keys.max() < _COUNTS_PER_KEY * len(keys)
+    ):  # so they need no sorting
         seen = np.flatnonzero(np.bincount(keys))
         return seen, np.bincount(keys, rows[:, 0])[seen, None]
     order = np.argsort(keys)

@@ -8,7 +8,7 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.kernels.loops import lanes
-from talglm.kernels.loops.compiling import compiled
+from talglm.kernels.loops.compiling import centred, column, compiled
 
 _AHEAD = 32  # rows
 
@@ -34,6 +34,42 @@ def add_by_level(levels: Array, values: Array, partners: Array, table: Array) ->
         for a in range(len(values)):
             for b in range(np.uintp(len(partners))):
                 table[level, a, b] += values[a, i] * partners[b, i]
+
+
+@compiled
+def add_dense_by_level(
+    dense: Array,
+    centre: Array,
+    scale: Array,
+    weights: Array,
+    levels: Array,
+    values: Array,
+    leading: Array,
+    tile: Array,
+    table: Array,
+) -> None:
+    """Do `add_by_level` for partners that are the `leading` ones, and then the weighted dense columns.
+
+    The tile, of shape (some rows, partners), is room in which each row's partners are put side by side.
+    """
+    for start in range(0, len(levels), len(tile)):
+        strip = weights[start : start + len(tile)]
+        for b in range(len(leading)):
+            partner = leading[b, start:]
+            for i in range(np.uintp(len(strip))):
+                tile[i, b] = partner[i]
+        for j in range(len(dense)):
+            x, middle, unit = column(dense, j, start, len(strip)), centre[j], scale[j]
+            place = np.uintp(len(leading) + j)
+            for i in range(np.uintp(len(strip))):
+                tile[i, place] = centred(x[i], middle) * unit * strip[i]
+        for i in range(len(strip)):
+            _ask_ahead(table, levels, start + i)
+            level, row = np.uintp(levels[start + i]), tile[i]
+            for a in range(table.shape[1]):
+                sums, value = table[level, a], values[a, start + i] if len(values) else 1.0
+                for b in range(np.uintp(len(row))):
+                    sums[b] += value * row[b]
 
 
 @compiled

@@ -14,7 +14,6 @@ import numpy as np
 from talglm._types import Array
 from talglm.families.base import RowHessian
 from talglm.kernels.block import GroupRows
-from talglm.kernels.by_level import add_by_level
 from talglm.kernels.columns import allocate
 from talglm.kernels.design import Design
 from talglm.kernels.layout import ParameterLayout
@@ -39,16 +38,10 @@ def add_group_information(
     block, ancillary = x.block, layout.family.n_parameters
     weight = block.weigh(weights[ancillary, ancillary])
     to_ancillary = [block.weigh(weights.get((a, ancillary), np.zeros(len(block)))) for a in range(ancillary)]
-    most = max(n_effects for _, n_effects in layout.groups)
-    partners = np.empty((most + ancillary + len(block.dense), len(block)))
-    partners[most : most + ancillary] = np.reshape(to_ancillary, (ancillary, len(block)))
-    np.multiply(x.dense(), weight, out=partners[most + ancillary :])
     for g, (group, (n_levels, n_effects)) in enumerate(zip(block.groups, layout.groups, strict=True)):
-        # The first rows of the partners are room for any one grouping's effects, so nothing is copied.
-        with_effects = partners[most - n_effects :]
-        np.multiply(group.filled, weight, out=with_effects[:n_effects])
-        table = sums.zeros((name, "level", g), n_levels, n_effects, len(with_effects))
-        add_by_level(table, group, with_effects, x.scaling.compiled)
+        leading = np.vstack([group.values * weight if len(group.values) else weight, *to_ancillary])
+        table = sums.zeros((name, "level", g), n_levels, n_effects, len(leading) + len(block.dense))
+        x.add_by_level(table, group, leading, weight)
         for term, codes in enumerate(block.codes):
             filled = weight * block.values[term] if len(block.values) else weight
             keys = group.levels * np.int64(layout.scaling.width + 1) + codes
