@@ -30,13 +30,14 @@ if TYPE_CHECKING:
     from talglm.data.parquet.parquet_source import read_parquet
     from talglm.model.model import Model, load
     from talglm.model.path import Path
-    from talglm.optimize.objective.penalties import ElasticNet, Quadratic
+    from talglm.optimize.objective.penalties import ElasticNet, Firth, Quadratic
 
 __all__ = [
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
     "ElasticNet",
+    "Firth",
     "FitError",
     "Model",
     "Path",
@@ -72,7 +73,7 @@ _HOMES = {
     "api.fit_path": ("fit_path",),
     "model.path": ("Path",),
     "model.model": ("Model", "load"),
-    "optimize.objective.penalties": ("ElasticNet", "Quadratic"),
+    "optimize.objective.penalties": ("ElasticNet", "Firth", "Quadratic"),
 }
 
 

@@ -24,7 +24,7 @@ from talglm.families.catalogue import family_of
 from talglm.fitting.fit_options import Options
 from talglm.formula.expressions.parsing import quote
 from talglm.optimize.batch.penalty_path.grid import Grid
-from talglm.optimize.objective.penalties import ElasticNet
+from talglm.optimize.objective.penalties import ElasticNet, Firth
 
 import_extra("sklearn", "ml")
 
@@ -49,6 +49,7 @@ class _GLM(BaseEstimator):  # type: ignore[misc]
 
     link: str | None
     alpha: float
+    firth: bool = False  # also for an estimator that an earlier release pickled
     l1_ratio: float
     fit_intercept: bool
     solver: Any
@@ -101,13 +102,13 @@ class _GLM(BaseEstimator):  # type: ignore[misc]
         """Fit `model_`. scikit-learn expects a result even from separated classes, so those get a ridge."""
         shared = self._options(y, sample_weight, family) | {"solver": self.solver}
 
-        def fitted(penalty: ElasticNet) -> Any:
+        def fitted(penalty: ElasticNet | Firth) -> Any:
             return fit_named_arrays(
                 X, y, self._names, self.fit_intercept, Options.of(shared | {"penalty": penalty})
             )
 
         try:
-            self.model_ = fitted(ElasticNet(self.alpha, self.l1_ratio, factors=self.factors))
+            self.model_ = fitted(self._penalty())
         except CompleteSeparationError:
             warn(
                 "The features separate the classes completely, so no coefficient has a finite estimate. "
@@ -116,6 +117,15 @@ class _GLM(BaseEstimator):  # type: ignore[misc]
             )
             self.model_ = fitted(ElasticNet(_RESCUE_ALPHA))
         self.n_iter_ = self.model_.n_passes
+
+    def _penalty(self) -> ElasticNet | Firth:
+        """Return the penalty that the parameters ask for."""
+        net = ElasticNet(self.alpha, self.l1_ratio, factors=self.factors)
+        if not isinstance(self.firth, bool | np.bool_):
+            raise SpecError(f"firth must be True or False, not {self.firth!r}.")
+        if self.firth and net.alpha:
+            raise SpecError("firth and alpha are two penalties. Give one of them.")
+        return Firth() if self.firth else net
 
     def _coefficients(self) -> tuple[Any, Any]:
         """Return the intercepts, of shape (k,), and the slopes, (k, features). An aliased one is zero."""
@@ -170,7 +180,7 @@ class GLMRegressor(RegressorMixin, _GLM):  # type: ignore[misc]
     """A generalized linear model for a numeric target. The arguments are those of `talglm.fit`.
 
     After `fit`: `coef_`, `intercept_`, `n_iter_`, and `model_`, the `talglm.Model` with its inference.
-    On Dask input, predictions are lazy. There is no penalty unless `alpha` is set.
+    On Dask input, predictions are lazy. There is no penalty unless `alpha` or `firth` is set.
     The keys of `factors`, `bounds` and `monotone` are a frame's columns, or else x0, x1 and so on.
 
     >>> GLMRegressor().fit([[0], [1], [2]], [1.0, 3.0, 5.0]).predict([[3]]).round(6)
@@ -192,6 +202,7 @@ class GLMRegressor(RegressorMixin, _GLM):  # type: ignore[misc]
         factors: Any = None,
         bounds: Any = None,
         monotone: Any = None,
+        firth: bool = False,
     ) -> None:
         self.family = family
         self.link = link
@@ -205,6 +216,7 @@ class GLMRegressor(RegressorMixin, _GLM):  # type: ignore[misc]
         self.factors = factors
         self.bounds = bounds
         self.monotone = monotone
+        self.firth = firth
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -236,7 +248,7 @@ class GLMClassifier(ClassifierMixin, _GLM):  # type: ignore[misc]
     """Logistic regression for any labels: binomial for two classes, and multinomial for more.
 
     After `fit`: `classes_`, `coef_`, `intercept_`, `n_iter_`, and `model_`, the `talglm.Model`. On Dask
-    input, predictions are lazy. There is no penalty unless `alpha` is set, and separation is a warning.
+    input, predictions are lazy. Without `alpha` or `firth` there is no penalty, and separation is a warning.
 
     >>> GLMClassifier(alpha=0.1).fit([[0], [1], [2], [3]], ["no", "no", "yes", "yes"]).predict([[4]]).tolist()
     ['yes']
@@ -256,6 +268,7 @@ class GLMClassifier(ClassifierMixin, _GLM):  # type: ignore[misc]
         factors: Any = None,
         bounds: Any = None,
         monotone: Any = None,
+        firth: bool = False,
     ) -> None:
         self.link = link
         self.alpha = alpha
@@ -268,6 +281,7 @@ class GLMClassifier(ClassifierMixin, _GLM):  # type: ignore[misc]
         self.factors = factors
         self.bounds = bounds
         self.monotone = monotone
+        self.firth = firth
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit to NumPy or Dask arrays or frames."""

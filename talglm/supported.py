@@ -26,9 +26,11 @@ class Feature(StrEnum):
     CLASSES = "classes"
     MULTINOMIAL = "the multinomial family"
     THETA = "an estimated theta"
+    OTHER_FAMILY = "a family other than binomial or poisson"
     PENALTY = "a penalty"
     L1 = "an L1 penalty"
     CONSTRAINTS = "bounds or monotone terms"
+    FIRTH = "Firth's penalty"
     OBSERVED = "cov='observed'"
     HC0 = "cov='HC0'"
     HC1 = "cov='HC1'"
@@ -81,6 +83,11 @@ REFUSED = (
     Refusal(
         (F.OBSERVED, *_ROBUST, F.WALD_TEST, F.INTERVALS), (F.L1,), "Such a model has no standard errors."
     ),
+    Refusal((F.FIRTH,), (F.OTHER_FAMILY,), "Its prior would depend on a dispersion or on other parameters."),
+    Refusal((F.FIRTH,), (F.RANDOM, F.SMOOTHS), "It is for a model with no other prior. Use ElasticNet."),
+    Refusal((F.FIRTH,), (F.ABSORBED,), "It needs the levels that absorbing drops. Write C(g) for the group."),
+    Refusal((F.FIRTH,), _ROBUST, "Separated rows have hardly any residual, so a sandwich is too small."),
+    Refusal((F.FIRTH,), (F.NAMED_SOLVER,), "It needs leverages, and so has a solver of its own."),
     Refusal((F.PATH,), (F.THETA,), "Theta changes the deviance itself. Give NegativeBinomial(theta)."),
     Refusal((F.PATH,), (F.NAMED_SOLVER,), "A path has a solver of its own."),
     Refusal(
@@ -162,9 +169,16 @@ def features_of(spec: Spec, family: Family) -> set[Feature]:
         F.OFFSET: "offset" in spec.roles or "exposure" in spec.roles,
         F.CLASSES: family.has_classes,
         F.MULTINOMIAL: family.has_classes and family.has_intercept,
+        F.OTHER_FAMILY: family.name not in ("binomial", "poisson"),
         F.THETA: family.estimates_theta,
     }
     return {feature for feature, is_present in present.items() if is_present}
+
+
+def allows_firth(spec: Spec, family: Family) -> bool:
+    """Return whether a model of this formula and family could have Firth's penalty."""
+    features = features_of(spec, family)
+    return not any(F.FIRTH in refusal.these and features & set(refusal.those) for refusal in REFUSED)
 
 
 def needs_of(features: Collection[Feature]) -> set[str]:

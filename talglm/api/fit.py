@@ -25,7 +25,7 @@ from talglm.inference.record import Record
 from talglm.model.describe import fit_notes
 from talglm.model.describe.suspicious_fits import doubts
 from talglm.model.model import Model
-from talglm.optimize.objective.penalties import ElasticNet, Quadratic
+from talglm.optimize.objective.penalties import ElasticNet, Firth, Quadratic
 from talglm.optimize.solver import Solver
 from talglm.storage import PathLike
 
@@ -44,7 +44,7 @@ def fit(
     missing: Literal["drop", "raise"] = "drop",
     cov: Literal["classical", "observed", "HC0", "HC1", "HC2", "HC3"] = "classical",
     cluster_by: str | Sequence[str] | None = None,
-    penalty: ElasticNet | Quadratic | None = None,
+    penalty: ElasticNet | Quadratic | Firth | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     monotone: Mapping[str, Literal["increasing", "decreasing"]] | None = None,
     random_cov: pd.DataFrame | PathLike | None = None,
@@ -71,7 +71,7 @@ def fit(
     missing: "drop" rows with a null or NaN, with a warning, or "raise".
     cov: "classical", "observed", or "HC0" to "HC3".
     cluster_by: a column, for clustered standard errors; or two, as a list or as "a + b".
-    penalty: `ElasticNet(...)` or `Quadratic(...)`.
+    penalty: `ElasticNet(...)`, `Quadratic(...)` or `Firth()`.
     bounds: the (lower, upper) limits of coefficients, by the name of one or of its term. None is no limit.
     monotone: "increasing" or "decreasing", by term: a factor, bands, a spline or a smooth.
     random_cov: a table of the random effects' covariances, or its path. By default they are estimated.
@@ -111,7 +111,7 @@ def fit_arrays(
     missing: Literal["drop", "raise"] = "drop",
     cov: Literal["classical", "observed", "HC0", "HC1", "HC2", "HC3"] = "classical",
     cluster_by: str | ArrayLike | None = None,
-    penalty: ElasticNet | Quadratic | None = None,
+    penalty: ElasticNet | Quadratic | Firth | None = None,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     monotone: Mapping[str, Literal["increasing", "decreasing"]] | None = None,
     random_cov: pd.DataFrame | PathLike | None = None,

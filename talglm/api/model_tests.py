@@ -70,6 +70,8 @@ def lr_test(small: Model, large: Model) -> Result:
 
 def _mixed_lr_test(small: Record, large: Record) -> Result:
     """Return the test for a larger model that has random effects. Its variances count as parameters."""
+    if small.effect_covariances and small.method.nagq != large.method.nagq:
+        raise SpecError("The models maximise different criteria. Fit both with the same nagq.")
     gain = 2 * (_maximum_loglik(large) - _maximum_loglik(small))
     if gain < -_LAPLACE_SLACK:
         raise SpecError("The larger model fits worse than the smaller, so its fit ended at a poor optimum.")

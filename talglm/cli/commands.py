@@ -96,6 +96,9 @@ def fit(
     factors: Factors = None,
     bounds: Bounds = None,
     monotone: Monotone = None,
+    firth: Annotated[
+        bool, flag(MODEL, "Firth's penalty, which copes with separation.", None, "--firth")
+    ] = False,
     by: Annotated[
         Text, flag(MODEL, "A model for each value of this. --out and --checkpoint are then folders.", "EXPR")
     ] = None,
@@ -159,7 +162,7 @@ def fit(
 
         options = {
             "family": flag_values.family_from(family, link, power=power, theta=theta),
-            "penalty": flag_values.penalty_from(alpha, l1_ratio, standardize, factors),
+            "penalty": flag_values.penalty_from(alpha, l1_ratio, standardize, factors, firth),
             "solver": flag_values.solver_from(solver, solver_option or []),
             "start": start and actions.load(start),
             "random_cov": random_cov,

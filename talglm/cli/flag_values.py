@@ -14,7 +14,7 @@ from talglm.engine import settings
 from talglm.errors import SpecError, check_choice, check_number
 from talglm.families.base import Family
 from talglm.families.catalogue import FAMILIES, family_of
-from talglm.optimize.objective.penalties import ElasticNet
+from talglm.optimize.objective.penalties import ElasticNet, Firth
 from talglm.optimize.solver import Solver
 from talglm.solvers.auto import solver_of
 from talglm.storage import Location
@@ -68,16 +68,18 @@ def family_from(name: str, link: str | None, **parameters: float | None) -> Fami
 
 
 def penalty_from(
-    alpha: float | None, l1_ratio: float | None, standardize: bool, factors: list[str] | None
-) -> ElasticNet | None:
-    """Return the elastic net, or None without --alpha, which its other flags need."""
+    alpha: float | None, l1_ratio: float | None, standardize: bool, factors: list[str] | None, firth: bool
+) -> ElasticNet | Firth | None:
+    """Return Firth's penalty, the elastic net, or None. The net's other flags need --alpha."""
+    if firth and alpha is not None:
+        raise SpecError("--firth and --alpha are two penalties. Give one of them.")
     if alpha is not None:
         return ElasticNet(alpha, l1_ratio or 0.0, standardize, _factors_from(factors))
     is_given = {"--standardize": standardize, "--l1-ratio": l1_ratio is not None, "--factors": factors}
     given = [flag for flag in is_given if is_given[flag]]
     if given:
         raise SpecError(f"{given[0]} needs --alpha, the strength of the penalty.")
-    return None
+    return Firth() if firth else None
 
 
 def _factors_from(texts: list[str] | None) -> dict[str, Any]:

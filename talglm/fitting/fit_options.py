@@ -19,7 +19,7 @@ from talglm.inference.covariance import KINDS
 from talglm.model.model import Model
 from talglm.optimize.hyperparameters.variances import Variances
 from talglm.optimize.objective.constraints import Constraints
-from talglm.optimize.objective.penalties import ElasticNet, Quadratic, check_factors, has_lasso
+from talglm.optimize.objective.penalties import ElasticNet, Firth, UsersPenalty, check_factors, has_lasso
 from talglm.optimize.solver import Solver
 from talglm.solvers.auto import solver_of
 from talglm.storage import PathLike
@@ -55,7 +55,7 @@ class Options:
     roles: Mapping[str, Any]
     missing: str = "drop"
     cov: str = "classical"
-    penalty: ElasticNet | Quadratic | None = None
+    penalty: UsersPenalty = None
     bounds: Any = None
     monotone: Any = None
     random_cov: pd.DataFrame | None = None
@@ -103,9 +103,9 @@ class Options:
         if self.reml and not self.family.is_quadratic:
             raise SpecError("reml=True needs the gaussian family with the identity link. Leave it out.")
         check_number("seed", self.seed, 0, whole=True)
-        if not isinstance(self.penalty, ElasticNet | Quadratic | None):
+        if not isinstance(self.penalty, UsersPenalty):
             raise SpecError(
-                f"penalty must be talglm.ElasticNet(...) or talglm.Quadratic(...), not {self.penalty!r}."
+                f"penalty must be talglm.ElasticNet(...), Quadratic(...) or Firth(), not {self.penalty!r}."
             )
         if self.progress not in (None, True, False):
             raise SpecError(f"progress must be True, False or None, not {self.progress!r}.")
@@ -144,6 +144,7 @@ class Options:
             Feature.PENALTY: self.penalty is not None,
             Feature.L1: has_lasso(self.penalty),
             Feature.CONSTRAINTS: bool(self.constraints),
+            Feature.FIRTH: isinstance(self.penalty, Firth),
             Feature.CLUSTERS: "cluster_by" in self.roles,
             Feature.LIKELIHOOD: self.reml is not None and not self.reml,
             Feature.NAMED_SOLVER: self.solver is not None,

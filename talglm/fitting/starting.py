@@ -17,13 +17,15 @@ from talglm.model.model import Model
 from talglm.optimize.convergence import StoppingRule
 from talglm.optimize.first_pass.plan import DataFacts, Plan, plan_fit
 from talglm.optimize.first_pass.start import Given, first_state
+from talglm.optimize.firth.firth_fit import FirthNewton
 from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.objective import Objective
-from talglm.optimize.objective.penalties import ElasticNet
+from talglm.optimize.objective.penalties import ElasticNet, Firth
 from talglm.optimize.solution import Solution
 from talglm.optimize.solver import Solver
 from talglm.optimize.state import Problem
 from talglm.solvers.auto import cheapest, newton_for
+from talglm.solvers.newton import Newton
 from talglm.supported import needs_of
 
 _LEVERAGE_SENSITIVITY = 10.0  # 1 / (1 − leverage), for a leverage of 0.9
@@ -49,13 +51,16 @@ def new_start(dataset: Dataset, options: Options) -> Requests[Start]:
     variances = options.first_variances(encoder.encoding, encoder.family)
     sample = yield from _pilot_sample(dataset, options)
     solver = options.solver
+    if isinstance(options.penalty, Firth):
+        solver = Newton()
+    may_correct = solver is None
     if solver is None:
         solver = cheapest(encoder.family, needs_of(options.features(encoder.encoding.spec)), sample)
     fit = problem_for(dataset, options, sample.scaling, solver)
     given = _users_start(options, fit.objective.coordinates)
     wants_meat = _wants_meat(dataset, options)
     plan = yield from plan_fit(
-        fit, sample, given, _facts(dataset), may_correct=options.solver is None, wants_meat=wants_meat
+        fit, sample, given, _facts(dataset), may_correct=may_correct, wants_meat=wants_meat
     )
     if plan.first_draw:
         kept_bytes = plan.first_draw.share * dataset.n_rows * encoder.row_bytes
@@ -78,7 +83,10 @@ def start_near_optimum(
 def problem_for(dataset: Dataset, options: Options, scaling: ColumnScaling, solver: Solver) -> Problem:
     """Return the optimiser's problem for these rows. The reads made so far count among its passes."""
     coordinates = Coordinates.of(dataset.encoder.encoding, dataset.encoder.family, scaling)
-    objective = Objective.of(coordinates, options.penalty).within(options.constraints)
+    penalty = options.penalty
+    if isinstance(penalty, Firth):  # it depends on the rows, so each turn of its own kind of fit adds it
+        penalty, solver = None, FirthNewton()
+    objective = Objective.of(coordinates, penalty).within(options.constraints)
     objective = replace(objective, seed=options.seed, history=list(dataset.history))
     sensitivity = _sensitivity(options.covariance, objective.family.has_dispersion)
     rule = StoppingRule(options.tol, options.max_passes, dataset.is_small, sensitivity)

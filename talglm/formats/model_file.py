@@ -176,6 +176,8 @@ def _from_format_1(document: Document) -> None:
 def _from_format_2(document: Document) -> None:
     """Add the keys that came with format 3."""
     document["how_read"] = {}
+    document["method"] |= {"nagq": 0, "reml": True}
+    document["statistics"]["mode_bias"] = 0.0
     for group in absorbed_groups(document):
         group["dropped"] = []
 

@@ -16,11 +16,11 @@ from talglm.kernels.request import Read
 
 STATISTICS = StoredFields(
     Statistics, "deviance", "null_deviance", "loglik", "dispersion", "degrees", "df_resid", "n_obs",
-    "n_dropped", "row_sums", "ml_loglik", "separated_rows",
+    "n_dropped", "row_sums", "ml_loglik", "separated_rows", "mode_bias",
 )  # fmt: skip
 METHOD = StoredFields(
     Method, "solver", "is_exact", "trouble", "covariance", "n_clusters", "penalty", "is_theta_estimated",
-    "is_from_arrays",
+    "is_from_arrays", "nagq", "reml",
 )  # fmt: skip
 READ = StoredFields(Read, "purpose", "is_pass", "rows", "seconds", "objective", "step", "sampling_error")
 SMOOTH = StoredFields(SmoothTest, "edf", "ref_df", "statistic", "p")

@@ -47,14 +47,16 @@ def with_laplace_errors(solution: Solution, model: QuadraticModel) -> Requests[S
     if solution.inverse is None or not solution.inverse.any():
         return solution
     assert solution.variances
-    inverse = yield from _inverse(model, solution.variances)
-    if inverse is None:
+    root = yield from _inverse_root(model, solution.variances)
+    if root is None:
         return replace(solution, trouble=_NO_MAXIMUM)
-    return replace(solution, inverse=inverse, inverse_root=None)
+    if solution.face is not None:  # its springs hold the parameters only nearly still
+        root = solution.face.restricted(root)
+    return replace(solution, inverse=root @ root.T, inverse_root=None)
 
 
-def _inverse(model: QuadraticModel, variances: Variances) -> Requests[Array | None]:
-    """Return the fixed parameters' block of the inverse Hessian, or None if that is not positive definite.
+def _inverse_root(model: QuadraticModel, variances: Variances) -> Requests[Array | None]:
+    """Return a T for which T T' is the fixed parameters' block of the inverse Hessian, if that is definite.
 
     An estimated theta is held still, as in `glmer.nb`.
     """
@@ -68,15 +70,15 @@ def _inverse(model: QuadraticModel, variances: Variances) -> Requests[Array | No
     factor = Cholesky.of(summed.penalty.added_to(hessian.of_fixed()), frozen)
     if factor.is_damped:
         return None
-    inverse = factor.inverse
+    root = factor.inverse_root
     if variances.is_estimated:
         between, of_variances = hessian.of_variances(_mode(given_fixed, variances))
         dependence = factor.solve(between)  # of the fixed parameters on the variances
         criterion = 2 * (of_variances - between.T @ dependence) / variances.dispersion
         spread = dependence @ standard_errors(criterion)
-        inverse = inverse + spread @ spread.T / variances.dispersion
+        root = np.hstack([root, spread / np.sqrt(variances.dispersion)])
     curvature = model.evaluation.curvature("expected")
-    return curvature.whitening.covariance_to_model(inverse) if isinstance(curvature, Whitened) else inverse
+    return curvature.whitening.triangle @ root if isinstance(curvature, Whitened) else root
 
 
 def _mode(model: QuadraticModel, variances: Variances) -> Mode:

@@ -16,6 +16,7 @@ from talglm.inference.statistics import Statistics
 from talglm.kernels.design import ColumnScaling
 from talglm.kernels.request import Read
 from talglm.optimize.objective.coordinates import Coordinates
+from talglm.optimize.objective.penalties import Firth
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,13 @@ class Method:
     penalty: str
     is_theta_estimated: bool
     is_from_arrays: bool
+    nagq: int = 0  # 1 if the coefficients of a mixed model maximise Laplace's approximation
+    reml: bool = True  # False if a linear mixed model was fitted by maximum likelihood
+
+    @property
+    def is_firth(self) -> bool:
+        """Return whether the penalty is Firth's."""
+        return self.penalty == str(Firth())
 
 
 @dataclass(frozen=True)

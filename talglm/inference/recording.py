@@ -1,5 +1,7 @@
 """From a solution to the record of a fitted model."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from talglm._types import Array
@@ -12,9 +14,11 @@ from talglm.kernels.request import Requests
 from talglm.optimize.linalg.cholesky import mirrored
 from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.objective import Objective
-from talglm.optimize.objective.penalties import ElasticNet, Quadratic, has_lasso
+from talglm.optimize.objective.penalties import UsersPenalty, has_lasso
 from talglm.optimize.solution import Solution
 from talglm.optimize.solver import Solver
+
+_VISIBLE = 0.03  # of a coefficient
 
 
 def record_of(
@@ -22,7 +26,7 @@ def record_of(
     solver: Solver,
     solution: Solution,
     cov: str,
-    penalty: ElasticNet | Quadratic | None,
+    penalty: UsersPenalty,
     tol: float,
     *,
     is_from_arrays: bool,
@@ -37,6 +41,7 @@ def record_of(
     effects, directions = _effects_and_null_directions(objective, solution)
     tests = _smooth_tests(objective, estimate, statistics, is_sandwich=is_robust(cov))
     sensitivities = () if solution.sensitivities is None else tuple(map(mirrored, solution.sensitivities))
+    variances = solution.variances
     method = Method(
         solver=solver.name,
         is_exact=solver.is_exact,
@@ -46,8 +51,10 @@ def record_of(
         penalty=str(penalty or ""),
         is_theta_estimated=family.estimates_theta,
         is_from_arrays=is_from_arrays,
+        nagq=variances.nagq if variances else 0,
+        reml=variances is None or variances.is_restricted or not family.is_quadratic,
     )
-    return Record(
+    record = Record(
         encoding=coordinates.encoding,
         family=fitted_family(family, solution),
         scaling=objective.layout.scaling,
@@ -60,13 +67,27 @@ def record_of(
         missing=solution.summary.missing,
         history=tuple(objective.history),
         effects=tuple(effects),
-        effect_covariances=solution.variances.covariances if solution.variances else (),
+        effect_covariances=variances.covariances if variances else (),
         sensitivities=sensitivities,
         null_directions=() if directions is None else tuple(directions[:, kept]),
         smooths=tuple(tests),
         constrained=constrained,
         smoothness=tuple(float(sp) for by_margin in solution.smoothness for sp in by_margin),
     )
+    if solution.mode_bias is None:
+        return record
+    return _with_mode_bias(record, (coordinates.to_user @ solution.mode_bias)[kept])
+
+
+def _with_mode_bias(record: Record, changes: Array) -> Record:
+    """Return the record with the largest of the changes that nagq=1 would make, in standard errors.
+
+    In tall data any change is many standard errors, so it must also be a visible share of its coefficient.
+    """
+    errors = record.standard_errors
+    is_visible = (np.abs(changes) > _VISIBLE * np.abs(record.coefficients)) & (errors > 0)
+    largest = np.abs(changes[is_visible] / errors[is_visible]).max(initial=0.0)
+    return replace(record, statistics=replace(record.statistics, mode_bias=float(largest)))
 
 
 def _coefficients(objective: Objective, solution: Solution) -> tuple[Array, Constrained]:

@@ -31,6 +31,7 @@ class Statistics:
     row_sums: tuple[float, ...]  # tell whether two models were fitted to the same rows
     ml_loglik: float = float("nan")  # of a fit by REML, were it by maximum likelihood
     separated_rows: int = 0  # with the help of absorbed effects
+    mode_bias: float = 0.0  # the most standard errors by which nagq=1 would visibly change a coefficient
 
 
 def whole(number: float) -> float:

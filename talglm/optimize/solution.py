@@ -37,6 +37,7 @@ class Solution:
     inverse: Array | None = None  # of the penalised information; zero for parameters that are frozen
     sampling_covariance: Array | None = None  # of an approximate estimate about the exact one
     laplace: float = float("nan")  # what integrating out the random effects adds to the log-likelihood
+    mode_bias: Array | None = None  # about how far nagq=1 would move the fixed parameters
     sensitivities: Array | None = None  # of the covariance, to the estimated variances
     smooths: tuple[SmoothFit, ...] = ()
     smoothness: tuple[Array, ...] = ()  # the λ of each smooth's margins
@@ -153,6 +154,7 @@ class Solution:
             self,
             laplace=self.variances.laplace_term(model, self.point.parameters) - of_springs,
             sensitivities=None if self.inverse is None else self.variances.sensitivities(model),
+            mode_bias=None if self.trouble else self.variances.bias(model),
             ml_loglik=self.variances.ml_loglik(model),
         )
 

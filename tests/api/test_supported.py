@@ -28,6 +28,8 @@ OPTIONS = {
     F.THETA: {"family": "negative-binomial"},
     F.PENALTY: {"penalty": talglm.ElasticNet(0.01)},
     F.L1: {"penalty": talglm.ElasticNet(0.01, l1_ratio=1)},
+    F.FIRTH: {"penalty": talglm.Firth()},
+    F.OTHER_FAMILY: {"family": "quasipoisson"},
     F.CONSTRAINTS: {"bounds": {"x": (-5, 5)}},
     F.OBSERVED: {"cov": "observed"},
     **{F[name]: {"cov": name} for name in ("HC0", "HC1", "HC2", "HC3")},
@@ -39,7 +41,9 @@ OPTIONS = {
 IMPLIED = {
     F.L1: {F.PENALTY},
     F.LIKELIHOOD: {F.RANDOM},
-    F.MULTINOMIAL: {F.CLASSES},
+    F.FIRTH: {F.PENALTY},
+    **{family: {F.OTHER_FAMILY} for family in (F.CLASSES, F.THETA)},
+    F.MULTINOMIAL: {F.CLASSES, F.OTHER_FAMILY},
     F.SAMPLED: {F.NAMED_SOLVER},
     F.PATH: {F.L1, F.PENALTY},
 }
@@ -106,7 +110,8 @@ def pairs():
             yield first, second
     yield from itertools.product(AFTER_THE_FIT, OF_A_MODEL)
     yield from itertools.product(WITHOUT_A_FIT, TERMS)
-    yield from ((F.PATH, feature) for feature in OF_A_MODEL if feature not in (F.PENALTY, F.L1, F.LIKELIHOOD))
+    not_of_a_path = (F.PENALTY, F.L1, F.FIRTH, F.LIKELIHOOD)
+    yield from ((F.PATH, feature) for feature in OF_A_MODEL if feature not in not_of_a_path)
 
 
 def test_every_feature_is_tried():

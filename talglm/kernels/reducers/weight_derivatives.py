@@ -3,15 +3,17 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import numpy as np
+
 from talglm._types import Array
 from talglm.families.base import RowHessian
 from talglm.kernels.design import Design
 from talglm.kernels.layout import ParameterLayout
 from talglm.kernels.reducers.group_leverages import GroupLeverages
 from talglm.kernels.reducers.groups import add_group_information
-from talglm.kernels.reducers.information import add_information
+from talglm.kernels.reducers.information import add_information, slices
 from talglm.kernels.reducers.whitening import Whitening, add_whitened_information
-from talglm.kernels.sums import Sums
+from talglm.kernels.sums import Largest, Sums
 
 _NUDGE = 1e-3  # the step of a central difference, as the share by which it changes a weight
 BENDING = "bending"
@@ -71,3 +73,30 @@ class LaplaceCurvatures:
         for number, probe in enumerate(self.probes):
             move = layout.change(x, probe)[0]
             yield probed(number), {pair: move * slope for pair, slope in slopes.items()}
+
+
+@dataclass(frozen=True)
+class FirthSlopes:
+    """Sums the gradient of log|X'WX|: each row's x, times x'Vx and the slope of its working weight."""
+
+    layout: ParameterLayout
+    parameters: Array
+    matrix: Array  # V, the inverse of X'WX; or if `is_root`, a T with T T' = V
+    is_root: bool
+
+    def __call__(self, x: Design, sums: Sums) -> None:
+        """Add the block's "slopes", and its "largest variance" x'Vx."""
+        family, eta = self.layout.family, self.layout.eta(x, self.parameters)
+        nudge = _NUDGE / (family.steepness(eta) or 1.0)
+        below, above = (x.derivatives(family, eta + move, eta[0, :0]) for move in (-nudge, nudge))
+        slope = (above.expected[0, 0] - below.expected[0, 0]) / (2 * nudge)
+        variances = self._variances(x)
+        sums.add("slopes", x.transposed_times(x.block.weigh(variances * slope)))
+        sums.add("largest variance", Largest(variances.max()))
+
+    def _variances(self, x: Design) -> Array:
+        """Return each row's x'Vx."""
+        if not self.is_root:
+            return x.quadratic(self.matrix)
+        runs = (x.scaling.design(x.block.take(rows)) for rows in slices(len(x.block), len(self.matrix)))
+        return np.concatenate([(run.times(self.matrix.T) ** 2).sum(axis=0) for run in runs])

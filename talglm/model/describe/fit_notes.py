@@ -12,9 +12,11 @@ from talglm.model.describe.coefficient_tables import belongs_to_smooth, has_cova
 from talglm.model.describe.suspicious_fits import doubts
 from talglm.model.describe.t_tests import least_degrees, uses_t
 from talglm.optimize.hyperparameters.theta import POISSON_LIMIT
+from talglm.supported import allows_firth
 
 _MOST_NAMES = 20  # that a note lists
 _RANK_ROUNDING = 1e-12  # of a correlation matrix's largest singular value; a smaller one counts as zero
+_MATERIAL_BIAS = 0.2  # standard errors
 _AT_POISSON_LIMIT = 0.99 * POISSON_LIMIT  # a theta this large has run to its bound
 
 _APPROXIMATE = (
@@ -31,6 +33,10 @@ _POSTERIOR_ERRORS = (
 _ROBUST_ERRORS = (
     "The standard errors are of the penalised estimates from one sample to another. They leave out the "
     "penalty's bias."
+)
+_FIRTH = (
+    "The standard errors, the deviance and the log-likelihood are those without Firth's penalty, at its "
+    "estimate. Wald intervals are rough for a coefficient that only the penalty keeps finite."
 )
 _SMOOTHS = "REML chose how smooth each curve is. The standard errors and tests take that choice as given."
 _CONDITIONAL = (
@@ -81,9 +87,12 @@ def uninformative_rows(record: Record) -> str:
 def separated_coefficients(record: Record) -> str:
     """Return the note that names the coefficients without a finite estimate."""
     names = listing(np.array(record.coordinates.names)[record.separated], _MOST_NAMES)
+    penalty = (
+        "penalty=Firth() or --firth" if allows_firth(record.encoding.spec, record.family) else "a penalty"
+    )
     return (
         f"No finite estimate for {names}: some rows are fitted perfectly (separation). The values shown for "
-        "these are only large, and the others are at their limits. Merge the levels, or add a penalty."
+        f"these are only large, and the others are at their limits. Merge the levels, or add {penalty}."
     )
 
 
@@ -139,6 +148,8 @@ def _notes_on_penalties(record: Record) -> Iterator[str]:
     smooths = record.encoding.smooths
     if record.method.covariance == "none":
         yield _NO_ERRORS
+    elif record.method.is_firth:
+        yield _FIRTH
     elif record.method.penalty or any(smooth.is_penalised.any() for smooth in smooths):
         yield _ROBUST_ERRORS if is_robust(record.method.covariance) else _POSTERIOR_ERRORS
     if record.smooths and any(smooth.is_chosen.any() for smooth in smooths):
@@ -171,7 +182,12 @@ def _notes_on_constraints(record: Record) -> Iterator[str]:
 
 
 def _notes_on_random_effects(record: Record) -> Iterator[str]:
-    """Yield the notes on random effects whose covariance is on the boundary."""
+    """Yield the notes on random effects whose covariance is on the boundary, or whose mode is biased."""
+    if record.statistics.mode_bias > _MATERIAL_BIAS:
+        yield (
+            "The levels have too few rows or events for the joint mode, which biases the coefficients. "
+            f"nagq=1 would move some by about {record.statistics.mode_bias:,.1f} standard errors."
+        )
     constant_effects = []
     singular_groups = []
     for group, covariance in zip(record.encoding.random_groups, record.effect_covariances, strict=True):

@@ -105,6 +105,10 @@ def _settings(record: Record) -> dict[str, str]:
         settings["Penalty"] = record.method.penalty
     if record.constrained.text:
         settings["Constraints"] = record.constrained.text
+    if record.method.nagq:
+        settings["Maximises"] = "Laplace's approximation (nagq=1)"
+    if not record.method.reml:
+        settings["Maximises"] = "the likelihood (reml=False)"
     settings["Solver"] = _solver_outcome(record)
     settings["Std. errors"] = _kind_of_errors(record)
     return settings
@@ -171,6 +175,8 @@ def _solver_outcome(record: Record) -> str:
 def _kind_of_errors(record: Record) -> str:
     """Return where the standard errors come from."""
     method = record.method
+    if method.nagq and method.covariance in ("classical", "observed") and not method.trouble:
+        return "from the Hessian in the coefficients and the variances"
     if method.covariance in _PLAIN_COVARIANCES:
         return _PLAIN_COVARIANCES[method.covariance]
     if not method.n_clusters:

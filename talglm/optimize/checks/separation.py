@@ -148,7 +148,8 @@ def search(
         raise CompleteSeparationError(
             "The predictors separate the response completely: every row can be fitted perfectly, and "
             "no coefficient has a finite estimate. Look for a predictor that gives the response away, "
-            "or add a penalty, such as penalty=ElasticNet(alpha=1e-4) or --alpha 1e-4."
+            "or add a penalty: penalty=Firth() or --firth in a binomial model without groups or smooths, "
+            "and otherwise penalty=ElasticNet(alpha=1e-4) or --alpha 1e-4."
         )
     limit = _limit(model, proof) if proof else None
     return limit, first_sums["largest move"].value

@@ -16,6 +16,7 @@ from talglm.optimize.correction.corrected_newton import CorrectedNewton
 from talglm.optimize.first_pass import absorption, budget
 from talglm.optimize.first_pass.stages import CorrectedStagedPass, StagedPass
 from talglm.optimize.first_pass.start import Given, first_state
+from talglm.optimize.firth.firth_fit import FIRTH_FIT, FirthNewton
 from talglm.optimize.loop import FULL_FIT, minimise
 from talglm.optimize.procedure import Iterate, Procedure
 from talglm.optimize.solver import Solver
@@ -81,6 +82,8 @@ def procedure_for(solver: Solver) -> Procedure:
     """Return the kind of fit that a solver runs in."""
     if isinstance(solver, CorrectedNewton):
         return CORRECTED_FIT
+    if isinstance(solver, FirthNewton):
+        return FIRTH_FIT
     return FULL_FIT if solver.is_exact else APPROXIMATE_FIT
 
 

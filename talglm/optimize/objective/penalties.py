@@ -131,6 +131,20 @@ class Quadratic:
         return scipy.sparse.csr_array((matrix.data, places), (len(names),) * 2)
 
 
+@dataclass(frozen=True)
+class Firth:
+    """A penalty that adds −log|X'WX| / 2 to the negative log-likelihood, which is Jeffreys' prior.
+
+    It is for the binomial and Poisson families. It keeps every estimate finite under separation, and with the
+    logit or the log link it removes most of their bias (Firth, 1993).
+
+    >>> penalty = Firth()
+    """
+
+
+UsersPenalty = ElasticNet | Quadratic | Firth | None
+
+
 def penalty_of(
     given: ElasticNet | Quadratic | None, coordinates: Coordinates, rows: DataSummary | None
 ) -> Penalty:
@@ -196,6 +210,6 @@ def check_factors(net: ElasticNet, spec: Spec, family: Family) -> None:
             raise SpecError(f"factors gives two values to one term, as {first_keys[term]!r} and {key!r}.")
 
 
-def has_lasso(penalty: ElasticNet | Quadratic | None) -> bool:
+def has_lasso(penalty: UsersPenalty) -> bool:
     """Return whether a user's penalty has an L1 part."""
     return isinstance(penalty, ElasticNet) and penalty.alpha * penalty.l1_ratio > 0
