@@ -48,7 +48,7 @@ class Reader:
         types = self.source.types(self.spec.columns)
         LevelScan(self.spec, family, types).factors  # noqa: B018  It checks the types, before any read
         spec = yield from learn(self.spec, types, self._is_large)
-        scan = LevelScan(spec, family, types)
+        scan = LevelScan(spec, family, types, self._is_large)
         sums = Sums()
         if scan.is_needed:
             sums = yield scan

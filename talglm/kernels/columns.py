@@ -47,6 +47,16 @@ def expanded(basis: Basis, x: Array, compiled: bool) -> Array:
     return out[:width]
 
 
+def spline_totals(spline: Spline, x: Array, weights: Array, compiled: bool) -> Array:
+    """Return the weighted total of each column of a cubic spline at x, of shape (columns,)."""
+    if not compiled:
+        return np.asarray(np.dot(spline(x), weights))
+    # A column is a polynomial in each piece, so the totals of four powers there give those of all columns.
+    powers = np.zeros((len(spline.coefficients), _CUBIC_TERMS))
+    loops.splines.add_powers(spline.breaks, x, weights, powers)
+    return np.asarray(np.tensordot(powers, spline.coefficients))
+
+
 class Columns:
     """Dense columns, as contiguous float64 arrays of one length."""
 

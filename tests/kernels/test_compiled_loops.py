@@ -6,11 +6,14 @@ import pickle
 import numpy as np
 import pytest
 
+from talglm import DataError
 from talglm.families import Binomial
+from talglm.formula.coding.bases import interpolating
 from talglm.kernels import sums
 from talglm.kernels.block import Block
-from talglm.kernels.columns import Columns
+from talglm.kernels.columns import Columns, spline_totals
 from talglm.kernels.design import ColumnScaling, CompiledDesign, PlainDesign, gram_of
+from talglm.kernels.entries import entry_counts, looked_up
 from talglm.kernels.sums import Keyed, sum_by_key
 
 
@@ -107,6 +110,24 @@ def test_columns_do_not_carry_their_addresses_to_another_process():
     columns = Columns([np.arange(3.0)], 3)
     addresses = columns.addresses
     assert pickle.loads(pickle.dumps(columns)).addresses[0] != addresses[0]  # noqa: S301
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("dtype", ["int8", "int32"])
+def test_entries_are_counted_and_looked_up(dtype, compiled):
+    entries = np.array([2, 0, 2, 2], dtype)
+    assert entry_counts(entries, 4, compiled).tolist() == [1, 0, 3, 0]
+    assert looked_up(np.array([7, 8, 9], np.uint16), entries, compiled).tolist() == [9, 7, 9, 9]
+    for outside in (-1, 4):
+        with pytest.raises(DataError, match="damaged"):
+            entry_counts(np.array([0, outside], dtype), 4, compiled)
+
+
+def test_a_spline_is_totalled_without_its_columns():
+    random = np.random.default_rng(0)
+    spline = interpolating(1e6 + np.array([-1.0, 0.0, 1e-3, 2.0]), random.normal(size=(4, 3)))
+    x, weights = np.append(1e6 + 2 * random.normal(size=1500), spline.breaks), random.random(1504)
+    np.testing.assert_allclose(spline_totals(spline, x, weights, True), spline(x) @ weights, rtol=1e-11)
 
 
 def test_merging_runs(monkeypatch):

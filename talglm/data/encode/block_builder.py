@@ -20,6 +20,7 @@ from talglm.formula.expressions.levels import UNSEEN, label, level_values
 from talglm.formula.notation.variables import Variable
 from talglm.kernels.block import Block, GroupRows
 from talglm.kernels.columns import Columns, expanded, ones
+from talglm.kernels.entries import entry_counts, looked_up
 
 Tally = dict[tuple[str, str], Array | int]
 """Counts of rows, by what was counted and of which variable: ("missing", "age"), or ("levels", "region")."""
@@ -170,8 +171,8 @@ class BlockBuilder:
             raise DataError(f"{variable.name} has no value in some rows, although its columns have.")
         values = values.dictionary_encode()
         numbers = levels.numbers(values.dictionary)
-        entries = np.asarray(values.indices, np.intp)
-        counts = np.bincount(entries, minlength=len(numbers))
+        entries = np.asarray(values.indices)
+        counts = entry_counts(entries, len(numbers), self._compiled)
         is_unseen = numbers == UNSEEN
         if counts[is_unseen].any() and (self._unseen != "base" or base is None):
             first_unseen = values[int(is_unseen[entries].argmax())].as_py()
@@ -196,7 +197,7 @@ class BlockBuilder:
         for coding in run.codings:
             table = np.where(coding.positions < 0, spare, start + coding.positions * stride)
             numbers, entries = self._levels(coding.variable, coding.base)
-            parts.append(table[numbers].take(entries))
+            parts.append(looked_up(table[numbers].astype(np.uint16), entries, self._compiled))
             start = 0  # the first table has it, which saves a sweep of the rows
             stride *= coding.width
         if len(parts) == 1:

@@ -21,7 +21,7 @@ from talglm.formula.expressions.bands import OTHER
 from talglm.formula.expressions.constants import listed
 from talglm.formula.expressions.parsing import unparse
 from talglm.formula.expressions.signatures import Call
-from talglm.kernels.columns import expanded
+from talglm.kernels.columns import expanded, spline_totals
 from talglm.kernels.reducers.distributions import Distinct, Histogram, Quadrature, ordered_bits, tabled
 from talglm.kernels.sums import Largest, Sums
 
@@ -279,10 +279,10 @@ def _histograms(spans: Sequence[tuple[int, int]], x: Array, frequency: Array | N
     return sums
 
 
-def _column_totals(basis: bases.Basis, compiled: bool, x: Array, frequency: Array | None) -> Sums:
-    """Summarise x by the total of each column of a basis, and by the number of rows."""
+def _column_totals(spline: bases.Spline, compiled: bool, x: Array, frequency: Array | None) -> Sums:
+    """Summarise x by the total of each column of a cubic spline, and by the number of rows."""
     weights = np.ones(len(x)) if frequency is None else frequency
-    return Sums(weight=weights.sum(), totals=np.dot(expanded(basis, x, compiled), weights))
+    return Sums(weight=weights.sum(), totals=spline_totals(spline, x, weights, compiled))
 
 
 def _of_each_margin(summaries: Sequence[Summarise], x: Sequence[Array], frequency: Array | None) -> Sums:

@@ -47,6 +47,7 @@ class LevelScan:
     spec: Spec
     family: Family
     all_types: Mapping[str, pa.DataType]
+    compiled: bool = False  # small jobs do not wait for the compiler
 
     @cached_property
     def _empty(self) -> pa.RecordBatch:
@@ -152,7 +153,7 @@ class LevelScan:
             return
         for variable, limit in self.factors.items():
             column = evaluate(variable.expression, batch)
-            seen = SeenValues.of(variable.name, limit, column.drop_null())
+            seen = SeenValues.of(variable.name, limit, column.drop_null(), self.compiled)
             sums.add(("factor", variable.name), seen)
             if variable.name in self._plain_text:
                 sums.add(("numbers", variable.name), suspicious_labels.count_numbers(column, seen.parts[0]))

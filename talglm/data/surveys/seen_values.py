@@ -17,6 +17,7 @@ from talglm.formula.expressions.evaluator import evaluate
 from talglm.formula.expressions.levels import UNSEEN, Levels, level_values
 from talglm.formula.expressions.values import TIME_TEXT, is_time
 from talglm.formula.notation.terms import Term
+from talglm.kernels.entries import entry_counts
 
 _CELLS_PER_VALUE = 32  # marking whole numbers in a table this sparse is still quicker than hashing them
 _MOST_GROWTH = 4  # the parts are merged once they hold this many times the values of the first
@@ -35,12 +36,12 @@ class SeenValues:
     declared: pa.Array | None  # the dictionary, with any entries that no row uses
 
     @classmethod
-    def of(cls, name: str, limit: int, column: pa.Array) -> "SeenValues":
+    def of(cls, name: str, limit: int, column: pa.Array, compiled: bool = False) -> "SeenValues":
         """Return the values of one batch's column, which has no nulls."""
         if not isinstance(column, pa.DictionaryArray):
             return cls(name, limit, (_sortable(_distinct([column])),), None)
         declared = _sortable(column.dictionary)
-        is_used = np.bincount(column.indices.to_numpy(), minlength=len(declared)) > 0
+        is_used = entry_counts(column.indices.to_numpy(), len(declared), compiled) > 0
         return cls(name, limit, (declared.filter(is_used),), declared)
 
     def __post_init__(self) -> None:

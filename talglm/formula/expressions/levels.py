@@ -21,6 +21,7 @@ UNSEEN = -1
 """The level number of a value that is no level."""
 
 _CELLS_PER_LEVEL = 8  # a table so sparse is still no larger than a hash table, and five times as quick
+_WORTH_A_TABLE = 5000  # levels of text; Arrow hashes fewer anew in less time than pandas takes to convert
 _LONG_FRACTION = r"[0-9]+\.[0-9]{6,}(e-[0-9]+)?"  # one with enough digits to show a rounding error
 _GROUP_PART = r"(?:[^:\\]|\\.)*"  # of the label of an a:b, in which colons are escaped
 
@@ -178,7 +179,10 @@ class Levels:
             least, table = self._table
             places = (values.to_numpy() - least).view(np.uint64)  # which makes those below the least large
             return np.asarray(table.take(np.minimum(places, len(table) - 1).view(np.int64)))
-        numbers = np.asarray(self._index.get_indexer(_as_index(values)), np.int32)
+        if is_text(values.type) and values.type == self.values.type and len(self) <= _WORTH_A_TABLE:
+            numbers = np.array(pc.index_in(values, self.values).fill_null(UNSEEN))
+        else:
+            numbers = np.asarray(self._index.get_indexer(_as_index(values)), np.int32)
         unseen = np.flatnonzero(numbers == UNSEEN)
         if len(unseen) and self._inexact:
             encoded = values.take(unseen).dictionary_encode()

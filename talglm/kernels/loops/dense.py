@@ -1,5 +1,7 @@
 """Products with the dense columns. Memory limits these, so each sweep over the rows does all that it can."""
 
+from typing import Any
+
 import numpy as np
 
 from talglm._types import Array
@@ -108,13 +110,23 @@ def gram(
 def _add_square(tile: Array, a: int, b: int, lower: Array) -> None:
     """Add the products of three columns from a on with three from b on. Nine sums fit in registers."""
     rows = tile.shape[1]
-    s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = lanes.spread(tile.dtype.type(0))
-    for i in range(0, rows, lanes.BYTES // tile.itemsize):
-        x, y = a * rows + i, b * rows + i
-        x0, x1, x2 = lanes.load(tile, x), lanes.load(tile, x + rows), lanes.load(tile, x + 2 * rows)
-        y0, y1, y2 = lanes.load(tile, y), lanes.load(tile, y + rows), lanes.load(tile, y + 2 * rows)
+    s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = lanes.widest_zeros(tile)
+    for i in range(0, rows, lanes.WIDEST_BYTES // tile.itemsize):
+        x0, x1, x2 = _three_columns(tile, a * rows + i)
+        y0, y1, y2 = _three_columns(tile, b * rows + i)
         s00, s01, s02 = lanes.fma(x0, y0, s00), lanes.fma(x0, y1, s01), lanes.fma(x0, y2, s02)
         s10, s11, s12 = lanes.fma(x1, y0, s10), lanes.fma(x1, y1, s11), lanes.fma(x1, y2, s12)
         s20, s21, s22 = lanes.fma(x2, y0, s20), lanes.fma(x2, y1, s21), lanes.fma(x2, y2, s22)
     for k, products in enumerate((s00, s01, s02, s10, s11, s12, s20, s21, s22)):
         lower[a + k // 3, b + k % 3] += lanes.total(products)
+
+
+@compiled
+def _three_columns(tile: Array, at: int) -> tuple[Any, Any, Any]:
+    """Return the lanes at a flat index of the tile, and those of the same rows in the next two columns."""
+    rows = tile.shape[1]
+    return (
+        lanes.load_widest(tile, at),
+        lanes.load_widest(tile, at + rows),
+        lanes.load_widest(tile, at + 2 * rows),
+    )

@@ -1,5 +1,7 @@
 """Products with the factor terms, whose dummies are never written out."""
 
+import numpy as np
+
 from talglm._types import Array
 from talglm.kernels.loops import lanes
 from talglm.kernels.loops.compiling import centred, compiled, four_columns, scratch
@@ -12,6 +14,21 @@ _FOUR_STRIPS = 4 * _STRIP
 def _value(values: Array, term: int, row: int) -> float:
     """Return what a row fills its column of the term with."""
     return float(values[term, row]) if len(values) else 1.0
+
+
+@compiled
+def count(entries: Array, counts: Array) -> None:
+    """Add one to the count of each row's entry, if it has a count."""
+    for entry in entries:
+        if np.uintp(entry) < np.uintp(len(counts)):
+            counts[np.uintp(entry)] += 1
+
+
+@compiled
+def look_up(table: Array, entries: Array, out: Array) -> None:
+    """Fill `out` with the table's value for each row's entry."""
+    for i in range(len(entries)):
+        out[i] = table[np.uintp(entries[i])]
 
 
 @compiled

@@ -1,4 +1,4 @@
-"""Vectors of 32 bytes for the compiled loops, where the compiler would not find them by itself.
+"""Vectors for the compiled loops, where the compiler would not find them by itself.
 
 LLVM maps them to whatever registers the processor has. No index is checked. Each function here is one of
 numba's intrinsics: it returns a signature, and a function that generates the code.
@@ -11,16 +11,17 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-BYTES = 32
+BYTES = 32  # four float64s, which most of the loops are written for
+WIDEST_BYTES = 64 if "+avx512f" in numba.core.codegen.get_host_cpu_features() else BYTES  # in one register
 _INT = ir.IntType(32)
 
 
 class Lanes(numba.types.Type):  # type: ignore[misc]
-    """numba's type for a vector of as many numbers as fill 32 bytes."""
+    """numba's type for a vector of as many numbers as fill some bytes."""
 
-    def __init__(self, dtype: Any) -> None:
-        self.dtype, self.count = dtype, 8 * BYTES // dtype.bitwidth
-        super().__init__(f"Lanes({dtype})")
+    def __init__(self, dtype: Any, n_bytes: int = BYTES) -> None:
+        self.dtype, self.count = dtype, 8 * n_bytes // dtype.bitwidth
+        super().__init__(f"Lanes({dtype}, {self.count})")
 
 
 @register_model(Lanes)
@@ -33,23 +34,28 @@ class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
         )
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, arguments: Any, lanes: Lanes) -> Any:
     """Return a pointer to the lanes at an index of a contiguous array. Those are the first two arguments."""
     array, index = signature.args[:2]
     data = context.make_array(array)(context, builder, arguments[0]).data
     first = builder.gep(data, [context.cast(builder, arguments[1], index, numba.intp)])
-    return builder.bitcast(first, context.get_value_type(Lanes(array.dtype)).as_pointer())
+    return builder.bitcast(first, context.get_value_type(lanes).as_pointer())
+
+
+def _generate_load(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.load(_address(context, builder, signature, arguments, signature.return_type), align=1)
 
 
 @intrinsic  # type: ignore[untyped-decorator]
 def load(typing: Any, array: Any, index: Any) -> Any:
     """Return the lanes that begin at a flat index of the array."""
+    return Lanes(array.dtype)(array, index), _generate_load
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        address = _address(context, builder, signature, arguments)
-        return builder.load(address, align=1)
 
-    return Lanes(array.dtype)(array, index), generate
+@intrinsic  # type: ignore[untyped-decorator]
+def load_widest(typing: Any, array: Any, index: Any) -> Any:
+    """Return as many lanes as one register holds, from a flat index of the array on."""
+    return Lanes(array.dtype, WIDEST_BYTES)(array, index), _generate_load
 
 
 @intrinsic  # type: ignore[untyped-decorator]
@@ -57,9 +63,19 @@ def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     """Write the lanes to the array, from a flat index on."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=1)
+        builder.store(arguments[2], _address(context, builder, signature, arguments, lanes), align=1)
 
-    return numba.void(array, index, Lanes(array.dtype)), generate
+    return numba.void(array, index, lanes), generate
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def widest_zeros(typing: Any, array: Any) -> Any:
+    """Return zeros in as many lanes as `load_widest` takes from the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.get_constant_null(signature.return_type)
+
+    return Lanes(array.dtype, WIDEST_BYTES)(array), generate
 
 
 @intrinsic  # type: ignore[untyped-decorator]
