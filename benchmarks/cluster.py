@@ -1,4 +1,7 @@
-"""One worker against two, and what a pass of 10,000 chunks costs the driver and the scheduler."""
+"""Workers against threads, and what many workers or many chunks cost the driver and the scheduler.
+
+python -m benchmarks.cluster [speed_up many_workers overhead]
+"""
 
 import contextlib
 import os
@@ -9,7 +12,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from benchmarks import workloads
-from benchmarks.harness import Job, heading, machine, row
+from benchmarks.harness import Job, heading, in_turns, machine, row
 
 SMALL_GROUPS = workloads.Workload(
     "small-groups", 2_000_000, partial(workloads.dense, 10, "binomial"), files=100, row_group=200
@@ -36,14 +39,25 @@ def cluster(workers: int) -> Iterator[str]:
 
 
 def speed_up() -> None:
-    heading("workload", "one worker", "two workers", "speed-up", "two threads")
-    job, seconds = Job.of(workloads.TALL), []
-    for count in (1, 2):
+    """The workers stay between the rounds, so the median leaves out what they load for their first fit."""
+    heading("workload", "two threads", "two workers", "workers over threads (target: 1.25)")
+    job = Job.of(workloads.TALL)
+    with cluster(2) as file:
+        on_cluster = partial(job.run, "talglm_on_cluster", limit=300, scheduler=file, workers=2)
+        runs = in_turns(3, partial(job.run, "talglm_fit"), on_cluster)
+    threads, workers = (run["seconds"] for run in runs)
+    row("tall", f"{threads:.2f} s", f"{workers:.2f} s", f"{workers / threads:.2f}")
+
+
+def many_workers() -> None:
+    """The same fit each time. With more workers than cores, the fit itself cannot get any quicker."""
+    heading("workers", "seconds", "driver's CPU", "scheduler's CPU", "driver sends", "driver receives")
+    job = Job.of(workloads.TALL)
+    for count in (1, 2, 8):
         with cluster(count) as file:
-            run = job.run("talglm_on_cluster", repeats=3, limit=300, scheduler=file, workers=count)
-            seconds.append(run["seconds"])
-    one, two, threads = (f"{each:.2f} s" for each in (*seconds, job.run("talglm_fit", 3)["seconds"]))
-    row("tall", one, two, f"{seconds[0] / seconds[1]:.2f}", threads)
+            run = job.run("talglm_on_cluster", limit=300, scheduler=file, workers=count)
+        seconds = (f"{run[name]:.2f} s" for name in ("seconds", "driver", "scheduler"))
+        row(count, *seconds, *(f"{run[name] / 1e6:.2f} MB" for name in ("sent", "received")))
 
 
 def overhead() -> None:
@@ -54,13 +68,14 @@ def overhead() -> None:
         size = 8 * len(job.columns) * SMALL_GROUPS.rows // chunks
         with cluster(2) as file:
             run = job.run("talglm_on_cluster", limit=600, scheduler=file, workers=2, chunk_bytes=size)
-        seconds = (f"{run[name]:.2f} s" for name in ("pass", "driver", "scheduler"))
+        of_a_pass = (run["pass"], run["driver"] / run["reads"], run["scheduler"] / run["reads"])
+        seconds = (f"{each:.2f} s" for each in of_a_pass)
         row(f"{chunks:,}", *seconds, *(f"{run[name] / 2**20:.0f} MiB" for name in ("peak", "scheduler peak")))
 
 
 if __name__ == "__main__":
     os.environ["DASK_TALGLM__CACHE"] = "0"  # or two workers would also have twice the cache
     machine()
-    for part in (speed_up, overhead):
+    for part in (speed_up, many_workers, overhead):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -56,16 +56,17 @@ def release_fit(folder, **arguments):
 
 
 def talglm_on_cluster(path, formula, family, columns, scheduler, workers, chunk_bytes=None):
-    """Also the seconds that a pass takes, and those of CPU that it costs the driver and the scheduler."""
+    """Also the driver's traffic, a pass's seconds, and those of CPU in the driver and in the scheduler."""
     from distributed import Client
 
     import talglm
 
     import_talglm()
     client = Client(scheduler_file=scheduler)
-    client.wait_for_workers(workers, timeout=60)
+    client.wait_for_workers(workers, timeout=120)
     client.run(import_talglm)
     client.run_on_scheduler(import_talglm)
+    traffic = count_traffic()
 
     def cpu():
         return np.array([time.process_time(), client.run_on_scheduler(time.process_time)])
@@ -74,16 +75,36 @@ def talglm_on_cluster(path, formula, family, columns, scheduler, workers, chunk_
         before = cpu()
         model = talglm.fit(formula, talglm.read_parquet(path, chunk_bytes=chunk_bytes), family=family)
         history = model.history
-        driver, scheduler = (cpu() - before) * model.n_obs / history.rows.sum()  # the sample counts in part
+        driver, scheduler = cpu() - before
         return {
             "passes": model.n_passes,
             "pass": history.seconds[history.is_pass].mean(),
+            "reads": history.rows.sum() / model.n_obs,  # the sample counts in part
             "driver": driver,
             "scheduler": scheduler,
             "scheduler peak": client.run_on_scheduler(peak_bytes),
-        }
+        } | traffic
 
     return work
+
+
+def count_traffic():
+    """The bytes that this process sends and receives through Dask from now on, kept up to date."""
+    from tornado.iostream import IOStream
+
+    traffic = {"sent": 0, "received": 0}
+
+    def counting(name, method):
+        def counted(stream, buffer):
+            n_bytes = method(stream, buffer)
+            traffic[name] += n_bytes or 0
+            return n_bytes
+
+        return counted
+
+    IOStream.write_to_fd = counting("sent", IOStream.write_to_fd)
+    IOStream.read_from_fd = counting("received", IOStream.read_from_fd)
+    return traffic
 
 
 def scan(path, formula, family, columns, write=False):

@@ -40,6 +40,7 @@ class Cluster:
         self._address = redact(str(getattr(client.scheduler, "address", "its address")))
         self._checked: set[str] = set()  # workers' addresses
         self._threads: list[str] = []  # the address of each running worker, once for each of its threads
+        self._first_thread = uuid.uuid4().int  # so that small fits do not all choose one worker
         self._check_new_workers()
 
     def add_landmark(self, location: Location) -> None:
@@ -182,11 +183,13 @@ class Cluster:
         return int(total)
 
     def _home(self, place: float) -> str:
-        """Return the worker for the chunk that lies so far through the data. Each has one run of chunks.
+        """Return the worker for the chunk in that place. Each thread has one run of neighbouring chunks.
 
-        Dask sends a task to the results that it needs, but does not count what those have on disk.
+        Left to itself, Dask sends all the tasks of a short read to the worker that has their coefficients,
+        and does not count what a worker has on its disk.
         """
-        return self._threads[int(place * len(self._threads))]
+        thread = self._first_thread + int(place * len(self._threads))
+        return self._threads[thread % len(self._threads)]
 
     def submit_first(self, place: float, function: Callable[..., Any], *arguments: Any) -> Any:
         """Have the worker for that place call the function before it reads on, and return the future."""

@@ -1,6 +1,9 @@
 """Plans the one map-reduce: tasks that sum chunks, and a tree that adds their sums in a fixed order.
 
 The fixed order is why a result does not depend on which task happens to finish first.
+
+A chunk's *place* is how far through the data it lies, from 0 up to 1. It decides which worker reads the
+chunk, and when, but not the result.
 """
 
 import math
@@ -38,8 +41,7 @@ class TaskGraph:
     kept: dict[Hashable, list[int]]  # the chunks that each of these tasks encodes
     held: list[Hashable]  # the pieces
     ticks: list[Hashable]  # tiny results that show a cluster's progress without pinning any sums
-    # For tasks whose chunks have copies on some disk: how far through the data they lie, from 0 up to 1.
-    places: Mapping[Hashable, float] = field(default_factory=dict)
+    places: Mapping[Hashable, float] = field(default_factory=dict)  # of the tasks that have one
 
 
 class _GraphBuilder:
@@ -48,16 +50,20 @@ class _GraphBuilder:
     def __init__(self) -> None:
         self.token = uuid.uuid4().hex
         self.graph: dict[Hashable, Any] = {}
+        self.place: float | None = None  # of the tasks that are added next
+        self.places: dict[Hashable, float] = {}
 
     def add(self, name: str, number: int, function: Any, *arguments: Any) -> Any:
         """Add a task, and return the reference by which others take its result."""
         key = (f"talglm-{name}-{self.token}", number)
         self.graph[key] = Task(key, function, *arguments)
+        if self.place is not None:
+            self.places[key] = self.place
         return TaskRef(key)
 
 
 def plan(
-    job: SharedWork, items: Mapping[int, Any], fan_in: int, per_task: int, n_placed: int = 0
+    job: SharedWork, items: Mapping[int, Any], fan_in: int, per_task: int, places: Mapping[int, float]
 ) -> TaskGraph:
     """Return the graph that sums these chunks, which are given by number.
 
@@ -65,7 +71,7 @@ def plan(
 
     fan_in: how many tasks' sums one task adds up.
     per_task: how many chunks one task sums.
-    n_placed: the number of all the data's chunks, if each task is to run in its place.
+    places: by number, those of the chunks. Without them, Dask chooses where and when a task runs.
     """
     builder = _GraphBuilder()
     shared = TaskRef(f"talglm-job-{builder.token}")  # one copy of the coefficients, however many tasks
@@ -74,28 +80,25 @@ def plan(
     kept = {}
     held = []
     leaves = []
-    places: dict[Hashable, float] = {}
     for start in range(0, len(order), per_task):
         first = order[start]
         chunks = {number: items[number] for number in order[start : start + per_task]}
         to_keep = [number for number in chunks if job.keep and number in job.keep]
-        readers = []
+        builder.place = places.get(first)
         if to_keep:
             raw = [chunks[number] for number in to_keep]
             encoded = builder.add("keep", to_keep[0], encode_chunks, shared, to_keep, *raw)
             kept[encoded.key] = to_keep
-            readers.append(encoded)
             chunks |= dict.fromkeys(to_keep, encoded)
-        function = sum_chunks_holding if job.holds else sum_chunks
-        leaf = builder.add("map", first, function, shared, [*chunks], *chunks.values())
-        if n_placed:
-            places |= {task.key: first / n_placed for task in (*readers, leaf)}
         if job.holds:
-            held.append(builder.add("piece", first, getitem, leaf, 1).key)
-            leaf = builder.add("sums", first, getitem, leaf, 0)
-        leaves.append(leaf)
+            both = builder.add("map", first, sum_chunks_holding, shared, [*chunks], *chunks.values())
+            held.append(builder.add("piece", first, getitem, both, 1).key)
+            leaves.append(builder.add("sums", first, getitem, both, 0))
+        else:
+            leaves.append(builder.add("map", first, sum_chunks, shared, [*chunks], *chunks.values()))
+    builder.place = None
     result, ticks = _add_tree(builder, leaves, fan_in)
-    return TaskGraph(builder.graph, result, kept, held, ticks, places)
+    return TaskGraph(builder.graph, result, kept, held, ticks, builder.places)
 
 
 def _add_tree(builder: _GraphBuilder, level: list[Any], fan_in: int) -> tuple[Hashable, list[Hashable]]:

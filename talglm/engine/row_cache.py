@@ -67,12 +67,7 @@ class Keeping:
     encoders: Encoders
     in_memory: Collection[int]
     on_disk: Collection[int]
-    disk: DiskCache | None  # unless no chunk is there, and none is to go there
-
-    @property
-    def uses_disk(self) -> bool:
-        """Whether any chunk is on disk, or is to go there."""
-        return self.disk is not None
+    disk: DiskCache | None
 
     def __contains__(self, number: int) -> bool:
         return number in self.in_memory or number in self.on_disk
@@ -148,8 +143,7 @@ class RowCache:
         totals = accumulate(self._sizes[number] for number in new)
         in_memory = {number for number, total in zip(new, totals, strict=True) if total <= room}
         on_disk = set(new) - in_memory if self._disk else set()
-        uses_disk = on_disk or len(self.kept) > len(self._in_memory)
-        return Keeping(encoders, in_memory, on_disk, self._disk if uses_disk else None)
+        return Keeping(encoders, in_memory, on_disk, self._disk)
 
     def add(self, keeping: Keeping, kept: Mapping[int, Any]) -> None:
         """Hold what a read has kept by that plan."""

@@ -164,39 +164,40 @@ class Runner:
             spill = self.new_spill() if holds else None
             job = SharedWork(work, Watch(reading.batch), keep, holds, spill)
             n_tasks = self._n_tasks(sums_bytes, n_rows or _GUESSED_CHUNK_ROWS * len(items))
-            downloading = self._downloading(chunks, items)
-            n_placed = len(chunks) if downloading or (keep and keep.uses_disk) else 0
             per_task = math.ceil(len(items) / n_tasks)
-            tasks = plan(job, {**items, **downloading}, _fan_in(sums_bytes), per_task, n_placed)
+            # Chunks that a graph makes lie where Dask has put them.
+            places = {} if chunks.graph else {number: number / len(chunks) for number in items}
+            tasks = plan(job, self._downloading(chunks, items), _fan_in(sums_bytes), per_task, places)
             tasks.graph.update(chunks.graph)
             sums: Sums
             sums, staying = self.compute(tasks, job.watch, lambda share: reading.chunks(share * len(items)))
             reading.rows_read += sums[READ]
         n_kept = len(tasks.kept)
         if holds:
-            self._attach_pieces(sums, Scattered(staying[n_kept:], spill))
+            of_pieces = {number: tasks.places[key] for number, key in enumerate(tasks.held) if places}
+            self._attach_pieces(sums, Scattered(staying[n_kept:], spill), of_pieces)
         kept: dict[int, Any] = {}
         for numbers, encoded in zip(tasks.kept.values(), staying[:n_kept], strict=True):
             kept |= dict.fromkeys(numbers, encoded)
         return sums, kept
 
-    def _downloading(self, chunks: Chunks, items: Mapping[int, Any]) -> dict[int, Any]:
-        """Begin to download the remote chunks among the items, and return by number what reads the copies."""
+    def _downloading(self, chunks: Chunks, items: Mapping[int, Any]) -> Mapping[int, Any]:
+        """Begin to download any remote chunks, and return the items which then read the copies."""
         if not chunks.remote_columns:
-            return {}
+            return items
         if self._downloader is None:
             disk = self.new_disk_cache()
             if disk is None:
-                return {}
+                return items
             self._downloader = Downloader(disk, self.cluster)
         not_kept = [number for number, item in items.items() if item is chunks.items[number]]
-        return self._downloader.begin(chunks, not_kept)
+        return {**items, **self._downloader.begin(chunks, not_kept)}
 
-    def _attach_pieces(self, sums: Sums, scattered: Scattered) -> None:
+    def _attach_pieces(self, sums: Sums, scattered: Scattered, places: Mapping[int, float]) -> None:
         """Put in place of each held sum what lets its fit reduce over the pieces."""
         self._scattered.add(scattered)
         for fit, fit_sums, name, held in held_sums(sums):
-            fit_sums[name] = _ScatteredPieces(self, scattered, (fit, name), held.n_rows)
+            fit_sums[name] = _ScatteredPieces(self, scattered, places, (fit, name), held.n_rows)
 
     def _n_tasks(self, sums_bytes: int, n_rows: int) -> int:
         """Return how many tasks a read may have.
@@ -215,7 +216,7 @@ class Runner:
         """Run a graph, and return its result and what stays of it: the kept chunks, and then the pieces."""
         if self.cluster:
             return self.cluster.run(tasks, advance)
-        options = _in_order_of(tasks.places) if tasks.places else {}
+        options = _in_order_of(tasks.places) if self._downloader else {}
         try:
             with one_blas_thread:
                 sums, *staying = self.get(tasks.graph, [tasks.result, *tasks.kept, *tasks.held], **options)
@@ -223,7 +224,9 @@ class Runner:
             watch.is_stopped = True  # after an error or Ctrl-C, running tasks end at their next batch
         return sums, staying
 
-    def over_pieces(self, work: Work, pieces: Sequence[Any], sums_bytes: int) -> Sums:
+    def over_pieces(
+        self, work: Work, pieces: Sequence[Any], places: Mapping[int, float], sums_bytes: int
+    ) -> Sums:
         """Do the work on these pieces, and return the sums. It is not recorded as a read."""
         job = SharedWork(work, Watch())
         items = dict(enumerate(pieces))
@@ -232,7 +235,7 @@ class Runner:
             return add_in_a_tree(by_piece, _fan_in(sums_bytes))
         # On a cluster each piece has its own task, so that none has to travel.
         per_task = 1 if self.cluster else math.ceil(len(items) / dask.system.CPU_COUNT)
-        tasks = plan(job, items, _fan_in(sums_bytes), per_task)
+        tasks = plan(job, items, _fan_in(sums_bytes), per_task, places)
         sums, _ = self.compute(tasks, job.watch, lambda share: None)
         return Sums(sums)
 
@@ -268,11 +271,14 @@ class _ScatteredPieces:
 
     runner: Runner
     scattered: Scattered
+    places: Mapping[int, float]  # of the pieces, by their numbers
     key: PieceKey
     n_rows: int
 
     def reduce(self, add: Callable[[Any, Sums], None], sums_bytes: int) -> Sums:
-        return self.runner.over_pieces(OfPieces(self.key, add), self.scattered.pieces, sums_bytes)
+        return self.runner.over_pieces(
+            OfPieces(self.key, add), self.scattered.pieces, self.places, sums_bytes
+        )
 
 
 @dataclass

@@ -92,10 +92,6 @@ class _WorkerWatch(Watch):
 class Keep(Protocol):
     """Which chunks a read is to keep, and how."""
 
-    @property
-    def uses_disk(self) -> bool:
-        """Whether any chunk is on disk, or is to go there."""
-
     def __contains__(self, number: int) -> bool:
         """Return whether the chunk with this number is to be kept."""
 

@@ -246,7 +246,7 @@ def test_a_task_that_has_begun_stops_when_it_is_cancelled(cluster, tmp_path):
             time.sleep(0.01)
             yield 1
 
-    tasks = plan(SharedWork(endless, Watch()), {0: None}, 8, 1)
+    tasks = plan(SharedWork(endless, Watch()), {0: None}, 8, 1, {})
     (future,) = cluster.client.get(tasks.graph, [tasks.result], sync=False)
     wait_for((tmp_path / "begun").exists)
     future.release()
