@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import socket
 import time
 import uuid
 import warnings
@@ -40,6 +41,7 @@ class Cluster:
         self._address = redact(str(getattr(client.scheduler, "address", "its address")))
         self._checked: set[str] = set()  # workers' addresses
         self._threads: list[str] = []  # the address of each running worker, once for each of its threads
+        self._is_on_this_machine = True  # as far as the workers that have been checked
         self._first_thread = uuid.uuid4().int  # so that small fits do not all choose one worker
         self._check_new_workers()
 
@@ -122,6 +124,8 @@ class Cluster:
                 self._checked.update(new)
                 self._check_packages(new)
                 self._check_landmarks(new)
+                hosts = self._call_on(new, socket.gethostname).values()
+                self._is_on_this_machine &= all(host == socket.gethostname() for host in hosts)
 
     def _check_landmarks(self, workers: list[str]) -> None:
         """Raise an error if one of these workers cannot see a landmark."""
@@ -270,10 +274,24 @@ class Cluster:
                 raise result.exception()
             if is_done:
                 with contextlib.suppress(TimeoutError):  # unless it was lost just now, with its worker
-                    return result.result(timeout=self._timeout)
+                    return self._fetch(result)
             now = sum(tick.status == "finished" for tick in ticks)
             advance((now - finished) / len(ticks))
             finished = now
+
+    def _fetch(self, result: Any) -> Any:
+        """Return a finished future's result.
+
+        It goes through the scheduler, which may be all that this process can reach, unless the client says
+        otherwise or the workers are on this machine. The scheduler's copying would then take their cores.
+        """
+        is_direct = self._client.direct_to_workers
+        if is_direct is None and self._is_on_this_machine:
+            is_direct = True
+        return self._client.sync(
+            lambda: self._client.gather(result, direct=is_direct, asynchronous=True),
+            callback_timeout=self._timeout,
+        )
 
 
 def _secede() -> None:

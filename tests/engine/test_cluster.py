@@ -5,10 +5,12 @@ import gc
 import os
 import pickle
 import signal
+import socket
 import time
 import warnings
 from concurrent.futures import Future
 from threading import Thread, Timer
+from types import SimpleNamespace
 
 import dask
 import dask.array as da
@@ -39,6 +41,7 @@ import talglm
 from talglm.data.parquet.row_groups import Span
 from talglm.engine.connecting import connect
 from talglm.engine.graph import plan
+from talglm.engine.session import Session
 from talglm.engine.tasks import SharedWork, Watch
 from talglm.kernels.reducers.groups import Pairs
 
@@ -132,6 +135,35 @@ def test_a_cluster_gives_what_threads_give(cluster, data, case):
     with on(cluster):
         assert_same(CASES[case](data), expected)
     assert tasks_run(cluster) > before
+
+
+def test_even_a_short_read_uses_every_worker(cluster, data):
+    def where(number, chunk, sums):
+        sums[os.getpid()] = 1
+        yield 0
+
+    two_chunks = talglm.read_parquet([data / "0.parquet", data / "1.parquet"], chunk_bytes=1)
+    with on(cluster), Session(two_chunks) as session:
+        sums = session.reduce(where, ["x0"], "test")
+    assert sums.keys() >= set(cluster.client.run(os.getpid).values())
+
+
+@pytest.mark.parametrize(("host", "is_direct"), [(socket.gethostname(), True), ("elsewhere", None)])
+def test_only_workers_on_this_machine_are_asked_directly(cluster, data, monkeypatch, host, is_direct):
+    asked, gather, driver = set(), cluster.client.gather, os.getpid()
+
+    def listing(future, direct, **options):
+        asked.add(direct)
+        return gather(future, direct=direct, **options)
+
+    def gethostname():
+        return host if os.getpid() == driver else socket.gethostname()
+
+    monkeypatch.setattr(cluster.client, "gather", listing)
+    monkeypatch.setattr("talglm.engine.cluster.socket", SimpleNamespace(gethostname=gethostname))
+    with on(cluster):
+        assert fit(data / "0.parquet").n_obs == ROWS
+    assert asked == {is_direct}
 
 
 def test_predict_and_evaluate(cluster, data, expected):
