@@ -79,7 +79,7 @@ def test_an_interrupted_fit_resumes(monkeypatch, tmp_path):
 
 
 def test_marginal_effects_are_the_slopes_of_the_prediction():
-    model = fit("count ~ arm + te(x, log(z), by=arm) + ti(x, v, u, k=3)")
+    model = fit("count ~ arm + te(x, log(z), by=arm) + ti(x, z, v, k=3, by=u)")
     found = model.marginal_effects(ROWS).estimate
     for name in "xzvu":
         above, below = (model.predict(ROWS.assign(**{name: ROWS[name] + step})) for step in (1e-6, -1e-6))

@@ -70,12 +70,12 @@ def set_ratio_axis(axes: Any, which: str) -> None:
     axes.autoscale_view()
     if is_autoscaled:
         limits = axis.get_view_interval()
-    axis.set_major_locator(_ratio_ticks(*limits))
+    axis.set_major_locator(ratio_ticks(*limits))
     axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
     axis.set_minor_locator(ticker.NullLocator())
 
 
-def _ratio_ticks(low: float, high: float) -> Any:
+def ratio_ticks(low: float, high: float) -> Any:
     """Return a locator of round ticks for a logarithmic axis. The wider it is, the fewer a decade has."""
     ticker = import_extra("matplotlib.ticker", "plot")
     if high < 2.5 * low:

@@ -72,7 +72,7 @@ def _terms_section(
     if with_data:
         about += " Beside it are the actual and the expected response. The grey bars show the weight."
     if any(panel.surface for panel in panels):
-        about += " A heat map is pale where its standard error is more than twice the term's median one."
+        about += " A heat map is hatched where its standard error is more than twice the term's median one."
     n_drawn = len({panel.effect.name for panel in panels})
     if n_drawn < n_terms:
         about += f" Of {n_terms:,} terms, these {n_drawn} have the effects that are furthest from none."

@@ -10,14 +10,16 @@ import numpy as np
 
 from talglm._types import TINY, Array
 from talglm.errors import import_extra
-from talglm.model.present.plot_parts import shortened
+from talglm.model.present.plot_parts import ratio_ticks, shortened
 from talglm.model.present.rating_table import TermEffect
 from talglm.model.present.term_grid import PER_UNIT
 
 _MOST_SLICES = 12  # of one term
 _VAGUE = 2.0  # times the term's median standard error; a larger one means that few rows are near
-_VEIL = 0.75  # the opacity of the white over such a part
+_VEIL = (1.0, 1.0, 1.0, 0.75)  # the white over such a part
+_HATCHING = "#cccccc"
 _CONTOURS = 6
+_LARGEST_LOG = 100.0  # of a ratio that gets a tick, so that none overflows
 
 
 class Slice(NamedTuple):
@@ -65,25 +67,37 @@ def _setting(variable: str, text: str) -> str:
 
 
 def draw_slice(axes: Any, effect: TermEffect, drawn: Slice, *, exponentiate: bool) -> None:
-    """Draw the heat map with its contours and its scale of colours. It is pale where the effect is vague."""
+    """Draw the heat map with its contours and its scale of colours. It is hatched where it is vague."""
     surface = effect.axes[-1]
     x, y = surface.margins[:2]
     image = axes.pcolormesh(
         x, y, drawn.effect.T, shading="gouraud", cmap="RdBu_r", vmin=-drawn.limit, vmax=drawn.limit
     )
     scale = axes.figure.colorbar(image, ax=axes, label="Ratio" if exponentiate else "Effect")
-    ticker = import_extra("matplotlib.ticker", "plot")
-    ticks = ticker.MaxNLocator(_CONTOURS, symmetric=True).tick_values(-drawn.limit, drawn.limit)
-    ticks = ticks[np.abs(ticks) <= drawn.limit]
-    scale.set_ticks(ticks, labels=[f"{value:.3g}" for value in (np.exp(ticks) if exponentiate else ticks)])
+    ticks = _round_effects(drawn.limit, exponentiate=exponentiate)
+    scale.set_ticks(ticks, labels=[f"{value:g}" for value in (np.exp(ticks) if exponentiate else ticks)])
     if np.ptp(drawn.effect) > 0:
         axes.contour(
             x, y, drawn.effect.T, ticks, colors="black", linewidths=0.4, linestyles="solid", alpha=0.5
         )
     if drawn.vagueness.max() > _VAGUE:
-        axes.contourf(x, y, drawn.vagueness.T, [_VAGUE, np.inf], colors="white", alpha=_VEIL, zorder=2.1)
+        levels = [_VAGUE, np.inf]
+        veil = axes.contourf(x, y, drawn.vagueness.T, levels, colors=[_VEIL], hatches=["//"], zorder=2.1)
+        veil.set(edgecolor=_HATCHING, linewidth=0)
 
     first, second = (shortened(str(each)) for each in surface.variable.expression.arguments[:2])
     axes.set(xlabel=first, ylabel=second)
     title = "\n".join(shortened(line, 48) for line in (effect.name, drawn.name) if line)
     axes.set_title(title, loc="left", fontweight="bold", fontsize="medium")
+
+
+def _round_effects(limit: float, *, exponentiate: bool) -> Array:
+    """Return a few effects between ±`limit` that are round numbers, or whose ratios are."""
+    if exponentiate:
+        ends = np.exp(np.array([-1, 1]) * min(limit, _LARGEST_LOG))
+        ratios = np.asarray(ratio_ticks(*ends).tick_values(*ends))
+        effects = np.log(ratios[ratios > 0])
+    else:
+        locator = import_extra("matplotlib.ticker", "plot").MaxNLocator(_CONTOURS, symmetric=True)
+        effects = locator.tick_values(-limit, limit)
+    return np.asarray(effects[np.abs(effects) <= limit])

@@ -110,7 +110,7 @@ def _surface_axis(variable: Variable, basis: Tensor) -> GridAxis:
     """Return a tensor's values: an even grid in its first two variables, at a few values of any third."""
     first, second, *third = (margin.breaks for margin in basis.margins)
     margins = [_rounded(np.linspace(knots[0], knots[-1], _POINTS_OF_SURFACE)) for knots in (first, second)]
-    # The knots are quantiles, so these are the middles of equal shares of the distinct values.
+    # The knots are quantiles, so these are about the middles of equal shares of the distinct values.
     margins += [_rounded(np.quantile(knots, (np.arange(_SLICES) + 0.5) / _SLICES)) for knots in third]
     points = list(itertools.product(*(margin.tolist() for margin in margins)))
     labels = [_combined_label(point) for point in points]

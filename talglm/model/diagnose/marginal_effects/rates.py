@@ -116,6 +116,9 @@ class DesignRates:
         if variable not in self._evaluated:
             if variable in encoding.contrasts:
                 values = encoding.contrasts[variable][:, self._level_numbers(variable, 0)]
+            elif variable.is_tensor:
+                margins = [evaluate(argument, self.rows.batch) for argument in variable.expression.arguments]
+                values = encoding.bases[variable](np.array([*map(as_numbers, margins)]))
             else:
                 x = as_numbers(evaluate(variable.expression, self.rows.batch))
                 values = encoding.bases[variable](x) if variable.is_basis else x[None]
