@@ -31,6 +31,7 @@ class Feature(StrEnum):
     L1 = "an L1 penalty"
     CONSTRAINTS = "bounds or monotone terms"
     FIRTH = "Firth's penalty"
+    LAPLACE = "nagq=1"
     OBSERVED = "cov='observed'"
     HC0 = "cov='HC0'"
     HC1 = "cov='HC1'"
@@ -68,15 +69,16 @@ _GROUPS = (F.RANDOM, F.ABSORBED)
 _BY_LEVERAGE = (F.HC2, F.HC3)
 _ROBUST = (F.HC0, F.HC1, *_BY_LEVERAGE, F.CLUSTERS)
 _LIKELIHOOD_TESTS = (F.LR_TEST, F.SCORE_TEST, F.DEVIANCE_TABLE)
-_FIXED_CURVE = "Write ns(x, df=4) for the curve."
 
 REFUSED = (
-    Refusal((F.RANDOM,), (F.ABSORBED,), "Write C(g) for the absorbed group with fewer levels."),
+    Refusal(
+        (F.ABSORBED,),
+        (F.LAPLACE,),
+        "Its errors need the Hessian in every fixed effect, and absorbing leaves those out. Write C(g).",
+    ),
     Refusal(_GROUPS, (F.MULTINOMIAL,), "Write C(g) for the group."),
-    Refusal(_GROUPS, (F.PATH,), "Write C(g) for the group, which is then penalised too."),
     Refusal((F.RANDOM,), _ROBUST, "The random effects already allow for their groups."),
     Refusal((F.ABSORBED, F.CLASSES), _BY_LEVERAGE, "Use HC1."),
-    Refusal((F.SMOOTHS,), (F.PATH,), _FIXED_CURVE),
     Refusal((F.SMOOTHS,), (F.LIKELIHOOD,), "REML chooses the smoothness, and so the variances with it."),
     Refusal((F.OFFSET,), (F.MULTINOMIAL,), "Adding the same to every class changes no probability."),
     Refusal((F.CLUSTERS,), (F.OBSERVED, F.HC0, *_BY_LEVERAGE), "Clusters have their own correction, HC1's."),

@@ -20,8 +20,10 @@ from talglm.engine.session import Session
 from talglm.errors import (
     SpecError,
 )
+from talglm.fitting.chained_path import fit_in_chains
 from talglm.fitting.fit_options import Options
 from talglm.fitting.one_fit import refit
+from talglm.fitting.shared_reads import drop_absorbed_levels
 from talglm.formats.checkpoint import CheckpointStore
 from talglm.formula.coding.encoding import Encoding
 from talglm.formula.coding.response import family_for
@@ -125,16 +127,22 @@ def _fit_encoded(
 ) -> Path:
     """Fit the path, fit exact models at the strengths that it chooses, and give the warnings."""
     family, folds = family_for(options.family, encoding), reader.folds
+    if encoding.absorbed_groups and not encoding.absorption:
+        with session.dataset(reader, reader.encoder(encoding, family)) as dataset:
+            encoding = run(drop_absorbed_levels(dataset), dataset)
     with session.dataset(reader, reader.encoder(encoding, family)) as dataset:
         sample = run(draw_sample(dataset, options.seed, may_mix=False), dataset)
         coordinates = Coordinates.of(encoding, family, sample.scaling)
         if not factors_of(plan.net, coordinates).any():
             raise SpecError(f"The formula {encoding.spec.formula.text!r} has no slope to penalise.")
-        rule = StoppingRule(options.tol, options.max_passes, dataset.is_small)
         fold_names = folds.names if folds else []
         objective = Objective.of(coordinates).within(options.constraints)
-        fit = fits.fit_path(objective, sample, plan.net, plan.alphas, fold_names, rule)
-        found = run(store.replaying(fit, dataset.replayed), dataset)
+        if encoding.groups or encoding.smooths:
+            found = fit_in_chains(dataset, objective, sample, options, plan.alphas, fold_names, store)
+        else:
+            rule = StoppingRule(options.tol, options.max_passes, dataset.is_small)
+            fit = fits.fit_path(objective, sample, plan.net, plan.alphas, fold_names, rule)
+            found = run(store.replaying(fit, dataset.replayed), dataset)
         scores = PathScores.of(found) if folds else None
         # These rows of the path get exact fits: the two that are chosen, and alpha 0 if it seems separated.
         chosen = [scores.best, scores.one_se] if scores else []
@@ -190,7 +198,10 @@ def _as_tables(
     coef = pd.DataFrame((coordinates.to_user @ found.parameters.T).T, index, coordinates.names)
     for row, model in models.items():
         coef.iloc[row] = model.coef.fillna(0.0)
-    slopes = coef.loc[:, coordinates.is_slope]
+    is_slope = coordinates.is_slope.copy()
+    for smooth in coordinates.smooths:  # whose coefficients mean nothing one by one
+        is_slope[smooth.columns] = False
+    slopes = coef.loc[:, is_slope]
     mean, se = (scores.mean, scores.se) if scores else (np.nan, np.nan)
     table = pd.DataFrame({"mean_deviance": mean, "se": se, "n_nonzero": (slopes != 0).sum(axis=1)}, index)
     has_converged = bool(found.has_converged.all()) and all(model.converged for model in models.values())

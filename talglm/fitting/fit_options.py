@@ -145,6 +145,7 @@ class Options:
             Feature.L1: has_lasso(self.penalty),
             Feature.CONSTRAINTS: bool(self.constraints),
             Feature.FIRTH: isinstance(self.penalty, Firth),
+            Feature.LAPLACE: bool(self.nagq) and not self.family.is_quadratic,
             Feature.CLUSTERS: "cluster_by" in self.roles,
             Feature.LIKELIHOOD: self.reml is not None and not self.reml,
             Feature.NAMED_SOLVER: self.solver is not None,

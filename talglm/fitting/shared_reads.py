@@ -126,11 +126,11 @@ def _next_step(job: FitJob, dataset: Dataset) -> Requests[Encoding | Record]:
     """Do the job's work in one wave: find the absorbed levels to drop if that is still due, or else fit."""
     encoding = dataset.encoder.encoding
     if encoding.absorbed_groups and not encoding.absorption:
-        return (yield from _drop_absorbed_levels(dataset))
+        return (yield from drop_absorbed_levels(dataset))
     return (yield from solve(job, dataset))
 
 
-def _drop_absorbed_levels(dataset: Dataset) -> Requests[Encoding]:
+def drop_absorbed_levels(dataset: Dataset) -> Requests[Encoding]:
     """Make one pass, and return the encoding without the absorbed levels that say nothing of the slopes."""
     encoder = dataset.encoder
     is_compiled = not dataset.is_small

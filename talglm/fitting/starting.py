@@ -15,8 +15,8 @@ from talglm.kernels.request import Requests
 from talglm.kernels.sample import Sample
 from talglm.model.model import Model
 from talglm.optimize.convergence import StoppingRule
-from talglm.optimize.first_pass.plan import DataFacts, Plan, plan_fit
-from talglm.optimize.first_pass.start import Given, first_state
+from talglm.optimize.first_pass.plan import DataFacts, Plan, plan_fit, start_of
+from talglm.optimize.first_pass.start import Given
 from talglm.optimize.firth.firth_fit import FirthNewton
 from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.objective import Objective
@@ -72,12 +72,14 @@ def new_start(dataset: Dataset, options: Options) -> Requests[Start]:
 def start_near_optimum(
     dataset: Dataset, options: Options, sample: Sample, parameters: Array
 ) -> Requests[Start]:
-    """Return the start of a plain fit by Newton's method from these parameters."""
+    """Return the start of a plain fit by Newton's method from these fixed parameters."""
     solver = newton_for(dataset.encoder.family)
     fit = problem_for(dataset, options, sample.scaling, solver)
-    given = Given(parameters, is_known=np.ones(len(parameters), bool))
-    state = yield from first_state(fit.objective, solver, sample, given)
-    return Start(solver, Plan(fit, state))
+    with_effects = np.pad(parameters, (0, fit.objective.layout.size - len(parameters)))
+    given = Given(with_effects, is_known=np.ones(len(parameters), bool))
+    state = yield from start_of(fit.objective, solver, sample, given)
+    variances = options.first_variances(dataset.encoder.encoding, dataset.encoder.family)
+    return Start(solver, Plan(fit, replace(state, variances=variances)))
 
 
 def problem_for(dataset: Dataset, options: Options, scaling: ColumnScaling, solver: Solver) -> Problem:

@@ -119,24 +119,23 @@ def _copy_effects(old: Record, coordinates: Coordinates, effects: Sequence[Array
     """Fill each grouping's (levels, effects) array from the old model's, if that has the same grouping.
 
     A new level gets the mean of the absorbed effects, or zero if they are random. Return whether the two
-    models have all their groupings in common.
+    models have all their absorbed groupings in common.
     """
-    is_absorbed = coordinates.layout.is_absorbed
-    old_groups = old.encoding.absorbed_groups if is_absorbed else old.encoding.random_groups
-    old_by_name = {
-        group.name: (group, values) for group, values in zip(old_groups, old.effects, strict=False)
+    old_by_kind = {
+        (group.name, group.is_absorbed): (group, values)
+        for group, values in zip(old.encoding.groups, old.effects, strict=False)
     }
-    n_copied = 0
+    n_absorbed_copied = 0
     for group, new_values in zip(coordinates.encoding.groups, effects, strict=True):
-        if group.name not in old_by_name:
+        if (group.name, group.is_absorbed) not in old_by_kind:
             continue
-        old_group, old_values = old_by_name[group.name]
+        old_group, old_values = old_by_kind[group.name, group.is_absorbed]
         if _are_alike(old_group, group):
             old_numbers = old_group.levels.numbers(group.levels.values)  # negative for a new level
-            for_new_levels = old_values.mean(axis=0) if is_absorbed else 0.0
+            for_new_levels = old_values.mean(axis=0) if group.is_absorbed else 0.0
             new_values[:] = np.where(old_numbers[:, None] >= 0, old_values[old_numbers], for_new_levels)
-            n_copied += 1
-    return n_copied == len(old_by_name) == len(effects)
+            n_absorbed_copied += group.is_absorbed
+    return n_absorbed_copied == len(old.encoding.absorbed_groups) == len(coordinates.layout.absorbed)
 
 
 def _are_alike(old: Group, new: Group) -> bool:

@@ -65,6 +65,12 @@ class CheckpointStore:
             self._passes = []
             self._write(saved)
 
+    def save_cache(self, state: object) -> None:
+        """Write a state that only the same version can go on from, such as a path's."""
+        if self._location:
+            self.cached_state = state
+            self._write(self.saved)
+
     def flush(self) -> None:
         """Write the passes that were made since the last save. Most are followed by a save, and need none."""
         if self._has_unwritten_passes:

@@ -106,7 +106,9 @@ def _random_effects(record: Record) -> Document:
     """Return each random grouping's covariance, levels and effects, by its name."""
     by_name = {}
     groups = record.encoding.random_groups
-    for group, covariance, effects in zip(groups, record.effect_covariances, record.effects, strict=False):
+    for group, covariance, effects in zip(
+        groups, record.effect_covariances, record.random_effects, strict=False
+    ):
         by_name[group.name] = {
             "covariance": strict(covariance),
             "levels": group.levels.values.to_pylist(),
@@ -121,7 +123,7 @@ def _absorbed(record: Record) -> Document | None:
     if not absorption:
         return None
     groups = []
-    for group, effects in zip(record.encoding.groups, record.effects, strict=True):
+    for group, effects in zip(record.encoding.absorbed_groups, record.effects, strict=False):
         dropped = absorption.dropped.get(term_name(group.variables))
         groups.append(
             {

@@ -67,7 +67,7 @@ def read_record(document: Document) -> Record:
         method=_plain_record(METHOD, document["method"]),
         missing={name: typed(count, int) for name, count in document["dropped"].items()},
         history=tuple(_plain_record(READ, read) for read in document["history"]),
-        effects=(*random_effects, *absorbed_effects),
+        effects=(*absorbed_effects, *random_effects),
         effect_covariances=tuple(effect_covariances),
         sensitivities=tuple(decode_symmetric(text, size) for text in covariance["sensitivities"]),
         null_directions=tuple(
@@ -161,20 +161,15 @@ def _encoding(document: Document, has_intercept_column: bool) -> Encoding:
     """Return what turns a row into the model's columns. The formula's text is not parsed again."""
     absorbed = {_term(stored["group"]): stored for stored in absorbed_groups(document)}
     formula = _formula(document, tuple(absorbed))
-    if absorbed:
-        absorption = _absorption(document["absorbed"])
-        stored_groups = absorbed
-    else:
-        absorption = None
-        stored_groups = {group: document["random_effects"][term_name(group)] for group in formula.groups}
+    absorption = _absorption(document["absorbed"]) if absorbed else None
+    random = {group: document["random_effects"][term_name(group)] for group in formula.random_groups}
     require(set(document["columns"]) <= set(ROLES), "list of columns")
     check_choice("missing", document["missing"], ("drop", "raise"))
     roles = {role: Expression.of(typed(text, str)) for role, text in document["columns"].items()}
     factors = {name: _levels(values) for name, values in document["levels"].items()}
-    groups = {term_name(group): _levels(stored["levels"]) for group, stored in stored_groups.items()}
+    groups = {term_name(group): _levels(stored["levels"]) for group, stored in (random | absorbed).items()}
     n_stored = len(document["random_effects"]) + len(absorbed_groups(document))
-    has_both_kinds = formula.random and absorption
-    require(len(groups) == n_stored and all(formula.groups) and not has_both_kinds, "list of groups")
+    require(len(formula.groups) == n_stored and all(formula.groups), "list of groups")
     spec = Spec(formula, roles, document["missing"]).with_learnt(document["learnt"])
     for expression in spec.expressions():
         for text, call in expression.learners.items():

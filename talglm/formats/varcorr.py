@@ -174,14 +174,14 @@ def variances_for(encoding: Encoding, family: Family, given: pd.DataFrame | None
     if not encoding.random_groups:
         return None
     if given is None:
-        for group in encoding.groups:
+        for group in encoding.random_groups:
             if len(group.levels) < 2:
                 raise FitError(
                     f"{group.name} has a single level, so its variance cannot be estimated. Drop its random "
                     "effects."
                 )
         return Variances((), 1.0, is_estimated=True, is_dispersion_estimated=family.has_dispersion)
-    matrices, residual = matrices_of(given, encoding.groups)
+    matrices, residual = matrices_of(given, encoding.random_groups)
     if residual not in (None, 1) and not family.has_dispersion:
         raise SpecError(
             f"random_cov has a Residual row, but the {family.name} family has no residual variance."

@@ -65,7 +65,7 @@ class Record:
     method: Method
     missing: dict[str, int]
     history: tuple[Read, ...]
-    effects: tuple[Array, ...] = ()  # random or absorbed
+    effects: tuple[Array, ...] = ()  # of each absorbed grouping, and then of each random one
     effect_covariances: tuple[Array, ...] = ()  # of random effects
     sensitivities: tuple[Array, ...] = ()  # of the covariance, to one standard error of each variance
     null_directions: tuple[Array, ...] = ()  # changes of the parameters that move no row of the fit
@@ -105,6 +105,11 @@ class Record:
         """Return, for each coefficient, whether it is on a bound."""
         held = set(self.constrained.held)
         return np.array([name in held for name in self.coordinates.names], bool)
+
+    @property
+    def random_effects(self) -> tuple[Array, ...]:
+        """Return the effects of each random grouping, with shape (levels, effects)."""
+        return self.effects[len(self.encoding.absorbed_groups) :]
 
     def columns_of(self, name: str) -> list[int] | None:
         """Return the indices of a term's coefficients in all classes, or of one coefficient; or else None."""

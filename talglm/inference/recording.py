@@ -128,7 +128,8 @@ def _effects_and_null_directions(
         effects = _against_bases(effects, absorption)
         directions = _with_overlaps(objective, absorption, directions)
     if solution.variances:
-        for by_level, covariance in zip(effects, solution.variances.covariances, strict=False):
+        of_random = effects[len(objective.layout.absorbed) :]
+        for by_level, covariance in zip(of_random, solution.variances.covariances, strict=False):
             by_level[:, np.diag(covariance) == 0] = 0.0  # the fit had a tiny variance in the place of zero
     return effects, directions
 
@@ -174,8 +175,8 @@ def _with_overlaps(objective: Objective, absorption: Absorption, directions: Arr
     if all(overlap.count == 1 for overlap in absorption.overlaps):
         return directions
     random = np.random.default_rng(0)
-    direction = np.zeros(objective.layout.size)
-    effects = objective.layout.split(direction).effects
+    direction = np.zeros(objective.layout.unpenalised.size)
+    effects = objective.layout.unpenalised.split(direction).effects
     for later, overlap in enumerate(absorption.overlaps, 1):
         constants = random.permutation(overlap.count)[:, None]
         effects[later][:] += constants[overlap.of_later]

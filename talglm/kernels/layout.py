@@ -5,7 +5,7 @@ linear predictors.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -72,6 +72,15 @@ class ParameterLayout:
             return slice(channel, channel + 1)
         start = n_ancillary + (channel - n_ancillary) * self.scaling.width
         return slice(start, start + self.scaling.width)
+
+    @property
+    def unpenalised(self) -> "ParameterLayout":
+        """The layout without random effects, whose penalty keeps them finite and determined."""
+        return replace(self, groups=self.groups[: len(self.absorbed)])
+
+    def random_effects(self, vector: Array) -> tuple[Array, ...]:
+        """Return views of each random grouping's part of the vector, as levels by effects."""
+        return self.split(vector).effects[len(self.absorbed) :]
 
     def effects_span(self, grouping: int) -> slice:
         """Return where a grouping's effects are, level by level."""

@@ -182,7 +182,9 @@ class Model:
     def random_effects(self) -> Mapping[str, pd.DataFrame]:
         """The random effects, as a table for each grouping: its levels by its effects."""
         tables = {}
-        for group, values in zip(self._record.encoding.random_groups, self._record.effects, strict=False):
+        for group, values in zip(
+            self._record.encoding.random_groups, self._record.random_effects, strict=True
+        ):
             levels = pd.Index(group.levels.values.to_pandas(), name=group.name)
             tables[group.name] = pd.DataFrame(values, index=levels, columns=group.effects, copy=True)
         return tables

@@ -164,7 +164,8 @@ class Solution:
         A spring of stiffness k, in the units of its first coefficient, is integrated out to √(2πφ / k).
         """
         assert self.variances
-        if self.face is None or not self.variances.is_restricted:
+        has_smooths = model.objective.coordinates.encoding.spec.formula.has_penalised_smooths
+        if self.face is None or has_smooths or not self.variances.is_restricted:  # see `laplace_term`
             return 0.0
         springs = model.springs(self.face) / model.objective.coordinates.scale
         firsts = springs[np.arange(len(springs)), (springs != 0).argmax(axis=1)]

@@ -35,12 +35,14 @@ OPTIONS = {
     **{F[name]: {"cov": name} for name in ("HC0", "HC1", "HC2", "HC3")},
     F.CLUSTERS: {"cluster_by": "site"},
     F.LIKELIHOOD: {"reml": False},
+    F.LAPLACE: {"nagq": 1},
     F.NAMED_SOLVER: {"solver": "newton"},
     F.SAMPLED: {"solver": talglm.solvers.Subsample(sample_size=200)},
 }
 IMPLIED = {
     F.L1: {F.PENALTY},
     F.LIKELIHOOD: {F.RANDOM},
+    F.LAPLACE: {F.RANDOM},
     F.FIRTH: {F.PENALTY},
     **{family: {F.OTHER_FAMILY} for family in (F.CLASSES, F.THETA)},
     F.MULTINOMIAL: {F.CLASSES, F.OTHER_FAMILY},

@@ -195,7 +195,7 @@ class Encoder:
     def _group_levels(self, group: Group, batch: pa.RecordBatch, tally: Tally) -> Array:
         """Return each row's level. An unseen one has a random effect of zero, but no absorbed effect."""
         levels = group_numbers(group.variables, batch, group.levels)
-        if not self.encoding.spec.formula.absorbed or self.unseen == "nan" or levels.min(initial=0) != UNSEEN:
+        if not group.is_absorbed or self.unseen == "nan" or levels.min(initial=0) != UNSEEN:
             return levels
         if self.unseen == "base":
             return np.maximum(levels, 0)
@@ -224,9 +224,8 @@ class Encoder:
         """Return, for each row, whether the model has an effect for all its levels, or a stand-in."""
         is_known = np.ones(batch.num_rows, bool)
         formula = self.encoding.spec.formula
-        if formula.absorbed:
-            for numbers in group_levels:
-                is_known &= numbers != UNSEEN
+        for numbers in group_levels[: len(formula.absorbed)]:
+            is_known &= numbers != UNSEEN
         if self.unseen == "nan":
             for variable in formula.predictors:
                 levels = self.encoding.levels_of(variable)

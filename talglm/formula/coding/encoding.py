@@ -179,27 +179,27 @@ class Encoding:
 
     @cached_property
     def groups(self) -> tuple[Group, ...]:
-        """The groupings, which are either all absorbed or all random."""
+        """The absorbed groupings, and then the random ones."""
         formula = self.spec.formula
-        if formula.absorbed:
-            return tuple(map(self._absorbed_group, formula.absorbed))
-        return tuple(map(self._random_group, formula.groups))
+        return (*map(self._absorbed_group, formula.absorbed), *map(self._random_group, formula.random_groups))
 
     @property
     def random_groups(self) -> tuple[Group, ...]:
-        """The groupings if they are random, and otherwise none."""
-        return self.groups if self.spec.formula.random else ()
+        """The groupings whose effects are random."""
+        return tuple(group for group in self.groups if not group.is_absorbed)
 
     @property
     def absorbed_groups(self) -> tuple[Group, ...]:
-        """The groupings if they are absorbed, and otherwise none."""
-        return self.groups if self.spec.formula.absorbed else ()
+        """The groupings whose effects are absorbed."""
+        return tuple(group for group in self.groups if group.is_absorbed)
 
     def _absorbed_group(self, variables: Term) -> Group:
         """Return a grouping with one intercept for each level, under fixest's name for it."""
         name = "^".join(variable.name for variable in variables)
         intercept = self._planner.runs([()])
-        return Group(name, variables, self.group_levels[term_name(variables)], intercept, (0,))
+        return Group(
+            name, variables, self.group_levels[term_name(variables)], intercept, (0,), is_absorbed=True
+        )
 
     def _random_group(self, variables: Term) -> Group:
         """Gather the effects of every `(effects | g)` that has these variables for its g."""

@@ -22,6 +22,7 @@ class Group:
     levels: Levels
     runs: tuple[ColumnRun, ...]  # the effects, laid out as a small design of their own
     correlation_sets: tuple[int, ...]  # for each effect; only those of the same set are correlated
+    is_absorbed: bool = False  # its effects have no penalty
 
     @property
     def effects(self) -> list[str]:

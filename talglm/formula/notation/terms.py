@@ -94,9 +94,14 @@ class Formula:
         return any(sp != 0 for call in calls if call for sp in call.smoothness)
 
     @property
+    def random_groups(self) -> tuple[Term, ...]:
+        """The groupings of the random effects, each once."""
+        return tuple(dict.fromkeys(random.group for random in self.random))
+
+    @property
     def groups(self) -> tuple[Term, ...]:
-        """The absorbed groupings, or else the random ones, each once."""
-        return self.absorbed or tuple(dict.fromkeys(random.group for random in self.random))
+        """The absorbed groupings, and then the random ones. The same variables may be one of each."""
+        return (*self.absorbed, *self.random_groups)
 
     @property
     def group_variables(self) -> tuple[Variable, ...]:

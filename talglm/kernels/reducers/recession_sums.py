@@ -24,11 +24,6 @@ _SENT_AWAY = 0.5  # the known direction of recession moves each of its rows by 1
 _AT_LIMIT = 30.0  # a margin beyond this has lost its weight, so that only a move in proportion matters
 
 
-def unpenalised(layout: ParameterLayout) -> ParameterLayout:
-    """Return the layout without random effects, whose penalty keeps them finite and determined."""
-    return layout if layout.is_absorbed else replace(layout, groups=())
-
-
 @dataclass(frozen=True)
 class Recession:
     """Splits the rows into those that a direction pushes towards a perfect fit, and the *rest*.
@@ -50,11 +45,13 @@ class Recession:
     @property
     def holds(self) -> bool:
         """Return whether some sums stay with their tasks, as those between absorbed groupings do."""
-        return self.layout.is_absorbed and len(self.layout.groups) > 1
+        return len(self.layout.absorbed) > 1
 
     def __call__(self, x: Design, sums: Sums) -> None:
         """Add one block's share. The masks below have shape (margins, rows)."""
-        layout = unpenalised(self.layout)
+        layout = self.layout.unpenalised
+        if layout.absorbed and self.layout.random_groupings:
+            x = x.scaling.design(replace(x.block, groups=x.block.groups[: len(layout.absorbed)]))
         growth, is_unbounded = _growth(layout, x, self.direction)
         known = np.zeros_like(growth) if self.known is None else _growth(layout, x, self.known)[0]
         is_away = known > _SENT_AWAY
@@ -96,7 +93,7 @@ def _add_pulls(layout: ParameterLayout, x: Design, by_margin: Array, sums: Sums)
 
 def take_pulls(layout: ParameterLayout, sums: Sums) -> Array:
     """Take the pulls of a `Recession` out of the sums, with shape (pulls, unpenalised parameters)."""
-    by_level = (sums.pop(("pulls", g))[:, 0].T for g in range(len(unpenalised(layout).groups)))
+    by_level = (sums.pop(("pulls", g))[:, 0].T for g in range(len(layout.absorbed)))
     return np.hstack([sums.pop("pulls"), *by_level])
 
 
@@ -118,7 +115,7 @@ class LargestMove:
 
     def __call__(self, x: Design, sums: Sums) -> None:
         """Add the largest move of a margin in one block."""
-        layout, family = unpenalised(self.layout), self.layout.family
+        layout, family = self.layout.unpenalised, self.layout.family
         moves = np.abs(_growth(layout, x, self.step)[0])
         if family.can_separate:
             channels = [*layout.split(self.parameters).ancillary, *layout.eta(x, self.parameters)]

@@ -72,10 +72,7 @@ class Whitening:
         n_ancillary, scaling = layout.family.n_parameters, whitened_layout(layout).scaling
         first = layout.span(n_ancillary)
         ancillary, slopes = self.directions[:n_ancillary, first], self.directions[first, first]
-        effects = []
-        if layout.is_absorbed:
-            ends = np.cumsum([layout.n_fixed, *(levels for levels, _ in layout.groups)])
-            effects = np.split(self.directions[:, first], ends)[1:-1]
+        effects = [self.directions[layout.effects_span(g), first] for g in layout.absorbed]
         for rows in slices(len(x.block), scaling.width):
             block = x.block.take(rows)
             columns = x.scaling.design(block).times(slopes.T)

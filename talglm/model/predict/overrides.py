@@ -19,10 +19,14 @@ def with_random_effects(record: Record, are_kept: bool) -> Record:
         raise SpecError(f"random_effects must be True or False, not {are_kept!r}.")
     if are_kept:
         return record
-    require_possible(Feature.TYPICAL_LEVEL, record)
     spec = record.encoding.spec
+    if not spec.formula.random:  # beside random effects, any absorbed ones simply stay
+        require_possible(Feature.TYPICAL_LEVEL, record)
     spec = replace(spec, formula=replace(spec.formula, random=()))
-    return replace(record, encoding=replace(record.encoding, spec=spec), effects=(), effect_covariances=())
+    absorbed = record.effects[: len(spec.formula.absorbed)]
+    return replace(
+        record, encoding=replace(record.encoding, spec=spec), effects=absorbed, effect_covariances=()
+    )
 
 
 def with_constants(record: Record, given: dict[str, Any]) -> tuple[Record, dict[str, Any]]:

@@ -76,10 +76,13 @@ def model_notes(record: Record) -> list[str]:
     notes = []
     if "offset" in spec.roles and not _is_only_the_exposure(record):
         notes.append(f"the linear predictor also has the offset {spec.roles['offset']}")
-    if record.encoding.groups:
-        where = "fixed_effects" if spec.formula.absorbed else "random_effects"
-        groupings = ", ".join(group.name for group in record.encoding.groups)
-        notes.append(f"{where} has the effects of {groupings}")
+    by_attribute = {
+        "fixed_effects": record.encoding.absorbed_groups,
+        "random_effects": record.encoding.random_groups,
+    }
+    for attribute, groups in by_attribute.items():
+        if groups:
+            notes.append(f"{attribute} has the effects of {', '.join(group.name for group in groups)}")
     return notes
 
 

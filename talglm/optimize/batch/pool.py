@@ -84,6 +84,14 @@ class Pool:
             evaluated[key] = Point(point, by_fold)
         return [evaluated[point.tobytes()] for point in points], sums
 
+    def survey(self, extra: Sequence[DesignReducer]) -> Requests[tuple[list[int], Sums]]:
+        """Make a pass that only summarises the rows. Return the folds that have any, and the `extra` sums."""
+        summaries = ByFold("summary", self.objective.summarising)
+        sums = yield from self.objective.reduce([summaries, *extra], "folds")
+        by_fold = summaries.taken(sums)
+        self._summarise(by_fold, sums)
+        return list(by_fold), sums
+
     def _summarise(self, by_fold: dict[int, Sums], sums: Sums) -> None:
         """Keep the summary of all rows, and of those outside each fold. `sums` has the tallies."""
         coordinates = self.objective.coordinates

@@ -126,7 +126,7 @@ def within_dependence(model: QuadraticModel) -> Dependence:
     assert not isinstance(curvature, Root)
     origins = rounding_of_origins(model, model.evaluation.weight)
     factor = model.absorbed if model.objective.layout.is_absorbed else None
-    return Dependence(curvature, model.penalty, ~model.frozen, origins, factor)
+    return Dependence(curvature, model.penalty.with_roots(()), ~model.frozen, origins, factor)
 
 
 def _check_by_whitening(model: QuadraticModel, rank: Rank, may_read: bool, is_cheap: bool) -> Requests[Found]:
@@ -159,7 +159,7 @@ def _are_null(model: QuadraticModel, weighted: Dependence) -> Requests[bool]:
     to_unweighted = np.sqrt(evaluation.weight / evaluation.summary.weight)
     probes = tuple(to_unweighted * probe for probe in weighted.probes)
     sums = yield from model.objective.reduce([Recession(layout, np.zeros(0), probes)], "collinearity")
-    rows = replace(weighted, curvature=take_curvature(layout, sums, "rest"), known_factor=None)
+    rows = replace(weighted, curvature=take_curvature(layout.unpenalised, sums, "rest"), known_factor=None)
     return rows.are_still(sums["moves"][1:], take_pulls(layout, sums)[1:-1], weighted.found.dependent)
 
 
@@ -224,7 +224,9 @@ def _with_aliased(model: QuadraticModel, rank: Rank, dependent: Array, vectors: 
         sizes = magnitudes + 10 * STORED_DIGITS * np.abs(coordinates.origin) / UNMOVED
         new = mixtures(vectors, sizes)
         if model.objective.layout.is_absorbed:
-            new = _ITERATED * model.absorbed.with_effects(new.T).T
+            new = (
+                _ITERATED * model.absorbed.with_effects(new.T).T[:, : model.objective.layout.unpenalised.size]
+            )
         directions = np.vstack([new] if directions is None else [directions, new])
     checked = replace(rank, aliased=rank.aliased | dependent, is_checked=True, null_directions=directions)
     return checked, vectors

@@ -16,7 +16,7 @@ from scipy import sparse
 
 from talglm._types import Array
 from talglm.kernels.design import DesignReducer
-from talglm.kernels.reducers.recession_sums import Recession, take_pulls, unpenalised
+from talglm.kernels.reducers.recession_sums import Recession, take_pulls
 from talglm.kernels.reducers.whitening import WhitenedDerivatives
 from talglm.kernels.request import Requests
 from talglm.kernels.sums import Sums
@@ -72,7 +72,7 @@ class Prover:
             candidates &= model.penalty.lasso == 0
         if model.objective.family.estimates_theta:
             candidates[0] = False
-        layout = unpenalised(model.objective.layout)
+        layout = model.objective.layout.unpenalised
         quadratic = model.penalty.quadratic
         if unseen is not None:
             quadratic = sparse.csr_array(quadratic + unseen)

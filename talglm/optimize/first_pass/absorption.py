@@ -15,6 +15,7 @@ from talglm.families.base import Family
 from talglm.formula.coding.encoding import Encoding
 from talglm.formula.coding.groupings import Absorption, Overlap
 from talglm.formula.expressions.levels import Levels
+from talglm.formula.notation.terms import term_name
 from talglm.kernels.reducers.level_counts import KEPT, HoldResponses, LevelSums
 from talglm.kernels.request import Request, Requests
 from talglm.kernels.sample import Sample
@@ -33,12 +34,12 @@ def absorbed(encoding: Encoding, family: Family, compiled: bool) -> Requests[Enc
     Those are the levels of one row, and those that are fitted perfectly. Dropping their rows may leave other
     levels so, and this goes on until none is left, as in fixest.
     """
-    sums_bytes = _COUNTS_BYTES * sum(len(group.levels) for group in encoding.groups)
+    sums_bytes = _COUNTS_BYTES * sum(len(group.levels) for group in encoding.absorbed_groups)
     sums, _ = yield Request([HoldResponses()], "level counts", sums_bytes)
     rows = sums.get("responses")
     if rows is None:
         raise no_rows(encoding.spec, list(missing_counts(sums)))
-    all_kept = tuple(np.full(len(group.levels), KEPT, np.int32) for group in encoding.groups)
+    all_kept = tuple(np.full(len(group.levels), KEPT, np.int32) for group in encoding.absorbed_groups)
     left, counts = _decide_fates(LevelSums(family, all_kept, compiled), rows, sums_bytes)
     fates = left.fates
     singletons, perfect = map(round, counts["dropped"])
@@ -49,16 +50,17 @@ def absorbed(encoding: Encoding, family: Family, compiled: bool) -> Requests[Enc
             "What follows | is absorbed: instruments are not supported."
         )
     kept, dropped = {}, {}
-    for (name, levels), fate in zip(encoding.group_levels.items(), fates, strict=True):
-        kept[name] = Levels(levels.values.filter(fate == KEPT))
+    for group, fate in zip(encoding.absorbed_groups, fates, strict=True):
+        name = term_name(group.variables)
+        kept[name] = Levels(group.levels.values.filter(fate == KEPT))
         if (fate != KEPT).any():
-            dropped[name] = Levels(levels.values.filter(fate != KEPT))
+            dropped[name] = Levels(group.levels.values.filter(fate != KEPT))
     overlaps = _overlaps(left, rows, sums_bytes)
     degrees = sum(map(len, kept.values())) - sum(overlap.count for overlap in overlaps)
     if not family.has_intercept:  # its thresholds stand for one of the effects
         degrees -= 1
     absorption = Absorption(singletons, perfect, degrees, overlaps, dropped, _starts(left, rows, sums_bytes))
-    return replace(encoding, group_levels=kept, absorption=absorption)
+    return replace(encoding, group_levels={**encoding.group_levels, **kept}, absorption=absorption)
 
 
 def _decide_fates(left: LevelSums, rows: Pieces, sums_bytes: int) -> tuple[LevelSums, Sums]:
@@ -130,7 +132,9 @@ def first_state(objective: Objective, sample: Sample, given: Given | None) -> Re
         null_channels, _ = yield from plain_start(objective.on(sample.blocks, sample.share), sample)
     else:
         null_channels = _null_channels(family, sample)
-    if given and given.parameters[n_fixed:].any():  # it has the effects too
+    if (
+        given and given.parameters[n_fixed : objective.layout.unpenalised.size].any()
+    ):  # it has the effects too
         return State.at(objective, given.parameters, null_channels)
     start = objective.coordinates.at_channels(null_channels)
     absorption = objective.coordinates.encoding.absorption

@@ -18,6 +18,7 @@ from talglm.optimize.first_pass.stages import CorrectedStagedPass, StagedPass
 from talglm.optimize.first_pass.start import Given, first_state
 from talglm.optimize.firth.firth_fit import FIRTH_FIT, FirthNewton
 from talglm.optimize.loop import FULL_FIT, minimise
+from talglm.optimize.objective.objective import Objective
 from talglm.optimize.procedure import Iterate, Procedure
 from talglm.optimize.solver import Solver
 from talglm.optimize.state import Problem, State
@@ -85,6 +86,13 @@ def procedure_for(solver: Solver) -> Procedure:
     if isinstance(solver, FirthNewton):
         return FIRTH_FIT
     return FULL_FIT if solver.is_exact else APPROXIMATE_FIT
+
+
+def start_of(objective: Objective, solver: Solver, sample: Sample, given: Given | None) -> Requests[State]:
+    """Return the first state of a fit that is simply to run the loop."""
+    if objective.layout.is_absorbed:
+        return absorption.first_state(objective, sample, given)
+    return first_state(objective, solver, sample, given)
 
 
 def plan_fit(

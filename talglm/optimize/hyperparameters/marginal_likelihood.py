@@ -65,10 +65,10 @@ class Units:
         `correlation_sets` has, by grouping, a label for each effect. Like labels may be correlated.
         """
         mask = block_diag(*(np.equal.outer(sets, sets) for sets in correlation_sets))
-        mean = block_diag(*(blocks.mean(axis=0) for blocks in curvature.blocks)) * mask
+        mean = block_diag(*(blocks.mean(axis=0) for blocks in curvature.random_blocks)) * mask
         mean += np.diag(np.where(np.diag(mean) > 0, _JITTER * np.diag(mean), 1.0))
         sizes = [len(sets) for sets in correlation_sets]
-        levels = np.repeat([len(blocks) for blocks in curvature.blocks], sizes)
+        levels = np.repeat([len(blocks) for blocks in curvature.random_blocks], sizes)
         spans = tuple(slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True))
         return cls(np.linalg.inv(np.linalg.cholesky(mean)).T * mask, mask, levels, spans)
 
@@ -134,7 +134,7 @@ class Marginal:
         self._model = model
         self.curvature = curvature
         self.dispersion = dispersion
-        self.units = Units.of(curvature, [group.correlation_sets for group in encoding.groups])
+        self.units = Units.of(curvature, [group.correlation_sets for group in encoding.random_groups])
         self.is_restricted = is_restricted  # REML
         self._by_weights = by_weights
         of_smooths = (block for block in model.penalty.blocks if block.rule is Rule.SMOOTHING)
@@ -154,7 +154,7 @@ class Marginal:
         factor = self.factor(covariance)
         start = self._shrunk_effects(factor)
         to_start = factor.from_spherical(start) - model.parameters
-        to_start[: layout.n_fixed] = 0.0
+        to_start[: layout.unpenalised.size] = 0.0
         gradient_change = self.curvature.times(to_start)
         gradient = factor.to_spherical(model.gradient + gradient_change) + start  # in v, at the start
 
@@ -164,9 +164,11 @@ class Marginal:
         rise_to_start = (model.gradient + gradient_change / 2) @ to_start
         objective = float(rise_to_start + (start @ start + gradient @ step) / 2)
 
-        spherical = layout.split(start + step).effects
+        spherical = layout.random_effects(start + step)
         scatter = block_diag(*(v.T @ v for v in spherical))
-        cross = block_diag(*(c.T @ v for c, v in zip(layout.split(response).effects, spherical, strict=True)))
+        cross = block_diag(
+            *(c.T @ v for c, v in zip(layout.random_effects(response), spherical, strict=True))
+        )
         penalty_change = model.penalty.value(model.parameters + move) - model.penalty.value(model.parameters)
         loss_change = float(objective - np.trace(scatter) / 2 - penalty_change)
         by_weights = float(self._by_weights @ move)
@@ -174,14 +176,15 @@ class Marginal:
         return Mode(self, covariance, factor, objective, loss_change, by_weights, scatter, cross, roughness)
 
     def _shrunk_effects(self, factor: RandomEffectsFactor) -> Array:
-        """Return a start for the solve: v = (Λ'BΛ + I)⁻¹ Λ'B u for each level, and zero for the fixed part.
+        """Return a start for the solve: v = (Λ'BΛ + I)⁻¹ Λ'B u for each level, and zero for all the rest.
 
         These are each level's effects u shrunk by themselves, which Λ can reach. From zero, the loss would be
         the difference of two large numbers.
         """
         layout = self._model.objective.layout
         start = np.zeros(layout.size)
-        for g, effects in enumerate(layout.split(self._model.parameters).effects):
+        for g in layout.random_groupings:
+            effects = layout.split(self._model.parameters).effects[g]
             pulls = blocks_times(self.curvature.blocks[g], effects) @ factor.roots[g]
             layout.split(start).effects[g][:] = blocks_times(factor.block_inverses[g], pulls)
         return start

@@ -184,8 +184,10 @@ class Variances:
             self,
             dispersion=mode.dispersion,
             is_settled=is_settled,
-            roots=factor.roots,
-            leverages=leverages_of(factor, mode.marginal.curvature.pair_keys) if follows_weights else None,
+            roots=factor.roots[factor.n_absorbed :],
+            leverages=leverages_of(factor.given_absorbed, mode.marginal.curvature.pair_keys)
+            if follows_weights
+            else None,
             degrees=mode.degrees,
         )
 
@@ -193,7 +195,7 @@ class Variances:
         """Return the variances with a first dispersion, or raise if that cannot be told from a grouping's."""
         if not self.is_dispersion_estimated:
             return self
-        for group in model.objective.coordinates.encoding.groups:
+        for group in model.objective.coordinates.encoding.random_groups:
             if self.is_estimated and len(group.levels) >= model.evaluation.summary.rows:
                 raise FitError(
                     f"{group.name} has a level for every row, so its variance cannot be told from the "
@@ -236,7 +238,7 @@ class Variances:
             return False
         curvature = model.in_summed_columns().evaluation.curvature("expected")
         assert isinstance(curvature, MixedCurvature)
-        groupings = zip(curvature.blocks, self.covariances, strict=True)
+        groupings = zip(curvature.random_blocks, self.covariances, strict=True)
         largest = max(np.vdot(blocks.mean(axis=0), covariance) for blocks, covariance in groupings)
         return bool(largest > _SWAMPING * self.dispersion)
 
@@ -256,7 +258,7 @@ class Variances:
 
         That is one Newton step with the determinant's slopes, under these variances.
         """
-        if self.nagq or "laplace" not in model.evaluation.sums:
+        if self.nagq or model.objective.layout.absorbed or "laplace" not in model.evaluation.sums:
             return None
         tilt = logdet_slopes(model, outer_parameters(model, nagq=1)).of_outer * self.dispersion / 2
         tilt[outer_parameters(model, nagq=0)] = 0.0  # which have their slopes already
@@ -288,10 +290,12 @@ class Variances:
         is_reml = self.is_restricted and not coordinates.encoding.spec.formula.has_penalised_smooths
         term = factor.log_determinant(is_reml)
         term += logdet_gradient(model) @ (parameters - model.parameters)  # the weights move in the last step
-        for effects, root in zip(coordinates.layout.split(parameters).effects, self.roots, strict=True):
+        for effects, root in zip(coordinates.layout.random_effects(parameters), self.roots, strict=True):
             term += ((effects @ np.linalg.inv(root).T) ** 2).sum() / self.dispersion
         if is_reml:  # REML integrates out the fixed parameters too, in the user's units
             term -= (np.log(2 * np.pi * self.dispersion) + 2 * np.log(coordinates.scale[~model.frozen])).sum()
+            absorption = coordinates.encoding.absorption
+            term -= absorption.degrees * np.log(2 * np.pi * self.dispersion) if absorption else 0.0
         return float(-term / 2)
 
 
@@ -317,11 +321,11 @@ def _trusted(model: QuadraticModel, mode: Mode, covariance: Array) -> Array:
     units = mode.marginal.units
     curvature = model.evaluation.curvature("expected")
     assert isinstance(curvature, MixedCurvature)
-    effects = model.objective.layout.split(model.parameters).effects
+    effects = model.objective.layout.random_effects(model.parameters)
     proposed = units.covariances(covariance, mode.dispersion)
     scales = np.ones(len(covariance))
     for g, span in enumerate(units.spans):
-        squares = curvature.blocks[g].sum(axis=0) / model.evaluation.weight  # the mean of z z'
+        squares = curvature.random_blocks[g].sum(axis=0) / model.evaluation.weight  # the mean of z z'
         u = effects[g]
         most_variance = max(_TRUSTED, _TRUSTED_GROWTH * np.vdot(squares, u.T @ u) / len(u))  # of eta
         scales[span] = most_variance / max(np.vdot(squares, proposed[g]), most_variance)
@@ -335,8 +339,9 @@ def _diverging_grouping(model: QuadraticModel, before: Variances, after: Varianc
     """
     if not model.objective.family.can_separate:
         return ""
-    for g, group in enumerate(model.objective.coordinates.encoding.groups):
-        squares = model.evaluation.summary.effect_magnitudes[g] ** 2
+    n_absorbed = len(model.objective.layout.absorbed)
+    for g, group in enumerate(model.objective.coordinates.encoding.random_groups):
+        squares = model.evaluation.summary.effect_magnitudes[n_absorbed + g] ** 2
         old_variance = np.diag(before.covariances[g]) @ squares  # of eta
         new_variance = np.diag(after.covariances[g]) @ squares
         if new_variance > max(_SATURATED, _STILL_GROWING * old_variance):

@@ -14,7 +14,6 @@ import numpy as np
 from talglm._types import TINY, Array
 from talglm.optimize.linalg.cholesky import ROUNDING, Cholesky
 from talglm.optimize.linalg.conjugate import Product
-from talglm.optimize.linalg.coupling import Coupling
 from talglm.optimize.linalg.schur import WITHIN_ACCURACY, MixedFactor
 
 # Groupings overlap, at least in their constant, so their equations are singular. This share of each level's
@@ -24,29 +23,23 @@ _PINNED = 1e14  # times its own curvature, for a level that is not to move
 _LEAST_CURVATURE = 1e-3  # of the mean, for a level whose observed curvature is not positive
 
 
+def absorbed_blocks(curvatures: Array, *, is_lead: bool, has_base: bool) -> Array:
+    """Return an absorbed grouping's blocks of M, from its levels' curvatures. Both are (levels, 1, 1).
+
+    With `has_base`, the fixed parameters have the constant, and the first level stays put.
+    """
+    substitutes = _LEAST_CURVATURE * abs(curvatures).mean() - curvatures + TINY
+    positive = np.where(curvatures > 0, curvatures, substitutes)
+    if not is_lead:
+        positive *= 1 + _RIDGE
+    if has_base:
+        positive[0] *= _PINNED
+    return positive
+
+
 @dataclass(frozen=True)
 class AbsorbedFactor(MixedFactor):
     """The factor of a model with absorbed effects."""
-
-    @classmethod
-    def of(
-        cls, coupling: Coupling, fixed: Array, blocks: tuple[Array, ...], frozen: Array, has_bases: bool
-    ) -> "AbsorbedFactor":
-        """Return the factor, given each level's curvature in `blocks`: by grouping, (levels, 1, 1).
-
-        With `has_bases`, the fixed parameters have the constant, and each grouping's first level stays put.
-        """
-        mended = []
-        for g, curvatures in enumerate(blocks):
-            substitutes = _LEAST_CURVATURE * abs(curvatures).mean() - curvatures + TINY
-            positive = np.where(curvatures > 0, curvatures, substitutes)
-            if g != coupling.lead:
-                positive *= 1 + _RIDGE
-            if has_bases:
-                positive[0] *= _PINNED
-            mended.append(positive)
-        is_mended = any((curvatures <= 0).any() for curvatures in blocks)
-        return cls(coupling, fixed, tuple(mended), frozen, (np.eye(1),) * len(blocks), is_mended)
 
     @property
     def is_damped(self) -> bool:
@@ -62,7 +55,8 @@ class AbsorbedFactor(MixedFactor):
         by_iteration = 1.0 if self.is_direct else WITHIN_ACCURACY**2 / ROUNDING
         squares = np.abs(np.diag(self.fixed)) * by_iteration
         for g, span in self._spans.items():
-            squares += _RIDGE / ROUNDING * (self.blocks[g].ravel() @ self._residuals[span] ** 2)
+            if g < self.n_absorbed:
+                squares += _RIDGE / ROUNDING * (self.blocks[g].ravel() @ self._residuals[span] ** 2)
         return np.asarray(squares)
 
     @cached_property

@@ -42,6 +42,11 @@ class RandomEffectsFactor(MixedFactor):
     taken as known.
     """
 
+    @property
+    def given_absorbed(self) -> "RandomEffectsFactor":
+        """Return the factor in which any absorbed effects are taken as known."""
+        return self
+
     def log_determinant(self, restricted: bool) -> float:
         """Return log|M| = log|A| + log|S|, or NaN where S is too large to factor."""
         if not self.is_direct:

@@ -67,6 +67,7 @@ class MixedFactor:
     frozen: Array  # (fixed,): the parameters that no solve moves
     roots: tuple[Array, ...]  # by grouping, (q, q): Λ
     has_mended_levels: bool = False  # some level's block was not positive definite, and has been made so
+    n_absorbed: int = 0  # the first groupings, which have Λ = 1 and no I in M
 
     @property
     def rounding(self) -> float:

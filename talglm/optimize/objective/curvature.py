@@ -19,7 +19,8 @@ from talglm.kernels.reducers.groups import Pairs
 from talglm.kernels.reducers.information import take_information
 from talglm.kernels.reducers.whitening import Whitening, whitened_layout, whitened_name
 from talglm.kernels.sums import Keyed, Sums, Triangle
-from talglm.optimize.linalg.absorbed import AbsorbedFactor
+from talglm.optimize.linalg.absorbed import AbsorbedFactor, absorbed_blocks
+from talglm.optimize.linalg.absorbed_and_random import AbsorbedAndRandomFactor, holding_root
 from talglm.optimize.linalg.block_diagonal import blocks_times, congruent
 from talglm.optimize.linalg.cholesky import ROUNDING, Cholesky
 from talglm.optimize.linalg.coupling import Coupling
@@ -139,17 +140,36 @@ class MixedCurvature:
         return float(step @ self.times(step))
 
     def factor(self, penalty: Penalty, frozen: Array) -> MixedFactor:
-        """Return the factor of H + P, without the fixed parameters that are frozen."""
+        """Return the factor of H + P, without the fixed parameters that are frozen.
+
+        Random effects that have no penalty yet are held where they are.
+        """
+        family, n_absorbed = self.layout.family, len(self.layout.absorbed)
+        roots = penalty.roots or tuple(map(holding_root, self.random_blocks))
+        random = [
+            congruent(blocks, root) + np.eye(len(root))
+            for blocks, root in zip(self.random_blocks, roots, strict=True)
+        ]
+        is_mended = any((blocks <= 0).any() for blocks in self.blocks[:n_absorbed])
+        if not family.is_canonical:  # only then can a row's observed weight be negative
+            is_mended |= sum(map(_make_positive, random)) > 0
+        absorbed = [
+            absorbed_blocks(
+                self.blocks[g], is_lead=g == self.coupling.lead, has_base=not family.has_intercept
+            )
+            for g in self.layout.absorbed
+        ]
+        kind: type[MixedFactor] = RandomEffectsFactor
+        if absorbed:
+            kind = AbsorbedAndRandomFactor if random else AbsorbedFactor
         fixed = penalty.added_to(self.fixed)
-        if self.layout.is_absorbed:
-            has_bases = not self.layout.family.has_intercept
-            return AbsorbedFactor.of(self.coupling, fixed, self.blocks, frozen, has_bases)
-        spherical = map(congruent, self.blocks, penalty.roots)  # Λ'BΛ
-        penalised = tuple(blocks + np.eye(blocks.shape[1]) for blocks in spherical)
-        is_mended = False
-        if not self.layout.family.is_canonical:  # only then can a row's observed weight be negative
-            is_mended = sum(map(_make_positive, penalised)) > 0
-        return RandomEffectsFactor(self.coupling, fixed, penalised, frozen, penalty.roots, is_mended)
+        all_roots = (*[np.eye(1)] * n_absorbed, *roots)
+        return kind(self.coupling, fixed, (*absorbed, *random), frozen, all_roots, is_mended, n_absorbed)
+
+    @property
+    def random_blocks(self) -> tuple[Array, ...]:
+        """Return the `blocks` of the random groupings."""
+        return self.blocks[len(self.layout.absorbed) :]
 
 
 def _make_positive(blocks: Array) -> int:

@@ -122,10 +122,17 @@ class QuadraticModel:
 
     @property
     def absorbed(self) -> AbsorbedFactor | WhitenedFactor:
-        """Return the factor of the expected curvature, for a model that has absorbed effects."""
-        factor = self.factor("expected")
+        """Return the factor of the expected curvature, for a model that has absorbed effects.
+
+        Any random effects stay where they are in its solves.
+        """
+        factor = (self._with_random_effects_held if self.penalty.roots else self).factor("expected")
         assert isinstance(factor, AbsorbedFactor | WhitenedFactor)
         return factor
+
+    @cached_property
+    def _with_random_effects_held(self) -> "QuadraticModel":
+        return replace(self, penalty=self.penalty.with_roots(()))
 
     @property
     def mixed(self) -> RandomEffectsFactor:

@@ -105,8 +105,7 @@ def fit_path(
         of_all_rows[0] = replace(objectives[0], frozen=factors_of(net, coordinates) > 0)
 
     starts, places = yield from pilot_path(of_all_rows, sample, start)
-    n_classes = len(getattr(objective.family, "classes", ()))
-    classes = ByFold("classes", [ClassWeights(n_classes)]) if n_classes and fold_names else None
+    classes = _class_weights(objective, fold_names)
     points, anchors, sums = yield from Anchors.read(pool, starts, places, max(len(fold_names), 1), classes)
     class_sums = classes.taken(sums) if classes else {}
     training = _training_sets(pool, list(points[0].by_fold), fold_names, class_sums)
@@ -122,12 +121,32 @@ def fit_path(
         parameters=np.array([fit.parameters for fit in whole]),
         has_converged=np.array([fit.has_converged for fit in whole]) & have_folds_converged,
         rows=all_rows,
-        weights={fold: all_rows.weight - outside.rows.weight for fold, outside in training.items()},
+        weights=_fold_weights(pool, training),
         held_out=held_out,
         unscored=list(unscored.values()),
         headroom=fits.headroom(objectives[-1], whole[-1]) if folds else None,
         may_be_separated=alphas[-1] == 0 and _may_be_separated(coordinates, all_rows, whole[-1].parameters),
     )
+
+
+def survey_folds(
+    objective: Objective, fold_names: Sequence[str]
+) -> Requests[tuple[DataSummary, dict[int, float], dict[int, str]]]:
+    """Make one pass. Return the summary of all rows, each fold's weight, and why some cannot be scored."""
+    pool, classes = Pool(objective), _class_weights(objective, fold_names)
+    folds, sums = yield from pool.survey([classes] if classes else [])
+    training = _training_sets(pool, folds, fold_names, classes.taken(sums) if classes else {})
+    return pool.summary(), _fold_weights(pool, training), unscorable_folds(objective.coordinates, training)
+
+
+def _fold_weights(pool: Pool, training: dict[int, TrainingSet]) -> dict[int, float]:
+    return {fold: pool.summary().weight - outside.rows.weight for fold, outside in training.items()}
+
+
+def _class_weights(objective: Objective, fold_names: Sequence[str]) -> ByFold | None:
+    """Return the reducer of each class's weight in each fold, if there are classes and folds."""
+    n_classes = len(getattr(objective.family, "classes", ()))
+    return ByFold("classes", [ClassWeights(n_classes)]) if n_classes and fold_names else None
 
 
 def _may_be_separated(coordinates: Coordinates, rows: DataSummary, parameters: Array) -> bool:
@@ -264,7 +283,7 @@ class _Fits:
         sums = last.last.outside(None)
         rows = self.pool.summary()
         borrowed = self.anchors.outside(self.places[-1], None)
-        if borrowed is None or not last.has_converged:
+        if borrowed is None or objective.bounds or not last.has_converged:
             return None
         hessian = borrowed(sums["weight"])
         pearson = _pearson(objective, sums)

@@ -15,7 +15,7 @@ from talglm.families.binomial import Binomial
 from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.data_summary import DataSummary
 
-_LEAST_FOLDS = 2  # for a standard error of the scores
+LEAST_FOLDS = 2  # for a standard error of the scores
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ def unscorable_folds(coordinates: Coordinates, training: Mapping[int, TrainingSe
     Then this raises a FitError.
     """
     family = coordinates.layout.family
-    if family.has_intercept and not coordinates.has_intercept_column:  # the penalty keeps all finite
+    if family.has_intercept and not coordinates.has_constant:  # the penalty keeps all finite
         return {}
     causes = {}
     has_one_class = False
@@ -50,7 +50,7 @@ def unscorable_folds(coordinates: Coordinates, training: Mapping[int, TrainingSe
             assert response
             causes[number] = f"{outside.fold} has every row in which {response.name} is {lacking}"
             has_one_class |= n_present == 1
-    if causes and (has_one_class or len(training) - len(causes) < _LEAST_FOLDS):
+    if causes and (has_one_class or len(training) - len(causes) < LEAST_FOLDS):
         raise FitError(
             f"No alpha has a finite score: {listing(causes.values(), 3)}, which leaves none to train on. "
             "Name folds that share those rows out, or merge rare classes."
