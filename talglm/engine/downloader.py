@@ -33,7 +33,7 @@ class Downloader:
         """Begin to copy, in order, what these chunks still lack. Return by number what reads the copies."""
         if chunks.items != self._items:  # their numbers mean other rows
             self._forget()
-            self._items = chunks.items
+        self._items = chunks.items
         groups = {number: number * _MOST_FUTURES // len(chunks) for number in numbers}
         wanted: dict[int, dict[int, tuple[RemoteChunk, set[str]]]] = defaultdict(dict)
         for number, group in groups.items():
@@ -53,6 +53,7 @@ class Downloader:
         }
 
     def _forget(self) -> None:
+        """Let go of the downloads. Those that have not begun never will."""
         if self._cluster:
             for future in self._downloads.values():
                 future.release()

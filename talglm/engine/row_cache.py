@@ -28,26 +28,56 @@ class _InMemory:
         return sum(block.__sizeof__() for block in self.blocks)
 
     def parts(self, number: int, encoders: Encoders) -> Iterable[Part]:
+        """Return the blocks."""
         return self.blocks
 
 
-@dataclass(frozen=True)
 class _OnDisk:
-    """The blocks of each of a chunk's batches, or None from where the disk would take no more."""
+    """A chunk that writes its blocks to the disk as it is first encoded, and then reads them from there.
 
-    batches: Sequence[Cached | None]
-    chunk: Chunk
+    Sent to another worker, it leaves them behind and starts again.
+    """
+
+    def __init__(self, chunk: Chunk, disk: DiskCache) -> None:
+        self._chunk = chunk
+        self._disk = disk
+        self._batches: list[Cached] | None = None  # once the disk has them all
+
+    def __reduce__(self) -> tuple[type, tuple[Chunk, DiskCache]]:
+        return _OnDisk, (self._chunk, self._disk)
 
     def parts(self, number: int, encoders: Encoders) -> Iterator[Part]:
-        """Yield the blocks from the disk, and encode again from the first batch that it does not have."""
-        n_yielded = 0
-        for cached in self.batches:
-            parts = cached.load() if cached else None
-            if parts is None:
-                yield from islice(encoders.parts(number, self.chunk), n_yielded, None)
-                return
-            n_yielded += len(parts)
-            yield from parts
+        """Yield the blocks, from the disk if it has them."""
+        encoded = encoders.parts(number, self._chunk)  # which reads nothing until it is asked
+        return self._writing(encoded) if self._batches is None else _loading(self._batches, encoded)
+
+    def _writing(self, encoded: Iterator[Part]) -> Iterator[Part]:
+        """Yield the parts, and write them a batch at a time, since a batch's blocks may share arrays."""
+        written = []
+        batch = []
+        for part in encoded:
+            yield part
+            batch.append(part)
+            if isinstance(part, int):
+                cached = self._disk.keep(batch)
+                batch = []
+                if cached is None:
+                    yield from encoded
+                    return
+                written.append(cached)
+        self._batches = written
+
+
+def _loading(batches: Sequence[Cached], encoded: Iterator[Part]) -> Iterator[Part]:
+    """Yield the parts from the disk. From the first batch that it has lost, take them from `encoded`."""
+    n_yielded = 0
+    for cached in batches:
+        parts = cached.load()
+        if parts is None:
+            yield from islice(encoded, n_yielded, None)
+            return
+        n_yielded += len(parts)
+        yield from parts
 
 
 @dataclass(frozen=True)
@@ -73,36 +103,18 @@ class Keeping:
         return number in self.in_memory or number in self.on_disk
 
     def encode(self, chunks: Mapping[int, Chunk], watch: Watch) -> Encoded:
-        """Encode the chunks, which are given by number. Their rows are counted when they are summed."""
+        """Return what stands in for these chunks. Their rows are counted when they are summed."""
         kept: dict[int, _InMemory | _OnDisk] = {}
         for number, chunk in chunks.items():
-            parts = self._parts(number, chunk, watch)
-            if number in self.in_memory:
-                kept[number] = _InMemory(list(parts))
-            else:
-                kept[number] = _OnDisk(self._written(parts), chunk)
+            if self.disk and number in self.on_disk:
+                kept[number] = _OnDisk(chunk, self.disk)
+                continue
+            blocks = []
+            for part in self.encoders.parts(number, chunk):
+                watch.batch(number, 0)
+                blocks.append(part)
+            kept[number] = _InMemory(blocks)
         return Encoded(kept)
-
-    def _parts(self, number: int, chunk: Chunk, watch: Watch) -> Iterator[Part]:
-        for part in self.encoders.parts(number, chunk):
-            watch.batch(number, 0)
-            yield part
-
-    def _written(self, parts: Iterator[Part]) -> list[Cached | None]:
-        """Write a batch at a time, since its blocks may share arrays, and stop when the disk is short."""
-        assert self.disk
-        if not self.disk.has_room(1):
-            return [None]
-        written = []
-        batch = []
-        for part in parts:
-            batch.append(part)
-            if isinstance(part, int):
-                written.append(self.disk.keep(batch))
-                if written[-1] is None:
-                    break
-                batch = []
-        return written
 
 
 class RowCache:

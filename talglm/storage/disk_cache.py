@@ -65,8 +65,9 @@ class DiskCache:
 
     def close(self) -> None:
         """Give back the disk, and keep nothing more."""
-        self._is_writable = False
-        self._spill.close()
+        with _lock:
+            self._is_writable = False
+            self._spill.close()
 
 
 def _cache_of_this_process(budget: float, token: str) -> DiskCache:

@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+from cachetools import TTLCache
 from fsspec.implementations.local import LocalFileSystem
 from pyiceberg.catalog.memory import InMemoryCatalog
 from services import open_files_in, table, wait_for
@@ -181,15 +182,21 @@ def test_an_error_leaves_no_file_and_no_thread(folder, disk):
     wait_for(lambda: not any(thread.name.startswith("talglm-") for thread in threading.enumerate()))
 
 
-def test_copies_travel_with_their_chunk(folder):
-    """So they do when one worker takes over another's task."""
+@pytest.mark.parametrize("may_travel", [True, False])
+def test_copies_move_with_their_chunk_or_are_made_again(may_travel, folder, monkeypatch):
+    """A chunk is pickled when one worker takes over another's task."""
+    allowance = TTLCache(1e9 if may_travel else 1000, ttl=1, getsizeof=int)
+    monkeypatch.setattr("talglm.data.parquet.downloads._sent", allowance)
     cache, types = DiskCache(1e9), {"x0": pa.float64()}
-    chunk = open_source(f"faraway://{folder}").chunks(["x0"]).items[0].downloading(["x0"], cache)
-    here = [batch for _, batch in chunk.batches(types)]
+    chunk = open_source(f"faraway://{folder}").chunks(["x0"]).items[0]
     FarAway.fetched.clear()
+    chunk = chunk.downloading(["x0"], cache)
+    here = [batch for _, batch in chunk.batches(types)]
+    once = sum(FarAway.fetched)
     moved = pickle.loads(pickle.dumps(chunk))  # noqa: S301
-    assert [batch for _, batch in moved.batches(types)] == here
-    assert not FarAway.fetched
+    for _ in range(2):
+        assert [batch for _, batch in moved.batches(types)] == here
+    assert sum(FarAway.fetched) == (once if may_travel else 2 * once)
     cache.close()
 
 

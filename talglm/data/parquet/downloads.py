@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import dask.system
 import numpy as np
+from cachetools import TTLCache
 
 from talglm.data.files.listing import File
 from talglm.data.parquet.open_files import footer_of
@@ -22,6 +23,7 @@ from talglm.storage.disk_cache import DiskCache
 
 _CONNECTIONS = min(max(dask.system.CPU_COUNT, 8), 32)  # of one process
 _REQUEST_BYTES = 4 << 20  # so that all the connections work on the row group that is wanted first
+_MOST_SENT_BYTES = 128 << 20  # to other workers, in a second; they fetch the rest from the store
 _SMALL_GAP = 1024  # bytes between two columns, which are not worth a second request
 
 
@@ -48,7 +50,11 @@ class Download:
         """Send the copies along to the worker that has taken over the task, or leave them for it to make."""
         self._has_left = True
         with self._lock:
-            return Download, (self._file, self._row_groups, self.columns, self._disk, self._copies)
+            copies = self._copies
+        n_bytes = sum(copy.end - copy.start for copy in copies or () if copy.content)
+        if not _may_send(n_bytes):
+            copies = None
+        return Download, (self._file, self._row_groups, self.columns, self._disk, copies)
 
     def begin(self) -> None:
         """Copy in the background, after the downloads that began earlier, unless it is dropped by then."""
@@ -71,6 +77,23 @@ class Download:
         if any(copy.content for copy in copies):
             self._file.check_unchanged()
         return copies
+
+
+_sent: TTLCache[object, int] = TTLCache(_MOST_SENT_BYTES, ttl=1, getsizeof=int)  # in the last second
+_sent_lock = threading.Lock()
+
+
+def _may_send(n_bytes: int) -> bool:
+    """Return whether this process may send so many more bytes of copies just now, and if so, count them.
+
+    Dask takes downloads to be tiny. When a worker joins or retires, it would put a whole disk in one message.
+    """
+    with _sent_lock:
+        _sent.expire()
+        if not 0 < n_bytes <= _sent.maxsize - _sent.currsize:
+            return False
+        _sent[object()] = n_bytes
+        return True
 
 
 def _copy_if_wanted(reference: "weakref.ref[Download]") -> None:
