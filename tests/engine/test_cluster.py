@@ -464,7 +464,7 @@ def temporary_files(cluster):
 @pytest.mark.skipif(not os.path.exists("/proc/self/fd"), reason="looks at /proc")
 @pytest.mark.parametrize("loses_a_worker", [False, True])
 def test_workers_keep_remote_data_on_their_disks(cluster, data, monkeypatch, loses_a_worker):
-    formula, held = "y ~ x0 + x1 + x2 | id + g", []
+    formula, held = f"{FORMULA} | id", []
     with dask.config.set({"talglm.cache": 1}):
         expected = fit(data, formula)
 
