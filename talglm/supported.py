@@ -78,7 +78,7 @@ REFUSED = (
     ),
     Refusal(_GROUPS, (F.MULTINOMIAL,), "Write C(g) for the group."),
     Refusal((F.RANDOM,), _ROBUST, "The random effects already allow for their groups."),
-    Refusal((F.ABSORBED, F.CLASSES), _BY_LEVERAGE, "Use HC1."),
+    Refusal((F.CLASSES,), _BY_LEVERAGE, "A row of several probabilities has no single leverage. Use HC1."),
     Refusal((F.SMOOTHS,), (F.LIKELIHOOD,), "REML chooses the smoothness, and so the variances with it."),
     Refusal((F.OFFSET,), (F.MULTINOMIAL,), "Adding the same to every class changes no probability."),
     Refusal((F.CLUSTERS,), (F.OBSERVED, F.HC0, *_BY_LEVERAGE), "Clusters have their own correction, HC1's."),
@@ -92,9 +92,7 @@ REFUSED = (
     Refusal((F.FIRTH,), (F.NAMED_SOLVER,), "It needs leverages, and so has a solver of its own."),
     Refusal((F.PATH,), (F.THETA,), "Theta changes the deviance itself. Give NegativeBinomial(theta)."),
     Refusal((F.PATH,), (F.NAMED_SOLVER,), "A path has a solver of its own."),
-    Refusal(
-        (F.SCORE_TEST, F.DEVIANCE_TABLE), _GROUPS, "Use wald_test, or fit both models and use lr_test."
-    ),
+    Refusal((F.SCORE_TEST,), (F.RANDOM,), "The variances depend on the terms. Use lr_test or drop1."),
     Refusal(
         _LIKELIHOOD_TESTS,
         (F.PENALTY, F.SMOOTHS),

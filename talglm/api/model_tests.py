@@ -26,7 +26,12 @@ from talglm.inference.hypothesis import Result
 from talglm.inference.record import Record
 from talglm.kernels.request import Requests
 from talglm.model.describe.term_columns import in_coding
-from talglm.model.diagnose.same_rows import require_own_rows, require_same_rows, require_testable
+from talglm.model.diagnose.same_rows import (
+    maximum_loglik,
+    require_own_rows,
+    require_same_rows,
+    require_testable,
+)
 from talglm.model.model import Model
 from talglm.model.predict.new_data import rows_of_the_fit, session_on
 from talglm.optimize.convergence import StoppingRule
@@ -72,22 +77,10 @@ def _mixed_lr_test(small: Record, large: Record) -> Result:
     """Return the test for a larger model that has random effects. Its variances count as parameters."""
     if small.effect_covariances and small.method.nagq != large.method.nagq:
         raise SpecError("The models maximise different criteria. Fit both with the same nagq.")
-    gain = 2 * (_maximum_loglik(large) - _maximum_loglik(small))
+    gain = 2 * (maximum_loglik(large) - maximum_loglik(small))
     if gain < -_LAPLACE_SLACK:
         raise SpecError("The larger model fits worse than the smaller, so its fit ended at a poor optimum.")
     return Result.of(gain, _degrees_added(large.statistics.degrees - small.statistics.degrees))
-
-
-def _maximum_loglik(record: Record) -> float:
-    """Return the maximum of the log-likelihood. REML's does not compare between other fixed effects."""
-    is_reml = record.effect_covariances and record.family.is_quadratic
-    loglik = record.statistics.ml_loglik if is_reml else record.statistics.loglik
-    if np.isnan(loglik):
-        raise SpecError(
-            "This mixed model has no maximum likelihood to compare. It needs a loglik; and if it is "
-            "Gaussian, variances that this release has estimated. Use wald_test."
-        )
-    return loglik
 
 
 def score_test(small: Model, formula: str, data: Any) -> Result:
@@ -115,6 +108,8 @@ def _larger_spec(session: Session, small: Record, formula: str) -> Spec:
     spec = session.spec(formula, {role: each.text for role, each in ours.roles.items()}, ours.missing)
     require_supported({Feature.SCORE_TEST, *features_of(spec, small.family)})
     require_no_new_offset(small, spec)
+    if {*map(frozenset, spec.formula.absorbed)} != {*map(frozenset, ours.formula.absorbed)}:
+        raise SpecError("score_test needs both models to absorb the same groups. Use lr_test.")
     roles = rows_of_the_fit(small, session.source.columns).roles
     return replace(spec, roles=roles).with_learnt(ours.learnt)
 
@@ -124,8 +119,14 @@ def _small_terms_first(small: Record, large: Encoding) -> Encoding:
     require_nested_terms(small.encoding, large)
     ours = small.encoding.spec.formula.terms
     added = tuple(term for term in large.spec.formula.terms if set(term) not in map(set, ours))
-    spec = replace(large.spec, formula=replace(large.spec.formula, terms=ours + added))
-    return replace(large, spec=spec, factors={**small.encoding.factors, **large.factors})
+    formula = replace(large.spec.formula, terms=ours + added, absorbed=small.encoding.spec.formula.absorbed)
+    return replace(
+        large,
+        spec=replace(large.spec, formula=formula),
+        factors={**small.encoding.factors, **large.factors},
+        group_levels=small.encoding.group_levels,
+        absorption=small.encoding.absorption,
+    )
 
 
 def _test_by_score(session: Session, reader: Reader, small: Record, encoding: Encoding) -> Result:

@@ -21,6 +21,7 @@ from talglm.inference.covariance import is_robust
 from talglm.inference.laplace_hessian import with_laplace_errors
 from talglm.inference.record import Record
 from talglm.inference.recording import record_of
+from talglm.inference.sandwich import with_leverages
 from talglm.kernels.request import Requests
 from talglm.kernels.sample import Sample
 from talglm.optimize.solution import Solution
@@ -83,6 +84,7 @@ def _minimise(start: Start, options: Options, save: Callable[..., None]) -> Requ
     last = yield from start.plan.run(save)
     information = "observed" if options.cov == "observed" else "expected"
     solution = Solution.of(last, information, options.max_passes, is_robust(options.covariance))
+    solution = with_leverages(solution, last.model, options.covariance)
     if solution.variances and solution.variances.nagq and not solution.trouble:
         solution = yield from with_laplace_errors(solution, solution.without_kinks(last.model))
     if not solution.trouble:  # otherwise a larger budget can go on from the step before

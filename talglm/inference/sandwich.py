@@ -4,6 +4,7 @@ If columns nearly cancel, so do the terms of that product, and twice as many dig
 wherever the scores are written out, each is first multiplied by H⁻¹, which makes it an *influence*.
 """
 
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
@@ -16,11 +17,22 @@ from talglm.kernels.reducers.information import take_information
 from talglm.kernels.reducers.score_sums import ClusterScores, InfluenceProducts, ScoreProducts, add_between
 from talglm.kernels.request import Requests
 from talglm.kernels.sums import Pieces, Sums
+from talglm.optimize.linalg.cholesky import Cholesky
+from talglm.optimize.linalg.leverage_blocks import absorbed_leverages
+from talglm.optimize.linalg.schur import MixedFactor
+from talglm.optimize.linalg.whitened_factor import WhitenedFactor
+from talglm.optimize.objective.curvature import Whitened
 from talglm.optimize.objective.objective import Objective
+from talglm.optimize.objective.quadratic import QuadraticModel
 from talglm.optimize.solution import Solution
 
 _GATHERED_BYTES = 64 << 20  # of the scores of pairs of clusters, at one time
 _POWERS = {"HC2": 1, "HC3": 2}  # of 1 − leverage, by which a row's squared score is divided
+_MOST_DOUBT = 0.01  # of a variance. Estimated leverages then leave its root off by well under 1%
+_NO_LEVERAGES = (
+    "{kind} needs each row's leverage. The absorbed groups have too many levels to compute that, and too few "
+    "links between them to estimate it. Use HC1 or cluster_by."
+)
 
 
 class Sandwich(NamedTuple):
@@ -29,6 +41,21 @@ class Sandwich(NamedTuple):
     covariance: Array  # (fixed, fixed)
     gradient: Array  # (fixed,), with any absorbed effects projected out
     n_clusters: int | None = None
+
+
+def with_leverages(solution: Solution, model: QuadraticModel, kind: str) -> Solution:
+    """Return the solution with the leverages of its absorbed effects, if that kind of errors needs them."""
+    if not (kind in _POWERS and solution.projections):
+        return solution
+    factor: Cholesky | MixedFactor | WhitenedFactor = model.absorbed
+    curvature = model.evaluation.curvature("expected")
+    if isinstance(factor, WhitenedFactor) and isinstance(curvature, Whitened):
+        factor, curvature = factor.inner, curvature.inner
+    assert isinstance(factor, MixedFactor)
+    leverages = absorbed_leverages(factor, curvature.along)
+    if leverages is None:
+        raise FitError(_NO_LEVERAGES.format(kind=kind))
+    return replace(solution, leverages=leverages)
 
 
 def sandwich_at(objective: Objective, solution: Solution, kind: str) -> Requests[Sandwich]:
@@ -62,10 +89,13 @@ def _by_row(objective: Objective, solution: Solution, bread: Array, kind: str) -
     layout, parameters = objective.layout, solution.point.parameters
     power = _POWERS.get(kind, 0)
     if layout.is_absorbed or solution.inverse_root is not None:
-        root = solution.inverse_root if power else None
-        influences = InfluenceProducts(layout, parameters, solution.projections, bread, power, root)
+        influences = InfluenceProducts(
+            layout, parameters, solution.projections, bread, power, solution.inverse_root, solution.leverages
+        )
         sums = yield from objective.reduce([influences], "robust errors")
         covariance = sums["influences"]
+        if (sums.get("doubt", 0.0) > _MOST_DOUBT * np.diag(covariance)).any():
+            raise FitError(_NO_LEVERAGES.format(kind=kind))
     else:
         span = layout.span(layout.family.n_parameters)
         inverse = np.ascontiguousarray(bread[span, span]) if power else None

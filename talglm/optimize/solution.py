@@ -6,6 +6,7 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.errors import FitError
+from talglm.kernels.reducers.group_leverages import GroupLeverages
 from talglm.optimize.checks.rank import Rank
 from talglm.optimize.convergence import Status
 from talglm.optimize.hyperparameters.smoothing import SmoothFit, penalised, smooth_fits, smoothness
@@ -42,6 +43,7 @@ class Solution:
     smooths: tuple[SmoothFit, ...] = ()
     smoothness: tuple[Array, ...] = ()  # the λ of each smooth's margins
     projections: tuple[Array, ...] = ()  # the absorbed effects that best undo each fixed parameter
+    leverages: GroupLeverages | None = None  # under the absorbed effects alone, for HC2 and HC3
     ml_loglik: float = float("nan")  # of a fit by REML, were it by maximum likelihood; without the constant
     separated_rows: int = 0  # with the help of absorbed effects
     inverse_root: Array | None = None  # a T with T T' = inverse, kept only where columns nearly cancel

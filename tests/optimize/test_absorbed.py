@@ -335,7 +335,6 @@ def test_a_negative_two_way_variance_is_no_standard_error():
         ("y ~ x | C(firm, base=3)", {}, "cannot be absorbed"),
         ("y ~ x + (1 | g) | firm", {}, "random effects with absorbed"),
         ("grade ~ x | firm", {"family": "multinomial"}, "multinomial"),
-        ("y ~ x | firm", {"cov": "HC3"}, "Use HC1"),
         ("y ~ x | firm", {"penalty": talglm.ElasticNet(1, 1)}, "L1"),
         ("y ~ x | firm", {"solver": "lbfgs"}, "does not support absorbed"),
         ("y ~ x", {"cluster_by": ["firm", "year", "g"]}, "one clustering or two"),

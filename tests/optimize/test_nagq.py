@@ -35,6 +35,14 @@ SLOPES = "count ~ x + (1 | nest) + (x | site)"
             [1.2401, 0.4709, 0],
         ),
         (
+            "count ~ x + (1 | site) + (1 | nest) + (1 | item) + (1 | row)",
+            {"family": "poisson"},
+            -538.7304,
+            [0.14395, 0.1094],
+            [0.24396, 0.0625],
+            [0.7322, 1.4128, 0, 0.2769],
+        ),
+        (
             "spread ~ x + (1 | site) + (1 | nest)",
             {"family": talglm.families.NegativeBinomial(2)},
             -511.5982,

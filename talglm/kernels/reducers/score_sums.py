@@ -10,10 +10,12 @@ from talglm.kernels.block import Block
 from talglm.kernels.by_level import add_by_level, add_by_row
 from talglm.kernels.design import Design
 from talglm.kernels.layout import ParameterLayout
+from talglm.kernels.reducers.group_leverages import GroupLeverages
 from talglm.kernels.reducers.information import add_information, slices
 from talglm.kernels.sums import Held, Keyed, Largest, Sums
 
 _LEAST_ROOM = 1e-8  # of 1 − leverage; a row with less is fitted exactly
+_OF_A_BRIDGE = 1 - 1e-4  # a leverage that is 1, but for the ridge on overlapping absorbed effects
 _MIXER = np.int64(-0x61C8864680B583EB)  # odd, so that a pair's key is a hash too
 
 
@@ -78,26 +80,57 @@ class InfluenceProducts(ScoreSums):
 
     inverse_information: Array
     power: int = 0
-    inverse_root: Array | None = None  # a T for which T T' is that inverse, if leverages are needed
+    inverse_root: Array | None = None  # a T for which T T' is that inverse, where columns nearly cancel
+    of_effects: GroupLeverages | None = None  # the leverages under any absorbed effects alone
 
     def __call__(self, x: Design, sums: Sums) -> None:
-        """Add the products of the rows' influences, and their total score."""
+        """Add the products of the rows' influences, and their total score.
+
+        The "doubt" is their diagonal, with each row's part times the square of (estimated leverage / room).
+        """
         for block, scores in self.by_row(x):
             frequency = 1.0 if block.frequency is None else block.frequency
             factor: Array | float = 1 / frequency
-            if self.inverse_root is not None:
-                leverages = self._leverages(block, self.inverse_root) / frequency
-                factor = factor / _room(leverages, sums) ** self.power
             influences = scores @ self.inverse_information
+            if self.power:
+                leverages, estimated = self._leverages(block)
+                room = _room(leverages, sums)
+                factor = factor / room**self.power
+                sums.add("doubt", factor * (estimated / room) ** 2 @ influences**2)
             sums.add("influences", (influences.T * factor) @ influences)
             sums.add("total score", scores.sum(axis=0))
 
-    def _leverages(self, block: Block, inverse_root: Array) -> Array:
-        """Return the leverage of each row with all its repeats, in a model of one linear predictor."""
-        x = replace(self.layout.scaling, compiled=False).design(block)
+    def _leverages(self, block: Block) -> tuple[Array, Array | float]:
+        """Return the leverage of one repeat of each row, and the part of it that is only an estimate.
+
+        It is the leverage under any absorbed effects alone, plus that of the columns once those are projected
+        out. The model has one linear predictor.
+        """
+        x = self.layout.scaling.design(block)
         eta = self.layout.family.n_parameters  # its channel; an estimated theta comes first
-        weight = block.weigh(self.layout.derivatives(x, self.parameters).expected[eta, eta])
-        return np.asarray(weight * (x.times(inverse_root[eta:].T) ** 2).sum(axis=0))
+        precision = block.weights if block.frequency is None else block.weights / block.frequency
+        weight = precision * self.layout.derivatives(x, self.parameters).expected[eta, eta]
+        of_slopes = weight * self._variances(x)
+        if self.of_effects is None:
+            return of_slopes, 0.0
+        of_effects = weight * self.of_effects.of(block.groups)
+        if self.of_effects.probes:
+            exact = weight * replace(self.of_effects, probes=()).of(block.groups)
+            highest = (1 + of_slopes + exact) / 2  # noise must not take a leverage near 1
+            return np.minimum(of_slopes + of_effects, highest), of_effects - exact
+        # The only link between two sets of levels is fitted exactly. It has no influence on the slopes.
+        is_bridge = (of_effects > _OF_A_BRIDGE) & (len(block.groups) > 1)
+        return np.where(is_bridge, 0.0, of_slopes + of_effects), 0.0
+
+    def _variances(self, x: Design) -> Array:
+        """Return each row's x'H⁻¹x, with any absorbed effects projected out of x."""
+        of_theta = np.zeros((self.layout.family.n_parameters, len(x.block)))
+        columns = np.vstack([of_theta, x.expanded()])
+        for projection, group in zip(self.projections, x.block.groups, strict=True):
+            add_by_row(columns, group, projection[:, None], x.scaling.compiled)
+        if self.inverse_root is not None:
+            return np.asarray(((self.inverse_root.T @ columns) ** 2).sum(axis=0))
+        return np.asarray((self.inverse_information @ columns * columns).sum(axis=0))
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,18 @@ def require_testable(test: Feature, record: Record) -> None:
         raise SpecError(f"The model has not converged, so {test} would mislead. Fit it with more max_passes.")
 
 
+def maximum_loglik(record: Record) -> float:
+    """Return the maximum of the log-likelihood. REML's does not compare between other fixed effects."""
+    is_reml = record.effect_covariances and record.family.is_quadratic
+    loglik = record.statistics.ml_loglik if is_reml else record.statistics.loglik
+    if np.isnan(loglik):
+        raise SpecError(
+            "This mixed model has no maximum likelihood to compare. It needs a loglik; and if it is "
+            "Gaussian, variances that this release has estimated. Use wald_test."
+        )
+    return loglik
+
+
 def require_same_rows(record: Record, n_obs: float, sums: tuple[float, ...]) -> None:
     """Raise a SpecError unless the model's rows have this count, and these `row_sums`, as another's do."""
     statistics = record.statistics

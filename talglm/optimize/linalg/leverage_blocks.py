@@ -10,8 +10,9 @@ Otherwise D is exact, and the rest is estimated from the factor's seeded probes.
 is then unbiased, and its noise averages out over the many levels.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -20,8 +21,13 @@ from talglm.kernels.reducers.group_leverages import GroupLeverages
 from talglm.optimize.linalg.block_diagonal import blocks_times
 from talglm.optimize.linalg.dense_or_sparse import as_dense
 from talglm.optimize.linalg.random_effects import RandomEffectsFactor
+from talglm.optimize.linalg.schur import MixedFactor
 
 MOST_EXACT_CELLS = 1 << 17  # of the pairs' blocks; each may cost a product with a row of S⁻¹
+_MOST_ABSORBED_PAIRS = 1 << 21  # far more, since their leverages are computed only once in a fit
+_MOST_SHORTFALL = 0.02  # of the sum of the estimated leverages
+_OF_A_CONSTANT = 3.0  # the shortfall from the constant that a grouping shares with the lead: 1, and noise
+_DRAWS = 8
 _SLAB_CELLS = 1 << 20  # of R S⁻¹ that are held at one time
 
 
@@ -34,12 +40,50 @@ def leverages_of(factor: RandomEffectsFactor, pair_keys: Sequence[Array]) -> Gro
         return GroupLeverages(factor.level_variances)
     if factor.is_direct and pair_keys:
         return _exact_leverages(factor, pair_keys)
-    return _estimated_leverages(factor)
+    return _estimated_leverages(factor, factor.effect_probes())
 
 
-def _estimated_leverages(factor: RandomEffectsFactor) -> GroupLeverages:
-    """Return the lead's own blocks, with probes for all that S⁻¹ adds."""
-    vectors = factor.effect_probes()[len(factor.fixed) :].astype(np.float32)  # far finer than their noise
+def absorbed_leverages(factor: MixedFactor, along: Callable[[Array], float]) -> GroupLeverages | None:
+    """Do as `leverages_of` does, for absorbed effects; or return None if an estimate would be too low.
+
+    S is singular, so it cannot solve for probes. Draws f need no solve, but they fall short where levels are
+    weakly linked. `along` gives f'Z'WZ f, the sum of the estimates over the rows, which should be S's rank.
+    """
+    as_random = RandomEffectsFactor(factor.coupling, factor.fixed, factor.blocks, factor.frozen, factor.roots)
+    pair_keys = _pairs_with_weight(factor) if factor.is_direct else ()
+    if factor.is_direct and sum(map(len, pair_keys)) <= _MOST_ABSORBED_PAIRS:
+        return leverages_of(as_random, pair_keys)
+    draws = as_random.effect_draws(_DRAWS, with_lead=False) / np.sqrt(_DRAWS)
+    n_effects = factor.coupling.n_rest - len(factor.fixed)
+    shortfall = n_effects - sum(map(along, draws.T))
+    if shortfall > _MOST_SHORTFALL * n_effects + _OF_A_CONSTANT * (len(factor.blocks) - 1):
+        return None
+    return _estimated_leverages(as_random, np.stack([draws, draws], axis=1))
+
+
+def _pairs_with_weight(factor: MixedFactor) -> tuple[Array, ...]:
+    """Return the `pair_keys` of a direct factor of absorbed effects, from its cells that are not zero."""
+    coupling, places = factor.coupling, factor.places_in_rest()
+
+    def between(g: int, h: int) -> Any:
+        if h == coupling.lead:
+            return between(h, g).T
+        rows = coupling.crossing if g == coupling.lead else coupling.others[places[g].ravel()]
+        return rows[:, places[h].ravel()]
+
+    pair_keys = []
+    for g, h in combinations(range(len(factor.blocks)), 2):
+        cells = between(g, h)
+        keys = np.ravel_multi_index(cells.nonzero(), cells.shape)
+        pair_keys.append(
+            np.union1d(keys, np.prod(cells.shape) - 1)
+        )  # so that a weightless row finds some key
+    return tuple(pair_keys)
+
+
+def _estimated_leverages(factor: RandomEffectsFactor, pairs: Array) -> GroupLeverages:
+    """Return the lead's own blocks, with pairs of probes for all that S⁻¹ adds: (parameters, 2, probes)."""
+    vectors = pairs[len(factor.fixed) :].astype(np.float32)  # far finer than their noise
     ends = np.cumsum([blocks[:, 0].size for blocks in factor.blocks])
     probes = []  # by grouping, (levels, effects, 2, probes)
     for rows, blocks in zip(np.split(vectors, ends[:-1]), factor.blocks, strict=True):

@@ -24,7 +24,7 @@ _PROBE_ACCURACY = 1e-3  # of the solves with them: far below that noise
 _REST_SEED = 0
 _LEAD_SEED = 1
 _DRAW_SEED = 2
-_ROOT_TERMS = 10  # of a series for S^(−1/2); it is slow only where the lead leaves the rest little leverage
+_ROOT_TERMS = 10  # for each grouping, of a series that is slow only where levels are weakly linked
 
 
 class _SolvedProbes(NamedTuple):
@@ -77,24 +77,29 @@ class RandomEffectsFactor(MixedFactor):
         vectors = self.from_spherical(self.coupling.together(-self._rest_to_lead(rest), rest))
         return vectors.reshape(len(vectors), 2, _PROBES)
 
-    def effect_draws(self, count: int) -> Array:
+    def effect_draws(self, count: int, *, with_lead: bool = True) -> Array:
         """Return seeded vectors f with shape (parameters, count), where E[f f'] is the covariance of u.
 
-        The fixed parameters are taken as known. The draws are smooth functions of the variances. For a probe
-        r, the rest's part is x = (I − N)^(−1/2) P⁻¹r with N = I − P⁻¹S, by the binomial series.
+        The fixed parameters are taken as known. Without `with_lead`, the covariance lacks the lead's
+        `level_variances`. The draws are smooth functions of the variances.
+
+        With m groupings in the rest, N = I − P⁻¹S / m has its eigenvalues between 0 and 1. So for a probe r,
+        the binomial series gives the rest's part, (I − N)^(−1/2) P⁻¹r / √m.
         """
         lead = self.coupling.lead
         signs = _balanced_signs([blocks.shape[:2] for blocks in self.blocks], count)
         rest = np.zeros((self.coupling.n_rest, count))
         for g, span in self._spans.items():
             rest[span] = blocks_times(self.block_inverses[g], self._with_covariance(g, signs[g]))
+        m = max(len(self._spans), 1)
+        rest /= np.sqrt(m)
         term = rest.copy()
         no_fixed = Cholesky.of(self.fixed, True)
-        for k in range(1, _ROOT_TERMS if self._spans else 0):
-            term = (1 - 0.5 / k) * (term - self._solve_by_blocks(self._schur_times(term), no_fixed))
+        for k in range(1, _ROOT_TERMS * len(self._spans)):
+            term = (1 - 0.5 / k) * (term - self._solve_by_blocks(self._schur_times(term), no_fixed) / m)
             rest += term
         own = blocks_times(self.block_inverses[lead], self._with_covariance(lead, signs[lead]))
-        return self.from_spherical(self.coupling.together(own - self._rest_to_lead(rest), rest))
+        return self.from_spherical(self.coupling.together(with_lead * own - self._rest_to_lead(rest), rest))
 
     def _covariance_from_spherical(self, covariance: Array) -> Array:
         """Return T V T', from a covariance V of the rest."""
