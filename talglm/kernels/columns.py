@@ -42,9 +42,9 @@ def expanded(basis: Basis, x: Array, compiled: bool) -> Array:
     # The loop takes cubics, and four columns at a time, so pad with zeros to both.
     padded = np.pad(basis.coefficients, ((0, 0), (0, _CUBIC_TERMS - powers), (0, -width % 4)))
     in_fours = padded.reshape(pieces, _CUBIC_TERMS, -1, 4).transpose(2, 0, 1, 3).copy()
-    out = allocate((padded.shape[2], len(x)))
+    out = allocate((width, len(x)))
     loops.splines.evaluate(basis.breaks, in_fours, np.ascontiguousarray(x), out)
-    return out[:width]
+    return out
 
 
 def spline_totals(spline: Spline, x: Array, weights: Array, compiled: bool) -> Array:

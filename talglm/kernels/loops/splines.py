@@ -14,7 +14,7 @@ _FOUR_STRIPS = 4 * _STRIP
 def evaluate(breaks: Array, coefficients: Array, x: Array, out: Array) -> None:
     """Fill `out` with a cubic spline's columns at x, as `Spline.__call__` gives them, four at a time.
 
-    `coefficients` has the shape (fours, pieces, powers, 4), and `out` has a multiple of four columns.
+    `coefficients` has the shape (fours, pieces, powers, 4), and `out` the shape (columns, rows).
     """
     pieces, distances, rows = scratch(_STRIP).view(np.int64), scratch(_STRIP), scratch(_FOUR_STRIPS)
     for start in range(0, len(x), _STRIP):
@@ -28,10 +28,10 @@ def evaluate(breaks: Array, coefficients: Array, x: Array, out: Array) -> None:
                 value = lanes.fma(lanes.load(table, at + 12), t, lanes.load(table, at + 8))
                 value = lanes.fma(lanes.fma(value, t, lanes.load(table, at + 4)), t, lanes.load(table, at))
                 lanes.store(rows, 4 * i, value)
-            j, end = 4 * four, start + len(strip)
-            _deal(
-                rows, out[j][start:end], out[j + 1][start:end], out[j + 2][start:end], out[j + 3][start:end]
-            )
+            for k in range(min(4, len(out) - 4 * four)):
+                target, source = out[4 * four + k][start:], rows[k:]
+                for i in range(len(strip)):
+                    target[i] = source[4 * i]
 
 
 @compiled_in_order
@@ -61,10 +61,3 @@ def _locate(breaks: Array, x: Array, pieces: Array, distances: Array) -> None:
             pieces[i] += x[i] >= edge
     for i in range(len(x)):
         distances[i] = x[i] - breaks[np.uint64(max(pieces[i] - 1, 0))]
-
-
-@compiled_in_order
-def _deal(rows: Array, a: Array, b: Array, c: Array, d: Array) -> None:
-    """Copy rows of four adjacent numbers into four columns."""
-    for i in range(len(a)):
-        a[i], b[i], c[i], d[i] = rows[4 * i], rows[4 * i + 1], rows[4 * i + 2], rows[4 * i + 3]
