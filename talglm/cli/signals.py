@@ -1,6 +1,8 @@
 """Lets the command own its process: a signal stops it within two seconds, and it still reports."""
 
+import atexit
 import contextlib
+import gc
 import json
 import os
 import signal
@@ -44,6 +46,8 @@ def own_process() -> Iterator[None]:
             sys.stderr.flush()
         except OSError:  # Python would try again as it exits, and change the exit code to 120
             terminal.silence(sys.stderr)
+        # Otherwise Python searches all that was imported for cycles as it exits, for a fifth of a second.
+        atexit.register(gc.freeze)
 
 
 def _thread_failed(failure: threading.ExceptHookArgs) -> None:

@@ -51,14 +51,12 @@ class Dataset:
         return is_small(self.scanner.n_rows, self.encoder.width)
 
     @property
-    def is_cached_segment(self) -> bool:
-        """Return whether this model is for one segment of data that all fits in the cache.
+    def fits_in_cache(self) -> bool:
+        """Return whether all the data fits in the cache, so that passes are cheap.
 
-        A pass for all segments then costs less than work on a sample of each one's short blocks. It goes by
-        the default cache, so that no setting of the machine changes a result.
+        It goes by the default cache, so that no setting of the machine changes a result.
         """
-        fits_in_cache = self.scanner.n_rows * self.scanner.row_bytes <= LOCAL_CACHE_BYTES
-        return fits_in_cache and self.encoder.segment is not None
+        return self.scanner.n_rows * self.scanner.row_bytes <= LOCAL_CACHE_BYTES
 
     def replayed(self, read: Read) -> None:
         """Add a pass that a checkpoint has answered to the history."""

@@ -140,5 +140,6 @@ def _facts(dataset: Dataset) -> DataFacts:
         row_bytes=dataset.encoder.row_bytes,
         n_sharing=dataset.n_sharing,
         fewest_tasks=dataset.scanner.runner.fewest_tasks,
-        is_cached_segment=dataset.is_cached_segment,
+        fits_in_cache=dataset.fits_in_cache,
+        is_segment=dataset.encoder.segment is not None,
     )

@@ -28,6 +28,13 @@ class Sample:
         """How many rows it holds."""
         return sum(map(len, self.blocks))
 
+    @property
+    def rarest_level_rows(self) -> int:
+        """The fewest rows that fill any one dummy; or all the rows, if there are no dummies."""
+        width = self.scaling.width
+        counts = sum(np.bincount(block.codes.ravel(), minlength=width + 1) for block in self.blocks)
+        return int(np.delete(counts, [*self.scaling.dense_at, width]).min(initial=self.n_rows))
+
     def column(self, name: str) -> Array:
         """Return one of the blocks' vectors, such as "y" or "weights", for all the rows."""
         return np.concatenate([getattr(block, name) for block in self.blocks])

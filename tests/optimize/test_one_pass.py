@@ -90,6 +90,17 @@ def test_a_budget_of_one_pass_converges_only_if_the_bound_holds(data):
     assert (model.converged, model.n_passes) == (False, 1)
 
 
+@pytest.mark.parametrize("has_rare_level", [False, True])
+def test_a_wide_model_of_cached_rows_is_corrected_only_for_a_rare_level(has_rare_level):
+    rows = ROWS.head(60_000).assign(shop=lambda rows: rows.index % 160)
+    rows.loc[:30, "shop"] = 160 if has_rare_level else 0
+    auto, irls = (
+        talglm.fit("yes ~ x + C(shop)", rows, family="binomial", solver=s) for s in ("auto", "irls")
+    )
+    assert auto.history.sampling_error.notna().any() == has_rare_level
+    assert auto.table().equals(irls.table()) != has_rare_level
+
+
 def test_named_solvers_draw_no_rows(data):
     assert (
         talglm.fit("yes ~ x + h", data, family="binomial", solver="irls").history.sampling_error.isna().all()

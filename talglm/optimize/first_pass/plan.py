@@ -24,6 +24,9 @@ from talglm.optimize.solver import Solver
 from talglm.optimize.state import Problem, State
 
 _STAGE_ROWS_PER_CELL = 4  # of the Hessian; a shorter stage takes hardly longer than the step that follows it
+_WIDE = 150  # columns; with more, keeping rows and fitting them costs more than a pass over cached ones
+_RARE_LEVEL = 10  # rows of the pilot sample
+_PLENTY_OF_PASSES = 10  # for plain Newton steps; with a smaller budget, passes matter more than time
 _PASSES_AFTER_STAGES = 2  # must be left for uncorrected stages, whose sums give only a start
 
 
@@ -36,7 +39,8 @@ class DataFacts:
     row_bytes: int  # of one encoded row
     n_sharing: int  # the fits that share each read, this one included
     fewest_tasks: int  # that keep all the threads or workers busy
-    is_cached_segment: bool  # a pass then costs less than work on a sample
+    fits_in_cache: bool  # so that passes decode nothing
+    is_segment: bool  # of the data, whose other segments have fits of their own
 
 
 @dataclass(frozen=True)
@@ -107,7 +111,7 @@ def plan_fit(
     if objective.layout.is_absorbed:
         state = yield from absorption.first_state(objective, sample, given)
         return Plan(fit, state)
-    can_correct = may_correct and not data.is_cached_segment and budget.is_affordable(objective.layout)
+    can_correct = may_correct and _is_worth_correcting(fit, sample, data)
     state = yield from first_state(objective, fit.solver, sample, given, for_meat=can_correct and wants_meat)
     if state.convergence.phase is not Phase.FLOAT32:  # which only Newton's steps on tall data begin with
         return Plan(fit, state)
@@ -120,6 +124,21 @@ def plan_fit(
     if stages.has_several and fit.passes_left > _PASSES_AFTER_STAGES and not objective.family.estimates_theta:
         return Plan(fit, state, stages)
     return Plan(fit, state)
+
+
+def _is_worth_correcting(fit: Problem, sample: Sample, data: DataFacts) -> bool:
+    """Return whether the correction is likely to cost less than the passes that it saves."""
+    layout = fit.objective.layout
+    if not budget.is_affordable(layout):
+        return False
+    if not data.fits_in_cache:
+        return True
+    if data.is_segment:  # a pass for all segments costs less than work on a sample of each one's short blocks
+        return False
+    if fit.passes_left < _PLENTY_OF_PASSES:
+        return True
+    # For a wide model it saves one pass of three; or several, if rare levels make Newton's method slow.
+    return layout.scaling.width <= _WIDE or sample.rarest_level_rows < _RARE_LEVEL
 
 
 def _fewest_chunks_in_stage(fit: Problem, given: Given | None, data: DataFacts) -> int:
