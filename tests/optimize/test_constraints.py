@@ -66,19 +66,19 @@ def test_the_minimum_meets_the_conditions_of_an_optimum(seed):
 
 
 def test_the_estimate_is_that_of_a_constrained_optimiser():
-    bounds = {"x": (0.01, None), "Intercept": (0.2, None), "C(band)[T.4]": (None, 0.6)}
+    bounds = {"x": (0.01, None), "Intercept": (0.2, None), "C(band)[T.4]": (None, 0.3)}
     model = talglm.fit("count ~ C(band) + x + z", ROWS, family="poisson", **HELD | {"bounds": bounds})
     design = np.column_stack([np.ones(len(ROWS)), np.eye(6)[ROWS.band][:, 1:], ROWS.x / 50, ROWS.z])
     found = optimize.minimize(
         lambda b: np.mean(np.exp(design @ b) - ROWS["count"] * (design @ b)),
         np.zeros(8),
         method="SLSQP",
-        bounds=[(0.2, None), *[(None, None)] * 3, (None, 0.6), (None, None), (0.5, None), (None, None)],
+        bounds=[(0.2, None), *[(None, None)] * 3, (None, 0.3), (None, None), (0.5, None), (None, None)],
         constraints={"type": "ineq", "fun": lambda b: np.diff(np.append(0, b[1:6]))},
         tol=1e-14,
     )
     assert_allclose(model.coef, found.x / [*[1] * 6, 50, 1], atol=1e-5)
-    assert model.coef[list(bounds)].tolist() == [0.01, 0.2, 0.6]
+    assert model.coef[list(bounds)].tolist() == [0.01, 0.2, 0.3]
     assert model.se[list(bounds)].tolist() == [0, 0, 0]
 
 
