@@ -165,7 +165,7 @@ def features_of(spec: Spec, family: Family) -> set[Feature]:
     present = {
         F.RANDOM: bool(formula.random),
         F.ABSORBED: bool(formula.absorbed),
-        F.SMOOTHS: bool(formula.smooths),
+        F.SMOOTHS: formula.has_penalised_smooths,
         F.OFFSET: "offset" in spec.roles or "exposure" in spec.roles,
         F.CLASSES: family.has_classes,
         F.MULTINOMIAL: family.has_classes and family.has_intercept,

@@ -143,7 +143,9 @@ def _smooth_tests(
     gets the prior's mean square of that bias added, φ B P B, as in mgcv. B is the inverse and P the penalty.
     """
     solution, coordinates = estimate.solution, objective.coordinates
-    df_resid = statistics.df_resid if objective.family.has_dispersion else None
+    # The clusters' scores add up to zero, so G of them have G − 1 degrees of freedom.
+    of_errors = estimate.n_clusters - 1 if estimate.n_clusters else statistics.df_resid
+    df_resid = of_errors if objective.family.has_dispersion else None
     tests = []
     for fit, smooth in zip(solution.smooths, coordinates.smooths, strict=False):
         columns = smooth.columns
@@ -152,6 +154,8 @@ def _smooth_tests(
             assert solution.inverse is not None
             rows = solution.inverse[columns]
             covariance += statistics.dispersion * (rows @ solution.penalty(objective).quadratic) @ rows.T
+        if estimate.n_clusters and fit.rank > of_errors:
+            covariance[:] = np.nan  # too few clusters for so many directions
         scale = coordinates.scale[columns]
         coefficients = solution.point.parameters[columns] * scale
         tests.append(SmoothTest.of(fit, coefficients, covariance * np.outer(scale, scale), df_resid))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from talglm._types import Array
-from talglm.optimize.hyperparameters.smoothing import SmoothFit
+from talglm.optimize.hyperparameters.smooth_degrees import SmoothFit
 
 _ROUNDING = 1e-14  # of the largest variance
 

@@ -9,7 +9,8 @@ from talglm.errors import FitError
 from talglm.kernels.reducers.group_leverages import GroupLeverages
 from talglm.optimize.checks.rank import Rank
 from talglm.optimize.convergence import Status
-from talglm.optimize.hyperparameters.smoothing import SmoothFit, penalised, smooth_fits, smoothness
+from talglm.optimize.hyperparameters.smooth_degrees import SmoothFit, smooth_fits
+from talglm.optimize.hyperparameters.smoothing import penalised, smoothness
 from talglm.optimize.hyperparameters.variances import Variances
 from talglm.optimize.linalg.cholesky import Cholesky
 from talglm.optimize.linalg.whitened_factor import WhitenedFactor

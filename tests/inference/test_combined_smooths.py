@@ -93,6 +93,12 @@ def test_robust_errors_hardly_change_a_smooths_test_if_the_model_is_right():
     assert_allclose(robust.smooths.statistic, classical.smooths.statistic, rtol=0.25, atol=0.2)
 
 
+def test_a_smooths_test_has_the_degrees_of_freedom_of_its_clusters():
+    assert fit("y ~ te(x, z)", cluster_by="year").smooths.p.isna().all()
+    straight, line = (fit(f"y ~ {term}", cluster_by="year") for term in ("s(u, sp=1e15)", "u"))
+    assert straight.smooths.p.item() == pytest.approx(line.table().p["u"], rel=1e-4)
+
+
 def test_an_elastic_net_leaves_the_smooths_to_their_own_penalty():
     shrunk, without = fit("count ~ s(x) + u + v", penalty=talglm.ElasticNet(1e9)), fit("count ~ s(x)")
     assert_allclose(shrunk.predict(ROWS), without.predict(ROWS), rtol=1e-5)

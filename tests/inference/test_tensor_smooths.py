@@ -48,6 +48,13 @@ def test_the_reported_smoothness_gives_the_same_fit_again():
     assert "REML" in chosen.summary() and "REML" not in given.summary()
 
 
+def test_a_smooth_without_a_penalty_is_an_ordinary_spline():
+    middle_knot = ROWS.x.drop_duplicates().median()
+    ours, spline = fit("count ~ u + s(x, k=3, fx=TRUE)"), fit(f"count ~ u + ns(x, knots={middle_knot})")
+    assert_allclose(ours.drop1(ROWS), spline.drop1(ROWS), rtol=1e-6)
+    assert talglm.lr_test(fit("count ~ u"), ours).df == 2
+
+
 def test_a_te_sums_to_zero_over_the_rows():
     columns = talglm.design_arrays("y ~ te(x, z, v, k=c(3, 4, 5))", ROWS)[0]
     assert_allclose(columns[:, -59:].mean(axis=0), 0, atol=1e-14)

@@ -15,7 +15,8 @@ from talglm._types import Array
 from talglm.data.column_types import empty_batch
 from talglm.data.encode.row_filter import filtered
 from talglm.data.source import Surveys, Types
-from talglm.data.surveys.learners import Summarise, UnfitDataError, Values, learner_for
+from talglm.data.surveys.learners import learner_for
+from talglm.data.surveys.learning import Summarise, UnfitDataError, Values
 from talglm.errors import DataError
 from talglm.formula.expressions.evaluator import evaluate
 from talglm.formula.expressions.expression import Expression, columns_used

@@ -1,0 +1,59 @@
+"""The degrees of freedom that each smooth takes at the estimate. H is the information, P the penalty."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from talglm._types import Array
+from talglm.optimize.objective.quadratic import QuadraticModel
+
+
+@dataclass(frozen=True)
+class SmoothFit:
+    """What the test of one smooth needs."""
+
+    degrees: float  # effective: tr F over its columns, with F = (H + P)⁻¹ H
+    rank: float  # tr(2F − F²), which allows for the bias of smoothing
+    information: Array  # H, for its columns as the basis gives them and not centred
+
+
+def smooth_fits(model: QuadraticModel, inverse: Array) -> tuple[SmoothFit, ...]:
+    """Return what each smooth's test needs, given `inverse`, the fixed parameters' block of B = (H + P)⁻¹.
+
+    Since F = I − BP, the diagonal of F is that of I − BP, and the diagonal of 2F − F² that of I − (BP)².
+    """
+    coordinates = model.objective.coordinates
+    if not coordinates.smooths:
+        return ()
+    hessian = model.evaluation.curvature("expected").fixed
+    penalty = model.penalty.quadratic
+    through_effects = _through_effects(model, inverse)
+    fits = []
+    for smooth in coordinates.smooths:
+        columns = smooth.columns
+        n_free = (~model.frozen[columns]).sum()
+        shrinkage = inverse[columns] @ penalty  # the smooth's rows of BP
+        degrees = n_free - np.trace(shrinkage[:, columns])
+        rank = n_free - np.vdot(shrinkage, penalty[columns] @ inverse) - through_effects[columns].sum()
+        # The change of the parameters that raises each of its coefficients by 1.
+        directions = np.array([coordinates.from_user(1.0 * (np.arange(len(inverse)) == j)) for j in columns])
+        fits.append(SmoothFit(float(degrees), float(rank), directions @ hessian @ directions.T))
+    return tuple(fits)
+
+
+def _through_effects(model: QuadraticModel, inverse: Array) -> Array:
+    """Return what the random effects' penalty adds to the diagonal of (BP)² at the bends: shape (fixed,).
+
+    For bend j that is Pⱼⱼ e'Pe, where e is the effects' part of column j of B.
+    """
+    parts = np.zeros(len(inverse))
+    if not model.penalty.roots:
+        return parts
+    with_effects = model.profile().with_effects
+    at_rest = with_effects(np.zeros(len(inverse)))
+    strengths = model.penalty.quadratic.diagonal()
+    for j in np.flatnonzero(model.objective.coordinates.is_bend):
+        effects = with_effects(inverse[j]) - at_rest
+        effects[: len(inverse)] = 0.0
+        parts[j] = strengths[j] * effects @ model.penalty.times(effects)
+    return parts
