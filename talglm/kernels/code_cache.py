@@ -36,6 +36,8 @@ def read(key: str) -> MachineCode | None:
 
 def write(key: str, code: MachineCode) -> None:
     """Store the code in the first folder that takes it, if any does."""
+    if _build() != _build_at_start():  # talglm was upgraded meanwhile, so the code may be of either source
+        return
     content = b"\n".join([code.symbol.encode(), code.result_type.encode(), code.object_file])
     for path in _paths(key):
         with contextlib.suppress(OSError):
@@ -51,15 +53,15 @@ def _checksum(path: Path, content: bytes) -> bytes:
 
 def _paths(key: str) -> list[Path]:
     """Return the files in which the code may be: in the folder that the user chose, or in the usual two."""
-    name = hashlib.sha256(_build() + key.encode()).hexdigest()[:32] + ".loop"
+    name = hashlib.sha256(_build_at_start() + key.encode()).hexdigest()[:32] + ".loop"
     chosen = os.environ.get("NUMBA_CACHE_DIR")
     if chosen:
         return [Path(chosen, "talglm", name)]
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return [Path(home, "talglm", name), _SOURCES / "__pycache__" / name]
+    user_cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "talglm")
+    # A user without a home keeps the "~", which would become a folder of the current directory.
+    return [folder / name for folder in (user_cache, _SOURCES / "__pycache__") if folder.is_absolute()]
 
 
-@cache
 def _build() -> bytes:
     """Return a hash of the loops' source, the compiler's version and settings, and the processor."""
     import llvmlite
@@ -73,3 +75,6 @@ def _build() -> bytes:
         processor.append(llvm.get_host_cpu_features().flatten())
     build = [__version__, sources, llvmlite.__version__, settings, processor]
     return hashlib.sha256(repr(build).encode()).digest()
+
+
+_build_at_start = cache(_build)

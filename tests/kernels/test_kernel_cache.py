@@ -77,10 +77,16 @@ def test_a_cache_that_cannot_be_written_costs_only_time(compiles, cache):
 
 def test_a_change_of_the_source_is_noticed(compiles, tmp_path, monkeypatch):
     monkeypatch.setattr(code_cache, "_SOURCES", tmp_path)
-    monkeypatch.setattr(code_cache, "_build", code_cache._build.__wrapped__)
+    monkeypatch.setattr(code_cache, "_build_at_start", code_cache._build)
     for source in ("one", "two"):
         (tmp_path / "loop.py").write_text(source)
         assert [compiles(), compiles()] == [True, False]
+
+
+def test_nothing_is_stored_once_the_source_has_changed_under_the_process(compiles, tmp_path, monkeypatch):
+    code_cache._build_at_start()
+    monkeypatch.setattr(code_cache, "_SOURCES", tmp_path)
+    assert [compiles(), compiles()] == [True, True]
 
 
 def test_each_kind_of_argument_gets_its_own_code(cache):

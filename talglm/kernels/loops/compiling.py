@@ -1,6 +1,5 @@
 """What all the loops share: how they are compiled, and how they reach their memory."""
 
-import ctypes
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +15,7 @@ from talglm.kernels.machine_code import Kind, c_types
 
 Loop = Callable[..., Any]
 _VECTOR = numba.float64[::1]
+_OF_NUMBA = ("numba", "NRT_", "__svml")  # how the functions begin that exist only once numba is loaded
 
 
 def _compiler(*liberties: str) -> Callable[[Loop], Loop]:
@@ -29,7 +29,7 @@ def _compiler(*liberties: str) -> Callable[[Loop], Loop]:
 
 compiled = _compiler("reassoc", "contract")  # sums may be taken in any order, and so in vectors
 compiled_in_order = _compiler("contract")
-compiled_exactly = _compiler()
+_compiled_exactly = _compiler()
 
 
 def machine_code(loop: Any, kinds: tuple[Kind, ...]) -> MachineCode:
@@ -41,7 +41,8 @@ def machine_code(loop: Any, kinds: tuple[Kind, ...]) -> MachineCode:
     # A loop that failed either check would not raise an error, but crash.
     if len(list(result.library.get_function(symbol).arguments)) != len(c_types(kinds)):
         raise TypeError(f"numba {numba.__version__} passes arguments in a way that talglm does not know.")
-    missing = _missing_functions(result.library._final_module)
+    called = [function.name for function in result.library._final_module.functions if function.is_declaration]
+    missing = [name for name in called if name.startswith(_OF_NUMBA)]
     if missing:
         raise TypeError(f"The loop {loop.__name__} does not stand alone: it calls {missing}.")
     _, _, (object_file, _) = result.library.serialize_using_object_code()
@@ -56,13 +57,6 @@ def _numba_type(kind: Kind) -> Any:
     if not kind.ndim:
         return number
     return numba.types.Array(number, kind.ndim, "C" if kind.is_contiguous else "A")
-
-
-def _missing_functions(module: Any) -> list[str]:
-    """Return the functions that LLVM's module calls, and that neither it, LLVM nor the C library has."""
-    called = [function.name for function in module.functions if function.is_declaration]
-    process = ctypes.CDLL(None)
-    return [name for name in called if not name.startswith("llvm.") and not hasattr(process, name)]
 
 
 def _vector(context: Any, builder: Any, data: Any, size: Any) -> Any:
@@ -112,7 +106,7 @@ def four_columns(dense: Array, j: int, start: int, rows: int) -> Any:
     )
 
 
-@compiled_exactly
+@_compiled_exactly
 def centred(x: float, centre: float) -> float:
     """Return x − centre.
 

@@ -37,6 +37,7 @@ class _LanesModel(models.PrimitiveModel):  # type: ignore[misc]
 def _address(context: Any, builder: Any, signature: Any, arguments: Any, lanes: Lanes) -> Any:
     """Return a pointer to the lanes at an index of a contiguous array. Those are the first two arguments."""
     array, index = signature.args[:2]
+    assert array.layout == "C", "Lanes need a contiguous array."
     data = context.make_array(array)(context, builder, arguments[0]).data
     first = builder.gep(data, [context.cast(builder, arguments[1], index, numba.intp)])
     return builder.bitcast(first, context.get_value_type(lanes).as_pointer())
