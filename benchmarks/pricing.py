@@ -56,7 +56,7 @@ def at_full_size(n_postcodes: int = 5000) -> None:
     report(n_postcodes, "talglm, monotone", job.run("talglm_fit", repeats=3, monotone=MONOTONE))
 
 
-def against_bam(n_postcodes: int = 1000) -> None:
+def against_bam(n_postcodes: int) -> None:
     """Compare on fewer postcodes, since bam's time grows with the cube of their number."""
     job = job_for(n_postcodes)
     ours, theirs = job.run("talglm_fit", repeats=3), replace(job, formula=FOR_BAM).run("bam_fit", limit=900)
@@ -68,4 +68,5 @@ if __name__ == "__main__":
     machine()
     heading("rows", "postcodes", "tool", "seconds", "passes", "peak", "variance of 0.0225", "× talglm")
     at_full_size()
-    against_bam()
+    for count in (500, 1500):
+        against_bam(count)
