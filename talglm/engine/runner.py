@@ -38,6 +38,7 @@ _MOST_TASKS = 512
 _TASKS_PER_THREAD = 16  # a large cluster gets more, to keep every thread busy to the end
 _SUMS_HELD_BYTES = 64 << 20  # by a task that adds up others' results
 _MOST_FAN_IN = 8  # results that such a task adds up, however small they are
+_SMALL_SUMS_BYTES = 16 << 10
 _LARGE_SUMS_BYTES = 8 << 20  # of one task; sums that are larger get fewer tasks
 _ALL_SUMS_BYTES = 128 << 20  # that all those tasks may then make, on short data
 _SUMS_BYTES_PER_ROW = 16  # and on long data. A task's piece is then about as large as its sums
@@ -233,8 +234,10 @@ class Runner:
         if not self.cluster and sum(piece.nbytes for piece in pieces) < WORTH_THREADS_BYTES:
             by_piece = [sum_chunks(job, [number], piece) for number, piece in items.items()]
             return add_in_a_tree(by_piece, _fan_in(sums_bytes))
-        # On a cluster each piece has its own task, so that none has to travel.
-        per_task = 1 if self.cluster else math.ceil(len(items) / dask.system.CPU_COUNT)
+        # On a cluster each piece has its own task, so that none has to travel. Threads add in the same order,
+        # and so get the same bits, unless clearing and adding so many sums would slow them.
+        is_one_each = self.cluster or sums_bytes <= _SMALL_SUMS_BYTES
+        per_task = 1 if is_one_each else math.ceil(len(items) / dask.system.CPU_COUNT)
         tasks = plan(job, items, _fan_in(sums_bytes), per_task, places)
         sums, _ = self.compute(tasks, job.watch, lambda share: None)
         return Sums(sums)

@@ -11,6 +11,7 @@ from talglm.kernels.loops import lanes
 from talglm.kernels.loops.compiling import centred, column, compiled
 
 _AHEAD = 32  # rows
+_NARROW = 2  # columns, that are quicker in a bare sweep each
 
 
 @numba.njit(inline="always")  # type: ignore[untyped-decorator]
@@ -95,9 +96,10 @@ def add_across(sources: Array, targets: Array, weights: Array, vectors: Array, o
     The matrix is given entry by entry: each has a column in `sources`, a row in `targets` and a weight.
     """
     width = np.uintp(vectors.shape[1])
-    if width == 1:
-        for i in range(np.uintp(len(weights))):
-            out[np.uintp(targets[i]), 0] += weights[i] * vectors[np.uintp(sources[i]), 0]
+    if width <= _NARROW:
+        for k in range(width):
+            for i in range(np.uintp(len(weights))):
+                out[np.uintp(targets[i]), k] += weights[i] * vectors[np.uintp(sources[i]), k]
         return
     in_fours = width - width % np.uintp(4)
     for i in range(len(weights)):

@@ -122,7 +122,8 @@ class Derivatives:
             slopes = self._weight_slopes(x, eta, ancillary, derivatives)
             sums.add("stein", np.array([block.total(slope) for slope in slopes]))
         if self.leverages:
-            self._add_laplace(x, eta, ancillary, derivatives, self.leverages.of(block.groups), sums)
+            leverages = self.leverages.of(block.groups, x.scaling.compiled)
+            self._add_laplace(x, eta, ancillary, derivatives, leverages, sums)
         if self.request.draw:
             self.request.draw.add(self, x, eta, derivatives, sums)
 
@@ -170,11 +171,14 @@ class Derivatives:
     def _weight_slopes(
         self, x: Design, eta: Array, ancillary: Array, derivatives: RowDerivatives
     ) -> tuple[Array, Array]:
-        """Return the working weight's first two derivatives in eta. Central differences serve every link."""
-        h = _ETA_NUDGE / (self.layout.family.steepness(eta) or 1.0)
+        """Return the working weight's first two derivatives in eta, for most links by central differences."""
+        family = self.layout.family
+        weight = derivatives.expected[len(ancillary), len(ancillary)]
+        if family.is_log_linear and family.is_canonical:  # the weight is exp(eta)
+            return weight, weight
+        h = _ETA_NUDGE / (family.steepness(eta) or 1.0)
         above = self._weight(x, eta + h, ancillary)
         below = self._weight(x, eta - h, ancillary)
-        weight = derivatives.expected[len(ancillary), len(ancillary)]
         return (above - below) / (2 * h), (above + below - 2 * weight) / h**2
 
     def _add_laplace(

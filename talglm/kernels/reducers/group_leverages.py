@@ -14,6 +14,7 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.kernels.block import GroupRows
+from talglm.kernels.by_level import add_by_row
 
 
 @dataclass(frozen=True)
@@ -30,15 +31,17 @@ class GroupLeverages:
     # halves is an unbiased estimate of the part of V that the blocks leave out.
     probes: tuple[Array, ...] = ()
 
-    def of(self, groups: Sequence[GroupRows]) -> Array:
+    def of(self, groups: Sequence[GroupRows], compiled: bool = False) -> Array:
         """Return the leverage of each row."""
         leverages = np.zeros(len(groups[0].levels))
         for group, blocks in zip(groups, self.level_blocks, strict=True):
-            leverages += _bilinear(group, blocks.take(group.levels, axis=0), group)
+            halves = np.zeros((blocks.shape[2], len(leverages)))  # z'V, within the level's own block
+            add_by_row(halves, group, blocks, compiled)
+            leverages += (halves * group.values).sum(axis=0) if len(group.values) else halves[0]
         if self.pair_keys:
             leverages += 2 * self._between(groups)
         if self.probes:
-            leverages += self._probed(groups)
+            leverages += self._probed(groups, compiled)
         return leverages
 
     def _between(self, groups: Sequence[GroupRows]) -> Array:
@@ -50,13 +53,13 @@ class GroupLeverages:
             total += _bilinear(groups[g], blocks.take(np.searchsorted(keys, wanted), axis=0), groups[h])
         return total
 
-    def _probed(self, groups: Sequence[GroupRows]) -> Array:
+    def _probed(self, groups: Sequence[GroupRows], compiled: bool) -> Array:
         """Return each row's Σ (z'f)(z'g) over the probes, where f and g are a probe's halves."""
-        moves = np.zeros((len(groups[0].levels), *self.probes[0].shape[2:]), self.probes[0].dtype)
+        n_probes = self.probes[0].shape[3]
+        moves = np.zeros((2 * n_probes, len(groups[0].levels)), self.probes[0].dtype)
         for group, probes in zip(groups, self.probes, strict=True):
-            by_row = probes.take(group.levels, axis=0)
-            moves += np.einsum("ai,iahk->ihk", group.values, by_row) if len(group.values) else by_row[:, 0]
-        return np.asarray(np.einsum("ik,ik->i", moves[:, 0], moves[:, 1]))
+            add_by_row(moves, group, probes.reshape(*probes.shape[:2], -1), compiled)
+        return np.asarray(np.einsum("ki,ki->i", moves[:n_probes], moves[n_probes:]))
 
 
 def _bilinear(left: GroupRows, blocks: Array, right: GroupRows) -> Array:

@@ -61,7 +61,7 @@ class LaplaceCurvatures:
         ancillary = layout.split(self.parameters).ancillary
         nudge = _NUDGE / (family.steepness(eta) or 1.0)
         below, here, above = (x.derivatives(family, eta + move, ancillary) for move in (-nudge, 0.0, nudge))
-        leverage = self.leverages.of(x.block.groups)
+        leverage = self.leverages.of(x.block.groups, x.scaling.compiled)
         response = layout.change(x, self.response)[0]
         slopes, bending = {}, {}
         for pair, weight in here.expected.items():
