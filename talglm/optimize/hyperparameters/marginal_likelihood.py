@@ -35,7 +35,9 @@ _LEAST_VARIANCE = 1e-8
 _LEAST_VARIANCE_RATIO = 1e-12  # to the largest one that it is correlated with, whose rounding it must exceed
 _LEAST_INFORMATION = 1e-6  # as a share of what independent levels would give
 _JITTER = 1e-10  # of the diagonal, since a grouping's effects may be collinear
-_SOLVE_ACCURACY = 1e-6  # the criterion's error is its square
+# Of the solve for a mode, whose square is the criterion's error as a share of its fall to there.
+_EXACT_MODEL_ACCURACY = 1e-6  # least squares may fall all the way at once
+_SOLVE_ACCURACY = 1e-4  # other models are judged only near their optimum
 
 
 def matrix_function(function: Callable[[Array], Array], matrix: Array) -> Array:
@@ -159,7 +161,8 @@ class Marginal:
         gradient = factor.to_spherical(model.gradient + gradient_change) + start  # in v, at the start
 
         right_sides = np.column_stack([-gradient, factor.to_spherical(self._by_weights)])
-        step, response = factor.solve_spherical(right_sides, _SOLVE_ACCURACY).T
+        accuracy = _EXACT_MODEL_ACCURACY if layout.family.is_quadratic else _SOLVE_ACCURACY
+        step, response = factor.solve_spherical(right_sides, accuracy).T
         move = to_start + factor.from_spherical(step)  # from the model's parameters to the mode
         rise_to_start = (model.gradient + gradient_change / 2) @ to_start
         objective = float(rise_to_start + (start @ start + gradient @ step) / 2)

@@ -66,6 +66,11 @@ class Coupling:
         lead, rest = self.apart(vector[:, None])
         return self.together(self.to_lead(rest), self.to_rest(lead, rest))[:, 0]
 
+    def along(self, step: Array) -> float:
+        """Return step' (the whole matrix) step. By symmetry, that takes only half of the product."""
+        lead, rest = self.apart(step[:, None])
+        return float(np.vdot(rest, self.to_rest(2 * lead, rest)))
+
     def _by_grouping(self, rest: Array) -> dict[int, Array]:
         """Return the rows of `rest` that belong to each grouping, as `pairs` takes them."""
         assert self.pairs

@@ -130,14 +130,17 @@ class MixedCurvature:
 
     def times(self, vector: Array) -> Array:
         """Return H vector, with shape (parameters,)."""
-        sizes = [len(self.fixed), *(blocks[:, 0].size for blocks in self.blocks)]
-        fixed, *effects = np.split(vector, np.cumsum(sizes)[:-1])
-        by_diagonal = [self.fixed @ fixed, *map(blocks_times, self.blocks, effects)]
-        return np.asarray(np.concatenate(by_diagonal) + self.coupling.times(vector))
+        return np.asarray(self._diagonal_times(vector) + self.coupling.times(vector))
 
     def along(self, step: Array) -> float:
         """Return step' H step."""
-        return float(step @ self.times(step))
+        return float(step @ self._diagonal_times(step) + self.coupling.along(step))
+
+    def _diagonal_times(self, vector: Array) -> Array:
+        """Return the product with only the fixed parameters' block of H, and each level's own."""
+        sizes = [len(self.fixed), *(blocks[:, 0].size for blocks in self.blocks)]
+        fixed, *effects = np.split(vector, np.cumsum(sizes)[:-1])
+        return np.concatenate([self.fixed @ fixed, *map(blocks_times, self.blocks, effects)])
 
     def factor(self, penalty: Penalty, frozen: Array) -> MixedFactor:
         """Return the factor of H + P, without the fixed parameters that are frozen.
