@@ -1,6 +1,8 @@
 """Sums by the levels of a grouping. `values` has no rows where its only effect is an intercept.
 
 The levels' tables are larger than the cache and are met in no order, so each loop asks for its rows ahead.
+A row has so few numbers that counting them costs as much as adding them. So the usual counts have branches of
+their own, in which the compiler knows them.
 """
 
 import numba
@@ -11,7 +13,7 @@ from talglm.kernels.loops import lanes
 from talglm.kernels.loops.compiling import centred, column, compiled
 
 _AHEAD = 32  # rows
-_NARROW = 2  # columns, that are quicker in a bare sweep each
+_NARROW = 4  # columns; so few of one bucket of levels are in the cache without asking
 
 
 @numba.njit(inline="always")  # type: ignore[untyped-decorator]
@@ -23,9 +25,27 @@ def _ask_ahead(table: Array, levels: Array, row: int) -> None:
     lanes.prefetch(part + size - np.uintp(1))
 
 
+@numba.njit(inline="always")  # type: ignore[untyped-decorator]
+def _add_multiple(out: Array, at: int, factor: float, source: Array, start: int, count: int) -> None:
+    """Add `factor` times some numbers of `source` to as many of `out`, by their flat indices."""
+    done, four, one = np.uintp(0), np.uintp(4), np.uintp(1)
+    while done + four <= count:
+        term = lanes.load(source, start + done)
+        lanes.store(out, at + done, lanes.fma(lanes.spread(factor), term, lanes.load(out, at + done)))
+        done += four
+    while done < count:
+        out.flat[at + done] += factor * source.flat[start + done]
+        done += one
+
+
 @compiled
 def add_by_level(levels: Array, values: Array, partners: Array, table: Array) -> None:
     """Add each row's values times its partners to the table, of shape (levels, effects, partners)."""
+    if len(partners) == 1 and not len(values):
+        for i in range(len(levels)):
+            _ask_ahead(table, levels, i)
+            table[np.uintp(levels[i]), 0, 0] += partners[0, i]
+        return
     for i in range(len(levels)):
         _ask_ahead(table, levels, i)
         level = np.uintp(levels[i])  # an unsigned index needs no check for being negative
@@ -53,6 +73,7 @@ def add_dense_by_level(
 
     The tile, of shape (some rows, partners), is room in which each row's partners are put side by side.
     """
+    n_effects, width = np.uintp(table.shape[1]), np.uintp(table.shape[2])
     for start in range(0, len(levels), len(tile)):
         strip = weights[start : start + len(tile)]
         for b in range(len(leading)):
@@ -66,16 +87,21 @@ def add_dense_by_level(
                 tile[i, place] = centred(x[i], middle) * unit * strip[i]
         for i in range(len(strip)):
             _ask_ahead(table, levels, start + i)
-            level, row = np.uintp(levels[start + i]), tile[i]
-            for a in range(table.shape[1]):
-                sums, value = table[level, a], values[a, start + i] if len(values) else 1.0
-                for b in range(np.uintp(len(row))):
-                    sums[b] += value * row[b]
+            first = np.uintp(levels[start + i]) * n_effects
+            for a in range(n_effects):
+                value = values[a, start + i] if len(values) else 1.0
+                _add_multiple(table, (first + a) * width, value, tile, np.uintp(i) * width, width)
 
 
 @compiled
 def add_by_row(levels: Array, values: Array, table: Array, out: Array) -> None:
     """Add each row's values times its level's part of the table to `out`, of shape (columns, rows)."""
+    if len(out) == 1 and not len(values):
+        for i in range(len(levels)):
+            _ask_ahead(table, levels, i)
+            if levels[i] >= 0:
+                out[0, i] += table[np.uintp(levels[i]), 0, 0]
+        return
     for i in range(len(levels)):
         _ask_ahead(table, levels, i)
         if levels[i] < 0:
@@ -95,22 +121,45 @@ def add_across(sources: Array, targets: Array, weights: Array, vectors: Array, o
 
     The matrix is given entry by entry: each has a column in `sources`, a row in `targets` and a weight.
     """
-    width = np.uintp(vectors.shape[1])
-    if width <= _NARROW:
-        for k in range(width):
-            for i in range(np.uintp(len(weights))):
-                out[np.uintp(targets[i]), k] += weights[i] * vectors[np.uintp(sources[i]), k]
-        return
-    in_fours = width - width % np.uintp(4)
+    width = vectors.shape[1]
+    if width == 1:
+        _add_across(sources, targets, weights, vectors, out, np.uintp(1))
+    elif width == 2:
+        _add_across(sources, targets, weights, vectors, out, np.uintp(2))
+    elif width == 4:
+        _add_across(sources, targets, weights, vectors, out, np.uintp(4))
+    else:
+        _add_across(sources, targets, weights, vectors, out, np.uintp(width))
+
+
+@numba.njit(inline="always")  # type: ignore[untyped-decorator]
+def _add_across(
+    sources: Array, targets: Array, weights: Array, vectors: Array, out: Array, width: int
+) -> None:
+    """Do the work of `add_across`, for so many columns."""
     for i in range(len(weights)):
-        _ask_ahead(vectors, sources, i)
-        _ask_ahead(out, targets, i)
-        source, target, weight = np.uintp(sources[i]), np.uintp(targets[i]), weights[i]
-        for k in range(np.uintp(0), in_fours, np.uintp(4)):
-            row, at = lanes.load(vectors, source * width + k), target * width + k
-            lanes.store(out, at, lanes.fma(lanes.spread(weight), row, lanes.load(out, at)))
-        for k in range(in_fours, width):
-            out[target, k] += weight * vectors[source, k]
+        if width > _NARROW:
+            _ask_ahead(vectors, sources, i)
+            _ask_ahead(out, targets, i)
+        _add_multiple(
+            out, np.uintp(targets[i]) * width, weights[i], vectors, np.uintp(sources[i]) * width, width
+        )
+
+
+@compiled
+def add_probes(levels: Array, values: Array, probes: Array, moves: Array) -> None:
+    """Add each row's values times its level's probes to its moves.
+
+    Both are contiguous float32, of shapes (levels, effects, 2, 4) and (rows, 2, 4), which fill the lanes.
+    """
+    eight, n_effects = np.uintp(8), np.uintp(probes.shape[1])
+    for i in range(len(levels)):
+        _ask_ahead(probes, levels, i)
+        total = lanes.load(moves, np.uintp(i) * eight)
+        for a in range(n_effects):
+            of_level = lanes.load(probes, (np.uintp(levels[i]) * n_effects + a) * eight)
+            total = lanes.fma(lanes.spread(np.float32(values[a, i] if len(values) else 1)), of_level, total)
+        lanes.store(moves, np.uintp(i) * eight, total)
 
 
 @compiled

@@ -15,6 +15,9 @@ import numpy as np
 from talglm._types import Array
 from talglm.kernels.block import GroupRows
 from talglm.kernels.by_level import add_by_row
+from talglm.kernels.machine_code import loops
+
+_PROBE_LANES = 8  # both halves of four probes, which is what the compiled loop takes
 
 
 @dataclass(frozen=True)
@@ -55,11 +58,13 @@ class GroupLeverages:
 
     def _probed(self, groups: Sequence[GroupRows], compiled: bool) -> Array:
         """Return each row's Σ (z'f)(z'g) over the probes, where f and g are a probe's halves."""
-        n_probes = self.probes[0].shape[3]
-        moves = np.zeros((2 * n_probes, len(groups[0].levels)), self.probes[0].dtype)
+        moves = np.zeros((len(groups[0].levels), *self.probes[0].shape[2:]), np.float32)
         for group, probes in zip(groups, self.probes, strict=True):
-            add_by_row(moves, group, probes.reshape(*probes.shape[:2], -1), compiled)
-        return np.asarray(np.einsum("ki,ki->i", moves[:n_probes], moves[n_probes:]))
+            if compiled and moves[0].size == _PROBE_LANES:
+                loops.group_products.add_probes(*group, np.ascontiguousarray(probes), moves)
+            else:
+                moves += np.einsum("ai,iahk->ihk", group.filled, probes.take(group.levels, axis=0))
+        return np.asarray(np.einsum("ik,ik->i", moves[:, 0], moves[:, 1]))
 
 
 def _bilinear(left: GroupRows, blocks: Array, right: GroupRows) -> Array:
