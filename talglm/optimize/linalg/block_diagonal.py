@@ -17,10 +17,11 @@ def blocks_times(blocks: Array, matrix: Any) -> Any:
     """Return diag(blocks) @ matrix, in the shape of `matrix`, which is dense or sparse with levels·q rows."""
     count, size, _ = blocks.shape
     is_dense = isinstance(matrix, np.ndarray)
-    if is_dense and (size == 1 or count <= _FEW_BLOCKS):
-        by_level = matrix.reshape(count, size, -1)
-        product = blocks * by_level if size == 1 else blocks @ by_level
-        return product.reshape(matrix.shape)
+    if is_dense and size == 1:  # broadcasting is slow along so short an axis
+        product = np.repeat(blocks.ravel(), matrix.size // max(count, 1)).reshape(matrix.shape)
+        return np.multiply(product, matrix, out=product)
+    if is_dense and count <= _FEW_BLOCKS:
+        return (blocks @ matrix.reshape(count, size, -1)).reshape(matrix.shape)
     diagonal = sparse.bsr_array((blocks, np.arange(count), np.arange(count + 1)), shape=(count * size,) * 2)
     if is_dense:
         return (diagonal @ matrix.reshape(count * size, -1)).reshape(matrix.shape)

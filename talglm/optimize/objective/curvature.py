@@ -255,7 +255,7 @@ def _take_grouping(layout: ParameterLayout, g: int, sums: Sums, name: str) -> tu
     """
     levels, q = layout.groups[g]
     table = sums.pop((name, "level", g))  # for each effect: its level's block, and then its dense border
-    border = np.ascontiguousarray(table[:, :, q:].reshape(levels * q, table.shape[2] - q))
+    border = np.asfortranarray(table[:, :, q:].reshape(levels * q, table.shape[2] - q))
     if (name, "factor", g) in sums:
         n_ancillary, width = layout.family.n_parameters, layout.scaling.width
         dense_columns = np.concatenate([np.arange(n_ancillary), n_ancillary + layout.scaling.dense_at])
