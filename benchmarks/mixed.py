@@ -34,12 +34,12 @@ if __name__ == "__main__":
     TRUTH.to_csv(given := workloads.FOLDER / "mixed-covariances.csv")
     machine()
     heading("covariances", "seconds", "passes", "peak", "estimates of 0.5, 0.2, 0.1 and 0.3")
-    for name, options in {"given": {"random_cov": str(given)}, "estimated": {}}.items():
+    variants = {"given": {"random_cov": str(given)}, "estimated": {}, "estimated, nagq=1": {"nagq": 1}}
+    seconds = {}
+    for name, options in variants.items():
         run = job.run("talglm_fit", limit=3000, **options)
-        row(
-            name,
-            f"{run['seconds']:.0f}",
-            run["passes"],
-            gib(run),
-            "" if options else ", ".join(f"{v:.3f}" for v in run["vcov"]),
-        )
+        seconds[name] = run["seconds"]
+        estimates = "" if name == "given" else ", ".join(f"{v:.3f}" for v in run["vcov"])
+        row(name, f"{run['seconds']:.0f}", run["passes"], gib(run), estimates)
+    ratio = seconds["estimated, nagq=1"] / seconds["estimated"]
+    print(f"\nnagq=1 takes {ratio:.2f} times as long as nagq=0. The target is at most 2.")

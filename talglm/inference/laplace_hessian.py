@@ -32,12 +32,13 @@ from talglm.optimize.hyperparameters.laplace import logdet_gradient
 from talglm.optimize.hyperparameters.marginal_likelihood import Marginal, Mode
 from talglm.optimize.hyperparameters.variances import Variances
 from talglm.optimize.linalg.cholesky import Cholesky
-from talglm.optimize.linalg.schur import AT_ONCE
+from talglm.optimize.linalg.schur import AT_ONCE, MixedFactor
 from talglm.optimize.objective.curvature import Curvature, Whitened, take_curvature
 from talglm.optimize.objective.quadratic import QuadraticModel
 from talglm.optimize.solution import Solution
 
 _NO_MAXIMUM = "Laplace's approximation is level here, but not at a maximum; simplify the model, or use nagq=0"
+_ROUGH = 3e-3  # the relative error of an iterated solve, well below the probes' noise
 _MOST_PROBES = 16
 _PROBED_ROWS = 200_000  # rows times probes. Each probe costs a curvature, and many rows average the noise out
 
@@ -154,11 +155,17 @@ class _Hessian:
         """
         bent = _times(self.bending, moves)
         for curvature in self.by_probe:
-            solved = self.model.factor("expected").solve(_times(curvature, moves))
+            solved = self._roughly_solved("expected", _times(curvature, moves))
             bent -= _times(curvature, solved) / len(self.by_probe)
         by_determinant = self.half * bent + crossing
-        answers = self.model.factor("observed").solve(by_determinant)
+        answers = self._roughly_solved("observed", by_determinant)
         return np.asarray(by_determinant + _times(self._observed, moves - answers))
+
+    def _roughly_solved(self, curvature: str, vectors: Array) -> Array:
+        """Return the solve over the effects, as closely as the determinant's small terms need."""
+        factor = self.model.factor(curvature)
+        assert isinstance(factor, MixedFactor)
+        return factor.from_spherical(factor.solve_spherical(factor.to_spherical(vectors), _ROUGH))
 
     def _by_changes(self, mode: Mode, changes: Array, gradient: Array) -> Array:
         """Return dΓ times each level's part of a gradient, for each change dΓ in standard units."""

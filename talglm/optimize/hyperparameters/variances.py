@@ -30,6 +30,7 @@ _ML_TOL = 1e-3  # in standard errors; the log-likelihood's error is its square
 _NEARLY = 0.05  # while the weights change by more, other passes are sure to follow
 _UNCHANGED = 0.02  # weights that changed by less leave settled variances settled
 _SETTLED = 10  # times tol, in the variances' own standard errors; the coefficients move by far less
+_RATES = (0.2, 0.8)  # by which a pass shrinks the tilt's error. Outside these, two moves mislead
 _PATIENCE = 8  # steps of the fit, after which a sound variance has nearly stopped moving
 _STILL_GROWING = 1.3  # a factor by which a finite variance does not grow after those
 _SLOWER = 0.5  # a factor on the pace, when the variances turn back
@@ -102,6 +103,7 @@ class Variances:
     leverages: GroupLeverages | None = None  # for the next pass, to sum the gradient of Laplace's determinant
     tilt: Array | None = None  # (fixed,): what that determinant adds to the gradient of the outer parameters
     degrees: float = 0.0  # of freedom that the random effects take
+    tilt_move: float = np.inf  # how far its last change moved their optimum, in standard errors
     pace: Pace = field(default_factory=Pace)
     diverging: str = ""  # the grouping whose variance was running off to infinity, and is now frozen
 
@@ -126,7 +128,8 @@ class Variances:
         has_slope = "laplace" in evaluation.sums and steps.last <= _FAR
         if is_outer.any() and has_slope:
             new = replace(new, tilt=slopes.of_outer * new.dispersion / 2)
-            change = _tilt_change(model, self, new)
+            new = replace(new, tilt_move=_tilt_move(model, self, new))
+            change = _still_to_come(new.tilt_move, self.tilt_move) if self.nagq else new.tilt_move
 
         marginal = new._marginal(model, slopes.of_mode)
         model = model.in_summed_columns()
@@ -349,12 +352,18 @@ def _diverging_grouping(model: QuadraticModel, before: Variances, after: Varianc
     return ""
 
 
-def _tilt_change(model: QuadraticModel, before: Variances, after: Variances) -> float:
+def _tilt_move(model: QuadraticModel, before: Variances, after: Variances) -> float:
     """Return how far the change of the tilt moves the optimum, in standard errors."""
     assert after.tilt is not None
     change = np.zeros(len(model.parameters))
     change[: len(after.tilt)] = after.tilt if before.tilt is None else after.tilt - before.tilt
     return float(np.sqrt(abs(change @ model.factor("expected").solve(change)) / after.dispersion))
+
+
+def _still_to_come(move: float, move_before: float) -> float:
+    """Return the sum of the later moves, if they go on shrinking at this rate."""
+    rate = float(np.clip(move / move_before, *_RATES)) if 0 < move_before < np.inf else _RATES[1]
+    return move * rate / (1 - rate)
 
 
 def _dispersion_change(mode: Mode, before: float) -> float:
