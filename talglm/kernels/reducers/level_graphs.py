@@ -48,7 +48,7 @@ class Graph:
         """Return the graph; or if its edges are many, a sample of them with about the same Laplacian.
 
         An edge's chance follows its share of the degrees at its ends, and its weight is divided by that
-        chance (Spielman and Teng, 2011). A spanning forest is always kept, so that no bridge is lost.
+        chance. A spanning forest is always kept, so that no bridge is lost.
         """
         if self.edges.nnz <= max(_FEW_EDGES, _MOST_EDGES_PER_NODE * self.edges.shape[0]):
             return self

@@ -12,8 +12,8 @@ Product = Callable[[Array], Array]
 """Multiplies an array of shape (n, k) by some matrix."""
 
 _MOST_ITERATIONS = 20_000
-_QUICK_ITERATIONS = 40  # a solve that is on course to need more is slow
-_UNJUDGED_ITERATIONS = 5  # the first few say little of the rate
+_QUICK_ITERATIONS = 25  # a solve that is on course to need more is slow
+_UNJUDGED_ITERATIONS = 4  # the first few say little of the rate
 
 
 def conjugate_gradients(times: Product, preconditioned: Product, vectors: Array, accuracy: float) -> Array:

@@ -37,7 +37,7 @@ _EDGE_COPIES = 8  # for the factor's sampling: an iteration over the rows costs 
 
 @dataclass(eq=False)
 class LevelGraphs:
-    """The graphs of one pass's curvature. Summing them costs about twenty iterations, so it is put off."""
+    """The graphs of one pass's curvature. Summing them costs five to thirty iterations, so it is put off."""
 
     pairs: Pairs
     lead: int
