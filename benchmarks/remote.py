@@ -2,8 +2,8 @@
 
 python -m benchmarks.remote [--megabytes-per-second 100] [--latency 0.03] [--workers 2] [names]
 
-The cache is smaller than the data. If reads overlap the computing, a fit takes less than the link's time and
-the local fit's together. The server shares the cores with the fit.
+The cache is smaller than the data. If reads overlap the computing, a fit takes less than the link alone and
+the fit without a limit together. The server shares the cores with the fit.
 """
 
 import argparse
@@ -16,6 +16,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import fsspec
 import pyarrow.parquet as pq
@@ -24,7 +25,7 @@ from werkzeug.serving import make_server
 
 from benchmarks import workloads as w
 from benchmarks.cluster import cluster
-from benchmarks.harness import Job, heading, machine, row
+from benchmarks.harness import Job, gib, heading, machine, row
 
 # moto reads a whole file to serve any part of it, so these have small files.
 PANEL = replace(w.PANEL, name="remote-panel", rows=4_000_000, files=32)
@@ -96,23 +97,26 @@ def bytes_in_use(job: Job) -> int:
     return total
 
 
-def measure(name: str, link: SlowLink, workers: int) -> None:
+def measure(name: str, link: SlowLink, workers: int, with_release: bool) -> None:
     local = Job.of(WORKLOADS[name])
     store = fsspec.filesystem("s3")
     store.mkdir(name)
     store.pipe({f"{name}/{file.name}": file.read_bytes() for file in Path(local.path).glob("*.parquet")})
     in_use = bytes_in_use(local)
     on_link = in_use / link.bytes_per_second
-    on_disk = min(local.run("talglm_fit")["seconds"] for _ in range(2))  # the first may compile
+    local.run("talglm_fit")  # which may compile
+    with mock.patch.object(link, "bytes_per_second", float("inf")):
+        unlimited = local.run("talglm_fit", path=f"s3://{name}")["seconds"]
 
     def show(tool: str, run) -> None:
         link.n_bytes = link.n_requests = 0
-        seconds = run(path=f"s3://{name}", limit=600)["seconds"]
-        fetched = f"{link.n_bytes / in_use:.2f}"
-        row(name, tool, fetched, link.n_requests, *(f"{each:.1f}" for each in (seconds, on_link, on_disk)))
+        result = run(path=f"s3://{name}", limit=600)
+        times = (f"{each:.1f}" for each in (result["seconds"], on_link, unlimited))
+        row(name, tool, f"{link.n_bytes / in_use:.2f}", link.n_requests, gib(result), *times)
 
     show("talglm", partial(local.run, "talglm_fit"))
-    show("the release", local.release)
+    if with_release:
+        show("the release", local.release)
     if workers:
         with cluster(workers) as file:
             show(
@@ -126,14 +130,24 @@ def main() -> None:
     parser.add_argument("--megabytes-per-second", type=float, default=100)
     parser.add_argument("--latency", type=float, default=0.03, help="in seconds")
     parser.add_argument("--workers", type=int, default=2, help="0 for no cluster")
+    parser.add_argument("--release", action=argparse.BooleanOptionalAction, default=True, help="run it too")
     given = parser.parse_args()
     os.environ["DASK_TALGLM__CACHE"] = CACHE
     link = SlowLink(create_backend_app("s3"), given.megabytes_per_second * 1e6, given.latency)
     machine()
-    heading("job", "tool", "fetched over in use", "requests", "seconds", "the link alone", "from local files")
+    heading(
+        "job",
+        "tool",
+        "fetched over in use",
+        "requests",
+        "peak",
+        "seconds",
+        "the link alone",
+        "talglm, no limit",
+    )
     with serving(link):
         for name in given.workloads:
-            measure(name, link, given.workers)
+            measure(name, link, given.workers, given.release)
 
 
 if __name__ == "__main__":
