@@ -197,26 +197,21 @@ class Cluster:
 
     def submit_first(self, place: float, function: Callable[..., Any], *arguments: Any) -> Any:
         """Have the worker for that place call the function before it reads on, and return the future."""
+        key = f"talglm-download-{uuid.uuid4().hex}"
         try:
-            return self._client.submit(
-                function,
-                *arguments,
-                key=f"talglm-download-{uuid.uuid4().hex}",
-                workers=[self._home(place)],
-                allow_other_workers=True,
-                priority=_FIRST - place,
-            )
+            with self._in_places({key: place}, _FIRST):
+                return self._client.submit(function, *arguments, key=key)
         except distributed.client.ClosedClientError as error:
             raise self._lost(error) from None
 
     @contextlib.contextmanager
-    def _in_places(self, places: Mapping[Hashable, float]) -> Iterator[None]:
+    def _in_places(self, places: Mapping[Hashable, float], priority: float = 0) -> Iterator[None]:
         """Within the block, send these tasks home, to be run in order. Idle workers may still take some."""
-        if not places:
+        if not places or dask.get_annotations():  # the user's own say where tasks may run
             yield
             return
         homes = defaultdict(list, {key: [self._home(place)] for key, place in places.items()})
-        priorities = defaultdict(float, {key: -place for key, place in places.items()})
+        priorities = defaultdict(float, {key: priority - place for key, place in places.items()})
         with dask.annotate(
             workers=homes.__getitem__, allow_other_workers=True, priority=priorities.__getitem__
         ):

@@ -152,9 +152,9 @@ class Scanner:
     def _is_worth_disk(self) -> bool:
         """Return whether the chunks that do not fit in memory are better written to disk than encoded again.
 
-        Groups take many passes, and their levels are slow to look up. Other models end in a few passes, each
-        of which decodes about as quickly as it could write. A Dask collection's partition is gone once it
-        is encoded, so it could not make up for a disk that fails.
+        Groups take many passes, and their levels are slow to look up. Other models mostly end in one or two
+        passes, which would not repay the writing. A chunk that a graph makes is gone once it is encoded, so
+        it could not make up for a disk that fails.
         """
         has_groups = any(encoder.encoding.groups for encoder in self.encoders.each)
         return has_groups and not self.chunks.graph

@@ -170,6 +170,7 @@ def test_predictions_of_classes():
         (["data", "-f", "yes ~ x", "--l1-ratio", "1"], 2, "--alpha"),
         (["data", "-f", "yes ~ x", "--solver-option", "rank=1"], 2, "no option"),
         (["data", "-f", "yes ~ x", "--cache", "lots"], 2, "size"),
+        (["data", "-f", "yes ~ x", "--disk", "lots"], 2, "disk budget"),
         (["data", "-f", "yes ~ x", "--exponentiate"], 2, "ratios"),
         (["date", "-f", "yes ~ x"], 3, "Did you mean 'data'"),
         (["data", "-f", "yes ~ [bold]"], 2, "Unexpected"),

@@ -137,7 +137,7 @@ def test_a_cluster_gives_what_threads_give(cluster, data, case):
     assert tasks_run(cluster) > before
 
 
-def test_even_a_short_read_uses_every_worker(cluster, data):
+def test_even_a_short_read_uses_every_worker_that_it_may(cluster, data):
     def where(number, chunk, sums):
         sums[os.getpid()] = 1
         yield 0
@@ -145,7 +145,11 @@ def test_even_a_short_read_uses_every_worker(cluster, data):
     two_chunks = talglm.read_parquet([data / "0.parquet", data / "1.parquet"], chunk_bytes=1)
     with on(cluster), Session(two_chunks) as session:
         sums = session.reduce(where, ["x0"], "test")
-    assert sums.keys() >= set(cluster.client.run(os.getpid).values())
+        (chosen, its_id), (_, other_id) = cluster.client.run(os.getpid).items()
+        with dask.annotate(workers=[chosen]):
+            restricted = session.reduce(where, ["x0"], "test")
+    assert its_id in sums and other_id in sums
+    assert its_id in restricted and other_id not in restricted
 
 
 @pytest.mark.parametrize(("host", "is_direct"), [(socket.gethostname(), True), ("elsewhere", None)])
