@@ -10,6 +10,7 @@ from pathlib import Path
 from unittest import mock
 
 import numpy as np
+from scipy import optimize
 
 import talglm
 from twin.checks import estimates, mixed, smooths
@@ -94,6 +95,8 @@ def compare(case, folder, warned):
     setup = set_up(case.spec, case.data)
     estimates.check_rows(model, setup, case.data)
     if separated(setup.problem).any():
+        if case.spec.is_constrained:
+            raise NoAnswerError("the twin knows separation only without constraints")
         check_separation(setup, model, warned)
         return "separated"
     twin = twin_of(case, setup, model)
@@ -149,10 +152,23 @@ def explain(case, error):
     setup = set_up(case.spec, case.data)
     if isinstance(error, talglm.FitError) and separated(setup.problem).any():
         return "separated"
+    if case.spec.is_constrained:
+        require_determined(setup, error)
     answer(setup)
     if case.entry == "fit_path":  # it needs a score too
         paths.held_out_deviances(setup, case.spec.penalty.alpha, setup.rows.frame["fold"].to_numpy())
     raise error
+
+
+def require_determined(setup, error):
+    """Raise a NoAnswerError if the constraints are indeed contradictory, or on collinear columns."""
+    problem = setup.problem
+    if "do not determine" in str(error) and not problem.coordinates.any(axis=1).all():
+        raise NoAnswerError("a constrained column is aliased")
+    scales = np.abs(problem.limits).max(initial=0) or 1
+    nothing = np.zeros(len(setup.parameters))
+    if not optimize.linprog(nothing, -problem.rows, -problem.limits / scales, bounds=(None, None)).success:
+        raise NoAnswerError("the constraints contradict each other")
 
 
 def make_check(name, pair):

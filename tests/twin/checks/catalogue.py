@@ -31,7 +31,18 @@ def is_plain(pair):
 
 
 def has_intervals(pair):
-    return has_errors(pair) and has_one_predictor(pair) and not (pair.spec.absorbed or pair.spec.random)
+    return has_tests(pair) and has_one_predictor(pair) and not (pair.spec.absorbed or pair.spec.random)
+
+
+def has_plain_path(pair):
+    """Return whether it has a path in which nothing but the coefficients is chosen."""
+    spec = pair.spec
+    return suits_path(pair.case) and not (spec.absorbed or spec.random or spec.has_smooth)
+
+
+def has_tests(pair):
+    """Return whether every coefficient varies, as none on a bound does."""
+    return has_errors(pair) and not pair.twin.springs.any()
 
 
 def has_holdout(pair):
@@ -41,20 +52,25 @@ def has_holdout(pair):
 
 
 def has_margins(pair):
-    return has_errors(pair) and pair.twin.problem.coordinates.any(axis=1).all()
+    return has_tests(pair) and pair.twin.problem.coordinates.any(axis=1).all()
 
 
 def has_free_units(pair):
     """Return whether the units of the columns do not matter, as they do to most penalties."""
     penalty = pair.spec.penalty
-    return invariances.rescalable_columns(pair.spec) and (not penalty or getattr(penalty, "standardize", 0))
+    is_unitless = not pair.spec.bounds and (not penalty or getattr(penalty, "standardize", False))
+    return invariances.rescalable_columns(pair.spec) and is_unitless
 
 
 def has_response_units(pair):
     family = pair.spec.family
     is_amount = family.has_dispersion and family.name != "quasibinomial"
     has_given_sp = any(sp for each in pair.spec.term_variables for sp in getattr(each, "sp", ()))
-    return is_amount and family.link in ("identity", "log") and not (pair.spec.penalty or has_given_sp)
+    return (
+        is_amount
+        and family.link in ("identity", "log")
+        and not (pair.spec.penalty or pair.spec.bounds or has_given_sp)
+    )
 
 
 def suits_csv(pair):
@@ -72,15 +88,21 @@ CHECKS = {
     "residuals": Check(2, after_fit.check_residuals, has_one_predictor),
     "scores": Check(2, after_fit.check_scores),
     "marginal effects": Check(3, after_fit.check_marginal_effects, has_margins),
-    "wald_test": Check(2, hypotheses.check_wald_test, has_errors),
+    "wald_test": Check(2, hypotheses.check_wald_test, has_tests),
     "lr_test": Check(1, hypotheses.check_lr_test, lambda pair: not pair.spec.is_penalised),
     "score_test": Check(1, hypotheses.check_score_test, is_plain),
     "drop1 and anova": Check(2, hypotheses.check_deviance_table, is_plain),
-    "path": Check(3, paths.check_path, lambda pair: suits_path(pair.case)),
+    "path": Check(3, paths.check_path, has_plain_path),
     "variances": Check(15, mixed.check_variances, lambda pair: mixed.has_criterion(pair.spec)),
     "variances beside smooths": Check(15, smooths.check_variances, smooths.has_joint_criterion),
     "smoothness": Check(
-        15, smooths.check_smoothness, lambda pair: pair.spec.has_smooth and has_one_predictor(pair)
+        15,
+        smooths.check_smoothness,
+        lambda pair: (
+            pair.spec.has_smooth
+            and has_one_predictor(pair)
+            and not (pair.spec.has_lasso or pair.spec.is_constrained)
+        ),
     ),
     "row order": Check(0.5, invariances.check_row_order),
     "repeated rows": Check(3, invariances.check_repeated_rows, lambda pair: pair.spec.freq_weights),

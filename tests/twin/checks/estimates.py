@@ -35,7 +35,9 @@ def check_estimates(pair):
 
 
 def model_based_errors(twin):
-    return covariances.standard_errors(twin.contrasts, twin.dispersion * np.linalg.inv(twin.information()))
+    return covariances.standard_errors(
+        twin.contrasts, twin.dispersion * np.linalg.inv(twin.free_information())
+    )
 
 
 def check_coefficients(pair):
@@ -67,8 +69,16 @@ def noise_of(twin):
 def distance_from(twin, coef):
     """Return how far some coefficients move the linear predictors from the twin's, in standard errors."""
     problem = twin.problem
-    moves = problem.predictors @ coef[twin.names].fillna(0).to_numpy() + problem.offsets - twin.eta
+    moves = (
+        problem.predictors[..., twin.is_reported]
+        @ (coef[twin.names].fillna(0) - twin.coef.fillna(0)).to_numpy()
+    )
     curvature = twin.family.derivatives(problem.y, twin.eta)[2]
+    if not twin.is_reported.all():  # groups and smooths make up for what they can
+        others = problem.keeping(~twin.is_reported).design
+        weighted = problem.weights[:, None, None] * curvature @ others
+        gram, pull = np.tensordot(weighted, others, ([0, 1], [0, 1])), np.tensordot(moves, weighted)
+        moves = moves - others @ np.linalg.lstsq(gram, pull)[0]
     return np.sqrt(np.einsum("n,nm,nmk,nk->", problem.weights, moves, curvature, moves) / noise_of(twin))
 
 
@@ -78,7 +88,7 @@ def check_lasso(pair):
     both = pd.DataFrame({"talglm": pair.model.coef[twin.names], "twin": twin.coef}).fillna(0)
     distance = distance_from(twin, both["talglm"])
     require(distance <= pair.jointly_within, "lasso", f"{distance:.3g} standard errors away\n{both}")
-    found, expected = twin.problem.lasso @ both.abs().to_numpy()
+    found, expected = twin.problem.lasso[twin.is_reported] @ both.abs().to_numpy()
     assert_close("lasso's penalty", found, expected, pair.jointly_within * (expected + noise_of(twin)))
 
 

@@ -48,13 +48,14 @@ def has_criterion(spec):
     return (
         spec.random
         and not (spec.penalty or spec.has_smooth)
-        and (is_linear or not spec.family.has_dispersion)
+        and ((is_linear and not spec.is_constrained) or not spec.family.has_dispersion)
     )
 
 
 def check_variances(pair):
     twin, best = pair.twin, mixed.loglik(pair.twin)
-    assert_close("mixed loglik", pair.model.loglik, best, GAIN + 1e-9 * abs(best))
+    if not (twin.family.has_dispersion and pair.spec.absorbed[1:]):  # REML then has no constant
+        assert_close("mixed loglik", pair.model.loglik, best, GAIN + 1e-9 * abs(best))
     if twin.family.has_dispersion:
         expected = mixed.reml_dispersion(twin)
         assert_close("REML dispersion", pair.model.dispersion, expected, 1e-3 * expected)

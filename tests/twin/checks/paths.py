@@ -18,14 +18,14 @@ SCORE_ERROR = 0.02  # and its bound on a fold's deviance D, as a share of √(D 
 def check_path(pair):
     spec, penalty = pair.spec, pair.spec.penalty
     options = calls.options_of(replace(spec, penalty=None))
-    options |= {"l1_ratio": penalty.l1_ratio, "standardize": penalty.standardize}
+    options |= {"l1_ratio": penalty.l1_ratio, "standardize": penalty.standardize, "factors": penalty.factors}
     alphas = 5 if pair.dice.chance(0.5) else [10 * penalty.alpha, penalty.alpha, penalty.alpha / 3]
     path = talglm.fit_path(spec.formula, pair.data, alphas=alphas, folds="fold", **options)
     scores = path.scores["mean_deviance"]
     require(path.best_alpha == scores.idxmin(), "best_alpha", str(path.scores))
     near_best = scores <= scores.min() + path.scores["se"][path.best_alpha]
     require(path.one_se_alpha == scores.index[near_best].max(), "one_se_alpha", str(path.scores))
-    if alphas == 5 and penalty.l1_ratio > 0:
+    if alphas == 5 and penalty.l1_ratio > 0 and not spec.is_constrained:
         check_first_strength(pair.twin, scores.index[0])
     if pair.twin.family.is_convex:  # otherwise each training set may have another local optimum
         check_one_strength(pair, path)
@@ -49,4 +49,8 @@ def check_first_strength(setup, alpha):
     """Require the grid to start at the least strength at which all slopes are zero."""
     for share, has_slopes in ((1.01, False), (0.99, True)):
         twin = solve(paths.at_strength(setup, share * alpha))
-        require(twin.coef[twin.has_role("slope")].any() == has_slopes, "first alpha", f"{alpha}\n{twin.coef}")
+        require(
+            twin.coef[twin.problem.lasso[twin.is_reported] > 0].any() == has_slopes,
+            "first alpha",
+            f"{alpha}\n{twin.coef}",
+        )

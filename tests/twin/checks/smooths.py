@@ -24,7 +24,8 @@ def check_degrees(pair):
     shares = to_parameters.any(axis=1) - (spread * ridge.T).sum(axis=1)
     for name, edf in pair.model.smooths.edf.items():
         is_its = np.array([each.name.startswith(f"{name}[") for each in twin.parameters])
-        assert_close("edf", edf, shares[is_its].sum(), TWICE_TOL * is_its.sum())
+        held = twin.problem.rows[twin.is_tight][:, is_its].any(axis=1).sum()  # its rises are independent
+        assert_close("edf", edf, shares[is_its].sum() - held, TWICE_TOL * is_its.sum())
 
 
 def check_smoothness(pair):
@@ -36,7 +37,11 @@ def check_smoothness(pair):
 
 
 def has_joint_criterion(pair):
-    return pair.twin.has_role("wiggle").any() and has_criterion(replace(pair.spec, terms=()))
+    return (
+        pair.twin.has_role("wiggle").any()
+        and not pair.spec.is_constrained
+        and has_criterion(replace(pair.spec, terms=()))
+    )
 
 
 def check_variances(pair):

@@ -1,7 +1,7 @@
 """Says a model in talglm's terms: as the options of `fit`, and as the flags of the command."""
 
 import talglm
-from twin.reference.spec import ElasticNet, Quadratic
+from twin.reference.spec import ElasticNet, Quadratic, term_text
 
 EXPRESSIONS = ("weights", "freq_weights", "offset", "exposure", "filter")
 
@@ -21,6 +21,9 @@ def options_of(spec):
         options["cov"] = spec.cov
     if spec.cluster_by:
         options["cluster_by"] = [each.text for each in spec.cluster_by]
+    for name in ("bounds", "monotone"):
+        if getattr(spec, name):
+            options[name] = {term_text(term): value for term, value in getattr(spec, name)}
     if isinstance(spec.penalty, ElasticNet):
         options["penalty"] = talglm.ElasticNet(**vars(spec.penalty))
     if isinstance(spec.penalty, Quadratic):
@@ -47,4 +50,7 @@ def flags_of(spec):
     if spec.penalty:
         flags += ["--alpha", spec.penalty.alpha, "--l1-ratio", spec.penalty.l1_ratio]
         flags += ["--standardize"] * spec.penalty.standardize
+        flags += [f"--factors={term}={factor}" for term, factor in (spec.penalty.factors or {}).items()]
+    flags += [f"--bounds={term_text(term)}={lower},{upper}" for term, (lower, upper) in spec.bounds]
+    flags += [f"--monotone={term_text(term)}={direction}" for term, direction in spec.monotone]
     return [str(flag) for flag in flags]

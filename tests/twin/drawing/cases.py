@@ -7,6 +7,7 @@ import pandas as pd
 
 from twin.drawing import calls
 from twin.drawing.columns import make_columns, with_holes, with_narrow_types
+from twin.drawing.constraints import with_constraints, with_factors, with_steps
 from twin.drawing.dice import Dice
 from twin.drawing.entries import ENTRIES
 from twin.drawing.models import PENALTIES, draw_model
@@ -40,6 +41,7 @@ class Case:
 def draw(seed):
     features = defaultdict(list)
     spec = draw_model(Dice(seed, "model"), features)
+    spec = with_steps(Dice(seed, "steps"), spec, features)
     dice = Dice(seed, "case")
     size = dice.weighted(SIZES)
     source = dice.weighted({name: each.weight for name, each in SOURCES.items()})
@@ -51,6 +53,8 @@ def draw(seed):
     data = draw_data(seed, spec, n, SOURCES[source], features)
     for kind in PENALTIES.intersection(features["structure"]):
         spec = replace(spec, penalty=draw_penalty(Dice(seed, "penalty"), kind, spec, data))
+    spec = with_factors(Dice(seed, "factors"), spec, features)
+    spec = with_constraints(Dice(seed, "constraints"), spec, data, features)
     case = Case(seed, spec, data, size, source, "fit", features)
     entry = dice.weighted({name: each.weight for name, each in ENTRIES.items() if each.suits(case)})
     case = ENTRIES[entry].prepare(replace(case, entry=entry))

@@ -19,8 +19,8 @@ from twin.drawing.sources import SOURCES
 from twin.drawing.terms import FILTERS, added
 from twin.reference.fit import set_up
 from twin.reference.rows import offset_of
-from twin.reference.spec import ElasticNet, Quadratic
-from twin.reference.variables import factor, number
+from twin.reference.spec import ElasticNet, Quadratic, term_text
+from twin.reference.variables import Smooth, factor, number
 
 EXIT_CODES = {2: talglm.SpecError, 3: talglm.DataError, 4: talglm.FitError}
 
@@ -125,14 +125,15 @@ def by_estimator(case, data, folder):
 def by_path(case, data, folder):
     """Return the best model of a path that has only the drawn strength."""
     options, penalty = calls.options_of(replace(case.spec, penalty=None)), case.spec.penalty
-    options |= {"l1_ratio": penalty.l1_ratio, "standardize": penalty.standardize}
+    options |= {"l1_ratio": penalty.l1_ratio, "standardize": penalty.standardize, "factors": penalty.factors}
     return talglm.fit_path(case.spec.formula, data, alphas=[penalty.alpha], folds="fold", **options).best
 
 
 def suits_arrays(case):
     spec = case.spec
     is_named = spec.absorbed or spec.random or spec.has_smooth or isinstance(spec.penalty, Quadratic)
-    return not is_named and len(spec.cluster_by) < 2
+    is_by_term = spec.is_constrained or getattr(spec.penalty, "factors", None)
+    return not (is_named or is_by_term) and len(spec.cluster_by) < 2
 
 
 def suits_estimator(case):
@@ -153,8 +154,11 @@ def suits_segments(case):
 
 def suits_path(case):
     spec = case.spec
-    is_grouped = spec.absorbed or spec.random
-    return isinstance(spec.penalty, ElasticNet) and not is_grouped and not spec.family.estimates_theta
+    if not isinstance(spec.penalty, ElasticNet) or spec.family.estimates_theta:
+        return False
+    return any(
+        (spec.penalty.factors or {}).get(term_text(t), 1) for t in spec.terms if not isinstance(t[0], Smooth)
+    )
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 from twin.reference.errors import NoAnswerError
 from twin.reference.rows import filtered, is_incomplete, values_or_ones
 from twin.reference.spec import in_order, term_text
-from twin.reference.variables import Basis, Factor, Flag, Indicators, Smooth
+from twin.reference.variables import Basis, Factor, Flag, Indicators, Smooth, Steps
 
 
 @dataclass(frozen=True)
@@ -122,6 +122,13 @@ class Design:
             levels = self.levels[variable]
             if has_every_level:
                 return [(f"{text}[{level}]", 1.0 * (values == level)) for level in levels]
+            if isinstance(variable, Steps):
+                is_above = [
+                    np.any([values == level for level in levels[place:]], axis=0)
+                    for place in range(1, len(levels))
+                ]
+                steps = [1.0 * above + place / len(levels) - 1 for place, above in enumerate(is_above, 1)]
+                return [(f"{text}[D.{level}]", step) for level, step in zip(levels, steps, strict=False)]
             others = [level for level in levels if level != self.base(variable)]
             return [(f"{text}[T.{level}]", 1.0 * (values == level)) for level in others]
         if isinstance(variable, Flag) and has_every_level:

@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
+from scipy import linalg, optimize
 
+from twin.reference.constraints import inequalities
 from twin.reference.design import Design
 from twin.reference.errors import NoAnswerError
 from twin.reference.optimum import Problem, minimise
@@ -15,6 +16,8 @@ from twin.reference.spec import ElasticNet, Quadratic, Spec
 
 POISSON_THETA = 1e7  # times the mean count, if that is above 1: where the search for theta stops
 LEAST_THETA = 1e-3
+TIGHT = 1e-9  # a slack, over `unit_of`, that counts as zero
+HOLDING = 1e9  # times the curvature
 THETA_STEP = 1e-4  # of log theta, in a numerical derivative
 
 
@@ -62,7 +65,16 @@ def set_up_on(spec, rows, design, family):
     shrinkage = precisions(spec.smoothness, parameters)
     ridge = np.vstack([ridge, np.diag(np.sqrt(shrinkage))[shrinkage > 0]])
     offsets = family.offsets(offset_of(spec, rows.frame))
-    problem = Problem(family, rows.y, rows.total_weights, predictors, offsets, ridge, lasso)
+    problem = Problem(
+        family,
+        rows.y,
+        rows.total_weights,
+        predictors,
+        offsets,
+        ridge,
+        lasso,
+        *inequalities(spec, design, parameters),
+    )
     return Setup(spec, rows, design, parameters, problem)
 
 
@@ -88,6 +100,7 @@ def penalties(penalty, parameters, predictors, weights):
         if penalty.standardize:
             units *= spreads(predictors, weights)
         strength = penalty.alpha * weights.sum()
+        strength *= np.array([(penalty.factors or {}).get(each.term, 1) for each in parameters])
         ridge = np.diag(np.sqrt(strength * (1 - penalty.l1_ratio)) * units)
         return ridge[ridge.any(axis=1)], strength * penalty.l1_ratio * units
     return np.zeros((0, size)), np.zeros(size)
@@ -196,7 +209,28 @@ class Fit(Setup):
         """Return the gradient of the loss of one repeat of each row."""
         return self.rows.weights[:, None] * self.derivatives[0]
 
+    @cached_property
+    def is_tight(self):
+        rows, limits = self.problem.unit_inequalities
+        return rows @ self.gamma - limits < TIGHT * self.problem.unit_of(self.gamma)
+
+    @cached_property
+    def springs(self):
+        """Return a curvature so great that it holds the inequalities that are tight, as equalities would."""
+        tight = self.problem.unit_inequalities[0][self.is_tight]
+        directions = linalg.orth(tight.T, rcond=1e-9) if len(tight) else tight.T
+        return (
+            HOLDING
+            * directions
+            @ directions.T
+            * np.diag(self.derivatives[2] + self.problem.prior).max(initial=0)
+        )
+
     def information(self, kind="expected"):
+        """Return the curvature of the loss with its quadratic penalty, given any tight inequalities."""
+        return self.free_information(kind) + self.springs
+
+    def free_information(self, kind="expected"):
         """Return the curvature of the loss with its quadratic penalty."""
         _, observed, expected = self.derivatives
         if kind != "observed":
@@ -212,11 +246,10 @@ class Fit(Setup):
     @cached_property
     def edf(self):
         """Return the effective number of parameters, which without a penalty is their rank."""
-        if not self.problem.prior.any():
+        shrinking = self.problem.prior + self.springs
+        if not shrinking.any():
             return len(self.gamma)
-        return len(self.gamma) - np.trace(
-            np.linalg.solve(self.information(self.spec.cov), self.problem.prior)
-        )
+        return len(self.gamma) - np.trace(np.linalg.solve(self.information(self.spec.cov), shrinking))
 
     @property
     def df_resid(self):

@@ -45,16 +45,20 @@ def penalty_of(fit):
     return fit.gamma @ fit.problem.prior @ fit.gamma
 
 
+def restricted_df(fit):
+    return fit.n_obs - fit.problem.is_free_gamma.sum()
+
+
 def reml_dispersion(fit):
-    return (fit.deviance + penalty_of(fit)) / (fit.n_obs - fit.coef.count())
+    return (fit.deviance + penalty_of(fit)) / restricted_df(fit)
 
 
 def loglik(fit):
     """Return a linear model's REML, at its best dispersion; or else Laplace's approximation at the mode."""
     if fit.family.name != "gaussian":
         return fit.loglik - (penalty_of(fit) + log_determinant(fit, fit.has_role("random"))) / 2
-    df = fit.n_obs - fit.coef.count()
-    determinants = log_determinant(fit, fit.has_role("intercept", "slope", "random"))
+    df = restricted_df(fit)
+    determinants = log_determinant(fit, fit.has_role("intercept", "absorbed", "slope", "random"))
     determinants -= fit.rows.counts @ np.log(fit.rows.weights)
     return -(determinants + df * (1 + np.log(2 * np.pi * reml_dispersion(fit)))) / 2
 

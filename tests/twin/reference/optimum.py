@@ -20,6 +20,8 @@ SAFE = 1e-6  # a step this short is taken on trust, since rounding may hide its 
 DAMPING = 1e-13  # keeps the lasso's equations solvable where its optimum is not unique
 CREEPING = 0.1  # a settled step that moves a log rate or log odds so far moves only rows without weight
 UNITLESS = ("log", "logit", "probit", "cloglog", "cauchit")
+WALL = 1e5  # the curvature beyond a limit, over that of the loss
+MET = 1e-11  # a change of the shifts, over `unit_of`, after which the inequalities hold
 MOST_STEPS = 200
 
 
@@ -32,12 +34,14 @@ class Problem:
     offsets: np.ndarray  # n × m
     ridge: np.ndarray  # R, with a column for each parameter
     lasso: np.ndarray  # λ
+    rows: np.ndarray  # A and c of the inequalities A β ≥ c
+    limits: np.ndarray
     near: np.ndarray | None = None  # linear predictors to start from, where there may be several optima
 
     def keeping(self, is_kept):
-        """Return the problem with only some of its parameters."""
+        """Return the problem with only some of its parameters, and no inequalities."""
         parts = {name: getattr(self, name)[..., is_kept] for name in ("predictors", "ridge", "lasso")}
-        return replace(self, **parts, near=None)
+        return replace(self, **parts, rows=self.rows[:0, is_kept], limits=self.limits[:0], near=None)
 
     def rank(self, is_kept):
         """Return the rank of some parameters' columns, whatever their penalties."""
@@ -103,6 +107,24 @@ class Problem:
     def is_free_gamma(self):
         return ~self.coordinates[~self.is_free].any(axis=0)
 
+    @cached_property
+    def unit_inequalities(self):
+        """Return the inequalities on γ, with rows of length 1."""
+        rows = self.rows @ self.coordinates
+        lengths = np.linalg.norm(rows, axis=1)
+        if self.rows[:, ~self.coordinates.any(axis=1)].any():
+            raise NoAnswerError("a constrained column is aliased")
+        return rows / lengths[:, None], self.limits / lengths
+
+    def unit_of(self, gamma):
+        """Return about how far γ must move to double the loss."""
+        return np.sqrt(self.loss(gamma) / self.typical_curvature)
+
+    def breaches(self, gamma, shifts):
+        """Return by how much each inequality fails, once its limit has been raised by its shift."""
+        rows, limits = self.unit_inequalities
+        return np.maximum(limits + shifts - rows @ gamma, 0)
+
     def eta(self, gamma):
         return self.design @ gamma + self.offsets
 
@@ -132,34 +154,55 @@ class Problem:
 
 
 def minimise(problem):
-    """Return the γ with the least loss."""
-    gamma = problem.start()
-    loss = problem.loss(gamma)
+    """Return the γ with the least loss. Inequalities are met by the method of multipliers."""
+    shifts = np.zeros(len(problem.unit_inequalities[1]))
+    gamma = minimise_with_walls(problem, problem.start(), shifts)
+    if not len(shifts):
+        return gamma
+    for _ in range(MOST_STEPS):
+        before, shifts = shifts, problem.breaches(gamma, shifts)
+        if np.abs(shifts - before).max(initial=0) <= MET * problem.unit_of(gamma):
+            return gamma
+        gamma = minimise_with_walls(problem, gamma, shifts)
+    raise NoAnswerError("the inequalities are too nearly parallel for the twin")
+
+
+def walled_loss(problem, gamma, shifts):
+    """Return the loss plus a steep parabola beyond each shifted limit."""
+    breaches = problem.breaches(gamma, shifts)
+    return problem.loss(gamma) + (
+        WALL * problem.typical_curvature * breaches @ breaches / 2 if len(shifts) else 0
+    )
+
+
+def minimise_with_walls(problem, gamma, shifts):
+    """Return the γ with the least `walled_loss`, from a start."""
+    loss = walled_loss(problem, gamma, shifts)
     if not np.isfinite(loss):
         raise NoAnswerError("the start is outside the link's domain")
     for _ in range(MOST_STEPS):
-        step, length = newton_step(problem, gamma)
+        step, length = newton_step(problem, gamma, shifts)
         length /= loss / len(problem.y)  # the mean loss stands in for the dispersion
         if length < SETTLED and np.isfinite(problem.loss(gamma + step)):
             is_creeping = np.abs(problem.design @ step).max() > CREEPING
             if is_creeping and problem.family.link in UNITLESS:
                 raise NoAnswerError("the loss is flat to within rounding, short of its optimum")
             return gamma + step
-        gamma, loss = downhill(problem, gamma, step, np.inf if length < SAFE else loss)
+        gamma, loss = downhill(problem, gamma, step, shifts, np.inf if length < SAFE else loss)
     raise NoAnswerError("no optimum inside the link's domain")
 
 
-def downhill(problem, gamma, step, ceiling):
+def downhill(problem, gamma, step, shifts, ceiling):
     """Return the first point with a loss below the ceiling as the step is halved, and that loss."""
     for halvings in range(60):
         moved = gamma + step / 2**halvings
-        loss = problem.loss(moved)
+        loss = walled_loss(problem, moved, shifts)
         if loss < ceiling:
             return moved, loss
     raise NoAnswerError("no optimum inside the link's domain")
 
 
-def newton_step(problem, gamma):
+def newton_step(problem, gamma, shifts):
     """Return the step to the least point of the loss's quadratic model, and its squared length."""
     scores, observed, expected = problem.derivatives(gamma)
     gradient = problem.weights @ scores + problem.prior @ gamma
@@ -169,6 +212,11 @@ def newton_step(problem, gamma):
     spectrum = np.linalg.eigvalsh(curvature)
     if spectrum.min(initial=0) < -DAMPING * spectrum.max(initial=0):
         curvature = expected + problem.prior
+    if len(shifts):
+        breaches, steepness = problem.breaches(gamma, shifts), WALL * problem.typical_curvature
+        rows = problem.unit_inequalities[0] * (breaches > 0)[:, None]
+        gradient = gradient - steepness * breaches @ rows
+        curvature = curvature + steepness * rows.T @ rows
     damped = curvature + DAMPING * np.diag(np.diag(curvature))
     try:
         if problem.lasso.any():

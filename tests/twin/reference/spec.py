@@ -13,6 +13,7 @@ class ElasticNet:
     alpha: float
     l1_ratio: float = 0.0
     standardize: bool = False
+    factors: dict | None = None  # by the text of a term
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,8 @@ class Spec:
     cov: str = "classical"
     cluster_by: tuple[Factor, ...] = ()
     penalty: ElasticNet | Quadratic | None = None
+    bounds: tuple = ()  # pairs of a term and its (lower, upper)
+    monotone: tuple = ()  # pairs of a term and its direction
     smoothness: dict = field(default_factory=dict)  # as `Model.sp`, once talglm has chosen it
 
     @property
@@ -90,8 +93,12 @@ class Spec:
         return any(isinstance(variable, Smooth) for variable in self.term_variables)
 
     @property
+    def is_constrained(self):
+        return bool(self.bounds or self.monotone)
+
+    @property
     def is_penalised(self):
-        return bool(self.penalty or self.random or self.has_smooth)
+        return bool(self.is_constrained or self.penalty or self.random or self.has_smooth)
 
 
 def in_order(terms):

@@ -104,6 +104,10 @@ class Factor(Variable):
         return [level for level in order if level in present]
 
 
+class Steps(Factor):
+    """A factor whose coefficients are the steps between its levels."""
+
+
 class Indicators(Factor):
     """fixest's i(), which never has a column for its reference. Its text includes any variable after it."""
 
