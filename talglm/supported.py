@@ -76,14 +76,24 @@ REFUSED = (
         (F.LAPLACE,),
         "Its errors need the Hessian in every fixed effect, and absorbing leaves those out. Write C(g).",
     ),
-    Refusal(_GROUPS, (F.MULTINOMIAL,), "Write C(g) for the group."),
-    Refusal((F.RANDOM,), _ROBUST, "The random effects already allow for their groups."),
+    Refusal(
+        _GROUPS,
+        (F.MULTINOMIAL,),
+        "A level has one effect, and adding it to every class changes no probability. Write C(g).",
+    ),
+    Refusal(
+        (F.RANDOM,),
+        _ROBUST,
+        "A sandwich needs independent scores, and the effects link the rows. They allow for their groups.",
+    ),
     Refusal((F.CLASSES,), _BY_LEVERAGE, "A row of several probabilities has no single leverage. Use HC1."),
     Refusal((F.SMOOTHS,), (F.LIKELIHOOD,), "REML chooses the smoothness, and so the variances with it."),
     Refusal((F.OFFSET,), (F.MULTINOMIAL,), "Adding the same to every class changes no probability."),
     Refusal((F.CLUSTERS,), (F.OBSERVED, F.HC0, *_BY_LEVERAGE), "Clusters have their own correction, HC1's."),
     Refusal(
-        (F.OBSERVED, *_ROBUST, F.WALD_TEST, F.INTERVALS), (F.L1,), "Such a model has no standard errors."
+        (F.OBSERVED, *_ROBUST, F.WALD_TEST, F.INTERVALS),
+        (F.L1,),
+        "Selected estimates are not normal, so such a model has no standard errors.",
     ),
     Refusal((F.FIRTH,), (F.OTHER_FAMILY,), "Its prior would depend on a dispersion or on other parameters."),
     Refusal((F.FIRTH,), (F.RANDOM, F.SMOOTHS), "It is for a model with no other prior. Use ElasticNet."),
@@ -102,13 +112,37 @@ REFUSED = (
         _LIKELIHOOD_TESTS, (F.CONSTRAINTS,), "Near a bound the statistic is not chi-squared. Test without it."
     ),
     Refusal(_LIKELIHOOD_TESTS, (F.SAMPLED,), "The test needs the exact optimum. Use wald_test."),
-    Refusal((F.INTERVALS,), (F.RANDOM,), "A mixed model has intervals with random_effects=False."),
-    Refusal((F.INTERVALS,), (F.ABSORBED,), "For intervals, write C(g) for the group."),
-    Refusal((F.INTERVALS,), (F.CLASSES,), "For intervals, fit a binomial model of one class."),
+    Refusal(
+        (F.INTERVALS,),
+        (F.RANDOM,),
+        "They would leave out the error of each level's effect. Use random_effects=False.",
+    ),
+    Refusal(
+        (F.INTERVALS,),
+        (F.ABSORBED,),
+        "They would leave out the error of each level's effect. Write C(g) for the group.",
+    ),
+    Refusal(
+        (F.INTERVALS,),
+        (F.CLASSES,),
+        "A class's probability follows no one linear predictor. Fit a binomial model of that class.",
+    ),
     Refusal((F.TYPICAL_LEVEL,), (F.ABSORBED,), "They are not random, and have no mean of zero."),
-    Refusal((F.RESIDUALS, F.LORENZ), (F.CLASSES,), "Compare the classes' probabilities by calibration."),
-    Refusal((F.CALIBRATION_PLOT,), (F.CLASSES,), "Draw each class's part of calibration(data, by=...)."),
-    Refusal((F.DESIGN_ARRAYS, F.LEVERAGE_SCORES), _GROUPS, "Give a formula without groups."),
+    Refusal(
+        (F.RESIDUALS, F.LORENZ),
+        (F.CLASSES,),
+        "A class has no size to subtract or to add up. Compare the probabilities by calibration.",
+    ),
+    Refusal(
+        (F.CALIBRATION_PLOT,),
+        (F.CLASSES,),
+        "Classes have no one mean. Draw each class's part of calibration(data, by=...).",
+    ),
+    Refusal(
+        (F.DESIGN_ARRAYS, F.LEVERAGE_SCORES),
+        _GROUPS,
+        "Their effects are no columns of the design. Give a formula without groups.",
+    ),
     Refusal((F.DESIGN_ARRAYS,), (F.OFFSET,), "The arrays have no place for an offset."),
 )  # fmt: skip
 

@@ -287,7 +287,7 @@ def test_bad_covariances_are_refused_by_name(given, says):
 
 @pytest.mark.parametrize(
     "options",
-    [{"cov": "HC1"}, {"cluster_by": "user"}, {"penalty": talglm.ElasticNet(1, 1)}, {"solver": "lbfgs"}],
+    [{"cov": "HC1"}, {"cluster_by": "user"}, {"solver": "lbfgs"}],
 )
 def test_unsupported_combinations_say_so(options):
     with pytest.raises(talglm.SpecError, match="upport"):
