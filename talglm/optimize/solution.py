@@ -130,10 +130,8 @@ class Solution:
         shrinkage = model.penalty.quadratic.multiply(inverse).sum()
         if has_lasso:  # whose nonzero coefficients count in full, as they do without a face
             shrinkage -= model.without(Rule.SMOOTHING).penalty.quadratic.multiply(inverse).sum()
-        solution = replace(self, degrees=float(self.degrees - len(face) - shrinkage))
-        if self.smoothness:
-            smooth = self.without_kinks(model)
-            solution = replace(solution, smooths=smooth_fits(smooth, smooth.factor(information).inverse))
+        degrees = float(self.degrees - len(face) - shrinkage)
+        solution = replace(self, degrees=degrees, smooths=smooth_fits(model, inverse, face))
         if has_lasso:
             return solution
         solution = replace(

@@ -138,6 +138,13 @@ def test_a_curve_is_monotone_everywhere(term, direction, sign):
     assert model.deviance < model.null_deviance + 1e-6
 
 
+def test_a_monotone_smooth_loses_degrees_of_freedom_to_its_equalities():
+    formula, options = "count ~ s(t) + (1 | site)", {"family": "poisson"}
+    free = talglm.fit(formula, ROWS, **options).smooths.iloc[0]
+    held = talglm.fit(formula, ROWS, monotone={"s(t)": "increasing"}, **options).smooths.iloc[0]
+    assert 1 < held.edf < held.ref_df < free.edf
+
+
 def test_a_smooth_that_must_go_against_the_data_is_flat():
     model = talglm.fit("amount ~ s(z)", ROWS, monotone={"s(z)": "increasing"})
     assert model.deviance == pytest.approx(model.null_deviance)

@@ -136,8 +136,9 @@ def estimates_table(record: Record, estimates: Array, gradients: Any, level: flo
         has_error = ~np.isnan(estimates) & has_covariance(record)
         se = np.where(has_error, np.sqrt(variances), np.nan)
         df = degrees_of_freedom(record, gradients)
-        margin = quantile(record, level, df) * se
-        p = p_values(record, estimates / se, df)
+        is_held = (se == 0) & record.is_held.any()  # it rests only on coefficients that are on bounds
+        margin = np.where(is_held, 0.0, quantile(record, level, df) * se)
+        p = np.where(is_held, np.nan, p_values(record, estimates / se, df))
     return pd.DataFrame(
         {"estimate": estimates, "se": se, "p": p, "lower": estimates - margin, "upper": estimates + margin}
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from talglm._types import Array
+from talglm.optimize.objective.face import Face
 from talglm.optimize.objective.quadratic import QuadraticModel
 
 
@@ -17,10 +18,11 @@ class SmoothFit:
     information: Array  # H, for its columns as the basis gives them and not centred
 
 
-def smooth_fits(model: QuadraticModel, inverse: Array) -> tuple[SmoothFit, ...]:
+def smooth_fits(model: QuadraticModel, inverse: Array, face: Face | None = None) -> tuple[SmoothFit, ...]:
     """Return what each smooth's test needs, given `inverse`, the fixed parameters' block of B = (H + P)⁻¹.
 
-    Since F = I − BP, the diagonal of F is that of I − BP, and the diagonal of 2F − F² that of I − (BP)².
+    Since F = I − BP, the diagonal of F is that of I − BP, and the diagonal of 2F − F² that of I − (BP)². On a
+    `face`, B is restricted to it, and each of a smooth's equalities takes one from both of its traces.
     """
     coordinates = model.objective.coordinates
     if not coordinates.smooths:
@@ -32,6 +34,8 @@ def smooth_fits(model: QuadraticModel, inverse: Array) -> tuple[SmoothFit, ...]:
     for smooth in coordinates.smooths:
         columns = smooth.columns
         n_free = (~model.frozen[columns]).sum()
+        if face is not None:
+            n_free -= len(face) - len(face.apart_from(columns))
         shrinkage = inverse[columns] @ penalty  # the smooth's rows of BP
         degrees = n_free - np.trace(shrinkage[:, columns])
         rank = n_free - np.vdot(shrinkage, penalty[columns] @ inverse) - through_effects[columns].sum()
