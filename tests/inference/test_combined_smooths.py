@@ -99,6 +99,21 @@ def test_a_smooths_test_has_the_degrees_of_freedom_of_its_clusters():
     assert straight.smooths.p.item() == pytest.approx(line.table().p["u"], rel=1e-4)
 
 
-def test_an_elastic_net_leaves_the_smooths_to_their_own_penalty():
-    shrunk, without = fit("count ~ s(x) + u + v", penalty=talglm.ElasticNet(1e9)), fit("count ~ s(x)")
+def test_levels_that_a_constraint_ties_act_as_one_beside_smooths_and_random_effects():
+    formula = "count ~ s(height) + te(x, z) + C(year) + (1 | site)"
+    monotone = fit(formula, monotone={"C(year)": "increasing"}, tol=1e-5)
+    effects = np.append(0, monotone.coef.filter(like="year")).round(9)
+    assert len(set(effects)) < len(effects)
+    merged = fit(formula, ROWS.assign(year=effects[ROWS.year - 1]), tol=1e-5)
+    assert_allclose(monotone.sp, merged.sp, rtol=1e-3)
+    assert_allclose(monotone.random_cov.vcov, merged.random_cov.vcov, rtol=1e-3)
+    assert_allclose(monotone.smooths.iloc[:, :3], merged.smooths.iloc[:, :3], rtol=1e-3)
+
+
+@pytest.mark.parametrize("l1_ratio", [0, 1])
+def test_an_elastic_net_leaves_the_smooths_to_their_own_penalty(l1_ratio):
+    shrunk, without = (
+        fit("count ~ s(x) + u + v", penalty=talglm.ElasticNet(1e9, l1_ratio)),
+        fit("count ~ s(x)"),
+    )
     assert_allclose(shrunk.predict(ROWS), without.predict(ROWS), rtol=1e-5)

@@ -24,6 +24,7 @@ from twin.reference import covariances, paths
 from twin.reference.errors import NoAnswerError
 from twin.reference.fit import set_up, solve
 from twin.reference.separation import separated
+from twin.reference.smoothness import bends_separate
 
 CHECKS_PER_DRAW = (1, 1, 2)  # one of these, since a check costs about as much as the fit
 REFUSAL = "Not supported: "  # how an error from the table of combinations begins
@@ -99,6 +100,8 @@ def compare(case, folder, warned):
             raise NoAnswerError("the twin knows separation only without constraints")
         check_separation(setup, model, warned)
         return "separated"
+    if not model.converged and bends_separate(setup):
+        raise NoAnswerError("a smoothness runs to zero as its curve separates the rows, and talglm warns")
     twin = twin_of(case, setup, model)
     alarms = [str(each.message) for each in warned if issubclass(each.category, ALARMS)]
     require(not model.separated, "false separation", str(alarms))

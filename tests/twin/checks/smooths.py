@@ -48,9 +48,8 @@ def check_variances(pair):
     twin, expected = pair.twin, smoothness.loglik(pair.twin)
     # It is not greatest at the estimate, so it moves in proportion to the error.
     assert_close("loglik beside smooths", pair.model.loglik, expected, GAIN + 5 * pair.jointly_within)
-    best, theta = smoothness.restricted_loglik(twin), getattr(twin.family, "theta", None)
+    best, theta = smoothness.restricted_loglik(twin, twin), getattr(twin.family, "theta", None)
     for roots in pair.dice.some(list(mixed.neighbours(twin.design.roots)), 4):
-        gain = (
-            smoothness.restricted_loglik(mixed.fit_at(pair.spec, pair.case.data, roots, theta=theta)) - best
-        )
+        nearby = mixed.fit_at(pair.spec, pair.case.data, roots, theta=theta)
+        gain = smoothness.restricted_loglik(nearby, twin) - best
         require(gain <= GAIN, "variances beside smooths", f"{roots} gain {gain:.3g} over {twin.design.roots}")

@@ -8,7 +8,7 @@ from twin.reference.predictions import encode
 from twin.reference.variables import Basis, Factor, Flag, Indicators, Number, numbers
 
 IMAGINARY_STEP = 1e-40  # Im f(x + ih) / h is f'(x), with no subtraction to lose digits in
-GAMMA_STEP = 1e-4  # in standard errors
+GAMMA_STEP = 3e-3  # in standard errors. Under a strong ridge, a shorter step is lost in rounding
 
 
 def marginal_effects(fit):

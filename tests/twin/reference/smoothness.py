@@ -8,6 +8,7 @@ from twin.reference.families import Gaussian
 from twin.reference.fit import precisions, set_up_on, solve
 from twin.reference.mixed import log_determinant, penalty_of
 from twin.reference.predictions import residuals
+from twin.reference.separation import separated
 
 
 def working_reml(fit, changes):
@@ -26,11 +27,23 @@ def working_reml(fit, changes):
     return -(misfit + determinant - of_prior) / 2
 
 
-def restricted_loglik(fit):
-    """Return what the variances beside smooths maximise: Laplace's approximation over all the parameters."""
+def restricted_loglik(fit, estimate):
+    """Return what the variances beside smooths maximise: Laplace's approximation over all the parameters.
+
+    The weights move only in the effects' own determinant. In the rest they stay those of the `estimate`.
+    """
     if fit.family.has_dispersion:
         return working_reml(fit, {})
-    return fit.loglik - (penalty_of(fit) + log_determinant(fit, np.ones(len(fit.parameters), bool))) / 2
+    is_random, held = fit.has_role("random"), replace(fit)
+    vars(held)["eta"] = estimate.eta  # in the place of the cached one
+    of_rest = log_determinant(held, np.ones_like(is_random)) - log_determinant(held, is_random)
+    return fit.loglik - (penalty_of(fit) + log_determinant(fit, is_random) + of_rest) / 2
+
+
+def bends_separate(setup):
+    """Return whether the smooths would fit some rows perfectly, as they do if their λ go to zero."""
+    is_wiggle = setup.has_role("wiggle")
+    return is_wiggle.any() and separated(replace(setup.problem, ridge=setup.problem.ridge * ~is_wiggle)).any()
 
 
 def loglik(fit):
