@@ -1,6 +1,6 @@
 """Seeded hard fits with the sampling forced on, each against plain Newton steps taken to rounding error.
 
-python -m benchmarks.stress [how many] [first seed] [classical or HC1]
+python -m benchmarks.stress [how many] [first seed] [classical, HC1, or by default both]
 """
 
 import contextlib
@@ -162,4 +162,6 @@ def main(count: int = 1056, first: int = 0, cov: str = "classical") -> pd.DataFr
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:3]), *sys.argv[3:])
+    for kind in sys.argv[3:] or ["classical", "HC1"]:
+        print(f"With {kind} standard errors.")
+        main(*map(int, sys.argv[1:3]), cov=kind)

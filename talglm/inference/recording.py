@@ -31,7 +31,7 @@ def record_of(
     *,
     is_from_arrays: bool,
 ) -> Requests[Record]:
-    """Return the record of the fitted model. Robust standard errors take one more pass here."""
+    """Return the record of the fitted model. Robust standard errors may take one more pass here."""
     coordinates, family, rank = objective.coordinates, objective.family, solution.rank
     statistics = statistics_of(family, solution, _count_covariances(coordinates))
     estimate = yield from with_covariance(objective, solution, cov, statistics.dispersion, tol)

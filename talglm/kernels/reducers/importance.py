@@ -15,6 +15,7 @@ from talglm.kernels.design import Design
 from talglm.kernels.machine_code import loops
 from talglm.kernels.reducers.derivatives import Derivatives, pearson_of
 from talglm.kernels.reducers.information import add_information
+from talglm.kernels.reducers.score_sums import meat_weights
 from talglm.kernels.reducers.sketches import generator
 from talglm.kernels.sums import Keyed, Sums
 
@@ -124,15 +125,6 @@ class ImportanceDraw:
         sums.add(("kept", self.stage), Kept(blocks, asked.parameters, threshold, largest, meat_slope))
         if asked.layout.family.estimates_theta:
             _add_counts(block, sums)
-
-
-def meat_weights(block: Block, derivatives: RowDerivatives) -> RowHessian:
-    """Return the weights W by channel for which X'WX is the *meat* of a sandwich: Σ s s' over the scores s.
-
-    A precision weight scales a row's score, and so enters once more than in other sums.
-    """
-    score, precision = derivatives.gradient, block.precision
-    return {(a, b): precision * score[a] * score[b] for b in range(len(score)) for a in range(b + 1)}
 
 
 def _meat_slopes(block: Block, derivatives: RowDerivatives) -> Array:

@@ -14,8 +14,9 @@ from talglm.families.base import Family, RowDerivatives, RowHessian
 from talglm.kernels.design import Design
 from talglm.kernels.layout import ParameterLayout
 from talglm.kernels.reducers.derivatives import Derivatives
-from talglm.kernels.reducers.importance import Leverages, meat_weights, row_sizes
+from talglm.kernels.reducers.importance import Leverages, row_sizes
 from talglm.kernels.reducers.information import add_information
+from talglm.kernels.reducers.score_sums import meat_weights
 from talglm.kernels.sums import Sums
 
 _NUDGE = 1e-3  # of the weight, for its slope by a difference

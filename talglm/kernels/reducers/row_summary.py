@@ -28,7 +28,7 @@ class SummarySums:
         family, block, y = self.layout.family, x.block, x.block.y
         weights = block.weights
         frequency = ones(len(block)) if block.frequency is None else block.frequency
-        precision = weights if block.frequency is None else weights / frequency
+        precision = block.precision
         offset = np.zeros(1) if block.offset is None else block.offset
         sums.add("rows", float(len(block) if block.frequency is None else frequency.sum()))
         sums.add("constant", float(np.dot(frequency, family.constant(y, precision))))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from talglm._types import Array
+from talglm.families.base import RowDerivatives, RowHessian
 from talglm.kernels.block import Block
 from talglm.kernels.by_level import add_by_level, add_by_row
 from talglm.kernels.design import Design
@@ -17,6 +18,15 @@ from talglm.kernels.sums import Held, Keyed, Largest, Sums
 _LEAST_ROOM = 1e-8  # of 1 − leverage; a row with less is fitted exactly
 _OF_A_BRIDGE = 1 - 1e-4  # a leverage that is 1, but for the ridge on overlapping absorbed effects
 _MIXER = np.int64(-0x61C8864680B583EB)  # odd, so that a pair's key is a hash too
+
+
+def meat_weights(block: Block, derivatives: RowDerivatives) -> RowHessian:
+    """Return the weights W by channel for which X'WX is the *meat* of a sandwich: Σ s s' over the scores s.
+
+    A precision weight scales a row's score, and so enters once more than in other sums.
+    """
+    score, precision = derivatives.gradient, block.precision
+    return {(a, b): precision * score[a] * score[b] for b in range(len(score)) for a in range(b + 1)}
 
 
 @dataclass(frozen=True)
@@ -31,15 +41,15 @@ class ScoreProducts:
     def __call__(self, x: Design, sums: Sums) -> None:
         """Add the block's products as the "meat", and its total score."""
         block, derivatives = x.block, self.layout.derivatives(x, self.parameters)
-        # A precision weight scales a row's score, and so enters squared. A frequency repeats the row.
-        precision = block.weights if block.frequency is None else block.weights / block.frequency
-        factor = precision
+        weights = meat_weights(block, derivatives)
         if self.inverse_information is not None:
             eta = self.layout.family.n_parameters  # its channel; an estimated theta comes first
-            leverage = precision * derivatives.expected[eta, eta] * x.quadratic(self.inverse_information)
-            factor = precision / _room(leverage, sums) ** self.power
+            leverage = (
+                block.precision * derivatives.expected[eta, eta] * x.quadratic(self.inverse_information)
+            )
+            room = _room(leverage, sums) ** self.power
+            weights = {channels: values / room for channels, values in weights.items()}
         score = derivatives.gradient
-        weights = {(a, b): factor * score[a] * score[b] for b in range(len(score)) for a in range(b + 1)}
         pulled = add_information(self.layout, x, weights, sums, "meat", gradient=score)
         sums.add("total score", self.layout.pull_back(x, score, pulled))
 
@@ -108,7 +118,7 @@ class InfluenceProducts(ScoreSums):
         """
         x = self.layout.scaling.design(block)
         eta = self.layout.family.n_parameters  # its channel; an estimated theta comes first
-        precision = block.weights if block.frequency is None else block.weights / block.frequency
+        precision = block.precision
         weight = precision * self.layout.derivatives(x, self.parameters).expected[eta, eta]
         of_slopes = weight * self._variances(x)
         if self.of_effects is None:

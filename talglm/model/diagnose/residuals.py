@@ -54,7 +54,7 @@ class _ResidualTask(RowTask):
         eta = self.layout.eta(self.layout.scaling.design(block), self.parameters)
         mean = family.link_function.mean(eta)
         # Each repeat of a counted row has the same residual.
-        weights = block.weights if block.frequency is None else block.weights / block.frequency
+        weights = block.precision
         if self.kind == "deviance":
             squares = 2 * weights * family.half_deviance(block.y, mean[0])
             return np.asarray(np.sign(block.y - mean) * np.sqrt(np.maximum(squares, 0.0)))

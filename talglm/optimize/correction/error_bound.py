@@ -96,6 +96,8 @@ def _robust_yardstick(model: QuadraticModel, factor: Cholesky, meat: Array) -> _
     responses = to_user @ factor.inverse
     classical = to_user.multiply(responses).sum(axis=1)
     is_free = classical > 0
+    if not is_free.any():
+        return _Yardstick(model.evaluation.dispersion())
     responses = responses[is_free] / np.sqrt(classical[is_free, None])  # so that each Cⱼⱼ is 1
     through_meat = responses @ meat
     robust = (through_meat * responses).sum(axis=1)
