@@ -179,15 +179,17 @@ class StoppingRule:
 
 def _steps_by_scoring(model: QuadraticModel) -> bool:
     """Return whether the steps are Fisher's and not Newton's, so that they only shrink at a steady rate."""
+    if model.has_kinks and model.is_indefinite:
+        return True
     return model.evaluation.asked.by_qr and not model.objective.family.is_canonical
 
 
 def _relative_error(model: QuadraticModel, rate: float) -> float:
     """Return how far the computed step may be from Newton's true step, as a share of its length."""
-    if model.penalty.lasso is not None:  # its step does not come from the factor
-        return 0.0
     if _steps_by_scoring(model):  # the steps that are still to come add up to rate + rate² + ...
         return max(rate / (1 - rate), 1.0) if rate < 1 else 1.0
+    if model.penalty.lasso is not None:  # its step does not come from the factor
+        return 0.0
     return model.factor("observed").rounding
 
 

@@ -15,6 +15,7 @@ from talglm.optimize.hyperparameters.variances import Variances
 from talglm.optimize.linalg.cholesky import Cholesky
 from talglm.optimize.linalg.whitened_factor import WhitenedFactor
 from talglm.optimize.line_search import Accepted
+from talglm.optimize.objective import kinks
 from talglm.optimize.objective.blocks import Penalty, Rule
 from talglm.optimize.objective.data_summary import DataSummary
 from talglm.optimize.objective.face import Face
@@ -86,10 +87,8 @@ class Solution:
             n_zeros = np.count_nonzero((point.parameters[: len(lasso)] == 0) & (lasso > 0))
             return replace(solution, degrees=solution.degrees - n_zeros)
         if model.has_kinks:
-            solution = replace(
-                solution, face=model.face(at_minimum=bool(last.verdict and last.verdict.is_reached))
-            )
-            solution = solution._with_information_on_face(last, information)
+            face = kinks.face_of(model, at_minimum=bool(last.verdict and last.verdict.is_reached))
+            solution = solution._with_information_on_face(last, information, face)
         else:
             solution = solution._with_information(last, information)
         if absorption and is_robust and model.objective.layout.n_fixed:
@@ -119,19 +118,20 @@ class Solution:
             separated_rows=last.state.separation.n_rows,
         )
 
-    def _with_information_on_face(self, last: Iterate, information: str) -> "Solution":
+    def _with_information_on_face(self, last: Iterate, information: str, face: Face) -> "Solution":
         """Do as `_with_information` does, given the face's equalities. A lasso gets only the degrees."""
-        model, face = last.model, self.face
-        assert face is not None
+        model = last.model
         has_lasso = model.penalty.lasso is not None
-        unbounded_root = model.inverse_root(information)
+        # Off the face the observed curvature may be indefinite. Springs mend that, and change nothing on it.
+        is_indefinite = information == "observed" and model.is_indefinite
+        unbounded_root = (kinks.on_face(model, face) if is_indefinite else model).inverse_root(information)
         root = face.restricted(unbounded_root)
         inverse = root @ root.T
         shrinkage = model.penalty.quadratic.multiply(inverse).sum()
         if has_lasso:  # whose nonzero coefficients count in full, as they do without a face
             shrinkage -= model.without(Rule.SMOOTHING).penalty.quadratic.multiply(inverse).sum()
         degrees = float(self.degrees - len(face) - shrinkage)
-        solution = replace(self, degrees=degrees, smooths=smooth_fits(model, inverse, face))
+        solution = replace(self, face=face, degrees=degrees, smooths=smooth_fits(model, inverse, face))
         if has_lasso:
             return solution
         solution = replace(
@@ -143,7 +143,7 @@ class Solution:
 
     def without_kinks(self, model: QuadraticModel) -> QuadraticModel:
         """Return the last pass's model, with the estimate's face in the place of any lasso or bounds."""
-        return model if self.face is None else model.on_face(self.face)
+        return model if self.face is None else kinks.on_face(model, self.face)
 
     def _with_random_effects(self, model: QuadraticModel) -> "Solution":
         """Add what the likelihood and the tests of a mixed model need, if it is one."""
@@ -168,7 +168,7 @@ class Solution:
         has_smooths = model.objective.coordinates.encoding.spec.formula.has_penalised_smooths
         if self.face is None or has_smooths or not self.variances.is_restricted:  # see `laplace_term`
             return 0.0
-        springs = model.springs(self.face) / model.objective.coordinates.scale
+        springs = kinks.springs_of(model, self.face) / model.objective.coordinates.scale
         firsts = springs[np.arange(len(springs)), (springs != 0).argmax(axis=1)]
         return float(np.log(2 * np.pi * self.variances.dispersion / firsts**2).sum() / 2)
 

@@ -17,6 +17,7 @@ from talglm.optimize.checks.recession import Proof, Prover
 from talglm.optimize.linalg.cholesky import ROUNDING
 from talglm.optimize.linalg.whitened_factor import WhitenedFactor
 from talglm.optimize.line_search import FAR, LONG, LineSearch
+from talglm.optimize.objective import kinks
 from talglm.optimize.objective.evaluation import Evaluation
 from talglm.optimize.objective.quadratic import QuadraticModel, Step
 
@@ -65,7 +66,7 @@ class Limit(NamedTuple):
 
 def _may_separate(model: QuadraticModel) -> bool:
     """Return whether the loss could fall for ever."""
-    return model.objective.family.can_separate and not model.lasso_holds_all
+    return model.objective.family.can_separate and not kinks.lasso_holds_all(model)
 
 
 def is_creeping(
@@ -103,7 +104,7 @@ def may_be_at_limit(model: QuadraticModel, is_ending: bool) -> bool:
     if not is_ending:
         return False
     slopes = slice(family.n_parameters, None)
-    factor = model.without_lasso().factor("expected")
+    factor = kinks.without_lasso(model).factor("expected")
     sizes = evaluation.magnitudes[slopes]
     if isinstance(factor, WhitenedFactor):  # the model's own columns cancel, and have great variances anyway
         factor = factor.inner

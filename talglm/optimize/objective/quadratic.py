@@ -1,6 +1,6 @@
 """The objective near one point: value + gradient' step + step' (H + P) step / 2, plus any kinks.
 
-The *kinks* are an L1 penalty and bounds. Those that hold the parameters at the minimum are its *face*.
+The *kinks* are an L1 penalty and bounds. `kinks.py` has what the rules and checks make of them.
 """
 
 from collections.abc import Callable
@@ -9,7 +9,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from talglm._types import TINY, Array
 from talglm.errors import FitError
@@ -20,17 +19,13 @@ from talglm.optimize.linalg.lasso import lasso_step
 from talglm.optimize.linalg.random_effects import RandomEffectsFactor
 from talglm.optimize.linalg.schur import MixedFactor
 from talglm.optimize.linalg.whitened_factor import WhitenedFactor
-from talglm.optimize.objective.blocks import Penalty, Ridge, Rule, Spring, Tilt
+from talglm.optimize.objective.blocks import Penalty, Ridge, Rule
 from talglm.optimize.objective.curvature import Whitened
 from talglm.optimize.objective.evaluation import Evaluation
-from talglm.optimize.objective.face import Face
 from talglm.optimize.objective.objective import Objective
 
 _SINGULAR = 1e-12  # of the diagonal: this much more makes a matrix definite if it was only singular
-_PROXIMAL = (
-    1e-11  # of the diagonal: the damping of a matrix that may be singular, for a minimum within bounds
-)
-_STIFFNESS = 1e7  # of a spring, over the curvature of what it holds
+_PROXIMAL = 1e-11  # of the diagonal: the damping of what may be singular, for a minimum within bounds
 
 
 class Step(NamedTuple):
@@ -211,7 +206,7 @@ class QuadraticModel:
         lasso, bounds = self.penalty.lasso, self.penalty.bounds
         if not self.has_kinks:
             return Minimum(-self.factor(name).solve(self.gradient))
-        if name == "observed" and self._is_indefinite(name):
+        if name == "observed" and self.is_indefinite:
             return self.minimum("expected")
         profile, fixed = self.profile(name), self.parameters[: len(self.frozen)]
         if bounds is not None:
@@ -221,77 +216,35 @@ class QuadraticModel:
         step = lasso_step(profile.curvature, profile.gradient, fixed, lasso, self.frozen)
         return Minimum(profile.with_effects(step))
 
-    def _is_indefinite(self, name: str) -> bool:
-        """Return whether H + P has a negative eigenvalue, and is not merely singular."""
-        if not self.factor(name).is_damped:
+    @cached_property
+    def is_indefinite(self) -> bool:
+        """Return whether the observed H + P has a negative eigenvalue, and is not merely singular.
+
+        With kinks it may have one even at the optimum. The minimum is then that of the expected curvature.
+        """
+        if self.evaluation.asked.summed_as("observed") == "expected":
             return False
-        curvature = self.profile(name).curvature
-        lifted = curvature + np.diag(_SINGULAR * self._diagonal(name))
+        if not (self.objective.layout.groups or self.factor("observed").is_damped):
+            return False
+        lifted = self.profile("observed").curvature + np.diag(_SINGULAR * self.diagonal("observed"))
         return Cholesky.of(lifted, self.frozen).is_damped
 
-    def _diagonal(self, name: str) -> Array:
+    def diagonal(self, curvature: str) -> Array:
         """Return the diagonal of H + P, with shape (fixed,). A column that no row informs has one row's."""
         evaluation = self.evaluation
-        diagonal = np.abs(np.diag(evaluation.curvature(name).fixed)) + self.penalty.quadratic.diagonal()
+        diagonal = np.abs(np.diag(evaluation.curvature(curvature).fixed)) + self.penalty.quadratic.diagonal()
         of_one_row = evaluation.positive_magnitudes**2 * evaluation.weight / evaluation.summary.rows
         return np.where(diagonal > 0, diagonal, of_one_row)
 
-    def inverse_root(self, name: str) -> Array:
+    def inverse_root(self, curvature: str) -> Array:
         """Return a T, of shape (fixed, free), with T T' the inverse of the profile's curvature.
 
         Under a lasso that may be singular. It is then damped, which changes the step but not the optimum.
         """
-        if self.penalty.lasso is None and not self.factor(name).is_damped:
-            return self.factor(name).inverse_root
-        damping = np.diag(_PROXIMAL * self._diagonal(name))
-        return Cholesky.of(self.profile(name).curvature + damping, self.frozen).inverse_root
-
-    def face(self, *, at_minimum: bool = True) -> Face:
-        """Return the bounds that are tight, and the lasso's zeros: at the minimum, or else at the point."""
-        lasso, bounds = self.penalty.lasso, self.penalty.bounds
-        point = self.parameters[: len(self.frozen)]
-        is_tight = bounds.are_tight(point) if bounds else np.zeros(0, bool)
-        if at_minimum:
-            step, is_tight, _ = self.minimum("observed" if self.evaluation.has("observed") else "expected")
-            point = point + step[: len(point)]
-        rows = [bounds[is_tight].rows] if bounds else []
-        is_zero = np.zeros(len(point), bool) if lasso is None else (lasso > 0) & (point == 0)
-        rows.append(sparse.eye_array(len(point), format="csr")[np.flatnonzero(is_zero)])
-        return Face.of(point, sparse.vstack(rows), is_tight, self.frozen)
-
-    def on_face(self, face: Face) -> "QuadraticModel":
-        """Return a model without kinks that agrees with this one on a face.
-
-        There a lasso is linear, and stiff springs stand for the equalities. Variances and smoothness are
-        chosen on such a model, and so are those of a model that had the equalities from the start.
-        """
-        fixed = slice(len(self.frozen))
-        springs = sparse.csr_array(self.springs(face))
-        matrix = (springs.T @ springs).tocsr()
-        penalty = self.penalty.without_kinks().plus(Spring(fixed, matrix, face.point, len(face)))
-        if self.penalty.lasso is not None:
-            penalty = penalty.plus(Tilt(fixed, self.penalty.lasso * np.sign(face.point)))
-        return replace(self, penalty=penalty)
-
-    def springs(self, face: Face) -> Array:
-        """Return the face's rows, each multiplied by the root of a stiffness that dwarfs the curvature."""
-        variances = face.rows**2 @ (1 / self._diagonal("expected"))
-        return np.asarray(face.rows * np.sqrt(_STIFFNESS / variances)[:, None])
-
-    def without_lasso(self) -> "QuadraticModel":
-        """Return the model with all that a lasso holds frozen. Only the rest can be aliased or separated."""
-        if self.penalty.lasso is None:
-            return self
-        is_held = self.penalty.lasso > 0
-        return replace(self, penalty=self.penalty.without_kinks(), frozen=self.frozen | is_held)
-
-    @property
-    def lasso_holds_all(self) -> bool:
-        """Return whether a lasso holds every slope, in a model that has no absorbed effects."""
-        lasso, objective = self.penalty.lasso, self.objective
-        if lasso is None or objective.layout.is_absorbed:
-            return False
-        return bool((lasso[objective.coordinates.is_slope] > 0).all())
+        if self.penalty.lasso is None and not self.factor(curvature).is_damped:
+            return self.factor(curvature).inverse_root
+        damping = np.diag(_PROXIMAL * self.diagonal(curvature))
+        return Cholesky.of(self.profile(curvature).curvature + damping, self.frozen).inverse_root
 
     def decrease(self, direction: Array) -> float:
         """Return how far the objective falls along a step to the minimum of some quadratic model.

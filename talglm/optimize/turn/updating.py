@@ -11,6 +11,7 @@ from talglm.kernels.request import Requests
 from talglm.optimize.checks import rank as rank_check
 from talglm.optimize.hyperparameters.smoothing import chooses_smoothness, smoothed
 from talglm.optimize.hyperparameters.variances import Variances
+from talglm.optimize.objective import kinks
 from talglm.optimize.objective.face import Face
 from talglm.optimize.objective.quadratic import QuadraticModel
 from talglm.optimize.procedure import Iterate, run_actions
@@ -35,7 +36,7 @@ def update_smoothing(fit: Problem, here: Iterate) -> Iterate:
     # The face depends on the smoothness in its turn, and least squares makes no further pass.
     face = _face_apart_from_smooths(here.model)
     for _ in range(_MOST_FACES):
-        here = here.remodelled(smoothing=smoothed(here.model.on_face(face), before, weight_changes))
+        here = here.remodelled(smoothing=smoothed(kinks.on_face(here.model, face), before, weight_changes))
         used, face = face, _face_apart_from_smooths(here.model)
         if np.array_equal(face.rows, used.rows):
             break
@@ -45,7 +46,7 @@ def update_smoothing(fit: Problem, here: Iterate) -> Iterate:
 def _face(model: QuadraticModel) -> Face:
     """Return the face of the model's minimum; or of its point, until random effects have their penalty."""
     has_minimum = bool(model.penalty.roots) or not model.objective.layout.random_groupings
-    return model.face(at_minimum=has_minimum)
+    return kinks.face_of(model, at_minimum=has_minimum)
 
 
 def _face_apart_from_smooths(model: QuadraticModel) -> Face:
@@ -56,8 +57,8 @@ def _face_apart_from_smooths(model: QuadraticModel) -> Face:
 
 def check_rank(fit: Problem, here: Iterate) -> Requests[Iterate]:
     """Find the aliased columns and set them aside, once in a fit. Those that a lasso holds need no check."""
-    state, model = here.state, here.model.without_lasso()
-    if not here.has_information or state.rank.is_checked or here.model.lasso_holds_all:
+    state, model = here.state, kinks.without_lasso(here.model)
+    if not here.has_information or state.rank.is_checked or kinks.lasso_holds_all(here.model):
         return here
     may_read = fit.passes_left > 1
     rank, null_vectors = yield from rank_check.check_rank(model, state.rank, may_read, fit.rule.is_cheap)
@@ -104,7 +105,7 @@ def update_variances(fit: Problem, here: Iterate) -> Iterate:
 def _next_variances(fit: Problem, here: Iterate) -> Variances:
     """Return the variances that the iterate's model leads to."""
     assert here.state.variances
-    model = here.model.on_face(_face(here.model)) if here.model.has_kinks else here.model
+    model = kinks.on_face(here.model, _face(here.model)) if here.model.has_kinks else here.model
     return here.state.variances.updated(model, here.state.search.weight_changes, fit.rule.tol)
 
 

@@ -26,6 +26,7 @@ from talglm.optimize.first_pass.plan import start_of
 from talglm.optimize.hyperparameters.variances import Variances
 from talglm.optimize.line_search import LineSearch
 from talglm.optimize.loop import FULL_FIT, minimise
+from talglm.optimize.objective import kinks
 from talglm.optimize.objective.blocks import Penalty, Rule
 from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.null import NullModel
@@ -228,7 +229,7 @@ def _with_objective(last: Iterate, fit: Problem) -> Iterate:
 
 def _is_held(model: QuadraticModel) -> Array:
     """Return which fixed parameters are frozen or penalised."""
-    return np.asarray(model.without_lasso().frozen | (model.penalty.quadratic.diagonal() > 0))
+    return np.asarray(kinks.without_lasso(model).frozen | (model.penalty.quadratic.diagonal() > 0))
 
 
 def _scored(
