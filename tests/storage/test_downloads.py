@@ -7,13 +7,12 @@ from dataclasses import replace
 
 import dask
 import deltalake
-import fsspec
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 from cachetools import TTLCache
-from fsspec.implementations.local import LocalFileSystem
+from far_away import FarAway
 from pyiceberg.catalog.memory import InMemoryCatalog
 from services import open_files_in, table, wait_for
 
@@ -28,26 +27,6 @@ from talglm.storage.spill import Spill
 FILES, ROWS = 4, 16_000
 FORMULA = "y ~ ns(x0, 3) + x2 + g"  # x1 lies between columns in use
 IN_USE = {"y", "x0", "x2", "g"}
-
-
-class FarAway(fsspec.AbstractFileSystem):
-    """Local files as if they were remote. It lists the sizes of the ranges that are fetched."""
-
-    protocol, root_marker, local, fetched = "faraway", "/", LocalFileSystem(), []
-
-    def ls(self, path, detail=True, **options):
-        return self.local.ls(self._strip_protocol(path), detail)
-
-    def info(self, path, **options):
-        return self.local.info(self._strip_protocol(path))
-
-    def cat_file(self, path, start=None, end=None, **options):
-        content = self.local.cat_file(self._strip_protocol(path), start, end)
-        self.fetched.append(len(content))
-        return content
-
-
-fsspec.register_implementation("faraway", FarAway, clobber=True)
 
 
 @pytest.fixture(scope="module")

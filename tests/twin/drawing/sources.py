@@ -9,6 +9,7 @@ import duckdb
 import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
+from far_away import FarAway
 
 import talglm
 
@@ -46,6 +47,11 @@ def parquet_partitions(frame, folder):
     for part, rows in partitions(frame, folder):
         pq.write_table(arrow(rows), part / "rows.parquet")
     return str(folder)
+
+
+def remote_partitions(frame, folder):
+    """Return a URL, so that the columns in use are downloaded."""
+    return f"{FarAway.protocol}://{parquet_partitions(frame, folder)}"
 
 
 def csv_file(frame, folder):
@@ -88,7 +94,8 @@ SOURCES = {
     "parquet file": Source(1, parquet_file, is_path=True),
     "parquet folder": Source(1, parquet_folder, is_path=True),
     "parquet chunks": Source(0.5, parquet_chunks),
-    "parquet partitions": Source(1, parquet_partitions, is_path=True),
+    "parquet partitions": Source(0.5, parquet_partitions, is_path=True),
+    "remote partitions": Source(0.5, remote_partitions, is_path=True),
     "csv file": Source(1, csv_file, is_path=True, keeps_zone=False, keeps_types=False),
     "csv partitions": Source(1, csv_partitions, is_path=True, keeps_zone=False, keeps_types=False),
     "duckdb": Source(0.7, duckdb_query, keeps_types=False),
