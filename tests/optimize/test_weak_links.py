@@ -12,6 +12,7 @@ import talglm
 from talglm.kernels.reducers import level_graphs
 from talglm.kernels.reducers.level_counts import Components
 from talglm.optimize.linalg import conjugate, schur
+from talglm.optimize.linalg.laplacians import GraphNodes, LaplacianFactor
 
 WIDE_PRIORS = pd.DataFrame({"grp": ["worker", "firm"], "var1": "Intercept", "var2": None, "vcov": 1e4})
 
@@ -67,6 +68,23 @@ def test_two_groupings_beside_a_larger_one_may_be_weakly_linked(monkeypatch):
     monkeypatch.setattr(conjugate, "_MOST_ITERATIONS", 60)
     model = talglm.fit("y ~ x | item + worker + firm", rows)
     assert_allclose([model.coef, model.se], [factored.coef, factored.se], rtol=1e-5)
+
+
+@pytest.mark.parametrize("n_edges", [0, 2])
+def test_a_pinned_level_leaves_the_preconditioner_definite(n_edges):
+    """An ordinal model pins a level. Here there are five chains of levels of very unlike sizes."""
+    nodes = np.arange(300)
+    left, right = np.repeat(nodes, n_edges), np.ravel(nodes[:, None] + 1 + np.arange(n_edges))
+    is_edge = left // 60 == right // 60
+    for seed in range(5):
+        sizes = 10 ** (8 * np.random.default_rng(seed).random(300))
+        ends = left[is_edge], right[is_edge]
+        graph = level_graphs.Graph.of(*ends, np.minimum(*sizes[np.array(ends)]), 300)
+        surplus = (graph.degrees + sizes) * np.where(nodes == 0, 1e14, 1e-11)
+        inverse = np.zeros((300, 300))
+        LaplacianFactor(graph, GraphNodes(nodes, np.ones(300), surplus)).add_solution(np.eye(300), inverse)
+        scale = np.sqrt(graph.degrees + surplus)
+        assert np.linalg.eigvalsh(inverse * scale * scale[:, None]).min() > 0.4
 
 
 def test_a_thinned_graph_keeps_its_bridge_and_about_its_laplacian(monkeypatch):

@@ -32,6 +32,7 @@ from talglm.kernels.reducers.level_graphs import (
 )
 
 _FEW_LEVELS = 30  # so few can be slow in only as many directions, and each costs about one iteration
+_LEAST_DEGREE = 0.01  # of a node's surplus
 _EDGE_COPIES = 8  # for the factor's sampling: an iteration over the rows costs far more than a finer factor
 
 
@@ -85,12 +86,19 @@ class LaplacianFactor:
             opposite = second._replace(roots=-second.roots)
             first = GraphNodes(*map(np.concatenate, zip(first, opposite, strict=True)))
         self._nodes = first
-        diagonal = sparse.diags_array(graph.degrees + first.surplus / first.roots**2)
-        matrix = sparse.csr_array(diagonal - graph.edges - graph.edges.T)
-        self._factor = approx_chol.factorize(matrix, approx_chol.Config(split=_EDGE_COPIES))
+        degrees, surplus = graph.degrees, first.surplus / first.roots**2
+        self._diagonal = degrees + surplus
+        # A node whose edges hardly matter needs no factor, and a pinned one would ruin the factor's rounding.
+        self._linked = np.flatnonzero(degrees > _LEAST_DEGREE * surplus)
+        matrix = sparse.csr_array(sparse.diags_array(self._diagonal) - graph.edges - graph.edges.T)
+        config = approx_chol.Config(split=_EDGE_COPIES)
+        self._factor = approx_chol.factorize(matrix[self._linked][:, self._linked], config)
 
     def add_solution(self, vectors: Array, out: Array) -> None:
         """Add the solve for the nodes' rows of `vectors` to those of `out`. Both have shape (rest, k)."""
         places, roots, _ = self._nodes
         for vector, total in zip(vectors.T, out.T, strict=True):
-            total[places] += self._factor.solve(vector[places] / roots) / roots
+            right_side = vector[places] / roots
+            solution = right_side / self._diagonal
+            solution[self._linked] = self._factor.solve(right_side[self._linked])
+            total[places] += solution / roots
