@@ -73,7 +73,7 @@ def _inverse_root(model: QuadraticModel, variances: Variances) -> Requests[Array
         return None
     root = factor.inverse_root
     if variances.is_estimated:
-        between, of_variances = hessian.of_variances(_mode(given_fixed, variances))
+        between, of_variances = hessian.of_variances(_mode(given_fixed, variances), summed.newton("observed"))
         dependence = factor.solve(between)  # of the fixed parameters on the variances
         criterion = 2 * (of_variances - between.T @ dependence) / variances.dispersion
         spread = dependence @ standard_errors(criterion)
@@ -127,10 +127,13 @@ class _Hessian:
         block = np.hstack(columns)
         return np.asarray((block + block.T) / 2)
 
-    def of_variances(self, mode: Mode) -> tuple[Array, Array]:
-        """Return the blocks of the m parameters of the covariances: (fixed, m) and (m, m)."""
+    def of_variances(self, mode: Mode, last_step: Array) -> tuple[Array, Array]:
+        """Return the blocks of the m parameters of the covariances: (fixed, m) and (m, m).
+
+        s is taken after the fit's `last_step`. In a level of many rows, a tiny step changes it greatly.
+        """
         roots = CovarianceRoots(mode)
-        loss_gradient = self.model.evaluation.gradient
+        loss_gradient = self.model.evaluation.gradient + self._observed.times(last_step)
         remainder = self.half * (logdet_gradient(self.model) - self._observed.times(self.response))
         changes = roots.changes(roots.root)
         starts = -self._by_changes(mode, changes, loss_gradient)

@@ -20,7 +20,7 @@ from twin.checks.separation import check_separation
 from twin.drawing.cases import draw
 from twin.drawing.dice import Dice
 from twin.drawing.entries import ENTRIES
-from twin.reference import covariances, paths
+from twin.reference import covariances, determinants, paths
 from twin.reference.errors import NoAnswerError
 from twin.reference.fit import set_up, solve
 from twin.reference.separation import separated
@@ -95,7 +95,7 @@ def compare(case, folder, warned):
     case = smooths.at_smoothness(case, model)
     setup = set_up(case.spec, case.data)
     estimates.check_rows(model, setup, case.data)
-    if separated(setup.problem).any():
+    if not case.spec.firth and separated(setup.problem).any():
         if case.spec.is_constrained:
             raise NoAnswerError("the twin knows separation only without constraints")
         check_separation(setup, model, warned)
@@ -122,6 +122,8 @@ def compare(case, folder, warned):
 
 def twin_of(case, setup, model):
     """Return the twin's fit, at the model's own variances, which other checks then judge."""
+    if case.spec.firth:
+        return answer(determinants.with_firth(setup, link_predictions(case, model, setup)))
     # Where the loss is not convex, any local optimum will do.
     near = None if setup.problem.family.is_convex else link_predictions(case, model, setup)
     if case.spec.random:
@@ -153,7 +155,7 @@ def answer(setup):
 def explain(case, error):
     """Return the status that excuses talglm's error, or raise NoAnswerError; or else raise the error."""
     setup = set_up(case.spec, case.data)
-    if isinstance(error, talglm.FitError) and separated(setup.problem).any():
+    if isinstance(error, talglm.FitError) and not case.spec.firth and separated(setup.problem).any():
         return "separated"
     if case.spec.is_constrained:
         require_determined(setup, error)

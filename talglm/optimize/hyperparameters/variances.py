@@ -26,6 +26,7 @@ from talglm.optimize.objective.quadratic import QuadraticModel
 _MOST_STEPS = 300  # on one pass's model; sound fits take under 20
 _FEW_STEPS = 3  # if each is costly, or the model is not to be trusted, a new pass is better than more
 _FAR = 1.0  # a change of the weights after which the model is not to be trusted
+_FAR_FOR_TILT = 2.0  # more, since theta leaves the Poisson limit by steps of just over 1
 _ML_TOL = 1e-3  # in standard errors; the log-likelihood's error is its square
 _NEARLY = 0.05  # while the weights change by more, other passes are sure to follow
 _UNCHANGED = 0.02  # weights that changed by less leave settled variances settled
@@ -101,7 +102,7 @@ class Variances:
     is_settled: bool = False
     roots: tuple[Array, ...] = ()  # invertible square roots of the covariances over the dispersion
     leverages: GroupLeverages | None = None  # for the next pass, to sum the gradient of Laplace's determinant
-    tilt: Array | None = None  # (fixed,): what that determinant adds to the gradient of the outer parameters
+    tilt: Array | None = None  # (fixed,): half of that gradient in the outer parameters, as the others follow
     degrees: float = 0.0  # of freedom that the random effects take
     tilt_move: float = np.inf  # how far its last change moved their optimum, in standard errors
     pace: Pace = field(default_factory=Pace)
@@ -112,7 +113,7 @@ class Variances:
         penalty = penalty.without(Rule.VARIANCES).with_roots(self.roots)
         if self.tilt is None:
             return penalty
-        return penalty.plus(Tilt(slice(len(self.tilt)), self.tilt, rule=Rule.VARIANCES))
+        return penalty.plus(Tilt(slice(len(self.tilt)), self.dispersion * self.tilt, rule=Rule.VARIANCES))
 
     def updated(self, model: QuadraticModel, weight_changes: tuple[float, ...], tol: float) -> "Variances":
         """Return the variances for the next pass. `weight_changes` are the sizes of the steps so far."""
@@ -125,11 +126,14 @@ class Variances:
         is_outer = outer_parameters(model, self.nagq)
         slopes = logdet_slopes(model, is_outer)
         # The leverages are the last pass's. After a long step, their slope would throw the parameters about.
-        has_slope = "laplace" in evaluation.sums and steps.last <= _FAR
+        has_slope = "laplace" in evaluation.sums and steps.last <= (_FAR_FOR_TILT if self.nagq else _FAR)
         if is_outer.any() and has_slope:
-            new = replace(new, tilt=slopes.of_outer * new.dispersion / 2)
+            new = replace(new, tilt=slopes.of_outer / 2)
             new = replace(new, tilt_move=_tilt_move(model, self, new))
             change = _still_to_come(new.tilt_move, self.tilt_move) if self.nagq else new.tilt_move
+        elif self.nagq and self.tilt is not None:  # far from where it was taken, a tilt could lead anywhere
+            is_theta = outer_parameters(model, nagq=0)  # whose slope vanishes as it grows
+            new = replace(new, tilt=np.where(is_theta, 0.0, self.tilt / 2), tilt_move=np.inf)
 
         marginal = new._marginal(model, slopes.of_mode)
         model = model.in_summed_columns()
@@ -357,7 +361,7 @@ def _tilt_move(model: QuadraticModel, before: Variances, after: Variances) -> fl
     assert after.tilt is not None
     change = np.zeros(len(model.parameters))
     change[: len(after.tilt)] = after.tilt if before.tilt is None else after.tilt - before.tilt
-    return float(np.sqrt(abs(change @ model.factor("expected").solve(change)) / after.dispersion))
+    return float(np.sqrt(abs(change @ model.factor("expected").solve(change)) * after.dispersion))
 
 
 def _still_to_come(move: float, move_before: float) -> float:

@@ -27,7 +27,7 @@ def has_one_predictor(pair):
 
 
 def is_plain(pair):
-    return not (pair.spec.is_penalised or pair.spec.absorbed)
+    return not pair.spec.is_penalised
 
 
 def has_intervals(pair):
@@ -41,8 +41,8 @@ def has_plain_path(pair):
 
 
 def has_tests(pair):
-    """Return whether every coefficient varies, as none on a bound does."""
-    return has_errors(pair) and not pair.twin.springs.any()
+    """Return whether the twin has the covariance, and every coefficient varies, as none on a bound does."""
+    return has_errors(pair) and not (pair.twin.springs.any() or pair.spec.nagq)
 
 
 def has_holdout(pair):
@@ -89,11 +89,12 @@ CHECKS = {
     "scores": Check(2, after_fit.check_scores),
     "marginal effects": Check(3, after_fit.check_marginal_effects, has_margins),
     "wald_test": Check(2, hypotheses.check_wald_test, has_tests),
-    "lr_test": Check(1, hypotheses.check_lr_test, lambda pair: not pair.spec.is_penalised),
+    "lr_test": Check(1, hypotheses.check_lr_test, is_plain),
     "score_test": Check(1, hypotheses.check_score_test, is_plain),
     "drop1 and anova": Check(2, hypotheses.check_deviance_table, is_plain),
     "path": Check(3, paths.check_path, has_plain_path),
     "variances": Check(15, mixed.check_variances, lambda pair: mixed.has_criterion(pair.spec)),
+    "errors with nagq=1": Check(30, mixed.check_laplace_errors, mixed.has_laplace_errors),
     "variances beside smooths": Check(15, smooths.check_variances, smooths.has_joint_criterion),
     "smoothness": Check(
         15,

@@ -52,6 +52,8 @@ def check_coefficients(pair):
     is_sound = ~(expected["se"].fillna(0) < 1e-3 * model_based)
     se = expected["se"].where(is_sound, model_based)
     assert_close("coef", found["estimate"], expected["estimate"], pair.within * se)
+    if pair.spec.nagq:
+        return  # its standard errors have a check of their own
     found, expected, se = found[is_sound], expected[is_sound], se[is_sound]
     assert_close("se", found["se"], expected["se"], TWICE_TOL * se)
     if pair.spec.random and twin.family.has_dispersion:

@@ -4,12 +4,14 @@ import numpy as np
 import pandas as pd
 
 from twin.checks.pair import assert_close, require
-from twin.reference import mixed
+from twin.drawing.models import is_unbounded
+from twin.reference import determinants, mixed
 from twin.reference.errors import NoAnswerError
 from twin.reference.optimum import UNITLESS
 
 RUNAWAY = 25  # a variance of a log rate or of log odds at which the effects fit rows perfectly
 NO_RESIDUAL = 1e-12  # a dispersion, over the largest variance, at which the effects fit every row
+PROBED = 0.01  # the share by which the manual lets standard errors be off under nagq=1
 GAIN = 0.005  # of log-likelihood, which other variances may not exceed: a tenth of a standard error
 
 
@@ -28,6 +30,8 @@ def twin_at_variances(case, model, near):
         raise NoAnswerError("a variance has no finite estimate, and talglm warns")
     if not model.converged and model.dispersion < NO_RESIDUAL * model.random_cov["vcov"].max():
         raise NoAnswerError("the effects leave no residual, and talglm warns")
+    if case.spec.nagq and not (model.converged or is_unbounded(case.spec.family)):
+        raise NoAnswerError("nagq=1 does not settle near the edge of the link's domain, and talglm warns")
     roots = [mixed.root_of(covariance_of(model, term) / model.dispersion) for term in case.spec.random]
     theta = getattr(model.family, "theta", None)
     return mixed.fit_at(case.spec, case.data, roots, model.dispersion, theta, near)
@@ -43,13 +47,25 @@ def check_random_effects(pair):
 
 
 def has_criterion(spec):
-    """Return whether the manual names the criterion: `lmer`'s, or that of `glmer` with nAGQ=0."""
+    """Return whether the manual names the criterion, which is `lmer`'s or `glmer`'s."""
     is_linear = (spec.family.name, spec.family.link) == ("gaussian", "identity")
     return (
         spec.random
         and not (spec.penalty or spec.has_smooth)
         and ((is_linear and not spec.is_constrained) or not spec.family.has_dispersion)
     )
+
+
+def has_laplace_errors(pair):
+    return pair.spec.nagq and has_criterion(pair.spec) and not pair.spec.is_constrained
+
+
+def check_laplace_errors(pair):
+    twin = pair.twin
+    expected = determinants.laplace_errors(twin, pair.case.data)
+    is_known = twin.coef.notna()
+    found = pair.model.se[twin.names][is_known]
+    assert_close("se with nagq=1", found, expected[is_known], PROBED * expected[is_known])
 
 
 def check_variances(pair):

@@ -17,6 +17,7 @@ from twin.reference.fit import Fit
 # The default `tol` is 0.001: in standard errors for an estimate, and as a share for a standard error. The
 # manual allows twice that for tall data's estimates, whose bound is statistical, and for standard errors.
 TWICE_TOL = 2e-3
+SETTLED = 1e-2  # with nagq=1 the coefficients settle as the variances do, to within ten times `tol`
 ROUNDING = 1e-4  # small data's estimates "go on to rounding error"
 
 
@@ -67,7 +68,9 @@ class Pair:
     @cached_property
     def within(self):
         """Return the tolerance of an estimate, in standard errors."""
-        is_rough = self.case.size != "small" or self.twin.problem.is_nearly_collinear
+        if self.spec.nagq:
+            return SETTLED
+        is_rough = self.spec.firth or self.case.size != "small" or self.twin.problem.is_nearly_collinear
         # Variances and smoothness are searched for only to within `tol`, and the estimates follow them.
         return TWICE_TOL if is_rough or self.spec.has_smooth or self.spec.random else ROUNDING
 

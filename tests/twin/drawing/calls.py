@@ -24,6 +24,12 @@ def options_of(spec):
     for name in ("bounds", "monotone"):
         if getattr(spec, name):
             options[name] = {term_text(term): value for term, value in getattr(spec, name)}
+    if spec.nagq:
+        options["nagq"] = spec.nagq
+    if not spec.reml:
+        options["reml"] = False
+    if spec.firth:
+        options["penalty"] = talglm.Firth()
     if isinstance(spec.penalty, ElasticNet):
         options["penalty"] = talglm.ElasticNet(**vars(spec.penalty))
     if isinstance(spec.penalty, Quadratic):
@@ -43,10 +49,11 @@ def flags_of(spec):
     if family.name == "negative-binomial" and not family.estimates_theta:
         flags += ["--theta", family.theta]
     for name, value in options_of(spec).items():
-        if name in (*EXPRESSIONS, "cov"):
+        if name in (*EXPRESSIONS, "cov", "nagq"):
             flags += ["--" + name.replace("_", "-"), value]
     for cluster in spec.cluster_by:
         flags += ["--cluster-by", cluster.text]
+    flags += ["--firth"] * spec.firth + ["--no-reml"] * (not spec.reml)
     if spec.penalty:
         flags += ["--alpha", spec.penalty.alpha, "--l1-ratio", spec.penalty.l1_ratio]
         flags += ["--standardize"] * spec.penalty.standardize

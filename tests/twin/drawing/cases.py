@@ -10,7 +10,7 @@ from twin.drawing.columns import make_columns, with_holes, with_narrow_types
 from twin.drawing.constraints import with_constraints, with_factors, with_steps
 from twin.drawing.dice import Dice
 from twin.drawing.entries import ENTRIES
-from twin.drawing.models import PENALTIES, draw_model
+from twin.drawing.models import PENALTIES, draw_model, with_criterion
 from twin.drawing.penalties import draw_penalty
 from twin.drawing.responses import draw_response
 from twin.drawing.sources import SOURCES
@@ -42,6 +42,7 @@ def draw(seed):
     features = defaultdict(list)
     spec = draw_model(Dice(seed, "model"), features)
     spec = with_steps(Dice(seed, "steps"), spec, features)
+    spec = with_criterion(Dice(seed, "criterion"), spec, features)
     dice = Dice(seed, "case")
     size = dice.weighted(SIZES)
     source = dice.weighted({name: each.weight for name, each in SOURCES.items()})

@@ -111,7 +111,7 @@ def by_fit_arrays(case, data, folder):
 
 def by_estimator(case, data, folder):
     spec = case.spec
-    options = {"link": spec.family.link, "fit_intercept": spec.has_intercept}
+    options = {"link": spec.family.link, "fit_intercept": spec.has_intercept, "firth": spec.firth}
     if spec.penalty:
         options |= {"alpha": spec.penalty.alpha, "l1_ratio": spec.penalty.l1_ratio}
     if spec.family.name == "multinomial" or (spec.family.name == "binomial" and data["y"].isin([0, 1]).all()):

@@ -32,14 +32,14 @@ EVERY_COVARIANCE = ROBUST | {"HC2": 1, "HC3": 1}
 # Each structure has a weight, and the covariances that usually go with it. Its parts are joined by " + ".
 STRUCTURES = {
     "plain": (40, EVERY_COVARIANCE),
-    "absorbed": (17, ROBUST),
+    "absorbed": (17, EVERY_COVARIANCE),
     "random": (9, MODEL_BASED),
     "ridge": (6, EVERY_COVARIANCE),
     "quadratic": (3, EVERY_COVARIANCE),
     "lasso": (9, {"classical": 1}),
     "elastic net": (5, {"classical": 1}),
     "smooth": (6, EVERY_COVARIANCE),
-    "absorbed + ridge": (2, ROBUST),
+    "absorbed + ridge": (2, EVERY_COVARIANCE),
     "random + ridge": (1, MODEL_BASED),
     "absorbed + lasso": (1.5, {"classical": 1}),
     "random + lasso": (1, {"classical": 1}),
@@ -47,7 +47,7 @@ STRUCTURES = {
     "absorbed + random": (2, MODEL_BASED),
     "absorbed + random + smooth": (0.5, MODEL_BASED),
     "absorbed + random + elastic net + smooth": (0.5, {"classical": 1}),
-    "absorbed + smooth": (2, ROBUST),
+    "absorbed + smooth": (2, EVERY_COVARIANCE),
     "random + smooth": (2, MODEL_BASED),
     "ridge + smooth": (1, EVERY_COVARIANCE),
     "quadratic + smooth": (0.5, EVERY_COVARIANCE),
@@ -79,6 +79,23 @@ def draw_model(dice, features):
         features["terms"].append("no intercept")
         spec = replace(spec, has_intercept=False)
     return with_covariance(dice, spec, STRUCTURES[structure][1], features)
+
+
+def with_criterion(dice, spec, features):
+    """Return the model, perhaps with `reml=False`, `nagq=1` or Firth's penalty."""
+    family = spec.family
+    is_linear = (family.name, family.link) == ("gaussian", "identity")
+    if spec.random and is_linear and not spec.has_smooth and dice.chance(0.4):
+        features["options"].append("reml=False")
+        return replace(spec, reml=False)
+    if spec.random and not (is_linear or spec.absorbed) and dice.chance(0.5):
+        features["options"].append("nagq=1")
+        return replace(spec, nagq=1)
+    has_jeffreys = family.name in ("binomial", "poisson") and is_unbounded(family)
+    if has_jeffreys and features["structure"] == ["plain"] and dice.chance(0.3):
+        features["options"].append("Firth")
+        return replace(spec, firth=True, cov=dice.weighted(MODEL_BASED), cluster_by=())
+    return spec
 
 
 def draw_family(dice, features):

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from twin.reference.determinants import at_laplace_optimum
 from twin.reference.fit import set_up, solve
 
 NUDGE = 0.1  # the share by which a standard deviation is moved, to see whether the criterion gains
@@ -16,8 +17,9 @@ def root_of(covariance):
 
 
 def fit_at(spec, data, roots, dispersion=1.0, theta=None, near=None):
-    """Return the joint mode, where each random term's covariance is dispersion × ΛΛ'."""
-    return replace(solve(set_up(spec, data, roots).starting_near(near), theta), given_dispersion=dispersion)
+    """Return the estimate, where each random term's covariance is dispersion × ΛΛ'."""
+    mode = replace(solve(set_up(spec, data, roots).starting_near(near), theta), given_dispersion=dispersion)
+    return at_laplace_optimum(mode) if spec.nagq else mode
 
 
 def random_effects(fit):
@@ -46,7 +48,7 @@ def penalty_of(fit):
 
 
 def restricted_df(fit):
-    return fit.n_obs - fit.problem.is_free_gamma.sum()
+    return fit.n_obs - fit.spec.reml * fit.problem.is_free_gamma.sum()
 
 
 def reml_dispersion(fit):
@@ -54,11 +56,12 @@ def reml_dispersion(fit):
 
 
 def loglik(fit):
-    """Return a linear model's REML, at its best dispersion; or else Laplace's approximation at the mode."""
+    """Return a linear model's REML or likelihood, at its best dispersion; or else Laplace's approximation."""
     if fit.family.name != "gaussian":
         return fit.loglik - (penalty_of(fit) + log_determinant(fit, fit.has_role("random"))) / 2
     df = restricted_df(fit)
-    determinants = log_determinant(fit, fit.has_role("intercept", "absorbed", "slope", "random"))
+    integrated = ("intercept", "absorbed", "slope") if fit.spec.reml else ()
+    determinants = log_determinant(fit, fit.has_role(*integrated, "random"))
     determinants -= fit.rows.counts @ np.log(fit.rows.weights)
     return -(determinants + df * (1 + np.log(2 * np.pi * reml_dispersion(fit)))) / 2
 

@@ -37,11 +37,14 @@ class Problem:
     rows: np.ndarray  # A and c of the inequalities A β ≥ c
     limits: np.ndarray
     near: np.ndarray | None = None  # linear predictors to start from, where there may be several optima
+    tilt: np.ndarray | float = 0.0  # t, of a further term t'β
 
     def keeping(self, is_kept):
         """Return the problem with only some of its parameters, and no inequalities."""
         parts = {name: getattr(self, name)[..., is_kept] for name in ("predictors", "ridge", "lasso")}
-        return replace(self, **parts, rows=self.rows[:0, is_kept], limits=self.limits[:0], near=None)
+        return replace(
+            self, **parts, rows=self.rows[:0, is_kept], limits=self.limits[:0], near=None, tilt=0.0
+        )
 
     def rank(self, is_kept):
         """Return the rank of some parameters' columns, whatever their penalties."""
@@ -125,6 +128,11 @@ class Problem:
         rows, limits = self.unit_inequalities
         return np.maximum(limits + shifts - rows @ gamma, 0)
 
+    @cached_property
+    def slopes(self):
+        """Return the tilt in γ."""
+        return np.broadcast_to(self.tilt, len(self.coordinates)) @ self.coordinates
+
     def eta(self, gamma):
         return self.design @ gamma + self.offsets
 
@@ -135,7 +143,7 @@ class Problem:
         if not self.family.allows(self.eta(gamma)).all():
             return np.inf
         penalty = gamma @ self.prior @ gamma / 2 + self.lasso @ np.abs(self.coordinates @ gamma)
-        return self.deviance(gamma) / 2 + penalty
+        return self.deviance(gamma) / 2 + penalty + self.slopes @ gamma
 
     def derivatives(self, gamma):
         """Return each row's gradient at unit weight, and the summed observed and expected curvatures."""
@@ -182,7 +190,7 @@ def minimise_with_walls(problem, gamma, shifts):
         raise NoAnswerError("the start is outside the link's domain")
     for _ in range(MOST_STEPS):
         step, length = newton_step(problem, gamma, shifts)
-        length /= loss / len(problem.y)  # the mean loss stands in for the dispersion
+        length /= (loss - problem.slopes @ gamma) / len(problem.y)  # which stands in for the dispersion
         if length < SETTLED and np.isfinite(problem.loss(gamma + step)):
             is_creeping = np.abs(problem.design @ step).max() > CREEPING
             if is_creeping and problem.family.link in UNITLESS:
@@ -205,7 +213,7 @@ def downhill(problem, gamma, step, shifts, ceiling):
 def newton_step(problem, gamma, shifts):
     """Return the step to the least point of the loss's quadratic model, and its squared length."""
     scores, observed, expected = problem.derivatives(gamma)
-    gradient = problem.weights @ scores + problem.prior @ gamma
+    gradient = problem.weights @ scores + problem.prior @ gamma + problem.slopes
     if not np.isfinite(observed).all():
         raise NoAnswerError("no optimum inside the link's domain")
     curvature = observed + problem.prior

@@ -53,6 +53,9 @@ class Spec:
     penalty: ElasticNet | Quadratic | None = None
     bounds: tuple = ()  # pairs of a term and its (lower, upper)
     monotone: tuple = ()  # pairs of a term and its direction
+    firth: bool = False
+    nagq: int = 0
+    reml: bool = True
     smoothness: dict = field(default_factory=dict)  # as `Model.sp`, once talglm has chosen it
 
     @property
@@ -98,7 +101,7 @@ class Spec:
 
     @property
     def is_penalised(self):
-        return bool(self.is_constrained or self.penalty or self.random or self.has_smooth)
+        return bool(self.is_constrained or self.penalty or self.firth or self.random or self.has_smooth)
 
 
 def in_order(terms):
