@@ -5,7 +5,6 @@ been projected out of them: the *within* matrix. The rest of the notation is tha
 effect for each level and Λ = 1.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -14,6 +13,7 @@ import numpy as np
 from talglm._types import TINY, Array
 from talglm.optimize.linalg.cholesky import ROUNDING, Cholesky
 from talglm.optimize.linalg.conjugate import Product
+from talglm.optimize.linalg.preconditioners import Preconditioner
 from talglm.optimize.linalg.schur import WITHIN_ACCURACY, MixedFactor
 
 # Groupings overlap, at least in their constant, so their equations are singular. This share of each level's
@@ -77,6 +77,6 @@ class AbsorbedFactor(MixedFactor):
         rest = self._residuals @ changes
         return self.coupling.together(-self._rest_to_lead(rest), rest)
 
-    def _preconditioner(self, cholesky: Cholesky, by_graph: Sequence[int] = ()) -> Product:
-        """Return the solve by blocks. The lead undoes a change that all levels share, so none is sought."""
-        return partial(self._solve_by_blocks, cholesky=cholesky, by_graph=by_graph)
+    def _preconditioned(self, preconditioner: Preconditioner, cholesky: Cholesky) -> Product:
+        """Return the plain solve. The lead undoes a change that all levels share, so none is sought."""
+        return partial(preconditioner.solve, of_fixed=cholesky)

@@ -96,7 +96,7 @@ class RandomEffectsFactor(MixedFactor):
         term = rest.copy()
         no_fixed = Cholesky.of(self.fixed, True)
         for k in range(1, _ROOT_TERMS * len(self._spans)):
-            term = (1 - 0.5 / k) * (term - self._solve_by_blocks(self._schur_times(term), no_fixed) / m)
+            term = (1 - 0.5 / k) * (term - self._by_blocks.solve(self._schur_times(term), no_fixed) / m)
             rest += term
         own = blocks_times(self.block_inverses[lead], self._with_covariance(lead, signs[lead]))
         return self.from_spherical(self.coupling.together(with_lead * own - self._rest_to_lead(rest), rest))
@@ -129,9 +129,9 @@ class RandomEffectsFactor(MixedFactor):
         lead = self.coupling.lead
         totals = [inverses.sum(axis=0) for inverses in self.block_inverses]
         exactly, by_blocks = probes
-        remainders = by_blocks - self._solve_by_blocks(self._schur_times(by_blocks), cholesky)
+        remainders = by_blocks - self._by_blocks.solve(self._schur_times(by_blocks), cholesky)
         lead_probes = self._probes(lead, np.random.default_rng(_LEAD_SEED))
-        from_lead = self._solve_by_blocks(self._lead_to_rest(lead_probes), cholesky)
+        from_lead = self._by_blocks.solve(self._lead_to_rest(lead_probes), cholesky)
         for g, span in self._spans.items():
             totals[g] += _summed_products(from_lead[span], from_lead[span], len(totals[g]))
             totals[g] += _summed_products((exactly - by_blocks)[span], remainders[span], len(totals[g]))
@@ -155,7 +155,7 @@ class RandomEffectsFactor(MixedFactor):
         for g, span in self._spans.items():
             probes[span] = self._probes(g, random)
         solve_rest = self._rest_solver(cholesky, _PROBE_ACCURACY)
-        return _SolvedProbes(solve_rest(probes), self._solve_by_blocks(probes, of_fixed))
+        return _SolvedProbes(solve_rest(probes), self._by_blocks.solve(probes, of_fixed))
 
     def _probes(self, g: int, random: np.random.Generator) -> Array:
         """Return random vectors whose covariance is grouping g's `blocks`, with shape (levels·q, probes)."""

@@ -18,13 +18,12 @@ Below, q is the number of effects of a level, and k the number of vectors that a
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import block_diag
 
 from talglm._types import Array
 from talglm.optimize.linalg.block_diagonal import blocks_times, congruent, inverted, repeated_block_times
@@ -32,7 +31,7 @@ from talglm.optimize.linalg.cholesky import Cholesky
 from talglm.optimize.linalg.conjugate import Product, conjugate_gradients, solve_if_quick
 from talglm.optimize.linalg.coupling import Coupling
 from talglm.optimize.linalg.dense_or_sparse import as_dense, cross_product
-from talglm.optimize.linalg.laplacians import GraphNodes, LaplacianFactor
+from talglm.optimize.linalg.preconditioners import Preconditioner, RestGrouping, SharedChanges
 
 _MOST_FACTORED = 3000  # effects outside the lead; factoring that many takes a few tenths of a second
 _MOST_SCHUR_PRODUCTS = 3e8  # multiplications to form the complement; about a second
@@ -42,7 +41,6 @@ _ROUNDING = 1e-7  # the relative error of a direct solve
 _ITERATED_ROUNDING = 1e-4  # that of an iterated one, which Newton's next step makes up for
 _INVERSE_ACCURACY = 1e-5  # an error enters a variance squared
 WITHIN_ACCURACY = 1e-7  # of the solves for the within matrix, whose error is the square of this
-_LEAST_SURPLUS = 1e-12  # of a level's own curvature: a smaller row sum of S is rounding
 AT_ONCE = 8  # columns of the inverse; each takes vectors over the lead's levels
 
 
@@ -269,86 +267,37 @@ class MixedFactor:
     def _iterate(self, cholesky: Cholesky, accuracy: float, rest: Array) -> Array:
         """Return S⁻¹ rest by conjugate gradients. Once a solve has proved slow, all use the graphs."""
         graphs = self.coupling.graphs
-        if not (graphs and graphs.groupings):
-            return conjugate_gradients(self._schur_times, self._preconditioner(cholesky), rest, accuracy)
-        if not graphs.are_needed:
-            solution = solve_if_quick(self._schur_times, self._preconditioner(cholesky), rest, accuracy)
+        assert graphs  # with one grouping, the solve is direct
+        if graphs.groupings and not graphs.are_needed:
+            by_blocks = self._preconditioned(self._by_blocks, cholesky)
+            solution = solve_if_quick(self._schur_times, by_blocks, rest, accuracy)
             if solution is not None:
                 return solution
             graphs.are_needed = True
-        preconditioner = self._preconditioner(cholesky, graphs.groupings)
-        return conjugate_gradients(self._schur_times, preconditioner, rest, accuracy)
+        best = self._by_graphs if graphs.are_needed else self._by_blocks
+        return conjugate_gradients(self._schur_times, self._preconditioned(best, cholesky), rest, accuracy)
 
-    def _solve_by_blocks(self, rest: Array, cholesky: Cholesky, by_graph: Sequence[int] = ()) -> Array:
-        """Return P⁻¹ rest. P has the fixed parameters' block and each level's own, and nothing between.
-
-        For the groupings `by_graph`, the factors of their graphs take the place of the levels' blocks.
-        """
-        n_fixed = len(self.fixed)
-        solved = np.zeros_like(rest)
-        solved[:n_fixed] = cholesky.solve(rest[:n_fixed])
-        for g, span in self._spans.items():
-            if g not in by_graph:
-                solved[span] = blocks_times(self.block_inverses[g], rest[span])
-        if by_graph:
-            for factor in self._laplacian_factors:
-                factor.add_solution(rest, solved)
-        return solved
-
-    def _preconditioner(self, cholesky: Cholesky, by_graph: Sequence[int] = ()) -> Product:
-        """Return a function that multiplies by an approximation of S⁻¹, with a coarse-space correction.
-
-        A change that all levels of a grouping share is nearly that of a fixed parameter, and is the one that
-        `_solve_by_blocks` misjudges. So such changes, the columns of K, are solved for exactly, together with
-        the fixed parameters. Its P serves for what is left.
-        """
-        n_fixed = len(self.fixed)
-        shared, images = self._shared_changes
-        coarse = Cholesky.of(
-            np.block([[self._schur, images[:n_fixed]], [images[:n_fixed].T, shared.T @ images]]),
-            np.pad(~cholesky.free, (0, shared.shape[1])),
-        )
-        diagonals = (self._graph_nodes[g].surplus if g in by_graph else self.blocks[g] for g in self._spans)
-        replaced = Cholesky.of(block_diag(*(diagonal.sum(axis=0) for diagonal in diagonals)))  # K'PK
-
-        def precondition(rest: Array) -> Array:
-            totals = shared.T @ rest
-            fixed, moves = np.split(coarse.solve(np.vstack([rest[:n_fixed], totals])), [n_fixed])
-            solved = self._solve_by_blocks(rest, cholesky, by_graph)
-            solved[:n_fixed] = fixed
-            return np.asarray(solved + shared @ (moves - replaced.solve(totals)))
-
-        return precondition
+    def _preconditioned(self, preconditioner: Preconditioner, cholesky: Cholesky) -> Product:
+        """Return a function that multiplies by an approximation of S⁻¹."""
+        return preconditioner.corrected(self._shared_changes, self._schur, cholesky)
 
     @cached_property
-    def _shared_changes(self) -> tuple[Array, Array]:
-        """Return K and S K. Each column of K raises one effect of every level of a grouping in the rest."""
-        groupings = [self.blocks[g] for g in self._spans]
-        shared = block_diag(*(np.tile(np.eye(blocks.shape[1]), (len(blocks), 1)) for blocks in groupings))
-        shared = np.vstack([np.zeros((len(self.fixed), shared.shape[1])), shared])
-        return shared, self._schur_times(shared)
+    def _by_blocks(self) -> Preconditioner:
+        """Return the P that has the fixed parameters' block and each level's own."""
+        groupings = {
+            g: RestGrouping(span, self.blocks[g], self.block_inverses[g], self.roots[g])
+            for g, span in self._spans.items()
+        }
+        return Preconditioner.by_blocks(groupings)
 
     @cached_property
-    def _graph_nodes(self) -> Mapping[int, GraphNodes]:
-        """Return the levels of each grouping that has a graph.
-
-        A Laplacian's rows sum to zero, so the row sums of the grouping's block of S are its surplus.
-        """
+    def _by_graphs(self) -> Preconditioner:
         assert self.coupling.graphs
-        shared, images = self._shared_changes
-        row_sums = (shared * images).sum(axis=1)
-        nodes = {}
-        for g in self.coupling.graphs.groupings:
-            places = self.places_in_rest()[g].ravel()
-            surplus = np.maximum(row_sums[places], _LEAST_SURPLUS * self.blocks[g].ravel())
-            nodes[g] = GraphNodes(places, np.full(len(places), self.roots[g][0, 0]), surplus)
-        return nodes
+        return Preconditioner.by_graphs(self._by_blocks.groupings, self.coupling.graphs, self._shared_changes)
 
     @cached_property
-    def _laplacian_factors(self) -> list[LaplacianFactor]:
-        assert self.coupling.graphs
-        graphs = self.coupling.graphs.graphs.items()
-        return [LaplacianFactor(graph, *(self._graph_nodes[g] for g in sides)) for sides, graph in graphs]
+    def _shared_changes(self) -> SharedChanges:
+        return SharedChanges.of(len(self.fixed), self._by_blocks.groupings.values(), self._schur_times)
 
 
 def _in_batches(matrix: Array) -> list[Array]:
