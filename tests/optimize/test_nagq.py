@@ -106,6 +106,15 @@ def test_a_coefficient_on_a_bound_is_an_offset():
     np.testing.assert_allclose(held.se, [offset.se.iloc[0], 0], rtol=3e-3)
 
 
+def test_levels_of_very_many_trials_make_the_joint_mode_exact():
+    rows = ROWS.assign(n=20_000)
+    options = {"family": "binomial", "freq_weights": "n"}
+    mode, laplace = (
+        talglm.fit("cbind(hits, 6 - hits) ~ x + (1 | item)", rows, nagq=n, **options) for n in (0, 1)
+    )
+    assert_same_fit(laplace, mode, 2e-3)
+
+
 def test_the_summary_suggests_nagq_only_where_it_matters(tmp_path):
     talglm.fit("count ~ x + (1 | row)", ROWS, family="poisson").save(tmp_path / "model.json")
     assert "nagq=1 would move" in str(talglm.load(tmp_path / "model.json").summary())
