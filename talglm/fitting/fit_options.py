@@ -39,7 +39,7 @@ _FOREIGN_OPTIONS = {
     "REML": "Write reml=.",
     **dict.fromkeys(("lower_bounds", "upper_bounds", "lower.limits", "upper.limits"), "Write bounds=."),
     "monotone_constraints": "Write monotone=.",
-    "penalty.factor": "Write penalty=talglm.ElasticNet(..., factors=...).",
+    **dict.fromkeys(("factors", "penalty.factor"), "Write penalty=talglm.ElasticNet(..., factors=...)."),
     "na.action": "Write missing=.",
     "theta": "Write family=talglm.families.NegativeBinomial(theta).",
     "power": "Write family=talglm.families.Tweedie(power).",
@@ -67,11 +67,12 @@ class Options:
     seed: int = 0
     checkpoint: PathLike | None = None
     progress: bool | None = None
+    idle_net: ElasticNet | None = None  # a penalty of strength 0, whose factors must still name terms
 
     @classmethod
     def names(cls) -> list[str]:
         """Return the names of the options, as users write them."""
-        stored = [field.name for field in fields(cls) if field.name != "roles"]
+        stored = [field.name for field in fields(cls) if field.name not in ("roles", "idle_net")]
         return [*stored, "link", *ROLES]
 
     @classmethod
@@ -87,7 +88,7 @@ class Options:
             rest["random_cov"] = table_of(rest["random_cov"])
         penalty = rest.get("penalty")
         if isinstance(penalty, ElasticNet) and penalty.alpha == 0:
-            rest["penalty"] = None
+            rest |= {"penalty": None, "idle_net": penalty}
         return cls(family, solver, roles, **rest)
 
     def __post_init__(self) -> None:
@@ -166,8 +167,9 @@ class Options:
                 raise SpecError(f"{name} is given, but the formula has no random effects such as (1 | g).")
         check_clusterings(spec)
         self.constraints.check_against(spec, self.family)
-        if isinstance(self.penalty, ElasticNet):
-            check_factors(self.penalty, spec, self.family)
+        net = self.idle_net or self.penalty
+        if isinstance(net, ElasticNet):
+            check_factors(net, spec, self.family)
         require_supported({*self.features(spec), *tasks}, self.solver)
 
     def _given_for_random_effects(self) -> list[str]:

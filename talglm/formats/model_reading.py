@@ -105,7 +105,9 @@ def _constrained(document: Document) -> Constrained:
     stored = document["constraints"]
     held, tied = (tuple(typed(stored[key], list)) for key in ("held", "tied"))
     require({*held, *tied} <= document["coefficients"].keys(), "list of constraints")
-    return Constrained(typed(stored["text"], str), held, tied)
+    return Constrained(
+        typed(stored["text"], str), held, tied, tuple(typed(name, str) for name in stored.get("monotone", []))
+    )
 
 
 def _family(stored: Document) -> Family:

@@ -47,6 +47,7 @@ class Constrained:
     text: str = ""
     held: tuple[str, ...] = ()  # those that are on a bound, and so do not vary
     tied: tuple[str, ...] = ()  # the others that are part of an equality, as two merged levels are
+    monotone: tuple[str, ...] = ()  # the names of the monotone terms
 
 
 @dataclass(frozen=True)

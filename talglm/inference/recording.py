@@ -6,6 +6,7 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.formula.coding.groupings import Absorption
+from talglm.formula.notation.terms import term_name
 from talglm.inference.covariance import Estimate, is_robust, with_covariance
 from talglm.inference.record import Constrained, Method, Record
 from talglm.inference.smooths import SmoothTest
@@ -94,18 +95,18 @@ def _coefficients(objective: Objective, solution: Solution) -> tuple[Array, Cons
     """Return the estimate in the user's units, exactly on any bounds that it has reached; and those."""
     coordinates, face = objective.coordinates, solution.face
     coefficients = coordinates.to_user @ solution.point.parameters[: coordinates.layout.n_fixed]
-    text = str(objective.constraints)
+    directions = objective.constraints.directions(coordinates.encoding.spec)
+    given = Constrained(str(objective.constraints), monotone=tuple(map(term_name, directions)))
     if objective.bounds is None or face is None:
-        return coefficients, Constrained(text)
+        return coefficients, given
     bounds = objective.constraints.on_coefficients(coordinates)
     # The last step of robust errors, which is far within their tolerance, does not look at the other bounds.
     tight = bounds[face.is_tight | (bounds.slack(coefficients) < 0)]
     is_involved = abs(tight.rows).sum(axis=0) > 0
     is_held = is_involved & face.holds(coordinates.to_user)
     names = np.array(coordinates.names, object)
-    return tight.snapped(coefficients), Constrained(
-        text, (*names[is_held],), (*names[is_involved & ~is_held],)
-    )
+    held, tied = tuple(names[is_held]), tuple(names[is_involved & ~is_held])
+    return tight.snapped(coefficients), replace(given, held=held, tied=tied)
 
 
 def _count_covariances(coordinates: Coordinates) -> int:

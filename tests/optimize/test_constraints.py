@@ -113,7 +113,7 @@ def test_all_is_as_in_the_model_that_has_the_equalities(response, rest, options,
     assert model.n_passes <= merged.n_passes + 1
     text = " ".join(str(model.summary()).split())
     assert "On a bound: x. " in text
-    assert "to stay monotone: C(band)[T.1], C(band)[T.2], C(band)[T.4], C(band)[T.5]." in text
+    assert "monotone: C(band)[T.1] = C(band)[T.2], C(band)[T.4] = C(band)[T.5]." in text
     assert "conditional on the constraints" in text
 
 
@@ -255,6 +255,7 @@ def test_a_checkpoint_belongs_to_its_constraints(tmp_path):
         ({"monotone": {"z:x": "increasing"}}, "several variables"),
         ({"monotone": {"poly(z, 2)": "increasing"}}, r"with bs\(\), ns\(\) or s\(\)"),
         ({"monotone": {"x": "increasing"}, "solver": "bfgs"}, "does not support bounds"),
+        ({"penalty": talglm.ElasticNet(0, factors={"w": 0})}, "factors names 'w'"),
         ({"penalty": talglm.ElasticNet(1, factors={"w": 0})}, "factors names 'w'"),
         ({"penalty": talglm.ElasticNet(1, factors={"Intercept": 1})}, "intercepts and thresholds are free"),
         ({"penalty": talglm.ElasticNet(1, factors={"x:z": 1, "z:x": 2})}, "two values to one term"),
@@ -271,6 +272,7 @@ def test_what_the_formula_shows_to_be_wrong_is_refused_before_any_read(options, 
     [
         ({"C(band)[T.9]": (0, 1)}, r"no term or coefficient.*Did you mean 'C\(band\)\[T"),
         ({"C(band)[T.1]": (1, None), "C(band)[T.3]": (None, 0.5)}, "No coefficients meet all"),
+        ({"C(band)[T.0]": (0, 1)}, "a base level"),
         ({"z": (0, None)}, r"do not determine z, I\(2 \* z\)"),
     ],
 )
@@ -284,3 +286,26 @@ def test_a_coefficient_on_a_bound_has_no_test():
     assert model.wald_test("z").pvalue < 1e-6
     with pytest.raises(talglm.SpecError, match="x: on a bound"):
         model.wald_test("x")
+
+
+@pytest.mark.parametrize(
+    ("formula", "options", "message"),
+    [
+        ("amount ~ name", {"monotone": {"name": "increasing"}}, "alphabetical order: 0, 12, 15, 3"),
+        ("amount ~ C(name, Diff)", {}, "alphabetical order"),
+        ("amount ~ x:C(band, Diff)", {"penalty": talglm.ElasticNet(0.1, 1)}, "not on steps"),
+        ("x ~ z", {"family": "gamma", "link": "inverse", "monotone": {"z": "increasing"}}, "the other way"),
+    ],
+)
+def test_an_order_that_may_not_be_meant_is_warned_of(formula, options, message):
+    with pytest.warns(talglm.DataWarning, match=message):
+        talglm.fit(formula, ROWS.assign(name=(3 * ROWS.band).astype(str)), **options)
+
+
+@pytest.mark.parametrize(
+    ("term", "rest", "message"),
+    [("C(band)", "+ (1 | band)", "would undo it"), ("lump(band, 3)", "", "pooled")],
+)
+def test_a_term_that_has_no_order_to_keep_is_refused(term, rest, message):
+    with pytest.raises(talglm.SpecError, match=message):
+        talglm.fit(f"amount ~ {term} {rest}", ROWS, monotone={term: "increasing"})

@@ -6,12 +6,12 @@ from talglm._types import Array
 from talglm.errors import SpecError
 from talglm.formula.coding.bases import Spline
 from talglm.formula.coding.encoding import Encoding
-from talglm.formula.notation.terms import Term, term_name
+from talglm.formula.notation.terms import Formula, Term, term_name
 
 _SPLINES = ("bs", "ns", "s")
 
 
-def check_can_be_monotone(term: Term) -> None:
+def check_can_be_monotone(term: Term, formula: Formula) -> None:
     """Raise a SpecError unless the term is a function of one ordered variable and has rises."""
     name = term_name(term)
     if not term:
@@ -21,6 +21,17 @@ def check_can_be_monotone(term: Term) -> None:
         raise SpecError(f"{name} cannot be monotone, since it has several variables and so no one direction.")
     if variable.is_basis and variable.expression.function not in _SPLINES:
         raise SpecError(f"{name} cannot be monotone. Write the curve with bs(), ns() or s().")
+    if variable.expression.function == "lump":
+        raise SpecError(f"{name} cannot be monotone, since its pooled level has no place in the order.")
+    for first, *others in formula.groups:
+        if (
+            not others
+            and first.expression.column
+            and set(variable.expression.columns) == {first.expression.column}
+        ):
+            raise SpecError(
+                f"{name} cannot be monotone beside the effects of {first.name}, which would undo it."
+            )
 
 
 def rises(encoding: Encoding, term: Term) -> Array:

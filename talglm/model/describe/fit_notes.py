@@ -1,6 +1,7 @@
 """The notes under a summary. Those that have a public function are also warnings when a model is fitted."""
 
 from collections.abc import Iterator, Mapping
+from itertools import groupby
 
 import numpy as np
 
@@ -170,7 +171,12 @@ def _notes_on_constraints(record: Record) -> Iterator[str]:
     shown = dict(zip(record.coordinates.names, record.coordinates.names, strict=True))
     for smooth in record.coordinates.smooths:  # whose coefficients mean nothing one by one
         shown |= {record.coordinates.names[column]: smooth.name for column in smooth.columns}
-    held, tied = (dict.fromkeys(map(shown.get, names)) for names in (constrained.held, constrained.tied))
+    held = dict.fromkeys(map(shown.get, constrained.held))
+    values = dict(zip(record.coordinates.names, record.coefficients, strict=True))
+    merged = (
+        dict.fromkeys(shown[name] for name in names) for _, names in groupby(constrained.tied, values.get)
+    )
+    tied = dict.fromkeys(" = ".join(names) for names in merged)
     if held:
         yield f"On a bound: {listing(held, _MOST_NAMES)}."
     if tied:

@@ -14,6 +14,7 @@ from talglm.formula.notation.terms import Term, term_name
 from talglm.formula.spec import Spec
 from talglm.inference.record import Record
 from talglm.model.describe.coefficient_tables import has_covariance, is_two_way
+from talglm.model.describe.suspicious_orders import doubts_about_orders
 from talglm.optimize.checks.named_bases import Series, series_of
 
 _MOVED = 1e-4  # of a null direction's largest entry in a series; a smaller difference may be rounding
@@ -30,6 +31,7 @@ def doubts(record: Record) -> Iterator[str]:
     yield from _names_by_position(record)
     yield from _bases_that_are_no_reference(record)
     yield from _booleans_measured_against_true(record)
+    yield from doubts_about_orders(record)
     yield from _random_intercept_without_brackets(record)
     yield from _instruments_taken_for_groups(record)
 

@@ -55,7 +55,7 @@ def _require_standard_errors(record: Record, is_involved: Array) -> None:
     on_bounds = names[is_involved & np.isin(names, [*record.constrained.held, *record.constrained.tied])]
     if len(on_bounds):
         raise SpecError(
-            f"{listing(on_bounds)}: on a bound, where an estimate is not normal, so no Wald test."
+            f"{listing(on_bounds)}: on a bound or merged, where estimates are not normal, so no Wald test."
         )
     aliased = names[is_involved & np.isnan(record.coefficients)]
     if len(aliased):

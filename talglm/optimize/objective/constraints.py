@@ -60,20 +60,20 @@ class Constraints:
             lowers, uppers = zip(self.bounds[first], self.bounds[second], strict=True)
             if overlap and max(lowers) > min(uppers):
                 raise SpecError(f"The bounds on {first} and on {second} contradict each other.")
-        for term, direction in self._directions(spec).items():
+        for term, direction in self.directions(spec).items():
             for key, (lower, upper) in self.bounds.items():
                 is_against = upper < 0 if direction == "increasing" else lower > 0
                 if is_against and owners[key] == term and _has_only_rises(term, spec):
                     raise SpecError(f"{term_name(term)} cannot be {direction} within the bounds on {key}.")
 
-    def _directions(self, spec: Spec) -> dict[Term, str]:
+    def directions(self, spec: Spec) -> dict[Term, str]:
         """Return the direction of each monotone term."""
         directions: dict[Term, str] = {}
         for key, direction in self.monotone.items():
             term = named_terms.term_named(key, spec)
             if term is None:
                 raise named_terms.unknown_term("monotone", key, spec)
-            check_can_be_monotone(term)
+            check_can_be_monotone(term, spec.formula)
             if directions.setdefault(term, direction) != direction:
                 raise SpecError(f"monotone makes {term_name(term)} both increasing and decreasing.")
         return directions
@@ -90,7 +90,7 @@ class Constraints:
             Inequalities(identity, lower)[np.isfinite(lower)],
             Inequalities(-identity, -upper)[np.isfinite(upper)],
         ]
-        for term, direction in self._directions(coordinates.encoding.spec).items():
+        for term, direction in self.directions(coordinates.encoding.spec).items():
             of_term = sparse.csr_array(_SIGNS[direction] * rises(coordinates.encoding, term))
             for places in named_terms.parameters_of(term, coordinates):
                 rows = (of_term @ identity[places]).sorted_indices()

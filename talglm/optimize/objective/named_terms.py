@@ -73,6 +73,8 @@ def parameters_named(option: str, key: str, coordinates: Coordinates) -> Array:
     if key in names:
         return np.array([first + names.index(key)])
     alike = [first + place for place, name in enumerate(names) if _plain(name) == _plain(key)]
+    if not alike and _plain(key) in _base_names(coordinates):
+        raise SpecError(f"{option} names {key!r}, which is a base level, and so is always zero.")
     if len(alike) != 1:
         raise _unknown(option, key, [*encoding.columns_by_term(), *names])
     return np.array(alike)
@@ -95,6 +97,16 @@ def unknown_term(option: str, key: str, spec: Spec) -> SpecError:
 def _terms(spec: Spec) -> list[Term]:
     """Return the fixed terms, without an intercept for which absorbed effects stand."""
     return [term for term in spec.formula.terms if term or not spec.formula.absorbed]
+
+
+def _base_names(coordinates: Coordinates) -> set[str]:
+    """Return the plain names that the base levels' coefficients would have."""
+    codings = (coding for run in coordinates.encoding.runs for coding in run.codings)
+    return {
+        _plain(f"{coding.variable.name}[T.{coding.levels.labels[level]}]")
+        for coding in codings
+        for level in coding.left_out
+    }
 
 
 def _owner(key: str, spec: Spec, family: Family) -> Term | None:

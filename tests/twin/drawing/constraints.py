@@ -42,7 +42,7 @@ def with_constraints(dice, spec, data, features):
     bounds, monotone = [], []
     for term in dice.some(list(spec.terms), dice.pick(1, 2, 3)):
         own = units[[each.term == term_text(term) for each in setup.parameters]]
-        if can_be_monotone(term) and dice.chance(0.7):
+        if can_be_monotone(term, spec) and dice.chance(0.7):
             monotone.append((term, dice.pick("increasing", "decreasing")))
             if dice.chance(0.8):
                 continue
@@ -53,8 +53,8 @@ def with_constraints(dice, spec, data, features):
     return replace(spec, bounds=tuple(bounds), monotone=tuple(monotone))
 
 
-def can_be_monotone(term):
+def can_be_monotone(term, spec):
     variable = term[0]
-    if len(term) > 1 or len(variable.columns) > 1:
+    if len(term) > 1 or len(variable.columns) > 1 or variable.columns in [g.columns for g in spec.absorbed]:
         return False
     return not isinstance(variable, Basis) or variable.text.startswith(("s(", "bs("))
