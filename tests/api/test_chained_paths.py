@@ -39,9 +39,9 @@ def test_absorbed_effects_give_the_path_of_free_dummies(response, family):
 @pytest.mark.parametrize(
     ("formula", "family"),
     [
-        ("amount ~ a + b + c + (1 | h)", "gaussian"),
+        ("count ~ a + b + c + (1 | h)", "poisson"),
         ("count ~ a + b + c + s(z, k=6)", "poisson"),
-        ("count ~ a + b + c + (1 | h) | g", "poisson"),
+        ("amount ~ a + b + c + (1 | h) | g", "gaussian"),
     ],
 )
 def test_each_strength_is_an_ordinary_fit(formula, family):

@@ -161,6 +161,15 @@ def test_a_level_without_events_is_separated_only_if_it_may_fall(direction, sepa
     assert list(model.separated) == separated
 
 
+def test_a_fit_converges_where_the_curvature_is_definite_only_along_its_bounds():
+    rows = ROWS.assign(count=np.round(np.exp(3 + 1.5 * np.sin(5 * ROWS.t) + ROWS.z + 0.2 * ROWS.amount)))
+    options = {"family": "negative-binomial", "cov": "observed"}
+    model = talglm.fit("count ~ z + t", rows, bounds={"z": (None, 0)}, **options)
+    without = talglm.fit("count ~ t", rows, **options)
+    assert model.n_passes < 15
+    assert_allclose(model.table().drop("z"), without.table(), rtol=2e-3)
+
+
 def test_bounds_cost_at_most_one_more_pass_on_tall_data(tmp_path):
     make_rows(300_000).to_parquet(tmp_path / "rows.parquet", row_group_size=10_000)
     free = talglm.fit("count ~ C(band) + x + z", tmp_path, family="poisson")

@@ -26,6 +26,7 @@ from talglm.optimize.objective.objective import Objective
 
 _SINGULAR = 1e-12  # of the diagonal: this much more makes a matrix definite if it was only singular
 _PROXIMAL = 1e-11  # of the diagonal: the damping of what may be singular, for a minimum within bounds
+_ACROSS_BOUNDS = 1e4  # times the curvature: so much more across tight bounds changes no step along them
 
 
 class Step(NamedTuple):
@@ -207,7 +208,7 @@ class QuadraticModel:
         if not self.has_kinks:
             return Minimum(-self.factor(name).solve(self.gradient))
         if name == "observed" and self.is_indefinite:
-            return self.minimum("expected")
+            return self._minimum_if_indefinite()
         profile, fixed = self.profile(name), self.parameters[: len(self.frozen)]
         if bounds is not None:
             minimum = bounds.minimum(self.inverse_root(name), profile.gradient, fixed, lasso)
@@ -216,11 +217,28 @@ class QuadraticModel:
         step = lasso_step(profile.curvature, profile.gradient, fixed, lasso, self.frozen)
         return Minimum(profile.with_effects(step))
 
+    def _minimum_if_indefinite(self) -> Minimum:
+        """Return Fisher's step; or Newton's, if the curvature is definite along the bounds that stay tight.
+
+        Fisher's steps alone may overshoot for ever, as a theta's do when the bounds leave a poor fit.
+        """
+        fishers, bounds = self.minimum("expected"), self.penalty.bounds
+        if bounds is None:
+            return fishers
+        profile, fixed = self.profile("observed"), self.parameters[: len(self.frozen)]
+        rows = bounds[fishers.is_tight & bounds.are_tight(fixed)].rows.toarray()
+        stiffness = _ACROSS_BOUNDS / (rows**2 @ (1 / self.diagonal("expected")))
+        factor = Cholesky.of(profile.curvature + rows.T * stiffness @ rows, self.frozen)
+        if factor.is_damped:
+            return fishers
+        minimum = bounds.minimum(factor.inverse_root, profile.gradient, fixed, self.penalty.lasso)
+        return minimum._replace(step=profile.with_effects(minimum.step))
+
     @cached_property
     def is_indefinite(self) -> bool:
         """Return whether the observed H + P has a negative eigenvalue, and is not merely singular.
 
-        With kinks it may have one even at the optimum. The minimum is then that of the expected curvature.
+        With kinks it may have one even at the optimum.
         """
         if self.evaluation.asked.summed_as("observed") == "expected":
             return False
