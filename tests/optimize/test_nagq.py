@@ -115,6 +115,12 @@ def test_levels_of_very_many_trials_make_the_joint_mode_exact():
     assert_same_fit(laplace, mode, 2e-3)
 
 
+def test_a_correction_that_is_itself_a_long_step_settles():
+    model = talglm.fit("hits > 4 ~ x + (x | nest)", ROWS, family="binomial", nagq=1)
+    assert model.converged
+    assert model.loglik == pytest.approx(-140.1625, abs=1e-3)  # glmer's
+
+
 def test_the_summary_suggests_nagq_only_where_it_matters(tmp_path):
     talglm.fit("count ~ x + (1 | row)", ROWS, family="poisson").save(tmp_path / "model.json")
     assert "nagq=1 would move" in str(talglm.load(tmp_path / "model.json").summary())

@@ -131,9 +131,9 @@ class Variances:
             new = replace(new, tilt=slopes.of_outer / 2)
             new = replace(new, tilt_move=_tilt_move(model, self, new))
             change = _still_to_come(new.tilt_move, self.tilt_move) if self.nagq else new.tilt_move
-        elif self.nagq and self.tilt is not None:  # far from where it was taken, a tilt could lead anywhere
-            is_theta = outer_parameters(model, nagq=0)  # whose slope vanishes as it grows
-            new = replace(new, tilt=np.where(is_theta, 0.0, self.tilt / 2), tilt_move=np.inf)
+        elif self.nagq and self.tilt is not None:
+            is_theta = outer_parameters(model, nagq=0)  # its old slope may be far too steep by now
+            new = replace(new, tilt=np.where(is_theta, 0.0, self.tilt), tilt_move=np.inf)
 
         marginal = new._marginal(model, slopes.of_mode)
         model = model.in_summed_columns()

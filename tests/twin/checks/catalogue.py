@@ -102,7 +102,7 @@ CHECKS = {
         lambda pair: (
             pair.spec.has_smooth
             and has_one_predictor(pair)
-            and not (pair.spec.has_lasso or pair.spec.is_constrained)
+            and not (pair.spec.has_lasso or pair.spec.is_constrained or pair.spec.nagq)
         ),
     ),
     "row order": Check(0.5, invariances.check_row_order),

@@ -39,7 +39,7 @@ def check_smoothness(pair):
 def has_joint_criterion(pair):
     return (
         pair.twin.has_role("wiggle").any()
-        and not pair.spec.is_constrained
+        and not (pair.spec.is_constrained or pair.spec.nagq)
         and has_criterion(replace(pair.spec, terms=()))
     )
 
