@@ -13,20 +13,28 @@ WORKER_CACHE_SHARE = 0.25  # of the workers' memory; Dask starts spilling to dis
 
 def cache_bytes() -> int | None:
     """Return the budget for keeping encoded chunks in memory, or None if the user has set none."""
-    return _size("talglm.cache", "The cache budget")
+    chosen = _size("talglm.cache", "The cache budget")
+    return None if chosen is None else max(chosen, 0)  # released programs may rely on a negative one being 0
 
 
 def disk_bytes() -> float:
     """Return the budget of each process for keeping data on its disk. It is infinite unless it is set."""
     chosen = _size("talglm.disk", "The disk budget")
-    return math.inf if chosen is None else chosen
+    if chosen is None:
+        return math.inf
+    if chosen < 0:
+        raise SpecError(
+            "The disk budget cannot be negative. Give a size such as '2GiB', or 0 to use no disk, "
+            "or leave out --disk and talglm.disk to allow half of the free space."
+        )
+    return chosen
 
 
 def _size(setting: str, title: str) -> int | None:
     """Return a setting in bytes, or None if it is not set. The `title` begins the message of an error."""
     value = dask.config.get(setting, None)
     try:
-        return None if value is None else max(int(parse_bytes(value)), 0)
+        return None if value is None else int(parse_bytes(value))
     except (ValueError, TypeError, AttributeError, OverflowError):
         raise SpecError(f"{title} must be a size such as '2GiB' or 0, not {value!r}.") from None
 

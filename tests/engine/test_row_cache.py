@@ -110,6 +110,7 @@ def test_a_folder_that_cannot_be_made(data, expected, decoded, tmp_path):
     assert_same(fit(data), expected)
 
 
-def test_a_budget_that_is_no_size(data):
-    with dask.config.set({"talglm.disk": "lots"}), pytest.raises(talglm.SpecError, match="disk budget"):
+@pytest.mark.parametrize("budget", ["lots", -1, "-1GB"])
+def test_a_budget_that_is_no_size(budget, data):
+    with dask.config.set({"talglm.disk": budget}), pytest.raises(talglm.SpecError, match="disk budget"):
         fit(data)
