@@ -20,6 +20,7 @@ from talglm.errors import DataError, TalglmError, UnavailableError, listing
 from talglm.storage import Location, redact
 
 _POLL_SECONDS = 0.25
+_TIDYING_SECONDS = 0.5  # so that a frozen worker holds up neither a result nor Ctrl-C
 _FIRST = 2  # a priority above that of any task which reads
 _MUST_MATCH = ("talglm", "pyarrow", "numpy")  # in version, on every worker and the scheduler
 RETRY_ADVICE = "Allow longer with --timeout or the Dask setting talglm.timeout, or try again later."
@@ -114,6 +115,16 @@ class Cluster:
             f"A worker of the cluster at {self._address} did not answer in {self._timeout:g} s. "
             f"It may be frozen, or cut off from the storage. {RETRY_ADVICE}"
         )
+
+    def tidy_workers(self, tidy: Callable[[], None]) -> None:
+        """Have every worker call the function. Wait only briefly for them, and raise no error."""
+        if self._client.status != "running":
+            return
+        with contextlib.suppress(Exception):  # tidying must not hide a result, or the error that led to it
+            self._client.sync(
+                lambda: self._client.run(tidy, on_error="ignore", asynchronous=True),
+                callback_timeout=_TIDYING_SECONDS,
+            )
 
     def _check_new_workers(self) -> None:
         """Check the packages and the landmarks on the workers that have joined since the last check."""

@@ -23,7 +23,7 @@ class Downloader:
     """Begins the downloads that each read needs, and holds them until the session ends."""
 
     def __init__(self, disk: DiskCache, cluster: "Cluster | None") -> None:
-        self._disk = disk
+        self.disk = disk
         self._cluster = cluster
         self._items: Sequence[Any] = ()  # the chunks that the numbers below refer to
         self._columns: dict[int, set[str]] = defaultdict(set)  # by chunk, those that have been asked for
@@ -32,7 +32,7 @@ class Downloader:
     def begin(self, chunks: Chunks, numbers: Sequence[int]) -> dict[int, Any]:
         """Begin to copy, in order, what these chunks still lack. Return by number what reads the copies."""
         if chunks.items != self._items:  # their numbers mean other rows
-            self._forget()
+            self.forget()
         self._items = chunks.items
         groups = {number: number * _MOST_FUTURES // len(chunks) for number in numbers}
         wanted: dict[int, dict[int, tuple[RemoteChunk, set[str]]]] = defaultdict(dict)
@@ -42,7 +42,7 @@ class Downloader:
                 wanted[group][number] = chunks.items[number], columns
                 self._columns[number] |= columns
         for group, of_group in wanted.items():
-            arguments = (self._downloads.get(group), of_group, self._disk)
+            arguments = (self._downloads.get(group), of_group, self.disk)
             if self._cluster:
                 place = min(of_group) / len(chunks)
                 self._downloads[group] = self._cluster.submit_first(place, _download, *arguments)
@@ -52,18 +52,13 @@ class Downloader:
             number: Task(None, _chunk_of, self._downloads[group], number) for number, group in groups.items()
         }
 
-    def _forget(self) -> None:
+    def forget(self) -> None:
         """Let go of the downloads. Those that have not begun never will."""
         if self._cluster:
             for future in self._downloads.values():
                 future.release()
         self._downloads.clear()
         self._columns.clear()
-
-    def close(self) -> None:
-        """Stop the downloads, and give back the disk."""
-        self._forget()
-        self._disk.close()
 
 
 class _Downloads:

@@ -182,4 +182,4 @@ class RowCache:
             for future in kept.values():
                 future.release()
         if self._disk:
-            self._disk.close()
+            self._runner.close_disk_cache(self._disk)

@@ -112,6 +112,12 @@ class Runner:
         budget = settings.disk_bytes()
         return DiskCache(budget) if has_lasting_processes and budget else None
 
+    def close_disk_cache(self, disk: DiskCache) -> None:
+        """Close the cache in every process. A worker may refer to its own long after its last task."""
+        disk.close()
+        if self.cluster:
+            self.cluster.tidy_workers(disk.close)
+
     def new_spill(self) -> Spill | None:
         """Return a store that overflows to disk, or None on a cluster, whose workers have their own."""
         return None if self.cluster else Spill(int(_HELD_SHARE * self.cache_bytes()))
@@ -250,7 +256,8 @@ class Runner:
     def close(self) -> None:
         """Stop any downloads, and give back their disk."""
         if self._downloader:
-            self._downloader.close()
+            self._downloader.forget()
+            self.close_disk_cache(self._downloader.disk)
             self._downloader = None
 
 

@@ -7,6 +7,8 @@ import os
 import shutil
 import threading
 import uuid
+from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 from weakref import WeakValueDictionary
@@ -17,6 +19,8 @@ from talglm.storage.temporary import folder
 
 _caches: "WeakValueDictionary[str, DiskCache]" = WeakValueDictionary()  # this process's, by their tokens
 _lock = threading.RLock()
+# The last caches to close stay known, or a task that arrives late would open its cache afresh.
+_recently_closed: "deque[DiskCache]" = deque(maxlen=64)
 
 
 class DiskCache:
@@ -32,6 +36,8 @@ class DiskCache:
         self._token = token or uuid.uuid4().hex
         self._spill = Spill(0)
         self._is_writable = True
+        self._is_closed = False
+        self._at_close: list[Callable[[], None]] = []
         with _lock:
             _caches[self._token] = self
 
@@ -63,11 +69,23 @@ class DiskCache:
                 self._is_writable = False
                 return None
 
+    def call_at_close(self, action: Callable[[], None]) -> None:
+        """Call the action when this process's file is closed, or at once if it has been."""
+        with _lock:
+            if self._is_closed:
+                action()
+            else:
+                self._at_close.append(action)
+
     def close(self) -> None:
-        """Give back the disk, and keep nothing more."""
+        """Give back this process's disk, and keep nothing more."""
         with _lock:
             self._is_writable = False
+            self._is_closed = True
             self._spill.close()
+            _recently_closed.append(self)
+            while self._at_close:
+                self._at_close.pop()()
 
 
 def _cache_of_this_process(budget: float, token: str) -> DiskCache:

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import dask
 import deltalake
+import distributed
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -159,6 +160,52 @@ def test_an_error_leaves_no_file_and_no_thread(folder, disk):
         fit(f"faraway://{folder}", "x0 ~ g")
     assert disk.exists() and not open_files_in(disk), kept
     wait_for(lambda: not any(thread.name.startswith("talglm-") for thread in threading.enumerate()))
+
+
+def test_a_store_that_fails_in_mid_read_leaves_no_thread(folder, monkeypatch):
+    caches = []  # which outlive the fit, as they do in the frames of an error that is kept
+
+    def refuse(file, cache, byte_range):
+        caches.append(cache)
+        raise PermissionError("no")
+
+    def fail(span, types):
+        wait_for(lambda: caches)
+        raise talglm.DataError("The store refuses.")
+
+    monkeypatch.setattr("talglm.data.parquet.downloads._copy", refuse)
+    monkeypatch.setattr(Span, "batches", fail)
+    with pytest.raises(talglm.DataError, match="refuses"):
+        fit(f"faraway://{folder}")
+    wait_for(lambda: not any(thread.name.startswith("talglm-") for thread in threading.enumerate()))
+
+
+def test_a_worker_closes_its_file_though_it_still_refers_to_it(folder, disk):
+    def never_let_go():
+        import far_away  # noqa: F401
+
+        from talglm.storage import disk_cache
+
+        disk_cache._caches = {}
+
+    def file_sizes():
+        from talglm.storage import disk_cache
+
+        return [cache._spill.file_bytes for cache in disk_cache._caches.values() if cache._spill._file]
+
+    local = {"host": "127.0.0.1", "dashboard_address": None}
+    with distributed.Client(n_workers=1, threads_per_worker=1, **local) as client:
+        client.run(never_let_go)
+        fit(f"faraway://{folder}", "y ~ x0")
+        wait_for(lambda: list(client.run(file_sizes).values()) == [[0]])
+
+
+def test_a_closed_cache_is_not_opened_by_a_late_task():
+    cache = DiskCache(1e9)
+    sent = pickle.dumps(cache)
+    cache.close()
+    del cache
+    assert pickle.loads(sent).keep(np.ones(3)) is None  # noqa: S301
 
 
 @pytest.mark.parametrize("may_travel", [True, False])

@@ -58,7 +58,8 @@ class Download:
 
     def begin(self) -> None:
         """Copy in the background, after the downloads that began earlier, unless it is dropped by then."""
-        _threads_of(self._disk).downloads.submit(_copy_if_wanted, weakref.ref(self))
+        with contextlib.suppress(RuntimeError):  # the cache is closed, or no thread can start
+            _threads_of(self._disk).downloads.submit(_copy_if_wanted, weakref.ref(self))
 
     def copies(self) -> Sequence[Copy]:
         """Wait for the copies, and return them. They lack content if the disk or the store has failed."""
@@ -142,11 +143,20 @@ class _Threads(NamedTuple):
     downloads: ThreadPoolExecutor
     requests: ThreadPoolExecutor
 
+    def stop(self) -> None:
+        """Drop the work that has not begun. Each thread ends after its current request."""
+        for pool in self:
+            pool.shutdown(wait=False, cancel_futures=True)
+
 
 _threads: "weakref.WeakKeyDictionary[DiskCache, _Threads]" = weakref.WeakKeyDictionary()
 
 
 def _threads_of(disk: DiskCache) -> _Threads:
-    """Return the threads that fill this cache. They start when they are needed, and end when it goes."""
+    """Return the threads that fill this cache. They start when they are needed, and end when it closes."""
     pools = (ThreadPoolExecutor(_CONNECTIONS, f"talglm-{name}") for name in _Threads._fields)
-    return _threads.setdefault(disk, _Threads(*pools))
+    new = _Threads(*pools)
+    threads = _threads.setdefault(disk, new)
+    if threads is new:
+        disk.call_at_close(threads.stop)
+    return threads
