@@ -32,8 +32,8 @@ class Face:
         return cls(point, free[independent_rows(free)], is_tight)
 
     def apart_from(self, parameters: Array) -> "Face":
-        """Return the face without the rows that involve any of these parameters."""
-        return replace(self, rows=self.rows[~self.rows[:, parameters].any(axis=1)])
+        """Return the face without the rows that involve only these parameters."""
+        return replace(self, rows=self.rows[np.delete(self.rows, parameters, axis=1).any(axis=1)])
 
     def __len__(self) -> int:
         return len(self.rows)

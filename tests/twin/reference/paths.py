@@ -44,6 +44,8 @@ def determines_predictions(trained, whole):
     They differ only in the columns whose gradient is as large as their λ (Tibshirani, 2013).
     """
     problem = trained.problem
+    if problem.rank(problem.is_free) < whole.rank(problem.is_free):  # as if a free level is all in the fold
+        return False
     if not problem.lasso.any() or problem.ridge.any():
         return True
     by_row = trained.family.derivatives(problem.y, trained.eta)[0]
