@@ -113,7 +113,7 @@ def test_components_are_scipys_however_the_edges_are_shared_out(compiled):
 
 
 @pytest.mark.filterwarnings("ignore::talglm.DataWarning")
-@pytest.mark.parametrize(("family", "most"), [("poisson", 6), ("negative-binomial", 7)])
+@pytest.mark.parametrize(("family", "most"), [("poisson", 6), ("negative-binomial", 8)])
 def test_many_small_levels_take_few_passes(family, most):
     random, n = np.random.default_rng(0), 60_000
     rows = pd.DataFrame({"user": random.integers(4000, size=n), "item": random.integers(100, size=n)})

@@ -200,6 +200,26 @@ class Derivatives:
         self._add_pulled_back("laplace", x, [leverage * slope for slope in (*slopes, by_eta)], {}, sums)
 
 
+@dataclass(frozen=True)
+class AboutResponses(Derivatives):
+    """The reducer of R's first step, which needs no starting coefficients.
+
+    Each row's loss is its quadratic model about a mean halfway between its response and a typical one.
+    """
+
+    typical: float = 1.0
+
+    def rows(self, x: Design, eta: Array, ancillary: Array) -> tuple[RowDerivatives, Array | None]:
+        """Return each row's derivatives at eta under its own quadratic model, and no Pearson residuals."""
+        family = self.layout.family
+        channel = len(ancillary)  # eta's
+        about = family.link_function.eta((np.maximum(x.block.y, 0.0) + self.typical) / 2)
+        there = x.derivatives(family, about[None], ancillary)
+        slope = there.gradient[channel] + there.expected[channel, channel] * (eta[0] - about)
+        gradient = [0 * slope] * len(ancillary) + [slope]  # the family's own parameters stay
+        return RowDerivatives(there.loss, gradient, there.expected, there.expected), None
+
+
 def pearson_of(derivatives: RowDerivatives) -> Array:
     """Return each row's squared Pearson residual, (y − mean)² / V: its squared gradient over its weight."""
     return np.asarray(derivatives.gradient[0] ** 2 / np.maximum(derivatives.expected[0, 0], TINY))

@@ -90,13 +90,13 @@ class LevelSums:
                 sums[g, h].join(levels[g], levels[h] + n_left)
 
     def add_margins(self, g: int, effects: Sequence[Array], blocks: Sequence[Block], sums: Sums) -> None:
-        """Add Σ w, Σ w y and Σ w μ by the levels of grouping g. μ comes from the offset and the `effects`."""
+        """Add Σ w y and Σ w μ by the levels of grouping g. μ comes from the offset and the `effects`."""
         for block in blocks:
             eta = np.zeros((1, len(block))) if block.offset is None else block.offset[None].copy()
             for group, by_level in zip(block.groups, effects, strict=False):
                 add_by_row(eta, group, by_level[:, None, None], self.compiled)
             means = self.family.link_function.mean(eta[0])
-            terms = np.array([block.weights, block.weigh(block.y), block.weigh(means)])
+            terms = np.array([block.weigh(block.y), block.weigh(means)])
             terms[:, self._dropped(block)[0]] = 0.0
             table = sums.zeros("margins", len(self.fates[g]), 1, len(terms))
             add_by_level(table, block.groups[g], terms, self.compiled)

@@ -16,13 +16,17 @@ from talglm.formula.coding.encoding import Encoding
 from talglm.formula.coding.groupings import Absorption, Overlap
 from talglm.formula.expressions.levels import Levels
 from talglm.formula.notation.terms import term_name
+from talglm.kernels.reducers.derivatives import EXPECTED, AboutResponses
 from talglm.kernels.reducers.level_counts import KEPT, HoldResponses, LevelSums
 from talglm.kernels.request import Request, Requests
 from talglm.kernels.sample import Sample
 from talglm.kernels.sums import Pieces, Sums
 from talglm.kernels.tallies import missing_counts, no_rows
+from talglm.optimize.checks.rank import within_dependence
 from talglm.optimize.first_pass.start import Given, plain_start
+from talglm.optimize.objective.evaluation import evaluate
 from talglm.optimize.objective.objective import Objective
+from talglm.optimize.objective.quadratic import QuadraticModel
 from talglm.optimize.state import State
 
 _COUNTS_BYTES = 24  # for each level
@@ -106,44 +110,56 @@ def _overlaps(left: LevelSums, rows: Pieces, sums_bytes: int) -> tuple[Overlap, 
 
 
 def _starts(left: LevelSums, rows: Pieces, sums_bytes: int) -> tuple[Array, ...]:
-    """Return effects of the kept levels that about fit their mean responses, with all slopes at zero.
+    """Return effects of the kept levels that about fit their totals, with all slopes at zero.
 
-    Each grouping in turn gets g(ȳ) − g(μ̄), where g is the link, and ȳ and μ̄ are a level's mean response and
-    its mean fit so far. Under the log link that is a sweep of iterative proportional fitting. Least squares
-    needs no start, and classes have no mean.
+    Each grouping in turn gets log(Σ w y / Σ w μ), which is a sweep of iterative proportional fitting. Only a
+    log-linear model gets any: from so far out, other families' steps overshoot.
     """
-    family = left.family
-    if family.has_classes or family.is_quadratic:
+    if not (left.family.is_log_linear and left.family.is_canonical):
         return ()
     effects: list[Array] = []
     for g in range(len(left.fates)):
         margins = rows.reduce(partial(left.add_margins, g, tuple(effects)), sums_bytes)["margins"]
-        weights, responses, means = margins[:, 0].T
-        moves = family.link_function.eta(responses / weights) - family.link_function.eta(means / weights)
-        is_finite = np.isfinite(moves)  # a mean may be outside the link's domain
-        effects.append(np.where(is_finite, moves, np.median(moves[is_finite]) if is_finite.any() else 0.0))
+        responses, means = margins[:, 0].T
+        moves = np.log(responses / means)
+        effects.append(np.where(np.isfinite(moves), moves, 0.0))  # a dropped level has no rows
     return tuple(by_level[fate == KEPT] for by_level, fate in zip(effects, left.fates, strict=True))
 
 
 def first_state(objective: Objective, sample: Sample, given: Given | None) -> Requests[State]:
-    """Return the state that the loop begins with. A sample has too few rows of each level for a pilot fit."""
-    family, n_fixed = objective.family, objective.layout.n_fixed
+    """Return the state that the loop begins with. That may take one pass over the data.
+
+    A sample has too few rows of each level for a pilot fit. So the effects start from their margins, or else
+    the first step is R's, which starts each row at its own response.
+    """
+    family, layout = objective.family, objective.layout
     if family.has_classes:
         null_channels, _ = yield from plain_start(objective.on(sample.blocks, sample.share), sample)
     else:
         null_channels = _null_channels(family, sample)
-    if (
-        given and given.parameters[n_fixed : objective.layout.unpenalised.size].any()
-    ):  # it has the effects too
+    has_given_effects = given and given.parameters[layout.n_fixed : layout.unpenalised.size].any()
+    if given and has_given_effects:
         return State.at(objective, given.parameters, null_channels)
     start = objective.coordinates.at_channels(null_channels)
     absorption = objective.coordinates.encoding.absorption
     assert absorption
-    for effects, by_level in zip(objective.layout.split(start).effects, absorption.starts, strict=False):
+    for effects, by_level in zip(layout.split(start).effects, absorption.starts, strict=False):
         effects[:, 0] = by_level
+    is_known = np.zeros(layout.n_fixed, bool)
     if given:
-        start[:n_fixed][given.is_known] = given.parameters[:n_fixed][given.is_known]
-    return State.at(objective, start, null_channels)
+        is_known = given.is_known
+        start[: layout.n_fixed][is_known] = given.parameters[: layout.n_fixed][is_known]
+    if absorption.starts or family.has_classes or family.is_quadratic:
+        return State.at(objective, start, null_channels)
+
+    asked = AboutResponses(layout, start, EXPECTED, typical=_typical_response(family, sample))
+    evaluation = yield from evaluate(objective, asked)
+    if evaluation.is_valid:
+        model = QuadraticModel.of(evaluation)
+        # Columns that may be collinear sit out this step. The loop will look into them.
+        suspects = within_dependence(model).found.dependent
+        start = start + replace(model, frozen=model.frozen | suspects | is_known).newton("expected")
+    return replace(State.at(objective, start, null_channels), summary=evaluation.summary)
 
 
 def _null_channels(family: Family, sample: Sample) -> Array:
@@ -155,3 +171,12 @@ def _null_channels(family: Family, sample: Sample) -> Array:
         shares = weights / weights.sum()
         channels[-1] -= special.logsumexp(offset, b=shares) if family.link == "log" else shares @ offset
     return channels
+
+
+def _typical_response(family: Family, sample: Sample) -> float:
+    """Return the mean response; or the median of the positive ones if that is less, as for flows of trade."""
+    y = sample.column("y")
+    eta = family.start(y, sample.column("weights"))[-1:]
+    mean = float(family.link_function.mean(eta)[0])
+    positive = y[y > 0]
+    return min(mean, float(np.median(positive))) if positive.size else mean
