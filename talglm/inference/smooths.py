@@ -31,7 +31,7 @@ class SmoothTest:
         `df_resid`, to an F. `coefficients` and `covariance` are the smooth's own: (k,) and (k, k).
         """
         untestable = cls(fit.degrees, fit.rank, np.nan, np.nan)
-        if not np.isfinite(covariance).all():
+        if fit.rank == 0 or not np.isfinite(covariance).all():
             return untestable
         values, vectors = np.linalg.eigh(fit.information)
         root = (

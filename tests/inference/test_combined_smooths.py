@@ -43,6 +43,15 @@ def test_smoothness_and_variances_are_mgcvs(formula, tmp_path):
     assert_allclose(model.smooths[["edf", "ref_df"]].T, [theirs["edf"], theirs["ref_df"]], rtol=within)
 
 
+@pytest.mark.parametrize(
+    "formula", ["y ~ s(x) + s(height) | site", "count ~ s(x) + te(height, site) | site + year"]
+)
+def test_a_smooth_that_is_constant_within_absorbed_levels_has_no_test(formula):
+    model = fit(formula)
+    assert list(model.smooths.p.isna()) == list(model.smooths.edf == 0) == [False, True]
+    assert "already have all of" in " ".join(model.summary().split())
+
+
 def test_a_linear_model_settles_both_between_two_passes():
     assert fit("y ~ te(x, z) + s(height) + (1 | site)").n_passes == 2
 

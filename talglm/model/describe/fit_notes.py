@@ -155,8 +155,14 @@ def _notes_on_penalties(record: Record) -> Iterator[str]:
         yield _ROBUST_ERRORS if is_robust(record.method.covariance) else _POSTERIOR_ERRORS
     if record.smooths and any(smooth.is_chosen.any() for smooth in smooths):
         yield _SMOOTHS
+    tested = zip(record.coordinates.smooths, record.smooths, strict=False)
+    explained = [smooth.name for smooth, test in tested if test.edf == 0 and np.isnan(test.p)]
+    if explained:
+        names = listing(explained, _MOST_NAMES)
+        yield f"Other terms or the absorbed effects already have all of {names}, so it has no test."
     is_aliased = np.isnan(record.coefficients)
-    overlapping = [smooth.name for smooth in record.coordinates.smooths if is_aliased[smooth.columns].any()]
+    in_part = [smooth for smooth in record.coordinates.smooths if smooth.name not in explained]
+    overlapping = [smooth.name for smooth in in_part if is_aliased[smooth.columns].any()]
     if overlapping:
         names = listing(overlapping, _MOST_NAMES)
         yield (

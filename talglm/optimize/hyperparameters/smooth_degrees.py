@@ -5,8 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from talglm._types import Array
+from talglm.optimize.objective.blocks import Rule
 from talglm.optimize.objective.face import Face
 from talglm.optimize.objective.quadratic import QuadraticModel
+
+_FEW_DEGREES = 1e-3  # so few may be only rounding
+_ABSORBED = 1e-8  # of a column's information: what rounding may leave of it within the groups
 
 
 @dataclass(frozen=True)
@@ -39,10 +43,21 @@ def smooth_fits(model: QuadraticModel, inverse: Array, face: Face | None = None)
         shrinkage = inverse[columns] @ penalty  # the smooth's rows of BP
         degrees = n_free - np.trace(shrinkage[:, columns])
         rank = n_free - np.vdot(shrinkage, penalty[columns] @ inverse) - through_effects[columns].sum()
+        if degrees < _FEW_DEGREES and _is_absorbed(model, columns):
+            degrees = rank = 0.0
         # The change of the parameters that raises each of its coefficients by 1.
         directions = np.array([coordinates.from_user(1.0 * (np.arange(len(inverse)) == j)) for j in columns])
         fits.append(SmoothFit(float(degrees), float(rank), directions @ hessian @ directions.T))
     return tuple(fits)
+
+
+def _is_absorbed(model: QuadraticModel, columns: Array) -> bool:
+    """Return whether absorbed effects leave no information on any of these columns."""
+    if not model.objective.layout.is_absorbed:
+        return False
+    within = np.diag(model.without(Rule.SMOOTHING).profile().curvature)[columns]
+    whole = np.diag(model.evaluation.curvature("expected").fixed)[columns]
+    return bool((within <= _ABSORBED * whole).all())
 
 
 def _through_effects(model: QuadraticModel, inverse: Array) -> Array:
