@@ -126,12 +126,12 @@ class Variances:
         is_outer = outer_parameters(model, self.nagq)
         slopes = logdet_slopes(model, is_outer)
         # The leverages are the last pass's. After a long step, their slope would throw the parameters about.
-        has_slope = "laplace" in evaluation.sums and steps.last <= (_FAR_FOR_TILT if self.nagq else _FAR)
+        has_slope = "laplace" in evaluation.sums and steps.last <= (_FAR_FOR_TILT if is_outer.any() else _FAR)
         if is_outer.any() and has_slope:
             new = replace(new, tilt=slopes.of_outer / 2)
             new = replace(new, tilt_move=_tilt_move(model, self, new))
             change = _still_to_come(new.tilt_move, self.tilt_move) if self.nagq else new.tilt_move
-        elif self.nagq and self.tilt is not None:
+        elif self.tilt is not None:
             is_theta = outer_parameters(model, nagq=0)  # its old slope may be far too steep by now
             new = replace(new, tilt=np.where(is_theta, 0.0, self.tilt), tilt_move=np.inf)
 
