@@ -143,7 +143,8 @@ def _score_test(small: Record, fit: Problem) -> Requests[Result]:
     """Return the statistic g' H⁻¹ g / dispersion of the larger model, at the small one's estimate."""
     coordinates = fit.objective.coordinates
     # An added term may give a boolean a column for False, which changes the columns of the other terms too.
-    recoded = in_coding(small, replace(small.encoding, factors=coordinates.encoding.factors))
+    factors = {**coordinates.encoding.factors, **small.encoding.factors}
+    recoded = in_coding(small, replace(small.encoding, factors=factors))
     parameters = from_model(recoded, coordinates, even_separated=True).parameters
     here = yield from look(fit, State.at(fit.objective, parameters, small.null_channels))
     require_own_rows(small, here.model.evaluation)

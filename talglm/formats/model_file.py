@@ -157,6 +157,7 @@ def loads(content: bytes | str, place: object) -> Record:
         require(version >= 1, "format")
         for earlier in range(version, FORMAT):
             _MIGRATIONS[earlier](document)
+        _add_defaults(document)
         with np.errstate(all="ignore"):
             return read_record(document)
     except _DAMAGE as error:
@@ -164,6 +165,12 @@ def loads(content: bytes | str, place: object) -> Record:
         raise DataError(
             f"The model file {place} is damaged: {reason}. Restore it, or fit the model again."
         ) from None
+
+
+def _add_defaults(document: Document) -> None:
+    """Add the keys that a file of any format may leave out."""
+    document["method"] = {"nagq": 0, "reml": True, **document["method"]}
+    document["statistics"] = {"mode_bias": 0.0, **document["statistics"]}
 
 
 def _from_format_1(document: Document) -> None:
@@ -178,8 +185,6 @@ def _from_format_1(document: Document) -> None:
 def _from_format_2(document: Document) -> None:
     """Add the keys that came with format 3."""
     document["how_read"] = {}
-    document["method"] |= {"nagq": 0, "reml": True}
-    document["statistics"]["mode_bias"] = 0.0
     for group in absorbed_groups(document):
         group["dropped"] = []
 

@@ -225,7 +225,7 @@ def test_the_chosen_models_are_ordinary_ones(rows):
         ({"solver": "lbfgs"}, "named solver"),
         ({"cov": "HC1"}, "Not supported"),
         ({"formula": "count ~ 1"}, "no slope"),
-        ({"formula": "count ~ s(x)"}, "smooths"),
+        ({"formula": "count ~ s(x)"}, "no slope"),
     ],
     ids=str,
 )

@@ -238,3 +238,8 @@ def test_any_call_gives_a_model_that_can_be_stored_or_a_talglm_error(text, place
 )
 def test_a_one_inside_a_product_adds_no_term(written, terms, rows):
     assert list(talglm.fit(f"amount ~ {written}", rows).coef.index) == ["Intercept", *terms]
+
+
+def test_a_level_that_is_not_a_number_is_refused():
+    with pytest.raises(talglm.DataError, match=r"C\(log10\(x\)\) is not a number in some rows"):
+        talglm.fit("yes ~ C(log10(x))", FEW)

@@ -207,10 +207,12 @@ class LevelScan:
                 yield suspicious_labels.sorted_classes(response, factors[response.name], kind)
 
     def _levels(self, seen: SeenValues, variables: Term) -> Levels:
-        """Return the levels of a factor or grouping, in order. An infinite one is refused."""
+        """Return the levels of a factor or grouping, in order. One that is not finite is refused."""
         levels = seen.levels(self._type(variables[0]) if len(variables) == 1 else pa.string())
         if pa.types.is_floating(levels.values.type) and pc.any(pc.is_inf(levels.values)).as_py():
             raise DataError(f"{seen.name} has an infinite level. Filter those rows out, or make them null.")
+        if pa.types.is_floating(levels.values.type) and pc.any(pc.is_nan(levels.values)).as_py():
+            raise DataError(f"{seen.name} is not a number in some rows. Mend or filter out such rows.")
         return levels
 
 
