@@ -6,6 +6,7 @@ remembers that frame's labels, as `Record.array_columns`. New data may have eith
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from talglm.data.in_memory.arrays import ArraySource, labels_of, select
@@ -102,6 +103,15 @@ def matched_by_name(record: Record, spec: Spec, source: Source) -> Spec:
             f"In {source}, name the columns of X by position: x0, x1, and so on."
         )
     return spec.renamed(dict(zip(features, record.array_columns, strict=True)))
+
+
+def with_own_labels(record: Record) -> Record:
+    """Return the model that reads the columns of the frame that `fit_arrays` was given, by their labels."""
+    if not (record.method.is_from_arrays and record.array_columns):
+        return record
+    spec = record.encoding.spec
+    names = dict(zip(_features(spec), record.array_columns, strict=True))
+    return replace(record, encoding=replace(record.encoding, spec=spec.renamed(names)))
 
 
 def _features(spec: Spec) -> list[str]:
