@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
-from dask.base import is_dask_collection
 
+from talglm import lazy_dask
 from talglm.data.csv.csv_source import CsvSource
 from talglm.data.csv.head.dialect import is_binary
 from talglm.data.csv.head.text_bytes import open_raw
@@ -58,7 +58,7 @@ def _open_object(data: Any, condition: Expression | None) -> Source:
         return MemorySource(data)
     if is_a(data, "polars", "DataFrame"):
         return PolarsSource(data)
-    if is_dask_collection(data) and hasattr(data, "columns") and data.ndim == 2:
+    if lazy_dask.is_dask_collection(data) and hasattr(data, "columns") and data.ndim == 2:
         return DaskFrameSource(data)
     if is_a(data, "deltalake", "DeltaTable"):
         return TableSource(delta.of_table(data), ParquetData(()), condition)

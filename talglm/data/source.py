@@ -10,9 +10,8 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol, Self, TypeVar
 
 import pyarrow as pa
-from dask.delayed import Delayed
-from dask.task_spec import TaskRef
 
+from talglm import lazy_dask
 from talglm.data.known_text import KnownText
 from talglm.errors import DataError, suggestion
 from talglm.formula.coding.column_kinds import is_text_in, is_time_in
@@ -85,7 +84,10 @@ class Chunks:
 
     def delayed(self) -> list[Any]:
         """Return each chunk as an argument for `dask.delayed`."""
-        return [Delayed(item.key, self.graph) if isinstance(item, TaskRef) else item for item in self.items]
+        return [
+            lazy_dask.Delayed(item.key, self.graph) if isinstance(item, lazy_dask.TaskRef) else item
+            for item in self.items
+        ]
 
 
 class Survey(Protocol):

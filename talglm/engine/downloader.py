@@ -8,8 +8,7 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from dask.task_spec import Task
-
+from talglm import lazy_dask
 from talglm.data.source import Chunks, RemoteChunk
 from talglm.storage.disk_cache import DiskCache
 
@@ -49,7 +48,8 @@ class Downloader:
             else:
                 self._downloads[group] = _download(*arguments)
         return {
-            number: Task(None, _chunk_of, self._downloads[group], number) for number, group in groups.items()
+            number: lazy_dask.Task(None, _chunk_of, self._downloads[group], number)
+            for number, group in groups.items()
         }
 
     def forget(self) -> None:

@@ -14,8 +14,7 @@ from functools import partial
 from operator import getitem
 from typing import Any
 
-from dask.task_spec import DataNode, Task, TaskRef
-
+from talglm import lazy_dask
 from talglm.data.source import Load
 from talglm.engine.tasks import (
     READ,
@@ -56,10 +55,10 @@ class _GraphBuilder:
     def add(self, name: str, number: int, function: Any, *arguments: Any) -> Any:
         """Add a task, and return the reference by which others take its result."""
         key = (f"talglm-{name}-{self.token}", number)
-        self.graph[key] = Task(key, function, *arguments)
+        self.graph[key] = lazy_dask.Task(key, function, *arguments)
         if self.place is not None:
             self.places[key] = self.place
-        return TaskRef(key)
+        return lazy_dask.TaskRef(key)
 
 
 def plan(
@@ -74,8 +73,9 @@ def plan(
     places: by number, those of the chunks. Without them, Dask chooses where and when a task runs.
     """
     builder = _GraphBuilder()
-    shared = TaskRef(f"talglm-job-{builder.token}")  # one copy of the coefficients, however many tasks
-    builder.graph[shared.key] = DataNode(shared.key, job)
+    # There is one copy of the coefficients, however many tasks there are.
+    shared = lazy_dask.TaskRef(f"talglm-job-{builder.token}")
+    builder.graph[shared.key] = lazy_dask.DataNode(shared.key, job)
     order = list(items)
     kept = {}
     held = []
@@ -136,7 +136,7 @@ def plan_loads(loads: Sequence[Load], watch: Watch, spill: Spill | None) -> Task
         both = builder.add("load", number, partial(run_load, load, watch, spill, number))
         reports.append(builder.add("report", number, getitem, both, 0))
         held.append(builder.add("piece", number, getitem, both, 1).key)
-    builder.graph[builder.token] = Task(builder.token, _listed, *reports)
+    builder.graph[builder.token] = lazy_dask.Task(builder.token, _listed, *reports)
     ticks = [report.key for report in reports[:: math.ceil(len(loads) / _MOST_TICKS)]]
     return TaskGraph(builder.graph, builder.token, {}, held, ticks)
 

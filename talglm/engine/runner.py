@@ -9,12 +9,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 from weakref import WeakSet
 
-import dask.local
-import dask.system
-import dask.threaded
-from dask.base import get_scheduler
-from dask.callbacks import Callback
-
+from talglm import lazy_dask
 from talglm.data.source import Chunks, Source
 from talglm.engine import settings
 from talglm.engine.downloader import Downloader
@@ -52,7 +47,8 @@ class Runner:
     """Runs one session's map-reduces, shows their progress, and lists them in its `history`."""
 
     cluster: "Cluster | None" = None
-    get: Any = dask.threaded.get  # Dask's scheduler, where there is no cluster
+    # Dask's scheduler, where there is no cluster.
+    get: Any = field(default_factory=lambda: lazy_dask.get_on_threads)
     progress: Progress = field(default_factory=Progress)
     history: list[Read] = field(default_factory=list)
     n_threads: int = 1  # of the cluster, when the work began
@@ -67,8 +63,8 @@ class Runner:
         Data that is in this process's memory stays on its threads, even if there is a cluster.
         """
         # Asking imports distributed, which is slow. If it is not loaded, there is no client.
-        is_chosen = "distributed" in sys.modules or dask.config.get("scheduler", None)
-        get = (get_scheduler() if is_chosen else None) or dask.threaded.get
+        is_chosen = "distributed" in sys.modules or lazy_dask.config.get("scheduler", None)
+        get = (lazy_dask.get_scheduler() if is_chosen else None) or lazy_dask.get_on_threads
         client = getattr(get, "__self__", None)
         if client is None:
             return cls(None, get, progress)
@@ -108,7 +104,7 @@ class Runner:
 
     def new_disk_cache(self) -> DiskCache | None:
         """Return a cache on the disk of each process that runs tasks, unless they end with each read."""
-        has_lasting_processes = self.cluster or self.get in (dask.threaded.get, dask.local.get_sync)
+        has_lasting_processes = self.cluster or self.get in (lazy_dask.get_on_threads, lazy_dask.get_sync)
         budget = settings.disk_bytes()
         return DiskCache(budget) if has_lasting_processes and budget else None
 
@@ -213,7 +209,7 @@ class Runner:
         """
         if sums_bytes <= _LARGE_SUMS_BYTES:
             return self.most_tasks
-        threads = self.n_threads if self.cluster else dask.system.CPU_COUNT
+        threads = self.n_threads if self.cluster else lazy_dask.CPU_COUNT
         affordable = max(_ALL_SUMS_BYTES, _SUMS_BYTES_PER_ROW * n_rows) // sums_bytes
         return min(max(affordable // threads, 1) * threads, self.most_tasks)
 
@@ -243,7 +239,7 @@ class Runner:
         # On a cluster each piece has its own task, so that none has to travel. Threads add in the same order,
         # and so get the same bits, unless clearing and adding so many sums would slow them.
         is_one_each = self.cluster or sums_bytes <= _SMALL_SUMS_BYTES
-        per_task = 1 if is_one_each else math.ceil(len(items) / dask.system.CPU_COUNT)
+        per_task = 1 if is_one_each else math.ceil(len(items) / lazy_dask.CPU_COUNT)
         tasks = plan(job, items, _fan_in(sums_bytes), per_task, places)
         sums, _ = self.compute(tasks, job.watch, lambda share: None)
         return Sums(sums)
@@ -267,7 +263,7 @@ def _in_order_of(places: Mapping[Hashable, float]) -> dict[str, Any]:
     def sort_ready(graph: Any, state: dict[str, Any]) -> None:
         state["ready"].sort(key=lambda key: places.get(key, 0.0), reverse=True)  # the last is taken first
 
-    return {"callbacks": [*Callback.active, (None, sort_ready, None, None, None)]}
+    return {"callbacks": [*lazy_dask.Callback.active, (None, sort_ready, None, None, None)]}
 
 
 def _fan_in(sums_bytes: int) -> int:

@@ -2,9 +2,7 @@
 
 import math
 
-import dask
-from dask.utils import parse_bytes, parse_timedelta
-
+from talglm import lazy_dask
 from talglm.errors import SpecError, check_number
 
 LOCAL_CACHE_BYTES = 384 << 20  # of encoded chunks, without a cluster or on a worker with no memory limit
@@ -32,18 +30,18 @@ def disk_bytes() -> float:
 
 def _size(setting: str, title: str) -> int | None:
     """Return a setting in bytes, or None if it is not set. The `title` begins the message of an error."""
-    value = dask.config.get(setting, None)
+    value = lazy_dask.config.get(setting, None)
     try:
-        return None if value is None else int(parse_bytes(value))
+        return None if value is None else int(lazy_dask.parse_bytes(value))
     except (ValueError, TypeError, AttributeError, OverflowError):
         raise SpecError(f"{title} must be a size such as '2GiB' or 0, not {value!r}.") from None
 
 
 def timeout_seconds() -> float:
     """Return how long to wait for a scheduler or for a worker."""
-    value = dask.config.get("talglm.timeout", 60)
+    value = lazy_dask.config.get("talglm.timeout", 60)
     try:
-        seconds = parse_timedelta(value)
+        seconds = lazy_dask.parse_timedelta(value)
     except (ValueError, KeyError, IndexError):
         raise SpecError(f"The timeout must be a time such as '90s' or '5m', not {value!r}.") from None
     check_number("The timeout", seconds, 0, exclusive=True)

@@ -5,15 +5,14 @@ import os
 import tempfile
 from collections.abc import Iterator
 
-import dask
-
+from talglm import lazy_dask
 from talglm.errors import DataError
 from talglm.memory import is_out_of_memory
 
 
 def folder() -> str:
     """Return Dask's temporary folder, which is the system's unless it is set."""
-    chosen = dask.config.get("temporary-directory", None)
+    chosen = lazy_dask.config.get("temporary-directory", None)
     return os.fspath(chosen) if chosen else tempfile.gettempdir()
 
 

@@ -10,8 +10,8 @@ from itertools import groupby, pairwise
 from typing import Any
 
 import pyarrow as pa
-from dask.task_spec import Task, TaskRef
 
+from talglm import lazy_dask
 from talglm.data.column_types import common_type, conformed, value_type
 from talglm.data.csv import reading_warnings
 from talglm.data.csv.column_settler import ColumnSettler
@@ -285,8 +285,9 @@ class CsvSource(Loaded):
                     sizes.append(size)
             else:  # a worker holds the tables, so a task makes the chunk there
                 task_key = (name, len(items))
-                graph[task_key] = Task(task_key, partial(CsvChunk, part, keys, n_rows), parsed.tables)
-                items.append(TaskRef(task_key))
+                chunk_of = partial(CsvChunk, part, keys, n_rows)
+                graph[task_key] = lazy_dask.Task(task_key, chunk_of, parsed.tables)
+                items.append(lazy_dask.TaskRef(task_key))
                 sizes.append(n_rows)
         return Chunks(items, sizes, graph)
 

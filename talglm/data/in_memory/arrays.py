@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-from dask.base import is_dask_collection, tokenize
-from dask.task_spec import Task, TaskRef
 
+from talglm import lazy_dask
 from talglm._types import Array
 from talglm.data.column_types import common_type, conform, conformed
 from talglm.data.in_memory.categoricals import Categorical
@@ -83,7 +82,7 @@ def _decoded(name: str, value: Any) -> Any:
 
 def _as_array(name: str, value: Any) -> Any:
     """Return the value as a Dask array if it is lazy, and otherwise as a NumPy array."""
-    if is_dask_collection(value):
+    if lazy_dask.is_dask_collection(value):
         return value.to_dask_array() if hasattr(value, "to_dask_array") else value
     if hasattr(value, "toarray"):
         raise SpecError(
@@ -139,7 +138,7 @@ class ArraySource(Source):
                 self._categoricals[name] = categorical
                 value = categorical.values
             arrays[name] = _as_vector(name, value)
-        self.is_lazy = any(map(is_dask_collection, arrays.values()))
+        self.is_lazy = any(map(lazy_dask.is_dask_collection, arrays.values()))
         arrays = _aligned(arrays) if self.is_lazy else _same_length(arrays)
         self.x = arrays.pop("X")
         self._vectors = arrays
@@ -204,15 +203,15 @@ class ArraySource(Source):
         name = f"arrays-{uuid.uuid4().hex}"
         keys = [(name, number) for number in range(self.x.numblocks[0])]
         for number, key in enumerate(keys):
-            vectors = (TaskRef((vector.name, number)) for vector in self._vectors.values())
-            blocks = (TaskRef((self.x.name, number, 0)), *vectors)
-            graph[key] = Task(key, self.layout.chunk, *blocks)
+            vectors = (lazy_dask.TaskRef((vector.name, number)) for vector in self._vectors.values())
+            blocks = (lazy_dask.TaskRef((self.x.name, number, 0)), *vectors)
+            graph[key] = lazy_dask.Task(key, self.layout.chunk, *blocks)
         sizes = None if self.n_rows is None else self.x.chunks[0]
-        return Chunks([TaskRef(key) for key in keys], sizes, graph)
+        return Chunks([lazy_dask.TaskRef(key) for key in keys], sizes, graph)
 
     def fingerprint(self, columns: Sequence[str]) -> dict[str, str]:
         """Return Dask's token of each array: a hash of its values, or of the graph that makes them."""
-        return {name: tokenize(array) for name, array in {"X": self.x, **self._vectors}.items()}
+        return {name: lazy_dask.tokenize(array) for name, array in {"X": self.x, **self._vectors}.items()}
 
 
 def _same_length(arrays: dict[str, Any]) -> dict[str, Any]:

@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-import dask
 import pandas as pd
 import pyarrow as pa
-from dask.base import is_dask_collection
 
+from talglm import lazy_dask
 from talglm.data.column_types import conform, value_type
 from talglm.data.in_memory.frames import MemorySource, TableChunk, with_named_bands
 from talglm.data.in_memory.streams import is_a
@@ -38,7 +37,7 @@ class Categorical:
         elif frame[name].cat.known:
             pages = [_dictionary_of(frame._meta_nonempty)]
         elif is_text(kind):
-            pages = dask.compute(*map(dask.delayed(_dictionary_of), frame.to_delayed()))
+            pages = lazy_dask.compute(*map(lazy_dask.delayed(_dictionary_of), frame.to_delayed()))
         else:  # Dask has them in the order of first sight
             pages = []
         pages = [conform(name, page, value_type(kind)) for page in pages if len(page)]
@@ -57,7 +56,7 @@ def _frame_of(name: str, vector: Any) -> Any:
         vector = vector[vector.columns[0]]
     dtype = getattr(vector, "dtype", None)
     if isinstance(dtype, pd.CategoricalDtype):
-        series = vector if is_dask_collection(vector) else pd.Series(vector)
+        series = vector if lazy_dask.is_dask_collection(vector) else pd.Series(vector)
         return with_named_bands(series).to_frame(name)
     return vector.to_frame(name) if is_a(dtype, "polars", "Enum") else None
 

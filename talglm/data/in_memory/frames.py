@@ -10,8 +10,8 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
-from dask.task_spec import Task, TaskRef
 
+from talglm import lazy_dask
 from talglm.data.column_types import common_type, conformed, value_type
 from talglm.data.level_order import in_one_order
 from talglm.data.source import MOST_BATCH_ROWS, Chunks, Source, Types, chunk_rows, without_indexes
@@ -270,15 +270,15 @@ class DaskFrameSource(_Frame):
         graph = dict(frame.__dask_graph__())
         name = f"partition-{uuid.uuid4().hex}"
         for key, node in graph.items():
-            if type(node) is Task and not node.dependencies:  # it reads a file
-                graph[key] = Task(key, partial(_read_partition, node))
+            if type(node) is lazy_dask.Task and not node.dependencies:  # it reads a file
+                graph[key] = lazy_dask.Task(key, partial(_read_partition, node))
         keys = [(name, number) for number in range(frame.npartitions)]
         # Parquet keeps the order only of text. Dask gives other categories in the order of first sight.
         plain = frozenset(c for c in columns if self._is_opaque(c) and not is_text(self.type_of(c)))
         for key, partition in zip(keys, frame.__dask_keys__(), strict=True):
             place = f"partition {key[1]} of {self}"
-            graph[key] = Task(key, TableChunk.of_frame, TaskRef(partition), place, plain)
-        return Chunks([TaskRef(key) for key in keys], None, graph)
+            graph[key] = lazy_dask.Task(key, TableChunk.of_frame, lazy_dask.TaskRef(partition), place, plain)
+        return Chunks([lazy_dask.TaskRef(key) for key in keys], None, graph)
 
     def fingerprint(self, columns: Sequence[str]) -> dict[str, str]:
         """Return Dask's name for the columns, which is a hash of the graph that makes them."""
@@ -290,7 +290,7 @@ def _roomy(kind: pa.DataType) -> pa.DataType:
     return pa.decimal256(MOST_DIGITS, MOST_DIGITS // 2) if pa.types.is_decimal(kind) else kind
 
 
-def _read_partition(task: Task) -> Any:
+def _read_partition(task: Any) -> Any:
     with _reading_text():
         return task()
 

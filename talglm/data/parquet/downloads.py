@@ -11,17 +11,17 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, NamedTuple
 
-import dask.system
 import numpy as np
 from cachetools import TTLCache
 
+from talglm import lazy_dask
 from talglm.data.files.listing import File
 from talglm.data.parquet.open_files import footer_of
 from talglm.storage import RemoteFile
 from talglm.storage.copied_file import Copy
 from talglm.storage.disk_cache import DiskCache
 
-_CONNECTIONS = min(max(dask.system.CPU_COUNT, 8), 32)  # of one process
+_FEWEST_CONNECTIONS, _MOST_CONNECTIONS = 8, 32  # of one process; in between, it has one for each core
 _REQUEST_BYTES = 4 << 20  # so that all the connections work on the row group that is wanted first
 _MOST_SENT_BYTES = 128 << 20  # to other workers, in a second; they fetch the rest from the store
 _SMALL_GAP = 1024  # bytes between two columns, which are not worth a second request
@@ -154,7 +154,8 @@ _threads: "weakref.WeakKeyDictionary[DiskCache, _Threads]" = weakref.WeakKeyDict
 
 def _threads_of(disk: DiskCache) -> _Threads:
     """Return the threads that fill this cache. They start when they are needed, and end when it closes."""
-    pools = (ThreadPoolExecutor(_CONNECTIONS, f"talglm-{name}") for name in _Threads._fields)
+    n_connections = min(max(lazy_dask.CPU_COUNT, _FEWEST_CONNECTIONS), _MOST_CONNECTIONS)
+    pools = (ThreadPoolExecutor(n_connections, f"talglm-{name}") for name in _Threads._fields)
     new = _Threads(*pools)
     threads = _threads.setdefault(disk, new)
     if threads is new:

@@ -11,11 +11,11 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-import dask
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from talglm import lazy_dask
 from talglm._types import Array
 from talglm.data.column_types import empty_batch
 from talglm.data.encode.encoder import Encoder
@@ -163,7 +163,7 @@ def _as_frame(batches: list[pa.RecordBatch]) -> pd.DataFrame:
 def run_row_task(task: RowTask, session: Session) -> Any:
     """Return the task's values for the session's data: at once if this process holds it, or else lazily."""
     values = _values_for(task, session.source)
-    if dask.is_dask_collection(values):
+    if lazy_dask.is_dask_collection(values):
         session.hand_over()  # the result is computed after the session ends, and needs what that has loaded
     return values
 
@@ -214,7 +214,7 @@ def _lazy_frame(task: RowTask, chunks: Chunks) -> Any:
     *starts, end = np.cumsum([0, *chunks.sizes]).tolist()
     divisions = (*starts, end - 1)
     if chunks.graph:  # the rows are on a cluster
-        of_chunk = dask.delayed(task.of_chunks)
+        of_chunk = lazy_dask.delayed(task.of_chunks)
         parts = [of_chunk(start, chunk) for start, chunk in zip(starts, chunks.delayed(), strict=True)]
         return dd.from_delayed(parts, empty, divisions, _DASK_LABEL)
     return dd.from_map(
