@@ -102,3 +102,11 @@ def test_the_command_counts_missing_predictions(scored):
 def test_the_command_writes_no_parquet_under_another_formats_name(name, scored, tmp_path):
     assert scored(name).exit_code == 2
     assert not (tmp_path / name).exists()
+
+
+def test_an_ordinal_models_linear_predictor_gives_its_probabilities_with_its_thresholds():
+    rows = ROWS.assign(far=ROWS.x + 50, grade=ROWS["count"].clip(0, 2))
+    model = talglm.fit("grade ~ far", rows, family="ordinal")
+    eta = model.predict(rows, kind="link")
+    assert_allclose(eta, model.coef["far"] * rows.far)
+    assert_allclose(model.predict(rows)["0"], 1 / (1 + np.exp(eta - model.coef["0|1"])))

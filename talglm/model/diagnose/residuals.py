@@ -4,19 +4,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from talglm._types import Array
 from talglm.engine.session import Session
 from talglm.errors import DataError, SpecError, check_choice
 from talglm.families.exponential import Exponential
 from talglm.families.links import Distribution
-from talglm.formula.expressions.evaluator import truth
 from talglm.formula.spec import Spec
 from talglm.inference.record import Record
-from talglm.kernels.block import Block
 from talglm.model.diagnose.row_choice import RowChoice, open_choice
-from talglm.model.predict.new_data import encoder_for, layout_for
+from talglm.model.predict.batches import BatchPredictor, PredictedBatch
+from talglm.model.predict.new_data import encoder_for
+from talglm.model.predict.plan import Plan
 from talglm.model.predict.row_values import RowTask, kept_types, names_to_keep, run_row_task
 from talglm.supported import Feature, require_possible
 
@@ -33,25 +32,15 @@ class _ResidualTask(RowTask):
     def columns(self) -> list[str]:
         return ["residual"]
 
-    def of_batch(self, place: str, batch: pa.RecordBatch) -> Array:
-        """Return the residuals as 1 by rows, with NaN also for the rows that the filter leaves out."""
-        condition = self.encoder.encoding.spec.roles.get("filter")
-        if condition is None:
-            return super().of_batch(place, batch)
-        is_chosen = truth(condition, batch).fill_null(False)
-        values = np.full((1, batch.num_rows), np.nan)
-        values[:, np.asarray(is_chosen)] = super().of_batch(place, batch.filter(is_chosen))
-        return values
-
-    def values(self, block: Block) -> Array:
+    def values(self, rows: PredictedBatch) -> Array:
         """Return the residuals as 1 by rows.
 
         With the weight w and the unit deviance d, they are y − μ (response), sign(y − μ) √(w d) (deviance),
         (y − μ) / μ'(η) (working), and (y − μ) √(w / V(μ)) (Pearson).
         """
-        family = self.layout.family
+        family = self.predictor.plan.family
         assert isinstance(family, Exponential)
-        eta = self.layout.eta(self.layout.scaling.design(block), self.parameters)
+        block, eta = rows.block, rows.eta
         mean = family.link_function.mean(eta)
         # Each repeat of a counted row has the same residual.
         weights = block.precision
@@ -99,7 +88,7 @@ def residuals(record: Record, choice: RowChoice, kind: str, keep: Any) -> Any:
             spec = spec.without("freq_weights")
         encoder = encoder_for(record, spec, session, choice.unseen, names)
         kept = kept_types(source, names, ["residual"])
-        return _ResidualTask(encoder, layout_for(record, source), record.parameters, kept, kind=kind)
+        return _ResidualTask(BatchPredictor.of(Plan.of(record), encoder), kept, kind=kind)
 
     with open_choice(record, choice, may_prune=False) as (session, spec):
         try:

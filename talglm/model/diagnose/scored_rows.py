@@ -10,11 +10,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import pyarrow as pa
 
 from talglm._types import Array
 from talglm.data.encode.encoder import Encoder
-from talglm.data.encode.row_filter import filtered, finite
+from talglm.data.encode.row_filter import finite
 from talglm.data.source import Chunk, Source, Types
 from talglm.engine.session import Session
 from talglm.errors import DataWarning, NoRowsError
@@ -29,28 +28,23 @@ from talglm.kernels.tallies import missing_counts, no_rows
 from talglm.model.describe.fit_notes import dropped_rows
 from talglm.model.diagnose.exposure import exposure_of, is_exposure_in_offset, offsets_of
 from talglm.model.diagnose.row_choice import RowChoice, advising_on_no_rows, open_choice
+from talglm.model.predict.batches import BatchPredictor, PredictedBatch
 from talglm.model.predict.new_data import encoder_for, layout_for
+from talglm.model.predict.plan import Plan
 
 
 @dataclass(frozen=True)
-class ScoredBatch:
-    """One batch's usable rows, as they were read and as a design, and the model's predictions for them."""
+class ScoredBatch(PredictedBatch):
+    """One batch's predictions, with its design in the solver's units, in which the covariance is."""
 
-    batch: pa.RecordBatch
-    x: Design
     layout: ParameterLayout
     parameters: Array
     exposure: Expression | None
 
     @cached_property
-    def eta(self) -> Array:
-        """The linear predictors, as predictors by rows."""
-        return self.layout.eta(self.x, self.parameters)
-
-    @property
-    def ancillary(self) -> Array:
-        """The family's own parameters, such as an ordinal model's thresholds."""
-        return self.layout.split(self.parameters).ancillary
+    def x(self) -> Design:
+        """The design of the used rows."""
+        return self.layout.scaling.design(self.block)
 
     @cached_property
     def mean(self) -> Array:
@@ -60,7 +54,7 @@ class ScoredBatch:
     @cached_property
     def exposures(self) -> Array:
         """Each row's exposure, which is 1 if the model has none."""
-        return finite(self.exposure, self.batch) if self.exposure else np.ones(len(self.x.block))
+        return finite(self.exposure, self.batch) if self.exposure else np.ones(len(self.block))
 
 
 Adder = Callable[[ScoredBatch, Sums], None]
@@ -68,9 +62,9 @@ Adder = Callable[[ScoredBatch, Sums], None]
 
 @dataclass(frozen=True)
 class _ScoreChunk:
-    """The work of one task: encodes each batch of a chunk, and gives its usable rows to every adder."""
+    """The work of one task: predicts each batch of a chunk, and gives its usable rows to every adder."""
 
-    encoder: Encoder
+    predictor: BatchPredictor
     layout: ParameterLayout
     parameters: Array
     types: Types  # of the columns to read
@@ -79,19 +73,24 @@ class _ScoreChunk:
 
     def __call__(self, number: int, chunk: Chunk, sums: Sums) -> Iterator[int]:
         """Add the chunk's sums, and yield the number of rows in each batch once it is done."""
-        for place, unfiltered in self.encoder.batches(chunk, self.types):
-            batch = filtered(self.encoder.encoding.spec, unfiltered)
-            block, is_usable = self.encoder.encode(place, batch)
+        for predicted in self.predictor.batches(chunk, self.types):
+            block = predicted.block
             for name, count in block.tally.items():
                 sums.add(name, count)
             sums.add("used", len(block))
             if len(block):
-                usable = batch if is_usable.all() else batch.filter(is_usable)
-                x = self.layout.scaling.design(block)
-                rows = ScoredBatch(usable, x, self.layout, self.parameters, self.exposure)
+                rows = ScoredBatch(
+                    self.predictor,
+                    predicted.as_read,
+                    predicted.is_used,
+                    block,
+                    self.layout,
+                    self.parameters,
+                    self.exposure,
+                )
                 for add in self.adders:
                     add(rows, sums)
-            yield unfiltered.num_rows
+            yield predicted.as_read.num_rows
 
 
 @dataclass(frozen=True)
@@ -117,7 +116,8 @@ class ScoredRows:
         The sums also have the count of those rows, under "used". If it is zero, a NoRowsError is raised.
         """
         exposure = exposure_of(self.spec, self.layout.family)
-        work = _ScoreChunk(self.encoder, self.layout, self.record.parameters, self.types, exposure, adders)
+        predictor = BatchPredictor.of(Plan.of(self.record), self.encoder)
+        work = _ScoreChunk(predictor, self.layout, self.record.parameters, self.types, exposure, adders)
         sums = self.session.reduce(work, list(self.types), purpose)
         self._report_lost_rows(sums)
         return sums

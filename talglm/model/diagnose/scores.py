@@ -81,7 +81,7 @@ def _add_intercept_range(rows: ScoredBatch, sums: Sums) -> None:
     model of classes, the range is of the classes' numbers.
     """
     family = rows.layout.family
-    block = rows.x.block
+    block = rows.block
     if family.has_classes:
         sums.add("intercepts", Largest(np.array([-block.y.min(), block.y.max(), 0.0])))
         return
@@ -115,7 +115,7 @@ def _add_by_reducers(reducers: Sequence[DesignReducer], rows: ScoredBatch, sums:
 def _add_errors(rows: ScoredBatch, sums: Sums) -> None:
     """Add the weighted totals of the loss, of the errors and of the rows that are classed correctly."""
     family = rows.layout.family
-    block = rows.x.block
+    block = rows.block
     y = block.y
     mean = rows.mean
     sums.add("loss", block.total(rows.x.derivatives(family, rows.eta, rows.ancillary).loss))

@@ -18,6 +18,9 @@ from talglm.formula.spec import Spec
 from talglm.inference.record import Record
 from talglm.kernels.layout import ParameterLayout
 
+_FEW_CELLS = 6_000_000  # of a design; NumPy multiplies so many before the compiled loops would have loaded
+_LEAST_WIDTH = 30  # a narrower model counts as this wide
+
 
 def session_on(
     record: Record, data: Any, condition: str | None = None, progress: bool | None = None
@@ -55,7 +58,7 @@ def encoder_for(
     session.load([*spec.columns, *also], text_columns(encoding))
     types = source.types_for(encoding)
     _require_numbers(encoding, types, source)
-    compiled = layout_for(record, source).scaling.compiled
+    compiled = source.n_rows is None or source.n_rows * max(encoding.width, _LEAST_WIDTH) > _FEW_CELLS
     return Encoder(encoding, record.family, types, unseen, frozenset(), record.compares_exactly, compiled)
 
 

@@ -99,10 +99,6 @@ class Plan:
         coefficients = np.nan_to_num(record.coefficients)
         return cls(encoding, record.family, coefficients, record.effects, kind == "link", unseen)
 
-    def reading(self, spec: Spec) -> "Plan":
-        """Return the plan under another spec of the same terms, which may rename columns or add roles."""
-        return replace(self, encoding=replace(self.encoding, spec=spec))
-
     @property
     def spec(self) -> Spec:
         """What is read from each row. Its roles include any offset and exposure."""

@@ -5,19 +5,19 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from talglm._types import Array
 from talglm.data.encode.row_filter import missing_values
 from talglm.engine.session import Session
-from talglm.errors import check_choice
 from talglm.inference.record import Record
-from talglm.kernels.block import Block
 from talglm.kernels.design import Design
+from talglm.kernels.layout import ParameterLayout
 from talglm.model.predict.array_models import data_to_predict, matched_by_name
+from talglm.model.predict.batches import BatchPredictor, PredictedBatch
 from talglm.model.predict.intervals import LINKS_WITH_AN_EDGE, PredictionIntervals, within_the_domain
-from talglm.model.predict.new_data import encoder_for, layout_for, session_on
+from talglm.model.predict.new_data import encoder_for, session_on
 from talglm.model.predict.overrides import with_constants
+from talglm.model.predict.plan import Plan
 from talglm.model.predict.row_values import RowTask, kept_types, names_to_keep, run_row_task
 from talglm.model.predict.task_warnings import warn_from_task
 from talglm.optimize.checks.rank import UNMOVED
@@ -53,7 +53,7 @@ def predict(
 class PredictionTask(RowTask):
     """Gives each row's mean or linear predictor, with an interval if one is wanted."""
 
-    on_link_scale: bool
+    layout: ParameterLayout  # the solver's units, in which the next two are
     intervals: PredictionIntervals | None
     null_directions: tuple[Array, ...]  # changes of the parameters that move no row of the fit
 
@@ -68,52 +68,44 @@ class PredictionTask(RowTask):
         also: Sequence[str] = (),
     ) -> "PredictionTask":
         """Return the task for the session's data. `also` names columns to load beside the model's own."""
-        check_choice("kind", kind, ("response", "link"))
+        plan = Plan.of(record, kind, unseen)
         intervals = None if interval is None else PredictionIntervals.of(record, interval)
-        spec = matched_by_name(record, record.encoding.spec.for_prediction(), session.source)
+        spec = matched_by_name(record, plan.spec, session.source)
         encoder = encoder_for(record, spec, session, unseen, also)
-        layout = layout_for(record, session.source)
+        scaling = replace(record.scaling, compiled=encoder.compiled)
+        layout = replace(record.coordinates.layout, scaling=scaling)
         directions = [np.pad(vector, (0, layout.size - len(vector))) for vector in record.null_directions]
         return cls(
-            encoder=encoder,
-            layout=layout,
-            parameters=record.parameters,
+            predictor=BatchPredictor.of(plan, encoder),
             kept={},
-            on_link_scale=kind == "link",
+            layout=layout,
             intervals=intervals,
             null_directions=tuple(directions),
         )
 
     @property
+    def plan(self) -> Plan:
+        """What is computed for each row."""
+        return self.predictor.plan
+
+    @property
     def columns(self) -> list[str]:
         """The names of the values: one prediction, that and its interval, or the classes."""
-        family = self.layout.family
-        if self.intervals is not None:
-            return ["prediction", "lower", "upper"]
-        if not family.has_classes:
-            return ["prediction"]
-        classes = list(getattr(family, "classes", ()))
-        if not self.on_link_scale:
-            return classes
-        # A multinomial has a linear predictor for each class but the base. An ordinal model has only one.
-        return classes[1:] if family.has_intercept else ["prediction"]
+        return self.plan.outputs if self.intervals is None else ["prediction", "lower", "upper"]
 
-    def values(self, block: Block) -> Array:
+    def values(self, rows: PredictedBatch) -> Array:
         """Return the predictions as `columns` by rows, and warn if some are arbitrary or extrapolated."""
-        family = self.layout.family
-        x = self.layout.scaling.design(block)
-        eta = self.layout.eta(x, self.parameters)
+        family = self.plan.family
+        x = self.layout.scaling.design(rows.block)
         if not self._is_estimable(x):
             warn_from_task(_NOT_ESTIMABLE)
-        for (kind, name), count in block.tally.items():
+        for (kind, name), count in rows.block.tally.items():
             if kind == "beyond" and count:
                 warn_from_task(f"Some rows are beyond the boundary knots of {name}, {_EXTRAPOLATED}")
-        if self.intervals is not None:
-            eta = self.intervals.around(x, eta)
-        if self.on_link_scale:
+        eta = rows.eta if self.intervals is None else self.intervals.around(x, rows.eta)
+        if self.plan.on_link_scale:
             return eta
-        ancillary = self.layout.split(self.parameters).ancillary
-        mean = np.exp(eta) if family.link == "log" else family.mean(eta, ancillary)
+        mean = self.plan.mean(eta)
         if family.link in LINKS_WITH_AN_EDGE:
             return within_the_domain(family, eta, mean)
         return mean
@@ -129,17 +121,17 @@ class PredictionTask(RowTask):
                 return False
         return True
 
-    def warn_of_lost_rows(self, batch: pa.RecordBatch, block: Block, is_usable: Array) -> None:
+    def warn_of_lost_rows(self, rows: PredictedBatch) -> None:
         """Warn of rows that have all their values and still get NaN, unless the user has asked for NaN."""
-        if self.encoder.unseen == "nan":
+        if self.plan.unseen == "nan":
             return
-        lacks_a_value = np.zeros(len(is_usable), bool)
-        for is_missing in missing_values(batch, self.encoder.encoding.spec.columns).values():
+        lacks_a_value = np.zeros(len(rows.is_used), bool)
+        for is_missing in missing_values(rows.as_read, self.plan.spec.columns).values():
             lacks_a_value |= is_missing
-        if (is_usable | lacks_a_value).all():
+        if (rows.is_used | lacks_a_value).all():
             return
-        for (kind, name), count in block.tally.items():
-            if kind == "missing" and name not in self.encoder.types:  # it is an expression, and no column
+        for (kind, name), count in rows.block.tally.items():
+            if kind == "missing" and name not in self.types:  # it is an expression, and no column
                 warn_from_task(f"{name} has no value for some rows, as for one in no band. {_GET_NAN}")
             elif kind == "dropped level" and count:
                 warn_from_task(f"The fit dropped the level of {name} that some rows have. {_GET_NAN}")

@@ -29,8 +29,7 @@ class _WriteChunk:
     def __call__(self, number: int, chunk: Chunk, sums: Sums) -> Iterator[int]:
         """Write the chunk's file and count its missing predictions. Yield the size of each batch."""
         tables = []
-        for place, batch in self.task.encoder.batches(chunk, self.kept):
-            values = self.task.of_batch(place, batch)
+        for batch, values in self.task.batches(chunk, self.kept):
             sums.add("missing", int(np.isnan(values[0]).sum()))
             tables.append(self._table(batch, values))
             yield batch.num_rows
@@ -42,7 +41,7 @@ class _WriteChunk:
         for name in self.kept:
             column = batch.column(name)
             columns[name] = column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
-        are_probabilities = "prediction" not in self.task.columns and not self.task.on_link_scale
+        are_probabilities = "prediction" not in self.task.columns and not self.task.plan.on_link_scale
         if are_probabilities:
             likeliest = pa.array(values.argmax(axis=0), mask=np.isnan(values[0]))
             columns["prediction"] = pa.array(self.task.columns).take(likeliest)
@@ -74,7 +73,7 @@ def write_predictions(
     with out.replacing_folder("predictions") as draft:
         work = _WriteChunk(task, kept, draft)
         session.runner.require_visible(draft / "_SUCCESS")
-        sums = session.reduce(work, list({**kept, **task.encoder.types}), "predict", is_pass=False)
+        sums = session.reduce(work, list({**kept, **task.types}), "predict", is_pass=False)
         if "missing" not in sums:  # there was no chunk
             work.write(0, pa.table({name: np.zeros(0) for name in task.columns}))
         session.check_unchanged()  # before earlier predictions are replaced

@@ -1,12 +1,12 @@
 """Results with a value for each row, such as predictions and residuals.
 
-A `RowTask` computes the values of one block. `run_row_task` applies it to any kind of data, and gives the
+A `RowTask` computes the values of one batch. `run_row_task` applies it to any kind of data, and gives the
 result a matching form: pandas or NumPy at once for data in memory, and a lazy Dask collection otherwise.
 """
 
 import uuid
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -18,7 +18,6 @@ import pyarrow as pa
 from talglm import lazy_dask
 from talglm._types import Array
 from talglm.data.column_types import empty_batch
-from talglm.data.encode.encoder import Encoder
 from talglm.data.in_memory.arrays import ArraySource, Layout
 from talglm.data.in_memory.frames import DaskFrameSource, MemorySource, TableChunk
 from talglm.data.in_memory.streams import StreamSource
@@ -27,8 +26,7 @@ from talglm.engine.session import Session
 from talglm.engine.tasks import one_blas_thread
 from talglm.errors import SpecError
 from talglm.formula.expressions.values import decoded
-from talglm.kernels.block import Block
-from talglm.kernels.layout import ParameterLayout
+from talglm.model.predict.batches import BatchPredictor, PredictedBatch
 
 _DASK_LABEL = "talglm-predict"
 
@@ -65,9 +63,7 @@ class RowTask(ABC):
     A subclass gives `columns` and `values`. Each `of_` method applies those to one form of data.
     """
 
-    encoder: Encoder
-    layout: ParameterLayout
-    parameters: Array
+    predictor: BatchPredictor
     kept: Types  # the data's columns that go beside the values
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
@@ -79,28 +75,37 @@ class RowTask(ABC):
     def columns(self) -> list[str]:
         """The names of the values that each row gets."""
 
-    @abstractmethod
-    def values(self, block: Block) -> Array:
-        """Return the values of a block of encoded rows, as `columns` by rows."""
+    @property
+    def types(self) -> Types:
+        """The columns that the model reads."""
+        return self.predictor.encoder.types
 
-    def warn_of_lost_rows(self, batch: pa.RecordBatch, block: Block, is_usable: Array) -> None:
-        """Warn if rows that are not usable get NaN for a reason that the user would not expect."""
+    @abstractmethod
+    def values(self, rows: PredictedBatch) -> Array:
+        """Return the values of a batch's used rows, as `columns` by rows."""
+
+    def warn_of_lost_rows(self, rows: PredictedBatch) -> None:
+        """Warn if the rows that are not used get NaN for a reason that the user would not expect."""
         return
 
-    def of_batch(self, place: str, batch: pa.RecordBatch) -> Array:
-        """Return the batch's values as `columns` by rows, with NaN for the rows that cannot be encoded.
+    def batches(self, chunk: Chunk, also: Types | None = None) -> Iterator[tuple[pa.RecordBatch, Array]]:
+        """Yield each batch as it was read, with its values as `columns` by rows.
 
-        `place` says where the batch is from, for messages.
+        A row that is not used gets NaN. `also` are columns to read beside the model's.
         """
-        with one_blas_thread, np.errstate(all="ignore"):
-            block, is_usable = self.encoder.encode(place, batch)
-            if is_usable.all() and len(is_usable):
-                return self.values(block)
-            self.warn_of_lost_rows(batch, block, is_usable)
-            values = np.full((len(self.columns), len(is_usable)), np.nan)
-            if len(block):
-                values[:, is_usable] = self.values(block)
-            return values
+        for rows in self.predictor.batches(chunk, also):
+            yield rows.as_read, self._for_every_row(rows)
+
+    @np.errstate(all="ignore")
+    def _for_every_row(self, rows: PredictedBatch) -> Array:
+        """Return the values of the used rows in their places, and NaN for the others."""
+        if rows.is_used.all() and len(rows.block):
+            return self.values(rows)
+        self.warn_of_lost_rows(rows)
+        values = np.full((len(self.columns), len(rows.is_used)), np.nan)
+        if len(rows.block):
+            values[:, rows.is_used] = self.values(rows)
+        return values
 
     def of_arrays(self, layout: Layout, *arrays: Array) -> Array:
         """Return the values of rows that are given as arrays, as a vector or as rows by `columns`."""
@@ -109,7 +114,7 @@ class RowTask(ABC):
     def of_frame(self, frame: pd.DataFrame, place: str) -> Any:
         """Return the values of a pandas frame, with its index. Its kept columns stay just as they are."""
         label_of = {str(label): label for label in frame.columns}
-        needed = frame[[label_of[name] for name in self.encoder.types]]
+        needed = frame[[label_of[name] for name in self.types]]
         values = self._of_chunk(TableChunk.of_frame(needed, place))
         beside = frame[[label_of[name] for name in self.kept]] if self.kept else None
         return self._as_pandas(values, frame.index, beside)
@@ -118,17 +123,19 @@ class RowTask(ABC):
         """Return the values of consecutive chunks as pandas, with the rows numbered from `start`."""
         kept_names = list(self.kept)
         parts = []
-        kept_batches = [empty_batch({**self.kept, **self.encoder.types}).select(kept_names)]
-        for chunk in chunks:
-            for place, batch in self.encoder.batches(chunk, self.kept):
-                parts.append(self.of_batch(place, batch))
-                kept_batches.append(batch.select(kept_names))
+        kept_batches = [empty_batch({**self.kept, **self.types}).select(kept_names)]
+        with one_blas_thread:
+            for chunk in chunks:
+                for batch, values in self.batches(chunk, self.kept):
+                    parts.append(values)
+                    kept_batches.append(batch.select(kept_names))
         values = self._joined(parts)
         beside = _as_frame(kept_batches) if self.kept else None
         return self._as_pandas(values, pd.RangeIndex(start, start + len(values)), beside)
 
     def _of_chunk(self, chunk: Chunk) -> Array:
-        return self._joined([self.of_batch(place, batch) for place, batch in self.encoder.batches(chunk)])
+        with one_blas_thread:
+            return self._joined([values for _, values in self.batches(chunk)])
 
     def _joined(self, parts: list[Array]) -> Array:
         """Join the batches' values: as a vector of predictions or residuals, or else as rows by `columns`."""
@@ -170,7 +177,7 @@ def run_row_task(task: RowTask, session: Session) -> Any:
 
 def _values_for(task: RowTask, source: Source) -> Any:
     """Return the task's values in the form that suits this kind of source."""
-    columns = list(dict.fromkeys([*task.encoder.types, *task.kept]))
+    columns = list(dict.fromkeys([*task.types, *task.kept]))
     if isinstance(source, ArraySource):
         return _lazy_array(task, source) if source.is_lazy else task.of_arrays(source.layout, *source.arrays)
     if isinstance(source, DaskFrameSource):

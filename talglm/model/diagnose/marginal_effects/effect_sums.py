@@ -92,7 +92,7 @@ class EffectAdder:
 
     def __call__(self, rows: ScoredBatch, sums: Sums) -> None:
         """Add one batch of rows."""
-        sums.add("weight", rows.x.block.weights.sum())
+        sums.add("weight", rows.block.weights.sum())
         rates = DesignRates(self.encoder, rows)
         for quantity in self.differentiated:
             sums.add(("effect of", quantity.column), _derivative(rates, quantity, self.gradients)[None])
@@ -124,11 +124,11 @@ def _totals_by_level(
     for value in quantity.levels.values:
         batch = with_column(rows.batch, quantity.column, pa.repeat(value, rows.batch.num_rows))
         try:
-            block = encoder.with_predictors(rows.x.block, batch)
+            block = encoder.with_predictors(rows.block, batch)
         except DataError:  # some variable has no value at this level
             totals.append(gradients.undefined(rows))
             continue
-        at_level = replace(rows, batch=batch, x=rows.layout.scaling.design(block))
+        at_level = replace(rows, block=block)
         slopes = _mean_slopes(rows.layout.family, at_level.eta, at_level.ancillary)
         gradient = gradients.pulled_back(at_level, at_level.x, slopes)
         totals.append(np.column_stack([at_level.mean @ block.weights, gradient]))
@@ -153,7 +153,7 @@ def _derivative(rates: DesignRates, quantity: Quantity, gradients: EffectGradien
     mean_rates = (mean_slopes[:, family.n_parameters :] * eta_rate).sum(axis=1)
     gradient = gradients.pulled_back(rows, x_rate, mean_slopes)
     gradient += gradients.pulled_back(rows, rows.x, _slope_rates(rows, eta_rate))
-    return np.column_stack([mean_rates @ rows.x.block.weights, gradient])
+    return np.column_stack([mean_rates @ rows.block.weights, gradient])
 
 
 def _slopes_at_corners(rates: DesignRates, quantity: Quantity) -> Slopes:

@@ -68,7 +68,7 @@ class DesignRates:
     def design(self, slopes: Slopes) -> Design:
         """Return the design whose entries are the derivatives of the rows' own."""
         encoding = self.encoder.encoding
-        block = self.rows.x.block
+        block = self.rows.block
         scaling = self.rows.layout.scaling
         zeros = np.zeros(len(block))
 
