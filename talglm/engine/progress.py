@@ -1,11 +1,14 @@
-"""Ways to show a read as it goes: not at all, as log lines, or as a bar."""
+"""Ways to show a read as it goes: not at all, as a record for `logging`, and also as a line or a bar."""
 
 import contextlib
+import logging
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
+
+_LOG = logging.getLogger(__name__)
 
 Advance = Callable[[float, int], None]
 """Takes the share of the read that was just done, and its rows."""
@@ -23,18 +26,27 @@ class Progress:
         """Show that a read has ended without an error."""
 
 
-class Lines(Progress):
-    """Prints one plain line for each read, for logs."""
+class Logged(Progress):
+    """Logs each read of the user's data. Nothing shows unless the program has configured `logging`."""
 
     def finished(self, title: str, rows: int, seconds: float) -> None:
-        """Print the read's rows, time and rate to stderr."""
+        """Log the read's rows, time and rate."""
+        _LOG.info("%s: %s rows in %.2f s, %s", title, f"{rows:,}", seconds, _rate(rows, seconds))
+
+
+class Lines(Logged):
+    """Also prints one plain line for each read, for a job's own log."""
+
+    def finished(self, title: str, rows: int, seconds: float) -> None:
+        """Log the read's rows, time and rate, and print them to stderr."""
+        super().finished(title, rows, seconds)
         rate = _rate(rows, seconds)
         with contextlib.suppress(OSError):  # a lost log is no reason to lose the fit
             print(f"talglm: {title}: {rows:,} rows in {seconds:.2f} s, {rate}", file=sys.stderr, flush=True)
 
 
-class Bar(Progress):
-    """Draws a bar for each read, in a terminal or a notebook."""
+class Bar(Logged):
+    """Also draws a bar for each read, in a terminal or a notebook."""
 
     @contextlib.contextmanager
     def reading(self, title: str) -> Iterator[Advance]:
@@ -80,4 +92,4 @@ def progress_for(wanted: bool | None) -> Progress:
     in_notebook = ipython is not None and hasattr(ipython.get_ipython(), "kernel")
     if wanted is not False and (in_notebook or (sys.stderr is not None and sys.stderr.isatty())):
         return Bar()
-    return Lines() if wanted else Progress()
+    return Lines() if wanted else Logged()

@@ -1,6 +1,7 @@
 """Runs map-reduces on threads or on the active cluster, and keeps the record of what was read."""
 
 import contextlib
+import logging
 import math
 import sys
 import time
@@ -26,6 +27,7 @@ from talglm.storage.spill import Spill
 if TYPE_CHECKING:
     from talglm.engine.cluster import Cluster
 
+_LOG = logging.getLogger(__name__)
 
 # A graph costs the driver and the scheduler memory and time for each task, so past this many
 # a task takes several chunks.
@@ -168,6 +170,8 @@ class Runner:
             job = SharedWork(work, Watch(reading.batch), keep, holds, spill)
             n_tasks = self._n_tasks(sums_bytes, n_rows or _GUESSED_CHUNK_ROWS * len(items))
             per_task = math.ceil(len(items) / n_tasks)
+            runs_on = f"a cluster of {self.n_threads} threads" if self.cluster else "this machine"
+            _LOG.debug("%s: %d chunks, %d to a task, on %s", purpose, len(items), per_task, runs_on)
             # Chunks that a graph makes lie where Dask has put them.
             places = {} if chunks.graph else {number: number / len(chunks) for number in items}
             tasks = plan(job, self._downloading(chunks, items), _fan_in(sums_bytes), per_task, places)

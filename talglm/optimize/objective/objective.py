@@ -1,5 +1,6 @@
 """The function that is minimised: a loss that is summed over rows, plus a penalty."""
 
+import logging
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
@@ -17,6 +18,8 @@ from talglm.optimize.objective.constraints import Constraints
 from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.data_summary import DataSummary
 from talglm.optimize.objective.penalties import ElasticNet, Quadratic, penalty_of
+
+_LOG = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -90,8 +93,11 @@ class Objective:
         return sums
 
     def note(self, **facts: float) -> None:
-        """Set these fields in the history's record of the last read."""
+        """Set these fields in the history's record of the last read, and log them."""
         self.history[-1] = replace(self.history[-1], **facts)  # type: ignore[arg-type]
+        rows = "the data" if self.sample is None else "the sample"
+        for name, value in facts.items():
+            _LOG.debug("pass %d over %s: %s %.10g", self.n_passes, rows, name, value)
 
     def for_share(self, share: float) -> "Objective":
         """Return the objective with as much of the penalty as belongs to that share of the rows."""
