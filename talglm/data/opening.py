@@ -15,6 +15,7 @@ from talglm.data.csv.head.dialect import is_binary
 from talglm.data.csv.head.text_bytes import open_raw
 from talglm.data.csv.how_read import HowRead
 from talglm.data.csv.options import CsvData
+from talglm.data.files.identity import Notebook
 from talglm.data.files.listing import File, find_files, table_format_of
 from talglm.data.in_memory.frames import DaskFrameSource, MemorySource, PolarsSource
 from talglm.data.in_memory.streams import is_a, stream_source
@@ -32,23 +33,27 @@ _TEXT_NAME = re.compile(r"\.(csv|tsv|txt)\b", re.IGNORECASE)
 
 
 def open_source(
-    data: Any, conditions: Sequence[str] = (), how_read: Mapping[str, Any] | None = None
+    data: Any,
+    conditions: Sequence[str] = (),
+    how_read: Mapping[str, Any] | None = None,
+    notebook: Notebook | None = None,
 ) -> Source:
     """Return the source for whatever a user has passed as data.
 
     `conditions` are the filters of the models that share it. A part of the data that all of them rule out may
     be left unread. `how_read` is from `Source.how_read` of a fit, and gives the defaults for CSV files.
+    With a `notebook`, such files are not parsed if an earlier run has parsed them.
     """
     expression = _any_of(conditions)
     if isinstance(data, Source):
         return data
     if isinstance(data, str | os.PathLike | list | tuple):
-        return _open_paths(read_parquet(data), expression, how_read, may_be_text=True)
+        return _open_paths(read_parquet(data), expression, how_read, notebook, may_be_text=True)
     if isinstance(data, ParquetData):
-        return _open_paths(data, expression, how_read, may_be_text=False)
+        return _open_paths(data, expression, how_read, notebook, may_be_text=False)
     if isinstance(data, CsvData):
         roots = [Location.of(path, data.storage_options) for path in data.paths]
-        return CsvSource(data, roots, find_files(roots), expression, HowRead.from_json(how_read))
+        return CsvSource(data, roots, find_files(roots), expression, HowRead.from_json(how_read), notebook)
     return _open_object(data, expression)
 
 
@@ -92,7 +97,12 @@ def _any_of(conditions: Sequence[str]) -> Expression | None:
 
 
 def _open_paths(
-    data: ParquetData, condition: Expression | None, how_read: Any, *, may_be_text: bool
+    data: ParquetData,
+    condition: Expression | None,
+    how_read: Any,
+    notebook: Notebook | None,
+    *,
+    may_be_text: bool,
 ) -> Source:
     """Return the source for paths: a Delta or Iceberg table, CSV files if they `may_be_text`, or Parquet."""
     roots = [Location.of(path, data.storage_options) for path in data.paths]
@@ -104,7 +114,7 @@ def _open_paths(
     files = find_files(roots)
     if may_be_text and _are_text(files):
         options = CsvData(data.paths, data.storage_options)
-        return CsvSource(options, roots, files, condition, HowRead.from_json(how_read))
+        return CsvSource(options, roots, files, condition, HowRead.from_json(how_read), notebook)
     return ParquetSource(data, roots, files, condition)
 
 

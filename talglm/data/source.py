@@ -12,11 +12,13 @@ from typing import Any, Protocol, Self, TypeVar
 import pyarrow as pa
 
 from talglm import lazy_dask
+from talglm.data.files.identity import Listing, SourceFile
 from talglm.data.known_text import KnownText
 from talglm.errors import DataError, suggestion
 from talglm.formula.coding.column_kinds import is_text_in, is_time_in
 from talglm.formula.coding.encoding import Encoding
 from talglm.formula.expressions.parsing import TOKEN, quote
+from talglm.formula.spec import Spec
 from talglm.kernels.sums import Sums
 from talglm.storage import Location
 from talglm.storage.disk_cache import DiskCache
@@ -206,6 +208,21 @@ class Source(ABC):
     def how_read(self, columns: Sequence[str]) -> dict[str, Any]:
         """Return, as JSON values, what it takes to read these columns alike from another such file."""
         return {}
+
+    def files(self, spec: Spec) -> list[SourceFile] | None:
+        """Return the files from which a model may have rows, in order; or None if the data is not in files.
+
+        A `Loaded` source must have loaded the spec's columns.
+        """
+        return None
+
+    def only(self, files: Collection[SourceFile]) -> "Source":
+        """Return a view of some of the `files`, with the types of the whole. It need not be closed."""
+        raise NotImplementedError
+
+    def listing(self) -> Listing:
+        """Return where the `files` were sought, and all that were found there."""
+        raise NotImplementedError
 
     def close(self) -> None:
         """Let go of whatever was loaded."""

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 from talglm.data.encode.encoder import Encoder
 from talglm.data.encode.keys import Segment
+from talglm.data.files.identity import Notebook
 from talglm.data.known_text import KnownText
 from talglm.data.opening import open_source
 from talglm.data.source import Loaded
@@ -42,6 +43,7 @@ class Session:
         progress: bool | None = None,
         resumed: Callable[[], Mapping[str, str]] = dict,
         how_read: Mapping[str, Any] | None = None,
+        notebook: Notebook | None = None,
     ) -> None:
         """Open the data, without reading a row.
 
@@ -49,10 +51,11 @@ class Session:
             the data that all of them rule out is never read.
         resumed: gives the data's fingerprint in an unfinished checkpoint. A table is opened as it was then.
         how_read: how a fitted model's own data was read, which gives the defaults for CSV files.
+        notebook: where a source may keep what it learns of its files, to spare a later session their parsing.
         """
         texts = [condition for condition in filters if isinstance(condition, str)]
         conditions = texts if len(texts) == len(filters) else []  # one model without a filter needs it all
-        self.source = open_source(data, conditions, how_read).as_of(resumed)
+        self.source = open_source(data, conditions, how_read, notebook).as_of(resumed)
         self._progress = progress_for(progress)
         self._runner: Runner | None = None
         self._loads: list[Read] = []

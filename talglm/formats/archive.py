@@ -45,7 +45,7 @@ class ArchiveWriter:
 
     def pack(self, value: Any, describe: Describe) -> Any:
         """Return the value as plain JSON, in which each array is only a number."""
-        return _pack(value, describe, self._number_array)
+        return pack(value, describe, self._number_array)
 
     def _number_array(self, array: Array) -> int:
         if id(array) not in self._numbers:
@@ -73,7 +73,7 @@ def digest(value: Any, describe: Describe) -> str:
         hashed.update(array.tobytes())
         return array.size
 
-    hashed.update(json.dumps(_pack(value, describe, add_array)).encode())
+    hashed.update(json.dumps(pack(value, describe, add_array)).encode())
     return hashed.hexdigest()
 
 
@@ -82,41 +82,41 @@ def _is_record(value: Any) -> bool:
     return is_named_tuple or dataclasses.is_dataclass(value) or isinstance(value, enum.Enum)
 
 
-def _pack(value: Any, describe: Describe, number_array: Callable[[Array], int]) -> Any:
+def pack(value: Any, describe: Describe, number_array: Callable[[Array], int]) -> Any:
     """Return the value as plain JSON. `number_array` takes each array, and says what stands for it."""
 
-    def pack(item: Any) -> Any:
-        return _pack(item, describe, number_array)
+    def pack_item(item: Any) -> Any:
+        return pack(item, describe, number_array)
 
     if _is_record(value):
         tag, fields = describe(value)
-        return {tag: {key: pack(item) for key, item in fields.items()}}
+        return {tag: {key: pack_item(item) for key, item in fields.items()}}
     if isinstance(value, np.ndarray):
         return {"array": number_array(value)}
     if isinstance(value, pa.Array):
         return {"values": [str(value.type), value.to_pylist()]}
     if isinstance(value, scipy.sparse.csr_array):
-        return {"sparse": pack((value.data, value.indices, value.indptr, value.shape))}
+        return {"sparse": pack_item((value.data, value.indices, value.indptr, value.shape))}
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, str | int | float | None):
         return value
-    return _pack_collection(value, pack)
+    return _pack_collection(value, pack_item)
 
 
-def _pack_collection(value: Any, pack: Callable[[Any], Any]) -> Any:
+def _pack_collection(value: Any, pack_item: Callable[[Any], Any]) -> Any:
     """Return a tuple, list, frozen set or mapping as plain JSON."""
     if isinstance(value, tuple):
-        return [pack(item) for item in value]
+        return [pack_item(item) for item in value]
     if isinstance(value, list):
-        return {"list": pack(tuple(value))}
+        return {"list": pack_item(tuple(value))}
     if isinstance(value, frozenset):
-        return {"set": pack(tuple(sorted(value)))}
+        return {"set": pack_item(tuple(sorted(value)))}
     if not isinstance(value, Mapping):
         raise UnstorableError(f"A {type(value).__name__} cannot be stored.")
     if all(isinstance(key, str) for key in value):
-        return {"dict": {key: pack(item) for key, item in value.items()}}
-    return {"pairs": pack(tuple(value.items()))}  # JSON would turn the keys into texts
+        return {"dict": {key: pack_item(item) for key, item in value.items()}}
+    return {"pairs": pack_item(tuple(value.items()))}  # JSON would turn the keys into texts
 
 
 _COLLECTIONS: dict[str, Callable[[Any], Any]] = {"list": list, "set": frozenset, "pairs": dict}
@@ -134,20 +134,28 @@ class ArchiveReader:
 
     def unpack(self, packed: Any, rebuild: Rebuild) -> Any:
         """Return the value that a part of a document stands for."""
-        if isinstance(packed, list):
-            return tuple(self.unpack(item, rebuild) for item in packed)
-        if not isinstance(packed, dict):
-            return packed
-        ((tag, body),) = packed.items()
-        if tag == "array":
-            return np.lib.format.read_array(io.BytesIO(self._zip.read(f"{body}.npy")), allow_pickle=False)
-        if tag == "values":
-            type_name, values = body
-            return pa.array(values, pa.type_for_alias(type_name))
-        if tag == "sparse":
-            *arrays, shape = self.unpack(body, rebuild)
-            return scipy.sparse.csr_array(tuple(arrays), shape=shape)
-        if tag in _COLLECTIONS:
-            return _COLLECTIONS[tag](self.unpack(body, rebuild))
-        items = {key: self.unpack(item, rebuild) for key, item in body.items()}
-        return items if tag == "dict" else rebuild(tag, items)
+        return unpack(packed, rebuild, self._array_numbered)
+
+    def _array_numbered(self, number: int) -> Array:
+        return np.lib.format.read_array(io.BytesIO(self._zip.read(f"{number}.npy")), allow_pickle=False)
+
+
+def unpack(packed: Any, rebuild: Rebuild, array_numbered: Callable[[int], Array]) -> Any:
+    """Return the value that `pack` was given. `array_numbered` gives the array that a number stands for."""
+    if isinstance(packed, list):
+        return tuple([unpack(item, rebuild, array_numbered) for item in packed])
+    if not isinstance(packed, dict):
+        return packed
+    ((tag, body),) = packed.items()
+    if tag == "array":
+        return array_numbered(body)
+    if tag == "values":
+        type_name, values = body
+        return pa.array(values, pa.type_for_alias(type_name))
+    if tag == "sparse":
+        *arrays, shape = unpack(body, rebuild, array_numbered)
+        return scipy.sparse.csr_array(tuple(arrays), shape=shape)
+    if tag in _COLLECTIONS:
+        return _COLLECTIONS[tag](unpack(body, rebuild, array_numbered))
+    items = {key: unpack(item, rebuild, array_numbered) for key, item in body.items()}
+    return items if tag == "dict" else rebuild(tag, items)

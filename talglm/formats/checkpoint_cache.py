@@ -43,7 +43,7 @@ def pack(cache: Cache, writer: archive.ArchiveWriter) -> dict[str, Any]:
 
     def pack_if_possible(value: Any) -> Any:
         try:
-            return writer.pack(value, _describe_allowed)
+            return writer.pack(value, describe_allowed)
         except archive.UnstorableError:  # such as a solver's factor whose pieces lie with the workers
             return None
 
@@ -57,8 +57,8 @@ def unpack(reader: archive.ArchiveReader) -> Cache:
         document = reader.document(FILE_NAME)
         if document["talglm"] != __version__:
             return Cache()
-        state = reader.unpack(document["state"], _rebuild)
-        passes = reader.unpack(document["passes"], _rebuild) or ()
+        state = reader.unpack(document["state"], rebuild)
+        passes = reader.unpack(document["passes"], rebuild) or ()
         return Cache(state, [CachedPass(read, dict(sums)) for read, sums in passes])
     except archive.DAMAGE:
         return Cache()
@@ -88,7 +88,7 @@ def _describe(record: Any) -> tuple[str, Mapping[str, Any]]:
     return _tag(type(record)), {name: getattr(record, name) for name in names}
 
 
-def _describe_allowed(record: Any) -> tuple[str, Mapping[str, Any]]:
+def describe_allowed(record: Any) -> tuple[str, Mapping[str, Any]]:
     """Describe the record, provided that it could be read back."""
     if _allowed_class(_tag(type(record))) is not type(record):
         raise archive.UnstorableError(f"A {type(record).__name__} cannot be stored.")
@@ -107,7 +107,7 @@ def _allowed_class(tag: str) -> type | None:
     return None
 
 
-def _rebuild(tag: str, values: Mapping[str, Any]) -> Any:
+def rebuild(tag: str, values: Mapping[str, Any]) -> Any:
     """Make a record again. It must be an allowed one, with exactly the fields that its class has."""
     kind = _allowed_class(tag)
     if kind is None or list(values) != list(_field_names(kind) or ()):

@@ -1,9 +1,10 @@
 """A set of CSV files as one table. The columns in use are parsed once, and kept for the passes."""
 
+import copy
 import math
 import uuid
 from collections import Counter
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import groupby, pairwise
@@ -12,25 +13,27 @@ from typing import Any
 import pyarrow as pa
 
 from talglm import lazy_dask
-from talglm.data.column_types import common_type, conformed, value_type
+from talglm.data.column_types import common_type, conform, conformed, value_type
 from talglm.data.csv import reading_warnings
 from talglm.data.csv.column_settler import ColumnSettler
-from talglm.data.csv.head.dialect import dialect_of
 from talglm.data.csv.head.header import HEADERLESS_ADVICE
 from talglm.data.csv.how_read import HowRead, header_digest
+from talglm.data.csv.notes import CsvNotes
 from talglm.data.csv.options import CsvData
 from talglm.data.csv.parsed_files import ParsedFile, ParsedPart
 from talglm.data.csv.parts.file_parts import FilePart
 from talglm.data.csv.parts.part_reports import PartReport
 from talglm.data.csv.parts.record_blocks import BLOCK_BYTES
+from talglm.data.files.identity import Listing, Notebook, SourceFile, digest, readings_of, version_of
 from talglm.data.files.listing import File, check_all_unchanged, keys_in_paths
 from talglm.data.files.partitions import key_as, partition_of, partition_table
-from talglm.data.files.pruning import read_unless_ruled_out
+from talglm.data.files.pruning import filters_left, read_unless_ruled_out
 from talglm.data.known_text import KnownText, compared_with_dates
-from talglm.data.source import MOST_BATCH_ROWS, Chunks, Loaded, Loader, Types
+from talglm.data.source import MOST_BATCH_ROWS, Chunks, Loaded, Loader, Source, Types
 from talglm.errors import DataError, DataWarning, listing, warn
 from talglm.formula.expressions.expression import Expression
 from talglm.formula.expressions.values import is_text
+from talglm.formula.spec import Spec
 from talglm.storage import Location
 from talglm.storage.spill import Stored
 
@@ -78,15 +81,18 @@ class CsvSource(Loaded):
         files: Sequence[File],
         condition: Expression | None,
         how_read: HowRead,
+        notebook: Notebook | None = None,
     ) -> None:
         self._data = data
         self._roots = roots
         self._how_read = how_read
+        self._listing = Listing(roots, {str(file.location) for file in files})
+        self._notes = CsvNotes(notebook, self._listing, data, how_read)
         keys = partition_table(files)
         dialects = read_unless_ruled_out(
             files,
             condition,
-            lambda number: dialect_of(files[number], data, how_read),
+            lambda number: self._notes.dialect_of(files[number]),
             lambda dialect: dialect.names if dialect else (),
             keys,
             str(self),
@@ -100,6 +106,8 @@ class CsvSource(Loaded):
         self._filtered_dates = compared_with_dates(condition) if condition else set()
         self._settler = ColumnSettler(data, how_read, {}, self._filtered_dates)
         self._parts: list[ParsedPart] = []
+        self._by_name: dict[str, ParsedFile] = {}
+        self._chosen: Collection[str] | None = None  # the names of the files, in a view of only some
         self.require([*data.types])
 
     def __str__(self) -> str:
@@ -125,7 +133,13 @@ class CsvSource(Loaded):
     @property
     def n_rows(self) -> int:
         """The number of rows that have been parsed, which is zero before `load`."""
-        return sum(sum(parsed.report.sizes) for parsed in self._parts)
+        return sum(sum(parsed.report.sizes) for parsed in self._chosen_parts)
+
+    @property
+    def _chosen_parts(self) -> list[ParsedPart]:
+        if self._chosen is None:
+            return self._parts
+        return [parsed for name in self._chosen for parsed in self._by_name[name].parts]
 
     def _hint(self, column: str) -> str:
         """Return advice on a column that is absent. If no name is near it, the header may be missing."""
@@ -134,15 +148,22 @@ class CsvSource(Loaded):
         return f"{hint} {HEADERLESS_ADVICE}" if is_unexplained else hint
 
     def load(self, columns: Sequence[str], loader: Loader, labelled: Mapping[str, KnownText]) -> None:
-        """Parse the columns, and then parse again any part whose assumptions the others disprove."""
+        """Parse the columns, and then parse again any part whose assumptions the others disprove.
+
+        A file of which there are notes counts as parsed, unless the other files change its reading.
+        """
         self._settler = ColumnSettler(self._data, self._how_read, labelled, self._filtered_dates)
         marks = {column: self._settler.missing_marks(column) for column in columns}
-        self._parts = [ParsedPart(part) for file in self._dialects for part in self._cut(file, marks)]
-        while any(parsed.is_due for parsed in self._parts):
+        self._parts = self._notes.recall([list(self._cut(file, marks)) for file in self._dialects])
+        while True:
             self._parse_due_parts(loader)
             self._mark_misread_parts(columns)
+            if not any(parsed.is_due for parsed in self._parts):
+                break
+        self._by_name = {str(file.location): file for file in self._files()}
         self._dialects = {parsed.part.file: parsed.part.dialect for parsed in self._parts}
         self.check_unchanged()
+        self._notes.keep(self._by_name.values())
         for message in self._warnings(columns, labelled):
             warn(message, DataWarning)
 
@@ -178,7 +199,7 @@ class CsvSource(Loaded):
     def _parse_due_parts(self, loader: Loader) -> None:
         """Run a task for each part that is due, and keep its report and tables."""
         due = [parsed for parsed in self._parts if parsed.is_due]
-        results = loader.map([parsed.part for parsed in due])
+        results = loader.map([parsed.part for parsed in due]) if due else []
         for parsed, (report, tables) in zip(due, results, strict=True):
             parsed.report = report
             parsed.tables = tables
@@ -267,7 +288,7 @@ class CsvSource(Loaded):
         graph: dict[Hashable, Any] = {}
         name = f"csv-{uuid.uuid4().hex}"
         file_numbers = {file: number for number, file in enumerate(self._dialects)}
-        for parsed in self._parts:
+        for parsed in self._chosen_parts:
             part = parsed.part
             n_rows = sum(parsed.report.sizes)
             if not n_rows:
@@ -299,6 +320,34 @@ class CsvSource(Loaded):
             del options["header"]
         return files | {f"read_csv's {name}": str(value) for name, value in options.items()}
 
+    def files(self, spec: Spec) -> list[SourceFile]:
+        """Return the files that have rows. Each one's reading covers its dialect and its columns' styles."""
+        parsed_files = self._by_name.values()
+        stored = {name for dialect in self._dialects.values() for name in dialect.names}
+        types = self.types(spec.columns)
+        keys = {key: conform(key, self._keys[key], types[key]) for key in types if key not in stored}
+        filters = [(left,) for left in filters_left(spec.roles.get("filter"), keys, {}, len(parsed_files))]
+        files = []
+        for parsed, reading in zip(parsed_files, readings_of(spec, types, filters), strict=True):
+            part = parsed.parts[0].part
+            styles = sorted(part.readings.items())
+            reading = digest(reading, part.dialect, part.data.given, styles)
+            n_rows = sum(sum(each.report.sizes) for each in parsed.parts)
+            files.append(
+                SourceFile(str(parsed.location), version_of(part.file), reading, part.file.size, n_rows)
+            )
+        return [file for file in files if file.n_rows]
+
+    def only(self, files: Collection[SourceFile]) -> Source:
+        """Return a view of some of the files, whose columns are read as all the files have settled them."""
+        view = copy.copy(self)
+        view._chosen = [file.name for file in files]
+        return view
+
+    def listing(self) -> Listing:
+        """Return the user's paths, and the files that they mean."""
+        return self._listing
+
     def landmarks(self) -> list[Location]:
         """Return the first file and the last."""
         files = list(self._dialects)
@@ -313,6 +362,7 @@ class CsvSource(Loaded):
         for parsed in self._parts:
             parsed.release()
         self._parts = []
+        self._by_name = {}
 
 
 def _sole(values: set[str]) -> str:

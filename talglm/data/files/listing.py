@@ -1,10 +1,14 @@
 """Finds the files that a path means."""
 
+import contextlib
 import os
 import re
+import time
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from email.utils import parsedate_to_datetime
 from fnmatch import fnmatchcase
 from typing import Any, TypeVar
 
@@ -23,6 +27,7 @@ _VERSION_FIELDS = (
     "ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created",
     "Content-MD5", "Digest", "Last-Modified", "modify", "modificationTime", "modified", "CRC",
 )  # fmt: skip
+_COARSEST_TICK = 2  # seconds, of the clock by which a store dates its files
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,6 +37,7 @@ class File:
     location: Location
     size: int  # negative if a web server does not say
     version: str  # changes when the file does; empty if the store gives none
+    stamp: str = ""  # tells it from a later file of the same size and version, as far as anything can
 
     @classmethod
     def of(cls, location: Location, info: Mapping[str, Any]) -> "File":
@@ -40,16 +46,42 @@ class File:
         if hasattr(version, "timestamp"):  # stores give a time in either form
             version = version.timestamp()
         size = -1 if info["size"] is None else int(info["size"])
-        return cls(location, size, str(version).strip('"'))
+        return cls(location, size, str(version).strip('"'), _stamp_of(location, info, version))
 
     def check_unchanged(self) -> None:
         """Raise a DataError if the file has changed or vanished since it was listed."""
         info = self.location.info()
-        if info is None or File.of(self.location, info) != self:
+        now = File.of(self.location, info) if info else None
+        # The stamp is no sign of a change, since new permissions or a new link alter it too.
+        if now is None or (now.size, now.version) != (self.size, self.version):
             raise DataError(
                 f"{self.location} {'changed' if info else 'vanished'} while it was being read. "
                 "Run again on files that nothing is writing to."
             )
+
+
+def _stamp_of(location: Location, info: Mapping[str, Any], version: Any) -> str:
+    """Return what shows that a file was written again, although its size and its version are the same.
+
+    A program can set a local file's time of modification back, but not its time of change. If nothing would
+    show, the stamp is one that no other listing gives.
+    """
+    if location.is_local and os.name == "posix":
+        with contextlib.suppress(OSError):  # whoever reads the file will say that it is gone
+            status = os.stat(location.path)
+            if not _is_in_this_tick(status.st_ctime):
+                return f"{status.st_ctime_ns} {status.st_ino}"
+        return uuid.uuid4().hex
+    written = version
+    with contextlib.suppress(KeyError, ValueError):  # a web server's ETag is often only this time in disguise
+        written = parsedate_to_datetime(info["Last-Modified"]).timestamp()
+    is_unsure = not version or (isinstance(written, int | float) and _is_in_this_tick(written))
+    return uuid.uuid4().hex if is_unsure else ""
+
+
+def _is_in_this_tick(written: float) -> bool:
+    """Return whether a time is in whole seconds, and so recent that another write could get the same."""
+    return written % 1 == 0 and abs(time.time() - written) <= _COARSEST_TICK
 
 
 def for_each(read: Callable[[_Item], _Result], items: Iterable[_Item], store: Location) -> list[_Result]:
@@ -107,13 +139,13 @@ def _natural_key(path: str) -> list[Any]:
     return [int(part) if i % 2 else part for i, part in enumerate(re.split("([0-9]{1,18})", path))]
 
 
-def _is_hidden(name: str) -> bool:
+def is_hidden(name: str) -> bool:
     """Return whether the name is that of a marker or a log, such as _SUCCESS, and not of data."""
     return name.startswith(".") or (name.startswith("_") and "=" not in name) or name.endswith("_$folder$")
 
 
 def _visible(folder: Location) -> list[tuple[Location, Mapping[str, Any]]]:
-    return [(location, info) for location, info in folder.entries() if not _is_hidden(location.name)]
+    return [(location, info) for location, info in folder.entries() if not is_hidden(location.name)]
 
 
 def _files_under(root: Location) -> Iterator[File]:

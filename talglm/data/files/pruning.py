@@ -1,4 +1,4 @@
-"""Rules out partitions and row groups in which a filter cannot be true."""
+"""Judges a filter by partitions and statistics: where it cannot be true, and where it must be."""
 
 import ast
 import contextlib
@@ -40,6 +40,31 @@ def may_match(condition: Expression, constants: Mapping[str, pa.Array], bounds: 
     return _Pruner(constants, bounds, parts).may_be(True, condition.tree)
 
 
+def filters_left(
+    condition: Expression | None, constants: Mapping[str, pa.Array], bounds: Bounds, parts: int
+) -> list[str]:
+    """Return for each part of the data the filter without the clauses that are settled for all its rows.
+
+    It is the empty text if every row passes. So `day > 5 and x > 0` leaves `x > 0` in the partition of day 9,
+    as `day > 6 and x > 0` does. `bounds` must be null wherever a column may have a missing value.
+    """
+    if condition is None:
+        return [""] * parts
+    lefts = _Pruner(constants, bounds, parts).left_of(condition.tree)
+    return ["" if left is True else str(left) for left in lefts]
+
+
+def _joined(op: ast.boolop, operands: Sequence[str | bool]) -> str | bool:
+    """Return `and` or `or` of operands, of which some are known to be true or false."""
+    decisive = isinstance(op, ast.Or)
+    if decisive in operands:
+        return decisive
+    texts = [operand for operand in operands if isinstance(operand, str)]
+    if len(texts) <= 1:
+        return texts[0] if texts else not decisive
+    return (" or " if decisive else " and ").join(f"({text})" for text in texts)
+
+
 class _Pruner:
     """Judges the nodes of a filter for all parts at once. Each answer is True wherever it is unsure."""
 
@@ -67,6 +92,32 @@ class _Pruner:
                 return self.may_be(wanted, ast.BoolOp(ast.And(), comparisons))
             case ast.Compare(left=left, ops=[op], comparators=[right]):
                 return self._may_compare(left, type(op) if wanted else _OPPOSITE[type(op)], right)
+        return self._all_parts
+
+    def left_of(self, node: ast.expr) -> list[str | bool]:
+        """Return for each part True if all its rows pass the node, False if none does, or else a filter.
+
+        That filter keeps the same rows as the node. The bounds must be of columns without missing values.
+        """
+        if isinstance(node, ast.BoolOp):  # only `not` could tell a null operand from a false one
+            operands = zip(*map(self.left_of, node.values), strict=True)
+            return [_joined(node.op, each) for each in operands]
+        may_pass = self.may_be(True, node)
+        may_fail = self._may_fail(node)
+        text = unparse(node)
+        return [
+            text if passes and fails else bool(passes)
+            for passes, fails in zip(may_pass, may_fail, strict=True)
+        ]
+
+    def _may_fail(self, node: ast.expr) -> Array:
+        """Return for each part whether the node may be false or null in some row."""
+        columns = Expression(unparse(node)).columns
+        if columns and all(column in self._constants for column in columns):
+            # Both answers are True if the node cannot be evaluated.
+            return ~self._evaluate(node, self._constants, if_null=False) | self.may_be(False, node)
+        if isinstance(node, ast.Compare) and not any(column in self._constants for column in columns):
+            return self.may_be(False, node)
         return self._all_parts
 
     def _may_compare(self, left: ast.expr, op: type, right: ast.expr) -> Array:
@@ -166,6 +217,20 @@ def bounds_of(metadata: Any, schema: pa.Schema, columns: tuple[str, ...]) -> Bou
             greatest = pa.array([s.max if s and s.has_min_max else None for s in statistics], stored)
             bounds[column] = (least, greatest)
     return bounds
+
+
+def complete_columns(metadata: Any, columns: Iterable[str]) -> frozenset[str]:
+    """Return those of the columns which a file's statistics show to have a value in every row.
+
+    They show that of no column of floats, since they do not count NaN.
+    """
+
+    def is_complete(statistics: Any) -> bool:
+        if statistics is None or statistics.physical_type in ("FLOAT", "DOUBLE", "FIXED_LEN_BYTE_ARRAY"):
+            return False
+        return bool(statistics.has_null_count and statistics.null_count == 0)
+
+    return frozenset(column for column in columns if all(map(is_complete, statistics_of(metadata, column))))
 
 
 def joined_bounds(files: Sequence[tuple[Bounds, int]], types: Mapping[str, pa.DataType]) -> Bounds:

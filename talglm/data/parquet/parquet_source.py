@@ -1,7 +1,8 @@
 """A set of Parquet files as one table, from their footers alone."""
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+import copy
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain, starmap
@@ -11,17 +12,19 @@ import numpy as np
 import pyarrow as pa
 
 from talglm.data.column_types import common_type
+from talglm.data.files.identity import Listing, SourceFile
 from talglm.data.files.listing import File, check_all_unchanged, for_each, keys_in_paths, paths_in
 from talglm.data.files.partitions import partition_of, partition_table
 from talglm.data.files.pruning import (
-    Bounds,
     bounds_of,
+    complete_columns,
     joined_bounds,
     may_match_rows,
     read_unless_ruled_out,
     statistics_of,
 )
 from talglm.data.level_order import Declaration, declaration_in, declared_order, needs_declaration
+from talglm.data.parquet.footers import FileSchema, Footer, checksum_of, source_files
 from talglm.data.parquet.open_files import footer_of, read_footer, reading
 from talglm.data.parquet.row_groups import ParquetChunk, Span
 from talglm.data.source import Chunks, Source, chunk_rows
@@ -31,6 +34,7 @@ from talglm.formula.coding.column_kinds import is_text_in
 from talglm.formula.coding.encoding import Encoding
 from talglm.formula.expressions.expression import Expression
 from talglm.formula.expressions.values import TIME_TEXT, is_text
+from talglm.formula.spec import Spec
 from talglm.storage import Location, PathLike, redact
 
 _FILES_PER_CHUNK = 128  # at most, however few rows they have
@@ -67,29 +71,6 @@ def read_parquet(
     return ParquetData(paths, storage_options, chunk_bytes)
 
 
-@dataclass(frozen=True, eq=False)
-class FileSchema:
-    """The columns of a file. Files with the same columns share one object, so identity compares them."""
-
-    types: dict[str, pa.DataType]
-    repeated: frozenset[str] = frozenset()  # names that several columns have
-    indexes: frozenset[str] = frozenset()  # columns that were a pandas or Dask frame's index
-    categorical_keys: frozenset[str] = frozenset()  # Hive keys that were categorical columns
-
-
-@dataclass(frozen=True, slots=True)
-class Footer:
-    """What is kept of one file's metadata."""
-
-    file: File
-    schema: FileSchema
-    partition: dict[str, pa.Scalar]  # those keys that are not also in the file
-    row_groups: dict[int, int]  # their sizes; in the end, of those that have rows which the filter may match
-    bounds: Bounds  # of the filter's columns
-    names: Mapping[str, str] | None = None  # in a table, what the file calls each column
-    kept: Mapping[int, pa.Array] | None = None  # by row group, the rows that a table has not deleted
-
-
 class ParquetSource(Source):
     """Parquet files, whose list is fixed on opening, so that every pass and worker sees the same rows."""
 
@@ -102,6 +83,7 @@ class ParquetSource(Source):
     ) -> None:
         self._data = data
         self._roots = roots
+        self._listed = [file.location for file in files]
         self._condition = condition
         self._schemas: dict[tuple[bytes, frozenset[str]], FileSchema] = {}
         self._orders: dict[str, pa.Array | None] = {}  # the declared levels of each column, once sought
@@ -111,6 +93,7 @@ class ParquetSource(Source):
         footers = self._prune_row_groups(self._prune_partitions(files))
         # Files without rows are often written with a careless schema.
         self._footers = [footer for footer in footers if footer.row_groups] or footers
+        self._whole = self._footers  # which give the types, even in a view of only some files
 
     def __str__(self) -> str:
         return listing(self._roots, 3)
@@ -138,13 +121,15 @@ class ParquetSource(Source):
             sizes = {g: metadata.row_group(g).num_rows for g in range(metadata.num_row_groups)}
             schema = declared_schema(schema, metadata)
             bounds = bounds_of(metadata, schema, self._condition.columns) if self._condition else {}
+            complete = complete_columns(metadata, bounds)
+            checksum = checksum_of(file, metadata)
         factors = categorical_keys(schema, [key for key, v in partition.items() if not is_text(v.type)])
         signature = (schema.remove_metadata().serialize().to_pybytes(), factors)
         shared = self._schemas.get(signature)
         if shared is None:  # of several threads that get here, the first one's object is kept
             shared = self._schemas.setdefault(signature, _schema_of(schema, factors))
         partition = {key: value for key, value in partition.items() if key not in shared.types}
-        return Footer(file, shared, partition, sizes, bounds)
+        return Footer(file, shared, partition, sizes, bounds, complete, checksum)
 
     def _prune_row_groups(self, footers: list[Footer]) -> list[Footer]:
         """Return the footers without the row groups that are empty, or that their statistics rule out."""
@@ -158,13 +143,13 @@ class ParquetSource(Source):
         pruned = []
         for footer in footers:
             row_groups = {group: size for group, size in footer.row_groups.items() if next(is_wanted)}
-            pruned.append(replace(footer, row_groups=row_groups, bounds={}))
+            pruned.append(replace(footer, row_groups=row_groups))
         return pruned
 
     @cached_property
     def _variants(self) -> list[list[Footer]]:
         """The files, grouped by the columns that they have."""
-        return _variants_of(self._footers)
+        return _variants_of(self._whole)
 
     @property
     def columns(self) -> Sequence[str]:
@@ -239,10 +224,10 @@ class ParquetSource(Source):
         kinds = [footers[0].schema.types.get(column) for footers in self._variants]
         if not (all(kind is not None and needs_declaration(kind) for kind in kinds) and self.n_rows):
             return None
-        first = read(self._footers[0])
+        first = read(self._whole[0])
         if first is None:  # spares opening the other files
             return None
-        others = for_each(read, self._footers[1:], self._roots[0])
+        others = for_each(read, self._whole[1:], self._roots[0])
         return declared_order([first, *others], self.type_of(column))
 
     @property
@@ -276,6 +261,26 @@ class ParquetSource(Source):
     def fingerprint(self, columns: Sequence[str]) -> dict[str, str]:
         """Return the size and version of each file."""
         return {str(f.file.location): f"{f.file.size} {f.file.version}" for f in self._footers}
+
+    def files(self, spec: Spec) -> list[SourceFile]:
+        """Return the files that have row groups which the filter may match."""
+        footers = [footer for footer in self._footers if footer.row_groups]
+        return source_files(footers, spec, self.types(spec.columns))
+
+    def only(self, files: Collection[SourceFile]) -> Source:
+        """Return a view of some of the files, with the types and the declared levels of all."""
+        footers = [self._by_name[file.name] for file in files]
+        view = copy.copy(self)
+        view._footers = footers
+        return view
+
+    @cached_property
+    def _by_name(self) -> dict[str, Footer]:
+        return {str(footer.file.location): footer for footer in self._whole}
+
+    def listing(self) -> Listing:
+        """Return the user's paths, and the files that they mean."""
+        return Listing(self._roots, set(map(str, self._listed)))
 
     def landmarks(self) -> list[Location]:
         """Return the first file and the last."""

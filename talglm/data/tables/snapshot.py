@@ -13,9 +13,10 @@ import pyarrow as pa
 from talglm._types import Array
 from talglm.data.column_types import common_type, conform
 from talglm.data.files.listing import File, for_each
-from talglm.data.files.pruning import bounds_of, may_match
+from talglm.data.files.pruning import bounds_of, complete_columns, may_match
+from talglm.data.parquet.footers import FileSchema, Footer, checksum_of
 from talglm.data.parquet.open_files import read_footer, reading
-from talglm.data.parquet.parquet_source import FileSchema, Footer, ParquetData, ParquetSource
+from talglm.data.parquet.parquet_source import ParquetData, ParquetSource
 from talglm.data.source import Source, without_indexes
 from talglm.errors import DataError, DataWarning, NoRowsError, TalglmError, warn
 from talglm.formula.coding.encoding import Encoding
@@ -95,6 +96,7 @@ class TableSource(ParquetSource):
     def __init__(self, snapshot: Snapshot, data: ParquetData, condition: Expression | None) -> None:
         self._snapshot = snapshot
         super().__init__(data, [snapshot.root], [], condition)
+        self._listed = [file.location for file in snapshot.files]
 
     @property
     def _filter_columns(self) -> Sequence[str]:
@@ -138,11 +140,14 @@ class TableSource(ParquetSource):
         filtered = {column: names[column] for column in self._filter_columns if column in names}
         stored_bounds = bounds_of(metadata, file_schema, tuple(filtered.values()))
         bounds = {column: stored_bounds[name] for column, name in filtered.items() if name in stored_bounds}
+        stored_complete = complete_columns(metadata, stored_bounds)
+        complete = frozenset(column for column in bounds if filtered[column] in stored_complete)
         sizes, kept = _rows_left(planned, metadata)
         signature = (repr(list(names)).encode(), frozenset[str]())
         schema = FileSchema({column: snapshot.schema.field(column).type for column in names})
+        shared = self._schemas.setdefault(signature, schema)
         return Footer(
-            file, self._schemas.setdefault(signature, schema), constants, sizes, bounds, names, kept
+            file, shared, constants, sizes, bounds, complete, checksum_of(file, metadata), names, kept
         )
 
     def _constant(self, planned: DataFile, column: pa.Field) -> pa.Scalar:
