@@ -31,6 +31,11 @@ DAMAGE = (
 )  # fmt: skip
 """What reading raises if the bytes are cut short or altered, or are some other file."""
 
+_JSON_TYPES = (
+    pa.types.is_string, pa.types.is_large_string, pa.types.is_integer, pa.types.is_floating,
+    pa.types.is_boolean, pa.types.is_null,
+)  # fmt: skip
+
 
 class UnstorableError(TypeError):
     """A value is neither plain data nor a record that may be stored."""
@@ -94,7 +99,7 @@ def pack(value: Any, describe: Describe, number_array: Callable[[Array], int]) -
     if isinstance(value, np.ndarray):
         return {"array": number_array(value)}
     if isinstance(value, pa.Array):
-        return {"values": [str(value.type), value.to_pylist()]}
+        return _pack_arrow(value, number_array)
     if isinstance(value, scipy.sparse.csr_array):
         return {"sparse": pack_item((value.data, value.indices, value.indptr, value.shape))}
     if isinstance(value, np.generic):
@@ -102,6 +107,17 @@ def pack(value: Any, describe: Describe, number_array: Callable[[Array], int]) -
     if isinstance(value, str | int | float | None):
         return value
     return _pack_collection(value, pack_item)
+
+
+def _pack_arrow(values: pa.Array, number_array: Callable[[Array], int]) -> Any:
+    """Return an Arrow array as its values if JSON has them, and otherwise as the bytes of Arrow's stream."""
+    if any(is_kind(values.type) for is_kind in _JSON_TYPES):
+        return {"values": [str(values.type), values.to_pylist()]}
+    batch = pa.record_batch([values], [""])
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, batch.schema) as writer:
+        writer.write_batch(batch)
+    return {"arrow": number_array(np.frombuffer(sink.getvalue(), np.uint8))}
 
 
 def _pack_collection(value: Any, pack_item: Callable[[Any], Any]) -> Any:
@@ -152,6 +168,10 @@ def unpack(packed: Any, rebuild: Rebuild, array_numbered: Callable[[int], Array]
     if tag == "values":
         type_name, values = body
         return pa.array(values, pa.type_for_alias(type_name))
+    if tag == "arrow":
+        batch = pa.ipc.open_stream(pa.py_buffer(array_numbered(body))).read_next_batch()
+        batch.validate(full=True)
+        return batch.column(0)
     if tag == "sparse":
         *arrays, shape = unpack(body, rebuild, array_numbered)
         return scipy.sparse.csr_array(tuple(arrays), shape=shape)
