@@ -20,7 +20,7 @@ from talglm.model.describe import coefficient_tables, summary, summary_tables, s
 from talglm.model.diagnose import calibration, deviance_tables, ranking, residuals, scores
 from talglm.model.diagnose.marginal_effects import averages
 from talglm.model.diagnose.row_choice import RowChoice
-from talglm.model.predict import overrides, prediction
+from talglm.model.predict import prediction, records
 from talglm.model.present import (
     calibration_plots,
     estimate_plots,
@@ -47,10 +47,11 @@ class Model:
     {'Intercept': 1.15, 'x': 1.9}
     """
 
-    __slots__ = ("_record",)
+    __slots__ = ("_record", "_service")
 
     def __init__(self, record: Record) -> None:
         self._record = record
+        self._service = records.Service(record)
 
     def __reduce__(self) -> tuple[Any, tuple[str]]:
         return _from_text, (model_file.dumps(self._record),)  # so that a pickle lasts as long as a file does
@@ -259,7 +260,8 @@ class Model:
     ) -> Any:
         """Return a prediction for each row of the data, in order. It is NaN where a predictor is missing.
 
-        data: the rows to predict. They need no response, and the fit's filter does not apply to them.
+        data: the rows to predict, which may also be a dict for one record, or a list of dicts. They need no
+            response, and the fit's filter does not apply to them.
         kind: "response" for the mean, or "link" for the linear predictor.
         interval: a level such as 0.95, to add a confidence interval of the mean.
         unseen: what a level that the fit did not see gives: "raise" an error, "nan", or the prediction of
@@ -272,11 +274,14 @@ class Model:
 
         The result is a Series, or an array if the data is one. With an `interval` it has the columns
         `prediction`, `lower` and `upper`, and for a model of classes it has a column for each class. For
-        files and Dask data it is lazy: call `.compute()`.
+        files and Dask data it is lazy: call `.compute()`. For one record it is a number, or a dict of those
+        columns. Any number of threads may predict with one model.
         """
-        record = overrides.with_random_effects(self._record, random_effects)
         given = {"offset": offset, "exposure": exposure}
-        return prediction.predict(record, data, kind, interval, unseen, given, keep)
+        options = prediction.Options(kind, interval, unseen, given, keep, random_effects)
+        if records.are_records(self._record, data):
+            return self._service.predict(data, options)
+        return prediction.predict(self._record, data, options)
 
     def residuals(
         self,

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -21,6 +22,7 @@ from talglm.kernels.entries import entry_counts
 
 _CELLS_PER_VALUE = 32  # marking whole numbers in a table this sparse is still quicker than hashing them
 _MOST_GROWTH = 4  # the parts are merged once they hold this many times the values of the first
+_PLAINLY_SPELT = 10**9  # Arrow spells a smaller whole number as Python does, even if it is a float
 
 
 @dataclass(frozen=True)
@@ -135,6 +137,21 @@ def _labelled_as(levels: Levels, times: pa.Array) -> pa.Array:
 def group_values(variables: Term, batch: pa.RecordBatch) -> pa.Array:
     """Return each row's value of a grouping. For `a:b`, it is the two labels with a colon between them."""
     return _combined([evaluate(variable.expression, batch) for variable in variables])
+
+
+def group_label(values: Sequence[Any]) -> Any:
+    """Return what `group_values` would for one row's Python values, or None if only Arrow can spell them."""
+    if len(values) == 1:
+        return values[0]
+    labels = []
+    for value in values:
+        if isinstance(value, str):
+            labels.append(value.replace("\\", "\\\\").replace(":", "\\:"))
+        elif type(value) in (int, float) and abs(value) < _PLAINLY_SPELT and value == int(value):
+            labels.append(str(int(value)))
+        else:
+            return None
+    return ":".join(labels)
 
 
 def _combined(columns: Sequence[pa.Array]) -> pa.Array:

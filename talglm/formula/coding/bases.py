@@ -1,8 +1,10 @@
 """The columns of `poly`, `bs`, `ns` and the smooths, from what they have learnt. SciPy makes the splines."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,6 +38,14 @@ class Polynomials:
             columns.append(((x - alpha) * columns[-1] - self.beta[j] * columns[-2]) / self.beta[j + 1])
         return np.array(columns[2:])
 
+    def at(self, x: float) -> Array:
+        """Return the polynomials' values at one point."""
+        beta = self.beta.tolist()
+        columns = [0.0, 1 / beta[0]]
+        for j, alpha in enumerate(self.alpha.tolist()):
+            columns.append(((x - alpha) * columns[-1] - beta[j] * columns[-2]) / beta[j + 1])
+        return np.array(columns[2:])
+
 
 @dataclass(frozen=True)
 class Powers:
@@ -46,6 +56,10 @@ class Powers:
     def __call__(self, x: Array) -> Array:
         """Return the powers, as an array of columns by rows."""
         return np.array([x**power for power in range(1, self.width + 1)])
+
+    def at(self, x: float) -> Array:
+        """Return the powers at one point."""
+        return np.asarray(x ** np.arange(1, self.width + 1))
 
 
 @dataclass(frozen=True)
@@ -91,6 +105,24 @@ class Spline:
             columns += of_power.take(interval, axis=1)
         return columns
 
+    def at(self, x: float) -> Array:
+        """Return the splines' values at one point."""
+        breaks = self._break_list
+        interval = bisect_right(breaks, x)
+        distance = x - breaks[max(interval - 1, 0)]
+        columns: Array = (distance**self._powers).dot(self.coefficients[interval])
+        return columns
+
+    @cached_property
+    def _break_list(self) -> list[float]:
+        """The breaks as a list, in which one point is found more quickly."""
+        return list(self.breaks.tolist())
+
+    @cached_property
+    def _powers(self) -> Array:
+        """The exponents of each polynomial: 0, 1, and so on up to its degree."""
+        return np.arange(self.coefficients.shape[1], dtype=float)
+
 
 @dataclass(frozen=True)
 class Tensor:
@@ -111,6 +143,11 @@ class Tensor:
     def __call__(self, x: Array) -> Array:
         """Return the columns by rows, at an x of margins by rows."""
         return self.from_margins([margin(values) for margin, values in zip(self.margins, x, strict=True)])
+
+    def at(self, *x: float) -> Array:
+        """Return the columns at one point, which has a value for each margin."""
+        margins = [margin.at(value)[:, None] for margin, value in zip(self.margins, x, strict=True)]
+        return self.from_margins(margins)[:, 0]
 
     def from_margins(self, margins: Sequence[Array]) -> Array:
         """Return the columns by rows, given each margin's own columns by rows."""

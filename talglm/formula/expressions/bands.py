@@ -36,9 +36,7 @@ def cut(values: pa.Array, options: Mapping[str, Any], learnt: Mapping[str, list[
 
     `cut(x, c(0, 10, 50))` has the levels `(0,10]` and `(10,50]`. A count of bands has learnt breaks.
     """
-    breaks = options["breaks"]
-    if not isinstance(breaks, list):
-        breaks = learnt.get("breaks", [0, 1])  # any will do for the trial on no rows
+    breaks = breaks_of(options, learnt)
     edges = np.array(breaks, float)
     if values.type == pa.float32():  # as in a comparison, 0.3 is then the column's own 0.3
         edges = np.array([as_stored(edge, values.type) for edge in edges])
@@ -49,6 +47,14 @@ def cut(values: pa.Array, options: Mapping[str, Any], learnt: Mapping[str, list[
     if options["labels"] is not None:
         return _factor(numbers, listed(options["labels"]))
     return _factor(numbers, _labels(tuple(breaks), is_right, is_closed, int(options["dig.lab"])))
+
+
+def breaks_of(options: Mapping[str, Any], learnt: Mapping[str, list[Any]]) -> list[float]:
+    """Return the breaks of a `cut`: those that it was given, or else those that it has learnt."""
+    breaks = options["breaks"]
+    if isinstance(breaks, list):
+        return breaks
+    return learnt.get("breaks", [0, 1])  # any will do for the trial on no rows
 
 
 def _band_numbers(x: Array, edges: Array, is_right: bool, is_closed: bool) -> Array:

@@ -41,7 +41,7 @@ _ON_ARRAYS: dict[type, Any] = {
     ast.Eq: pc.equal, ast.NotEq: pc.not_equal, ast.Lt: pc.less, ast.LtE: pc.less_equal,
     ast.Gt: pc.greater, ast.GtE: pc.greater_equal,
 }  # fmt: skip
-_ON_VALUES: dict[type, Any] = {
+ON_VALUES: dict[type, Any] = {
     ast.Eq: operator.eq, ast.NotEq: operator.ne, ast.Lt: operator.lt, ast.LtE: operator.le,
     ast.Gt: operator.gt, ast.GtE: operator.ge,
 }  # fmt: skip
@@ -177,7 +177,7 @@ def _with_fraction(op: type, column: pa.Array, value: Fraction) -> pa.Array:
         least, most = info.min, info.max
     steps = math.floor(exact) if op in (ast.LtE, ast.Gt) else math.ceil(exact)
     if not least <= steps <= most or (steps != exact and op in (ast.Eq, ast.NotEq)):
-        return pc.if_else(pc.is_valid(column), _ON_VALUES[op](0, exact), None)  # all rows give one answer
+        return pc.if_else(pc.is_valid(column), ON_VALUES[op](0, exact), None)  # all rows give one answer
     bound = Decimal(f"{steps}e{-kind.scale}") if types.is_decimal(kind) else steps
     return _ON_ARRAYS[op](column, pa.scalar(bound, kind))
 
@@ -237,8 +237,8 @@ def _spelt_time(op: type, text: str, other: str) -> bool:
     day = "1970-01-01 " if text[2] == ":" else ""  # for a time of day
     time = iso_time(day + text)
     if iso_time(day + other) is None and not _NOT_ISO_DATE.match(other):
-        return bool(_ON_VALUES[op](text, other))
-    return bool(_ON_VALUES[op](time, _time_in(day + other, time.tz)))
+        return bool(ON_VALUES[op](text, other))
+    return bool(ON_VALUES[op](time, _time_in(day + other, time.tz)))
 
 
 def parsed_times(texts: pa.Array, zone: str | None) -> pa.Array:

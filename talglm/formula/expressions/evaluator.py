@@ -14,23 +14,13 @@ import pyarrow.compute as pc
 from talglm._types import Array
 from talglm.errors import SpecError
 from talglm.formula.expressions import bands, functions
+from talglm.formula.expressions.arithmetic import OPERATORS, arithmetic_of
 from talglm.formula.expressions.comparison import MOST_DIGITS, compare, member
 from talglm.formula.expressions.expression import Expression, Learnt, is_none, members_of
 from talglm.formula.expressions.parsing import column_of, literal, unparse
-from talglm.formula.expressions.signatures import BASES, DATE_PARTS, Call, call_of
+from talglm.formula.expressions.signatures import DATE_PARTS, Call, call_of
 from talglm.formula.expressions.values import MismatchError, as_numbers, computable, decoded, is_text, is_time
 
-_OPERATORS: dict[type[ast.AST], np.ufunc] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.FloorDiv: np.floor_divide,
-    ast.Mod: np.mod,
-    ast.Pow: np.power,
-    ast.USub: np.negative,
-    ast.UAdd: np.positive,
-}
 # Arrow's own versions of the functions that change only a sign.
 _SIGNS = {np.positive: lambda column: column, np.negative: pc.negate, np.abs: pc.abs}
 _CHOICES = ("pmin", "pmax", "fillna", "ifelse")
@@ -91,9 +81,9 @@ class _Evaluator:
             case ast.UnaryOp(op=ast.Not()):
                 return pc.invert(_truth(self.value(node.operand)))
             case ast.UnaryOp():
-                return self._apply(_OPERATORS[type(node.op)], node.operand)
+                return self._apply(OPERATORS[type(node.op)], node.operand)
             case ast.BinOp():
-                return self._apply(_OPERATORS[type(node.op)], node.left, node.right)
+                return self._apply(OPERATORS[type(node.op)], node.left, node.right)
             case ast.BoolOp():
                 combine = pc.and_kleene if isinstance(node.op, ast.And) else pc.or_kleene
                 return reduce(combine, (_truth(self.value(operand)) for operand in node.values))
@@ -141,8 +131,7 @@ class _Evaluator:
         elif call.name == "fillna":
             result = functions.filled(*map(self._array, choices))
         else:
-            pick = np.minimum if call.name == "pmin" else np.maximum
-            result = self._apply(lambda *values: reduce(pick, values), *choices)
+            result = self._arithmetic(call, {})
         if result.type == pa.float64() and self._are_float32(choices):
             return result.cast(pa.float32())  # so that its 0.3 still equals 0.3
         return result
@@ -168,34 +157,12 @@ class _Evaluator:
 
     def _arithmetic(self, call: Call, learnt: Mapping[str, list[Any]]) -> Any:
         """Return the value of a call that makes a number from numbers."""
-        name, operands, options = call
-        x = operands[0]
-        match name:
-            case "clip":
-                low = ast.Constant(-np.inf) if is_none(operands[1]) else operands[1]
-                high = ast.Constant(np.inf) if is_none(operands[2]) else operands[2]
-                return self._apply(np.clip, x, low, high)
-            case "log" if options["base"]:
-                return self._apply(lambda values: functions.logarithm(values, options["base"]), x)
-            case "as.numeric":
-                kind = self.value(x).type
-                if pa.types.is_dictionary(kind) or is_text(kind):
-                    raise MismatchError(
-                        "R would give the numbers of the levels. Store the values as numbers."
-                    )
-                return self._apply(np.asarray, x)
-            case "round":
-                return self._apply(lambda values: functions.rounded(values, int(options["digits"])), x)
-            case "scale" | "center":
-                (centre,) = learnt.get("center", [0])
-                (scale,) = learnt.get("scale", [1])
-                return self._apply(lambda values: (values - centre) / scale, x)
-            case "cbind":
-                return self._apply(_share_of_successes, *operands)
-        if name in BASES:
-            return self._apply(lambda *arguments: reduce(np.add, arguments), *operands)
-        # NumPy has all the others, under the same names but for one.
-        return self._apply(np.ceil if name == "ceiling" else getattr(np, name), *operands)
+        if call.name == "as.numeric":
+            kind = self.value(call.operands[0]).type
+            if pa.types.is_dictionary(kind) or is_text(kind):
+                raise MismatchError("R would give the numbers of the levels. Store the values as numbers.")
+        function, operands = arithmetic_of(call, learnt)
+        return self._apply(function, *operands)
 
     def _apply(self, function: Any, *operands: ast.expr) -> Any:
         """Apply a NumPy function to the operands' values, as float64.
@@ -224,10 +191,6 @@ def _numeric(node: ast.expr, value: Any) -> Any:
     if is_text(value.type):
         raise MismatchError(f"{ast.unparse(node)} is text, where a number is needed.")
     return value
-
-
-def _share_of_successes(successes: Array, failures: Array) -> Array:
-    return np.asarray(successes / (successes + failures))
 
 
 def _is_whole_division(left: Any, right: Any) -> bool:

@@ -5,6 +5,7 @@ import itertools
 import re
 import sys
 from dataclasses import dataclass
+from datetime import date
 from functools import cached_property
 from typing import Any
 
@@ -130,6 +131,25 @@ class Levels:
         if isinstance(values, pa.DictionaryArray):  # look up the dictionary, not the rows
             return self._find(values.dictionary).take(np.asarray(values.indices))
         return self._find(values)
+
+    def number_of(self, value: Any) -> int:
+        """Return what `numbers` would for one Python value."""
+        key = str(value).removesuffix(" 00:00:00") if isinstance(value, date) else value  # a time's label
+        if key in self._by_value:
+            return self._by_value[key]
+        is_same_kind = isinstance(value, str if self._is_text else int | float)
+        if is_same_kind and not self._inexact:
+            return UNSEEN
+        return int(self.numbers(pa.array([value]))[0])
+
+    @cached_property
+    def _by_value(self) -> dict[Any, int]:
+        """The number of each level, by its Python value."""
+        return {value: number for number, value in enumerate(self.values.to_pylist())}
+
+    @cached_property
+    def _is_text(self) -> bool:
+        return is_text(self.values.type)
 
     def _find(self, values: pa.Array) -> Array:
         """Return the level numbers of plain values, by their labels or failing that by their instants."""

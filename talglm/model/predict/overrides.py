@@ -40,12 +40,17 @@ def with_constants(record: Record, given: dict[str, Any]) -> tuple[Record, dict[
         return record, others
     spec = record.encoding.spec
     for role, value in numbers.items():
-        least = 0 if role == "exposure" else -limits.LARGEST_NUMBER
-        check_number(role, value, least)
+        check_constant(role, value)
         if role not in spec.roles:
             raise SpecError(f"The model has no {role}.{_advice_for_a_rate(spec)}")
         spec = spec.with_role(role, repr(float(value)), ())
     return replace(record, encoding=replace(record.encoding, spec=spec)), others
+
+
+def check_constant(role: str, value: Any) -> None:
+    """Raise a SpecError unless the value can be every row's offset or exposure, as `role` says."""
+    least = 0 if role == "exposure" else -limits.LARGEST_NUMBER
+    check_number(role, value, least)
 
 
 def _advice_for_a_rate(spec: Spec) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from talglm.model.predict.array_models import data_to_predict, matched_by_name
 from talglm.model.predict.batches import BatchPredictor, PredictedBatch
 from talglm.model.predict.intervals import LINKS_WITH_AN_EDGE, PredictionIntervals, within_the_domain
 from talglm.model.predict.new_data import encoder_for, session_on
-from talglm.model.predict.overrides import with_constants
+from talglm.model.predict.overrides import with_constants, with_random_effects
 from talglm.model.predict.plan import Plan
 from talglm.model.predict.row_values import RowTask, kept_types, names_to_keep, run_row_task
 from talglm.model.predict.task_warnings import warn_from_task
@@ -30,21 +30,25 @@ _EXTRAPOLATED = "where its last polynomial goes on, and may go far astray. ns() 
 _GET_NAN = "Their predictions are NaN. To confirm that, choose unseen='nan'."
 
 
-def predict(
-    record: Record,
-    data: Any,
-    kind: str,
-    interval: float | None,
-    unseen: str,
-    given: dict[str, Any],
-    keep: Any,
-) -> Any:
-    """Return what `Model.predict` does. `given` has its arguments `offset` and `exposure`, by name."""
-    record, vectors = with_constants(record, given)
-    kept_names = names_to_keep(keep)
+class Options(NamedTuple):
+    """The options of `Model.predict`."""
+
+    kind: str
+    interval: float | None
+    unseen: str
+    given: dict[str, Any]  # the arguments `offset` and `exposure`, by name
+    keep: Any
+    random_effects: bool
+
+
+def predict(record: Record, data: Any, options: Options) -> Any:
+    """Return what `Model.predict` does for a frame, an array or files."""
+    record = with_random_effects(record, options.random_effects)
+    record, vectors = with_constants(record, options.given)
+    kept_names = names_to_keep(options.keep)
     data = data_to_predict(record, data, vectors, kept_names)
     with session_on(record, data) as session:
-        task = PredictionTask.of(record, session, kind, interval, unseen, kept_names)
+        task = PredictionTask.of(record, session, options.kind, options.interval, options.unseen, kept_names)
         task = replace(task, kept=kept_types(session.source, kept_names, task.columns))
         return run_row_task(task, session)
 
