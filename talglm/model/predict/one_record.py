@@ -211,11 +211,14 @@ class _Inputs:
         columns = columns_used(expressions)
 
         def level(row: Row) -> int:
-            label = group_label([read(row) for read in readers])
+            values = [read(row) for read in readers]
+            label = group_label(values)
             if label is None:
                 found = int(group_numbers(group.variables, as_batch(row, columns), group.levels)[0])
             else:
                 found = group.levels.number_of(label)
+            if found == UNSEEN and len(values) > 1 and float in map(type, values):
+                raise UnusualError  # the label of an a:b does not show a number where text is due
             return self._stand_in(0) if found == UNSEEN and group.is_absorbed else found
 
         return self._place(("group", group.name, group.is_absorbed), lambda: level)
