@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from twin.checks import after_fit, hypotheses, invariances, mixed, paths, smooths
+from twin.checks import after_fit, hypotheses, invariances, mixed, paths, records, smooths
 from twin.drawing.entries import ENTRIES, suits_path
 from twin.reference.variables import Factor
 
@@ -82,6 +82,7 @@ def suits_csv(pair):
 CHECKS = {
     "predictions": Check(3, after_fit.check_predictions),
     "predictions from arrays": Check(1, after_fit.check_array_predictions, needs_formula=False),
+    "records": Check(2, records.check_records),
     "rates": Check(2, after_fit.check_rates, lambda pair: pair.spec.exposure),
     "holdout": Check(3, after_fit.check_holdout, has_holdout),
     "intervals": Check(2, after_fit.check_intervals, has_intervals),
