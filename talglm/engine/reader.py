@@ -101,9 +101,10 @@ class Reader:
         of_folds = self.folds.expression.columns if self.folds and self.folds.expression else ()
         types = self.source.types([*encoding.spec.columns, *of_folds])
         unseen = "nan" if encoding.absorption else "raise"  # which leaves out the levels that were dropped
-        return Encoder(
+        encoder = Encoder(
             encoding, family, types, unseen, compiled=self._is_large, segment=self.segment, folds=self.folds
         )
+        return encoder.reading_packed(self.source.sparse_columns)
 
 
 def with_levels_used(work: Callable[[Encoding], T], encoding: Encoding) -> T:

@@ -55,10 +55,12 @@ def record_of(
         nagq=variances.nagq if variances else 0,
         reml=variances is None or variances.is_restricted or not family.is_quadratic,
     )
+    # A model does not remember which columns were sparse, since new rows may come in any form.
+    numbers_at = np.union1d(objective.layout.scaling.dense_at, coordinates.sparse_at)
     record = Record(
         encoding=coordinates.encoding,
         family=fitted_family(family, solution),
-        scaling=objective.layout.scaling,
+        scaling=objective.layout.scaling.with_dense(numbers_at),
         coefficients=np.where(rank.aliased, np.nan, coefficients)[kept],
         covariance=mirrored(covariance)[kept, kept],  # to the bit, since a file holds only half
         separated=solution.separated[kept],

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from talglm._types import Array
 from talglm.kernels.columns import Columns, ones
@@ -31,6 +32,7 @@ class Block:
 
     Rows run along the last axis of every array, so that each column is contiguous. A factor is not written
     out as dummies: each row fills at most one of a factor term's columns, and `codes` says which.
+    Nor are the zeros of a sparse matrix: its columns that are mostly zero are in `sparse`, and not `dense`.
     """
 
     y: Array
@@ -47,13 +49,16 @@ class Block:
     fold: int = 0  # of a cross-validation
     tally: Mapping[tuple[str, str], Array | int] = field(default_factory=dict)  # rows dropped, levels seen
     chance: Array | None = None  # with which each row was kept, if the block is an importance sample
+    sparse: Any = None  # CSR, of rows by all the design's columns, with no entry repeated
 
     def __len__(self) -> int:
         return len(self.y)
 
     def __sizeof__(self) -> int:  # tells Dask's workers how much they hold
         of_groups = [array for group in self.groups for array in group]
-        return self.dense.nbytes + sum(array.nbytes for array in (*self._arrays().values(), *of_groups))
+        of_sparse = () if self.sparse is None else compressed(self.sparse)
+        arrays = (*self._arrays().values(), *of_groups, *of_sparse)
+        return self.dense.nbytes + sum(array.nbytes for array in arrays)
 
     @property
     def weights(self) -> Array:
@@ -83,7 +88,8 @@ class Block:
 
         arrays: dict[str, Any] = {name: part(array) for name, array in self._arrays().items()}
         groups = tuple(GroupRows(part(levels), part(values)) for levels, values in self.groups)
-        return replace(self, **arrays, dense=self.dense.take(rows), groups=groups, tally={})
+        sparse = None if self.sparse is None else self.sparse[rows]
+        return replace(self, **arrays, dense=self.dense.take(rows), sparse=sparse, groups=groups, tally={})
 
     def _arrays(self) -> dict[str, Array]:
         """Return those of the plain arrays that the block has, by their fields' names."""
@@ -93,6 +99,11 @@ class Block:
         """Return the same rows, each standing for `factor` times as many."""
         frequency = factor if self.frequency is None else factor * self.frequency
         return replace(self, weight=self.weigh(factor), frequency=frequency)
+
+
+def compressed(matrix: Any) -> tuple[Array, Array, Array]:
+    """Return a CSR matrix's arrays: where each row's entries start, their columns, and their values."""
+    return matrix.indptr, matrix.indices, matrix.data
 
 
 def repack(blocks: Sequence[Block], rows: int) -> list[Block]:
@@ -115,4 +126,6 @@ def _joined(blocks: list[Block]) -> Block:
     arrays: dict[str, Any] = {}
     for name in blocks[0]._arrays():
         arrays[name] = np.concatenate([getattr(block, name) for block in blocks], axis=-1)
+    if blocks[0].sparse is not None:
+        arrays["sparse"] = scipy.sparse.vstack([block.sparse for block in blocks], "csr")
     return replace(blocks[0], **arrays, dense=Columns.joined([block.dense for block in blocks]), groups=())

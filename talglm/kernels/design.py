@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from talglm._types import Array
 from talglm.families.base import Family, RowDerivatives
 from talglm.families.binomial import Binomial
-from talglm.kernels.block import Block, GroupRows
+from talglm.kernels.block import Block, GroupRows, compressed
 from talglm.kernels.by_level import add_by_level
 from talglm.kernels.columns import allocate
 from talglm.kernels.machine_code import loops
@@ -27,9 +27,9 @@ _MOST_SWEEPS = 8  # vectors to multiply by; for more, a centred copy costs less 
 
 @dataclass(frozen=True)
 class ColumnScaling:
-    """The units in which sums are taken: a dense column is (x − centre) × scale, and a dummy is as it is.
+    """The units in which sums are taken: a dense column is (x − centre) × scale, and any other is as it is.
 
-    The design has `width` columns, of which those at `dense_at` are dense.
+    The design has `width` columns, of which those at `dense_at` are dense. The others are dummies, or sparse.
     """
 
     width: int
@@ -42,6 +42,12 @@ class ColumnScaling:
     def raw(cls, width: int, dense_at: Array, compiled: bool = True) -> "ColumnScaling":
         """Return the scaling that leaves every column as it is."""
         return cls(width, dense_at, np.zeros(len(dense_at)), np.ones(len(dense_at)), compiled)
+
+    def with_dense(self, dense_at: Array) -> "ColumnScaling":
+        """Return the same units for blocks with these dense columns. No other may be centred or scaled."""
+        centre, scale = np.zeros(self.width), np.ones(self.width)
+        centre[self.dense_at], scale[self.dense_at] = self.centre, self.scale
+        return replace(self, dense_at=dense_at, centre=centre[dense_at], scale=scale[dense_at])
 
     def design(self, block: Block) -> "Design":
         """Return the block's design in these units."""
@@ -66,6 +72,9 @@ class Design(ABC):
         matrix = np.zeros((self.scaling.width + 1, len(block)))
         matrix[self.scaling.dense_at] = self.dense()
         np.put_along_axis(matrix, block.codes.astype(np.intp), block.values if len(block.values) else 1.0, 0)
+        if block.sparse is not None:
+            entries = block.sparse.tocoo()
+            matrix[entries.col, entries.row] = entries.data
         return matrix[:-1]
 
     def derivatives(self, family: Family, eta: Array, ancillary: Array) -> RowDerivatives:
@@ -108,7 +117,7 @@ class Design(ABC):
         """Return three squared lengths of each row x, of shape (3, rows), from which leverages are estimated.
 
         They are Σₖ (x'pₖ)² over four probes p; Σⱼ (xⱼ sizesⱼ)² over the dense columns; and the same over all
-        the factors' levels, with `base_sizes` for the base levels.
+        the factors' levels and the sparse columns, with `base_sizes` for the base levels.
         """
 
     @abstractmethod
@@ -192,7 +201,7 @@ class PlainDesign(Design):
 class CompiledDesign(Design):
     """The products by compiled loops.
 
-    Factors stay codes, and dense columns are centred as they are loaded.
+    Factors stay codes, sparse columns stay compressed, and dense columns are centred as they are loaded.
     """
 
     def __init__(self, scaling: ColumnScaling, block: Block) -> None:
@@ -238,6 +247,8 @@ class CompiledDesign(Design):
         if len(self.block.codes):
             for vector, out in zip(coefficients, products, strict=True):
                 loops.factors.times(*self._factors, np.append(vector, 0.0), out)  # 0 for a base level
+        if self.block.sparse is not None:
+            products += (self.block.sparse @ coefficients.T).T
         return products
 
     def lengths(self, probes: Array, sizes: Array, base_sizes: Array) -> Array:
@@ -249,6 +260,9 @@ class CompiledDesign(Design):
         of_codes[:, -1, -1] = base_sizes
         out = np.empty((3, len(self.block)))
         loops.row_leverages.lengths(addresses, centre, of_dense.T.copy(), *self._factors, of_codes, out)
+        if self.block.sparse is not None:
+            out[0] = (self.times(probes) ** 2).sum(axis=0)
+            out[2] += self.block.sparse.power(2) @ sizes**2
         return out
 
     def _no_sums(self) -> Array:
@@ -268,6 +282,8 @@ class CompiledDesign(Design):
         self._moments = sums[1:]
         if len(self.block.codes):
             loops.factors.transposed_times(*self._factors, vector, out)
+        if self.block.sparse is not None:
+            out[:-1] += self.block.sparse.T @ vector
         return out[:-1]
 
     def moments(self) -> Array:
@@ -282,6 +298,9 @@ class CompiledDesign(Design):
         if len(self.block.codes):
             loops.factors.gram(*self._factors, weights, np.zeros(len(half)), half)
             self._add_factors_by_dense(weights, half)
+        if self.block.sparse is not None:
+            loops.sparse.gram(*compressed(self.block.sparse), weights, half)
+            half[:-1, self.scaling.dense_at] += self.block.sparse.T @ (self.dense() * weights).T
         return self._completed(sums, vector)
 
     def _add_dense_gram(self, weights: Array, half: Array, vector: Array, dtype: type) -> Array:
@@ -340,4 +359,7 @@ class CompiledDesign(Design):
         out = np.asarray(((matrix[np.ix_(at, at)] @ dense) * dense).sum(axis=0))
         if len(self.block.codes):
             loops.factors.quadratic(dense, at, *self._factors, matrix, out)
+        if self.block.sparse is not None:
+            loops.sparse.quadratic(*compressed(self.block.sparse), matrix, out)
+            out += 2 * np.einsum("ij,ji->i", self.block.sparse @ matrix[:, at], dense)
         return out

@@ -30,9 +30,11 @@ class Sample:
 
     @property
     def rarest_level_rows(self) -> int:
-        """The fewest rows that fill any one dummy; or all the rows, if there are no dummies."""
+        """The fewest rows that fill any one dummy or sparse column; or all the rows, if there is none."""
         width = self.scaling.width
-        counts = sum(np.bincount(block.codes.ravel(), minlength=width + 1) for block in self.blocks)
+        filled = [block.codes.ravel() for block in self.blocks]
+        filled += [block.sparse.indices for block in self.blocks if block.sparse is not None]
+        counts = sum(np.bincount(columns, minlength=width + 1) for columns in filled)
         return int(np.delete(counts, [*self.scaling.dense_at, width]).min(initial=self.n_rows))
 
     def column(self, name: str) -> Array:

@@ -1,7 +1,8 @@
 """Builds a block of numbers from rows that have already been chosen, and that lack no value."""
 
+from collections.abc import Sequence
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pyarrow as pa
 
 from talglm._types import Array
 from talglm.data.encode.row_filter import finite, require
+from talglm.data.encode.sparse_columns import unpacked
 from talglm.errors import DataError
 from talglm.families.base import Family
 from talglm.formula.coding.bases import Spline
@@ -32,6 +34,7 @@ class Predictors(NamedTuple):
     dense: Columns  # dense runs by rows
     codes: Array  # factor runs by rows: the column that each row fills
     values: Array  # what it fills that column with; empty if that is always 1
+    sparse: Any  # rows by the design's columns, as CSR; or None
     tally: Tally  # the rows of each level, and those beyond a spline's boundary
 
 
@@ -51,9 +54,10 @@ class BlockBuilder:
         self._evaluated: dict[Variable, Array] = {}
         self._looked_up: dict[Variable, tuple[Array, Array]] = {}
 
-    def predictors(self) -> Predictors:
-        """Return the columns of the fixed effects."""
-        dense = Columns([self._product(run) for run in self._encoding.dense_runs], self._n_rows)
+    def predictors(self, dense_runs: Sequence[ColumnRun], sparse_at: Array) -> Predictors:
+        """Return the columns of the fixed effects. `sparse_at` has the place of each one that is packed."""
+        dense = Columns([self._product(run) for run in dense_runs], self._n_rows)
+        sparse = unpacked(self._batch, sparse_at, self._encoding.width) if len(sparse_at) else None
         runs = self._encoding.factor_runs
         has_values = any(run.numeric for run in runs)
         codes = np.empty((len(runs), self._n_rows), np.uint16)
@@ -62,7 +66,7 @@ class BlockBuilder:
             codes[number] = self._codes(run, self._encoding.width)
             if has_values:
                 values[number] = self._product(run)
-        return Predictors(dense, codes, values, self._tally)
+        return Predictors(dense, codes, values, sparse, self._tally)
 
     def block(self, family: Family, predictors: Predictors, group_levels: list[Array]) -> Block:
         """Return the whole block, given its predictors and each row's level of every grouping."""
@@ -83,6 +87,7 @@ class BlockBuilder:
             clusters=np.array(keys) if keys else None,
             groups=groups,
             tally=self._tally,
+            sparse=predictors.sparse,
         )
 
     def group_rows(self, group_levels: list[Array]) -> tuple[GroupRows, ...]:

@@ -14,14 +14,16 @@ from talglm._types import Array
 from talglm.data.encode.block_builder import BlockBuilder, Predictors, Tally
 from talglm.data.encode.keys import Folds, Segment
 from talglm.data.encode.row_filter import finite, incomplete, require
+from talglm.data.encode.sparse_columns import PACKED, PACKED_TYPE, SparseColumns
 from talglm.data.source import Chunk, Types, batch_rows
 from talglm.data.surveys.seen_values import group_numbers, group_values
 from talglm.errors import DataError
 from talglm.families.base import Family
-from talglm.formula.coding.column_runs import Column
+from talglm.formula.coding.column_runs import Column, ColumnRun
 from talglm.formula.coding.encoding import Encoding
 from talglm.formula.coding.groupings import Group
 from talglm.formula.expressions.evaluator import evaluate
+from talglm.formula.expressions.expression import Expression
 from talglm.formula.expressions.levels import UNSEEN, label
 from talglm.formula.notation.terms import term_name
 from talglm.formula.notation.variables import Variable
@@ -50,11 +52,40 @@ class Encoder:
     compiled: bool = False  # small jobs do not wait for the compiler
     segment: Segment | None = None  # a quick way to the rows that its filter keeps
     folds: Folds | None = None
+    sparse: SparseColumns = SparseColumns()  # those that it reads from the packed column
+
+    def reading_packed(self, sparse: SparseColumns) -> "Encoder":
+        """Return the encoder that reads these columns packed. One that an option names is read alone too."""
+        if not sparse.names:
+            return self
+        of_roles = {column for role in self.encoding.spec.roles.values() for column in role.columns}
+        only_packed = set(sparse.names) - of_roles
+        types = {name: kind for name, kind in self.types.items() if name not in only_packed}
+        return replace(self, types={**types, PACKED: PACKED_TYPE}, sparse=sparse)
+
+    @cached_property
+    def _sparse_at(self) -> Array:
+        """The place in the design of each of the packed columns."""
+        alone = (run for run in self.encoding.dense_runs if len(run.numeric) == 1)
+        place_of = {run.numeric[0].variable.expression.column: run.start for run in alone}
+        return np.array([place_of[name] for name in self.sparse.names], np.intp)
+
+    @cached_property
+    def _dense_runs(self) -> list[ColumnRun]:
+        """The runs that a block holds as dense columns."""
+        sparse_at = set(self._sparse_at.tolist())
+        return [run for run in self.encoding.dense_runs if run.start not in sparse_at]
+
+    @cached_property
+    def _required(self) -> list[Expression]:
+        """The expressions for which a row needs a value, but for the packed columns."""
+        packed = set(self.sparse.names)
+        return [each for each in self.encoding.spec.expressions() if each.column not in packed]
 
     @cached_property
     def dense_at(self) -> Array:
         """The place in the design of each of a block's dense columns."""
-        return np.array([run.start for run in self.encoding.dense_runs], np.intp)
+        return np.array([run.start for run in self._dense_runs], np.intp)
 
     @property
     def width(self) -> int:
@@ -91,12 +122,12 @@ class Encoder:
         spec = encoding.spec
         # The response, a vector for each role, and one more for a second clustering.
         n_floats = 1 + len(set(spec.roles) - {"filter"}) + len(spec.clusterings[1:])
-        n_floats += sum(bool(run.numeric) for run in encoding.dense_runs)  # the intercept is not stored
+        n_floats += sum(bool(run.numeric) for run in self._dense_runs)  # the intercept is not stored
         if any(run.numeric for run in encoding.factor_runs):
             n_floats += len(encoding.factor_runs)
         n_floats += sum(len(group.effects) for group in encoding.groups if not group.has_only_intercept)
         integer_bytes = _CODE_BYTES * len(encoding.factor_runs) + _LEVEL_BYTES * len(encoding.groups)
-        return self._copies * (_FLOAT_BYTES * n_floats + integer_bytes)
+        return self._copies * (_FLOAT_BYTES * n_floats + integer_bytes + self.sparse.row_bytes)
 
     @cached_property
     def batch_rows(self) -> int:
@@ -105,7 +136,8 @@ class Encoder:
         # Each count is of vectors as long as the batch. A plain float64 column is used where it lies.
         float_columns = (name for name, kind in self.types.items() if kind == pa.float64())
         plain = {(Column(Variable.column(name), name),) for name in float_columns}
-        computed = sum(run.numeric not in plain for run in encoding.dense_runs) + len(encoding.factor_runs)
+        computed = sum(run.numeric not in plain for run in self._dense_runs) + len(encoding.factor_runs)
+        computed += self.sparse.row_bytes // _FLOAT_BYTES
         derivatives = 4 * self.family.n_parameters + self.family.n_predictors**2
         effect_counts = (len(group.correlation_sets) for group in encoding.groups)
         effect_products = sum(count * (count + len(encoding.dense_runs)) for count in effect_counts)
@@ -136,9 +168,9 @@ class Encoder:
     def with_predictors(self, block: Block, batch: pa.RecordBatch) -> Block:
         """Return the block's rows, offsets and levels of groups, with the predictors that the batch gives."""
         builder = self._builder(batch, {})
-        dense, codes, values, _ = builder.predictors()
+        dense, codes, values, sparse, _ = builder.predictors(self._dense_runs, self._sparse_at)
         groups = builder.group_rows([group.levels for group in block.groups])
-        return replace(block, dense=dense, codes=codes, values=values, groups=groups)
+        return replace(block, dense=dense, codes=codes, values=values, sparse=sparse, groups=groups)
 
     def _builder(self, batch: pa.RecordBatch, tally: Tally) -> BlockBuilder:
         return BlockBuilder(self.encoding, batch, tally, unseen=self.unseen, compiled=self.compiled)
@@ -160,7 +192,7 @@ class Encoder:
         rows = np.packbits(kept).tobytes()
         if rows not in shared:
             shared.clear()
-            shared[rows] = self._builder(batch, {}).predictors()
+            shared[rows] = self._builder(batch, {}).predictors(self._dense_runs, self._sparse_at)
         predictors = shared[rows]
         block = self._builder(batch, tally | predictors.tally).block(self.family, predictors, group_levels)
         return block, kept
@@ -168,16 +200,19 @@ class Encoder:
     def _complete_rows(self, batch: pa.RecordBatch, tally: Tally) -> tuple[pa.RecordBatch, Array]:
         """Return the rows that lack no value, and a mask of them. The tally counts the others."""
         spec = self.encoding.spec
-        kept = np.ones(batch.num_rows, bool)
-        batch, missing = incomplete(batch, spec.expressions(), self.swept)
+        batch, missing = incomplete(batch, self._required, self.swept)
+        is_dropped, counts = self.sparse.missing(batch)
         for name, rows in missing.items():
+            counts[name] = int(rows.sum())
+            is_dropped |= rows
+        for name, count in counts.items():
             if spec.missing == "raise":
-                what = f"column {name!r}" if name in self.types else name
+                what = f"column {name!r}" if name in spec.columns else name
                 raise DataError(f"{what} has missing values. Fill them in, or allow missing='drop'.")
-            tally["missing", name] = int(rows.sum())
-            kept &= ~rows
-        tally["dropped", ""] = len(kept) - int(kept.sum())
-        if missing:
+            tally["missing", name] = count
+        tally["dropped", ""] = int(is_dropped.sum())
+        kept = ~is_dropped
+        if counts:
             batch = batch.filter(kept)
         return batch, kept
 

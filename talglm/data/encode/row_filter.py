@@ -41,14 +41,14 @@ def missing_values(
     for name in columns:
         column = batch.column(name)
         if name not in swept and is_time(value_type(column.type)) and has_infinity(decoded(column)):
-            raise _infinite(name)
+            raise infinity_error(name)
         if pa.types.is_floating(column.type) and name not in swept:
             values = computable(column).to_numpy(zero_copy_only=False)  # with NaN for null
             # The quickest sweep that no NaN or infinity survives. Written with @, it would hold the GIL.
             if math.isfinite(np.dot(values, values)):
                 continue
             if np.isinf(values).any():
-                raise _infinite(name)
+                raise infinity_error(name)
             is_nan = np.isnan(values)
             if is_nan.any():
                 missing[name] = is_nan
@@ -79,7 +79,8 @@ def incomplete(
     return batch, missing
 
 
-def _infinite(name: str) -> DataError:
+def infinity_error(name: str) -> DataError:
+    """Return the error for a column that holds infinity."""
     return DataError(f"column {name!r} holds infinity. Filter those rows out, or make them null.")
 
 

@@ -1,8 +1,9 @@
-"""NumPy and Dask arrays, side by side, as a table."""
+"""NumPy, sparse and Dask arrays, side by side, as a table."""
 
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,13 @@ import pyarrow as pa
 from talglm import lazy_dask
 from talglm._types import Array
 from talglm.data.column_types import common_type, conform, conformed
+from talglm.data.encode.sparse_columns import PACKED, SparseColumns, packed
+from talglm.data.in_memory import sparse_matrices
 from talglm.data.in_memory.categoricals import Categorical
 from talglm.data.in_memory.streams import collected
 from talglm.data.level_order import in_orders
 from talglm.data.source import Chunks, Source, Types, batch_rows, chunk_rows
-from talglm.errors import DataError, SpecError
+from talglm.errors import DataError
 
 
 @dataclass(frozen=True)
@@ -23,24 +26,35 @@ class ArrayChunk:
     """Some rows of X and of the vectors beside it."""
 
     layout: "Layout"
-    arrays: Sequence[Array]  # X, and then the vectors in the layout's order
+    arrays: Sequence[Any]  # X, and then the vectors in the layout's order
 
     @property
     def n_rows(self) -> int:
         """The number of rows of X."""
-        return len(self.arrays[0])
+        return int(self.arrays[0].shape[0])
 
     def batches(self, types: Types) -> Iterator[tuple[str, pa.RecordBatch]]:
-        """Yield the rows as Arrow batches. X is transposed into columns only if one of them is wanted."""
-        step = batch_rows(len(types))
-        features = self.layout.features
+        """Yield the rows as Arrow batches."""
+        step = batch_rows(self.layout.cells_per_row(len(types)))
         vectors = self.layout.vectors
         for start in range(0, self.n_rows, step):
             x, *others = (array[start : start + step] for array in self.arrays)
             columns = {name: pa.array(v, from_pandas=True) for name, v in zip(vectors, others, strict=True)}
             if not types.keys() <= columns.keys():
-                columns |= zip(features, map(pa.array, np.ascontiguousarray(x.T, np.float64)), strict=True)
-            yield "the arrays", in_orders(conformed(columns, types, len(x)), self.layout.orders)
+                columns |= self._columns_of(x, types)
+            yield "the arrays", in_orders(conformed(columns, types, x.shape[0]), self.layout.orders)
+
+    def _columns_of(self, x: Any, types: Types) -> dict[str, pa.Array]:
+        """Return the wanted columns of some rows of X by name, and the packed column if that is wanted."""
+        names = self.layout.features
+        columns = {}
+        if PACKED in types or sparse_matrices.is_sparse(x):
+            x = sparse_matrices.canonical(x)
+            if PACKED in types:
+                columns[PACKED] = packed(x[:, self.layout.places(self.layout.sparse.names)])
+            names = [name for name in names if name in types]
+            x = x[:, self.layout.places(names)].toarray(order="F")
+        return columns | dict(zip(names, map(pa.array, np.ascontiguousarray(x.T, np.float64)), strict=True))
 
 
 @dataclass(frozen=True)
@@ -50,6 +64,19 @@ class Layout:
     features: Sequence[str]
     vectors: Sequence[str]
     orders: Mapping[str, pa.Array]  # the declared levels of vectors
+    sparse: SparseColumns = SparseColumns()  # among the features
+
+    @cached_property
+    def _place_of(self) -> dict[str, int]:
+        return {name: place for place, name in enumerate(self.features)}
+
+    def places(self, names: Sequence[str]) -> Array:
+        """Return where these features are among the columns of X."""
+        return np.array([self._place_of[name] for name in names], np.intp)
+
+    def cells_per_row(self, n_columns: int) -> int:
+        """Return the memory of a row of so many columns and of the packed ones, in cells of eight bytes."""
+        return n_columns + self.sparse.row_bytes // 8
 
     def chunk(self, *arrays: Array) -> ArrayChunk:
         """Return the chunk of these rows of X and of each vector."""
@@ -81,13 +108,11 @@ def _decoded(name: str, value: Any) -> Any:
 
 
 def _as_array(name: str, value: Any) -> Any:
-    """Return the value as a Dask array if it is lazy, and otherwise as a NumPy array."""
+    """Return the value as a Dask array if it is lazy, and otherwise as a NumPy array unless it is sparse."""
     if lazy_dask.is_dask_collection(value):
         return value.to_dask_array() if hasattr(value, "to_dask_array") else value
-    if hasattr(value, "toarray"):
-        raise SpecError(
-            f"{name} is a sparse matrix. Pass it dense, or give its factors as columns of a frame."
-        )
+    if sparse_matrices.is_sparse(value):
+        return value
     if isinstance(value, np.ma.MaskedArray):
         return np.ma.filled(value.astype(float), np.nan)
     if isinstance(value, pa.Table):
@@ -100,11 +125,11 @@ def _as_array(name: str, value: Any) -> Any:
 
 def _as_matrix(x: Any) -> Any:
     """Return X as an array of numbers with rows and columns, or raise a DataError."""
-    x = _as_array("X", x)
+    x = sparse_matrices.as_csr(x) if sparse_matrices.has_sparse_columns(x) else _as_array("X", x)
     if x.ndim != 2:
         raise DataError(f"X must have rows and columns, but has shape {x.shape}. Try X.reshape(-1, 1).")
     if x.dtype.kind in "biuf":
-        return x
+        return sparse_matrices.as_csr(x) if sparse_matrices.is_sparse(x) else x
     try:
         return x.astype(float) if x.dtype.kind == "O" else x.astype(float, casting="safe")
     except (TypeError, ValueError):
@@ -116,6 +141,8 @@ def _as_vector(name: str, value: Any) -> Any:
     vector = _as_array(name, value)
     if vector.ndim != 1 and vector.shape[1:] != (1,):
         raise DataError(f"{name} must have one value for each row, but has shape {vector.shape}.")
+    if sparse_matrices.is_sparse(vector):
+        vector = sparse_matrices.written_out(vector)
     return vector if vector.ndim == 1 else vector[:, 0]
 
 
@@ -124,10 +151,17 @@ class ArraySource(Source):
 
     The columns of X are x0, x1, and so on, unless `features` names them. Vectors keep their names. The one
     named `response` also keeps the order of its levels, if it is a categorical.
+
+    The columns of a sparse X that are mostly zero are packed, if the mask `may_pack` allows it.
     """
 
     def __init__(
-        self, x: Any, vectors: Mapping[str, Any], features: Sequence[str] | None = None, response: str = ""
+        self,
+        x: Any,
+        vectors: Mapping[str, Any],
+        features: Sequence[str] | None = None,
+        response: str = "",
+        may_pack: Array | bool = True,
     ) -> None:
         arrays = {"X": _as_matrix(x)}
         self._categoricals: dict[str, Categorical] = {}
@@ -142,15 +176,14 @@ class ArraySource(Source):
         arrays = _aligned(arrays) if self.is_lazy else _same_length(arrays)
         self.x = arrays.pop("X")
         self._vectors = arrays
-        self.layout = Layout(
-            [f"x{j}" for j in range(self.x.shape[1])] if features is None else features,
-            list(vectors),
-            {name: c.order for name, c in self._categoricals.items() if c.order is not None},
-        )
-        if len(self.layout.features) != self.x.shape[1]:
-            raise DataError(
-                f"X has {self.x.shape[1]} columns, but the model has {len(self.layout.features)}."
-            )
+        if features is None:
+            features = [f"x{j}" for j in range(self.x.shape[1])]
+        if len(features) != self.x.shape[1]:
+            raise DataError(f"X has {self.x.shape[1]} columns, but the model has {len(features)}.")
+        if sparse_matrices.is_sparse(self.x):
+            self.sparse_columns = sparse_matrices.columns_to_pack(self.x, features, may_pack)
+        orders = {name: c.order for name, c in self._categoricals.items() if c.order is not None}
+        self.layout = Layout(features, list(vectors), orders, self.sparse_columns)
 
     def __str__(self) -> str:
         return "the arrays"
@@ -194,8 +227,9 @@ class ArraySource(Source):
     def chunks(self, columns: Sequence[str]) -> Chunks:
         """Return slices of NumPy arrays, or a task for each block of rows of Dask arrays."""
         if not self.is_lazy:
-            step = chunk_rows(len(self.x), len(columns))
-            starts = range(0, len(self.x), step)
+            n_rows = self.x.shape[0]
+            step = chunk_rows(n_rows, self.layout.cells_per_row(len(columns)))
+            starts = range(0, n_rows, step)
             return Chunks.of([self.layout.chunk(*(a[i : i + step] for a in self.arrays)) for i in starts])
         graph = {}
         for array in self.arrays:
@@ -222,19 +256,22 @@ def _same_length(arrays: dict[str, Any]) -> dict[str, Any]:
     return arrays
 
 
-def _is_text(array: Any) -> bool:
-    return isinstance(array, np.ndarray) and array.dtype == object
+def _lazy(array: Any) -> Any:
+    """Return any array as Dask's, which cannot choose the chunks of text or of a sparse matrix by itself."""
+    import dask.array as da
+
+    if lazy_dask.is_dask_collection(array):
+        return array
+    if sparse_matrices.is_sparse(array):
+        n_rows = array.shape[0]
+        step = chunk_rows(n_rows, array.nnz // max(n_rows, 1))
+        return da.from_array(array, chunks=(step, -1), asarray=False)
+    return da.from_array(array, chunks=-1) if array.dtype == object else da.asarray(array)
 
 
 def _aligned(arrays: dict[str, Any]) -> dict[str, Any]:
     """Return Dask arrays that are cut at the same rows, with whole rows in each block."""
-    import dask.array as da
-
-    # Dask cannot choose the chunks of text by itself, and all are cut at the rows of X below.
-    lazy = {
-        name: da.from_array(array, chunks=-1) if _is_text(array) else da.asarray(array)
-        for name, array in arrays.items()
-    }
+    lazy = {name: _lazy(array) for name, array in arrays.items()}
     for name, array in lazy.items():
         # Only X alone may keep unknown sizes: equal numbers of blocks would not prove that rows line up.
         if np.isnan(array.shape[1:]).any() or (np.isnan(array.shape[0]) and len(lazy) > 1):

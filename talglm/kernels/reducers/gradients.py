@@ -102,16 +102,16 @@ class Gradients:
         step = max(_STRIP_CELLS // n_points, _FEWEST_STRIP_ROWS)
         for start in range(0, len(block), step):
             rows = slice(start, start + step)
-            dummies = _dummies(x, rows)
+            sparse_parts = _sparse_parts(x, rows)
             eta = dense[:, rows].T @ of_dense  # rows by points
-            if dummies is not None:
-                eta += dummies @ slopes
+            for part in sparse_parts:
+                eta += part @ slopes[: part.shape[1]]
             if block.offset is not None:
                 eta += block.offset[rows, None]
             by_eta = self._add_totals(x, rows, eta, totals)
             gradients[at] += dense[:, rows] @ by_eta
-            if dummies is not None:
-                gradients += dummies.T @ by_eta
+            for part in sparse_parts:
+                gradients[: part.shape[1]] += part.T @ by_eta
             steepness = np.maximum(steepness, self._steepness(eta))
         sums = {str(name): value for name, value in totals.items()}
         return sums | {"gradient": gradients[:-1].T, "steepness": steepness}
@@ -137,11 +137,15 @@ class Gradients:
         return [family.steepness(of_point) for of_point in eta.T]
 
 
+def _sparse_parts(x: Design, rows: slice) -> list[Any]:
+    """Return these rows of the dummies and of the sparse columns, as a matrix for each kind that there is."""
+    parts = [_dummies(x, rows)] if len(x.block.codes) else []
+    return parts if x.block.sparse is None else [*parts, x.block.sparse[rows]]
+
+
 def _dummies(x: Design, rows: slice) -> Any:
-    """Return the factors' columns and one for base levels as a sparse matrix, or None without factors."""
+    """Return the factors' columns and one for base levels as a sparse matrix."""
     codes, values = x.block.codes[:, rows], x.block.values[:, rows]
-    if not len(codes):
-        return None
     entries = values.T.ravel() if len(values) else np.ones(codes.size)
     starts = np.arange(0, codes.size + 1, len(codes), dtype=np.int32)
     shape = codes.shape[1], x.scaling.width + 1

@@ -1,6 +1,7 @@
 """Sums that describe the rows, and those of the model without predictors."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -37,11 +38,22 @@ class SummarySums:
         sums.add("extremes", Largest(np.array([-y.min(), y.max(), -offset.min(), offset.max()])))
         sums.add("moments", x.moments())
         sums.add("largest value", Largest(np.abs(block.values).max(axis=1)))
+        if block.sparse is not None:
+            sums.add("sparse moments", _sparse_moments(block.sparse))
+            sums.add("most nonzeros", Largest(np.diff(block.sparse.indptr).max()))
         for g, group in enumerate(block.groups):
             sums.add(("largest value", g), Largest(np.abs(group.filled).max(axis=1)))
         if family.name == "gamma":  # its shape depends on how the weights are spread; fine bins will do
             bins = np.round(_BINS_PER_LOG * np.log(precision))
             sums.add("precisions", Keyed.of(bins, np.column_stack([frequency, block.weights])))
+
+
+def _sparse_moments(matrix: Any) -> Array:
+    """Return the sums of |x|² and of |x|³ for each column of a CSR matrix, of shape (2, columns)."""
+    sizes = np.abs(matrix.data)
+    squares = sizes * sizes
+    by_power = [np.bincount(matrix.indices, values, matrix.shape[1]) for values in (squares, squares * sizes)]
+    return np.array(by_power, float)
 
 
 @dataclass(frozen=True)
@@ -51,7 +63,9 @@ class SpreadSums:
     def __call__(self, x: Design, sums: Sums) -> None:
         """Add the block's two sums, of shape (2, columns)."""
         block, scaling = x.block, x.scaling
-        squared = replace(block, dense=Columns(list(x.dense() ** 2), len(block)), values=block.values**2)
+        dense = Columns(list(x.dense() ** 2), len(block))
+        sparse = None if block.sparse is None else block.sparse.power(2)
+        squared = replace(block, dense=dense, values=block.values**2, sparse=sparse)
         squares = ColumnScaling.raw(scaling.width, scaling.dense_at, scaling.compiled).design(squared)
         sums.add("spreads", np.array([each.transposed_times(block.weights) for each in (x, squares)]))
 

@@ -81,7 +81,9 @@ class Whitening:
             if n_ancillary:  # to raise every threshold is to lower the predictor
                 columns -= ancillary[0][:, None]
             dense = Columns(list(columns), len(block))
-            whitened = replace(block, dense=dense, codes=block.codes[:0], values=block.values[:0])
+            whitened = replace(
+                block, dense=dense, codes=block.codes[:0], values=block.values[:0], sparse=None
+            )
             yield rows, scaling.design(whitened)
 
 

@@ -9,6 +9,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from talglm._types import Array
 from talglm.data.in_memory.arrays import ArraySource, labels_of, select
 from talglm.data.in_memory.streams import collected
 from talglm.data.source import Source
@@ -47,7 +50,15 @@ def data_to_predict(record: Record, data: Any, vectors: dict[str, Any], kept: Se
     elif not (given or lacks_features or is_array(data)):
         return data
     _require_same_vectors(spec, given)
-    return ArraySource(data, {str(spec.roles[role]): vector for role, vector in given.items()}, features)
+    beside = {str(spec.roles[role]): vector for role, vector in given.items()}
+    return ArraySource(data, beside, features, may_pack=_is_unscaled(record))
+
+
+def _is_unscaled(record: Record) -> Array:
+    """Return a mask of the features that the fit neither centred nor scaled, whose zeros so stay zeros."""
+    scaling = record.scaling
+    n_intercepts = int(record.coordinates.has_intercept_column)
+    return np.asarray((scaling.centre == 0) & (scaling.scale == 1))[n_intercepts:]
 
 
 def _require_same_vectors(spec: Spec, given: dict[str, Any]) -> None:

@@ -59,7 +59,8 @@ def encoder_for(
     types = source.types_for(encoding)
     _require_numbers(encoding, types, source)
     compiled = source.n_rows is None or source.n_rows * max(encoding.width, _LEAST_WIDTH) > _FEW_CELLS
-    return Encoder(encoding, record.family, types, unseen, frozenset(), record.compares_exactly, compiled)
+    encoder = Encoder(encoding, record.family, types, unseen, frozenset(), record.compares_exactly, compiled)
+    return encoder.reading_packed(source.sparse_columns)
 
 
 def _require_numbers(encoding: Encoding, types: Types, source: Source) -> None:

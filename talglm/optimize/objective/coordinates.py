@@ -41,6 +41,12 @@ class Coordinates:
         return [slice(run.start, run.start + run.width) for run in self.encoding.runs if run.codings]
 
     @cached_property
+    def sparse_at(self) -> Array:
+        """Return the columns of numbers that blocks hold sparsely."""
+        of_numbers = np.array([run.start for run in self.encoding.dense_runs], np.intp)
+        return np.setdiff1d(of_numbers, self.layout.scaling.dense_at)
+
+    @cached_property
     def smooths(self) -> list[Smooth]:
         """Return each predictor's smooths, with their parameters' indices and in the solver's units."""
         family = self.layout.family

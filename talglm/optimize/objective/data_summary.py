@@ -7,7 +7,7 @@ import numpy as np
 from talglm._types import TINY, Array
 from talglm.errors import DataError, FitError
 from talglm.families.binomial import Binomial
-from talglm.kernels.sums import Sums
+from talglm.kernels.sums import Largest, Sums
 from talglm.kernels.tallies import missing_counts, no_rows, require_levels
 from talglm.optimize.objective.coordinates import Coordinates
 
@@ -31,6 +31,7 @@ class DataSummary:
     n_dropped: int
     missing: dict[str, int]
     spreads: Array | None = None  # each column's standard deviation, if a penalty needs it
+    most_nonzeros: int = 0  # that one row has among the sparse columns
 
     @classmethod
     def of(cls, coordinates: Coordinates, sums: Sums) -> "DataSummary":
@@ -41,6 +42,9 @@ class DataSummary:
         squares, cubes = sums["moments"]
         magnitudes = np.ones(layout.scaling.width)
         magnitudes[layout.scaling.dense_at] = cubes / np.maximum(squares, TINY)
+        if "sparse moments" in sums:
+            squares, cubes = sums["sparse moments"][:, coordinates.sparse_at]
+            magnitudes[coordinates.sparse_at] = cubes / np.maximum(squares, TINY)
         for span, largest in zip(coordinates.factor_spans, sums["largest value"].value, strict=False):
             magnitudes[span] = largest
         if not np.isfinite(magnitudes).all():
@@ -63,6 +67,7 @@ class DataSummary:
             n_dropped=sums.get(("dropped", ""), 0),
             missing=missing_counts(sums),
             spreads=_standard_deviations(*sums["spreads"] / weight) if "spreads" in sums else None,
+            most_nonzeros=int(sums.get("most nonzeros", Largest(0)).value),
         )
 
     @classmethod

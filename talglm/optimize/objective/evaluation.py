@@ -169,7 +169,8 @@ class Evaluation:
         """Return the step's parts, and about how far its dense columns and its factors move a row's eta.
 
         A row is in one level of each factor, so the largest move of a level counts in full, however rare the
-        level. The moves of dense columns add as if independent, which whitened ones are.
+        level. The moves of dense columns add as if independent, which whitened ones are. So do those of
+        sparse columns, but only the largest, as many as one row can have. They count among the factors'.
         """
         layout = self.objective.layout
         if isinstance(self.asked, WhitenedDerivatives):
@@ -177,7 +178,10 @@ class Evaluation:
             return parts, float(np.linalg.norm(parts.slopes * self.sums["whitened sizes"].value)), 0.0
         parts = layout.split(step)
         moves = np.abs(parts.slopes).max(axis=0) * self.summary.magnitudes
-        of_factors = sum(moves[span].max() for span in self.objective.coordinates.factor_spans)
+        coordinates = self.objective.coordinates
+        of_factors = sum(moves[span].max() for span in coordinates.factor_spans)
+        largest_first = np.sort(moves[coordinates.sparse_at])[::-1]
+        of_factors += np.linalg.norm(largest_first[: self.summary.most_nonzeros])
         return parts, float(np.linalg.norm(moves[layout.scaling.dense_at])), float(of_factors)
 
     def has(self, curvature: str) -> bool:

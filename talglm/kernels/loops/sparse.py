@@ -1,0 +1,31 @@
+"""Products among sparse columns, which cost each row the square of its nonzeros.
+
+The rows are compressed as in scipy's CSR: row i has `values[a]` in `columns[a]`, for each a from `starts[i]`
+up to `starts[i + 1]`. No column comes twice in a row.
+"""
+
+from talglm._types import Array
+from talglm.kernels.loops.compiling import compiled
+
+
+@compiled
+def gram(starts: Array, columns: Array, values: Array, weights: Array, half: Array) -> None:
+    """Add the weighted products among the columns to the half of a Gram matrix."""
+    for i in range(len(weights)):
+        for a in range(starts[i], starts[i + 1]):
+            sums, weighted = half[columns[a]], weights[i] * values[a]
+            for b in range(starts[i], a):
+                sums[columns[b]] += weighted * values[b]
+            sums[columns[a]] += 0.5 * weighted * values[a]
+
+
+@compiled
+def quadratic(starts: Array, columns: Array, values: Array, matrix: Array, out: Array) -> None:
+    """Add each row's x' A x to `out`, where the matrix A is symmetric."""
+    for i in range(len(out)):
+        for a in range(starts[i], starts[i + 1]):
+            cells = matrix[columns[a]]
+            total = 0.5 * cells[columns[a]] * values[a]
+            for b in range(starts[i], a):
+                total += cells[columns[b]] * values[b]
+            out[i] += 2 * total * values[a]
