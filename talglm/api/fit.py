@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from talglm import limits
 from talglm.data.in_memory.arrays import ArraySource, labels_of
 from talglm.data.in_memory.streams import collected
 from talglm.engine.session import Session
@@ -126,8 +127,9 @@ def fit_arrays(
     progress: bool | None = None,
     **unknown: Never,
 ) -> Model:
-    """Fit to NumPy or Dask arrays, with any chunking. The columns are named x0, x1, and so on.
+    """Fit to NumPy, sparse or Dask arrays, with any chunking. The columns are named x0, x1, and so on.
 
+    The zeros of a sparse X take no memory and no time.
     If X is a frame, `predict` and `evaluate` match the columns of other data to it by name.
     The options are those of `fit`. Weights, offset, exposure, filter and cluster_by may be arrays too.
 
@@ -183,6 +185,11 @@ def open_arrays(
     if folds is not None:
         vectors[column_for("fold")] = folds
     source = ArraySource(x, vectors, features, response=column_for("y"))
+    if source.x.shape[1] > limits.COEFFICIENTS:  # a hashed text has a million, too many even to name as terms
+        raise SpecError(
+            f"X has {source.x.shape[1]:,} columns, and the limit is {limits.COEFFICIENTS:,} coefficients. "
+            "Use fewer columns, as an encoder's max_features or max_categories does."
+        )
 
     response = Variable.column(column_for("y"))
     slopes = tuple((Variable.column(name),) for name in source.layout.features)

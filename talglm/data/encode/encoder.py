@@ -14,7 +14,7 @@ from talglm._types import Array
 from talglm.data.encode.block_builder import BlockBuilder, Predictors, Tally
 from talglm.data.encode.keys import Folds, Segment
 from talglm.data.encode.row_filter import finite, incomplete, require
-from talglm.data.encode.sparse_columns import PACKED, PACKED_TYPE, SparseColumns
+from talglm.data.encode.sparse_columns import NONE_PACKED, PACKED, PACKED_TYPE, SparseColumns
 from talglm.data.source import Chunk, Types, batch_rows
 from talglm.data.surveys.seen_values import group_numbers, group_values
 from talglm.errors import DataError
@@ -52,7 +52,7 @@ class Encoder:
     compiled: bool = False  # small jobs do not wait for the compiler
     segment: Segment | None = None  # a quick way to the rows that its filter keeps
     folds: Folds | None = None
-    sparse: SparseColumns = SparseColumns()  # those that it reads from the packed column
+    sparse: SparseColumns = NONE_PACKED  # those that it reads from the packed column
 
     def reading_packed(self, sparse: SparseColumns) -> "Encoder":
         """Return the encoder that reads these columns packed. One that an option names is read alone too."""

@@ -47,6 +47,9 @@ class SparseColumns:
         return lacks_a_value, {self.names[number]: int(count) for number, count in counts}
 
 
+NONE_PACKED = SparseColumns()
+
+
 def packed(matrix: Any) -> pa.Array:
     """Return the packed column of a CSR matrix of float64, in which no entry is repeated."""
     numbers = matrix.indices.astype(np.int32, copy=False)

@@ -64,7 +64,7 @@ class Layout:
     features: Sequence[str]
     vectors: Sequence[str]
     orders: Mapping[str, pa.Array]  # the declared levels of vectors
-    sparse: SparseColumns = SparseColumns()  # among the features
+    sparse: SparseColumns  # among the features
 
     @cached_property
     def _place_of(self) -> dict[str, int]:
