@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from talglm import lazy_dask
 from talglm.data.files.identity import Listing, SourceFile
+from talglm.data.encode.sparse_columns import NONE_PACKED
 from talglm.data.known_text import KnownText
 from talglm.errors import DataError, suggestion
 from talglm.formula.coding.column_kinds import is_text_in, is_time_in
@@ -116,6 +117,7 @@ class Source(ABC):
     """Tabular data that can be read again and again."""
 
     has_typed_labels = False  # people may have typed its labels, and spelt one in two ways
+    sparse_columns = NONE_PACKED  # those that its batches can give packed together
 
     @property
     @abstractmethod

@@ -58,7 +58,7 @@ class Block:
         of_groups = [array for group in self.groups for array in group]
         of_sparse = () if self.sparse is None else compressed(self.sparse)
         arrays = (*self._arrays().values(), *of_groups, *of_sparse)
-        return self.dense.nbytes + sum(array.nbytes for array in arrays)
+        return int(self.dense.nbytes + sum(array.nbytes for array in arrays))
 
     @property
     def weights(self) -> Array:

@@ -102,5 +102,5 @@ def columns_to_pack(matrix: Any, names: Sequence[str], may_pack: Array | bool) -
         counts += np.bincount(rows.indices[entries], minlength=n_columns)
         sizes += np.bincount(rows.indices[entries], np.abs(rows.data[entries].astype(float)), n_columns)
     is_extreme = (sizes > _EXTREME) | ((sizes > 0) & (sizes < 1 / _EXTREME))
-    places = np.flatnonzero((counts <= _MOST_FILLED * n_rows) & ~is_extreme & may_pack)
+    places = np.flatnonzero((counts <= _MOST_FILLED * n_rows) & ~is_extreme & may_pack).tolist()
     return SparseColumns([names[place] for place in places], counts[places].sum() / max(n_rows, 1))

@@ -72,7 +72,8 @@ def _require_same_vectors(spec: Spec, given: dict[str, Any]) -> None:
 
 def _in_fitted_order(frame: Any, fitted_labels: tuple[str, ...]) -> Any:
     """Return the frame's columns in the order of the fit's. One with none of those labels stays as it is."""
-    absent = [label for label in fitted_labels if label not in labels_of(frame)]
+    labels = set(labels_of(frame))
+    absent = [label for label in fitted_labels if label not in labels]
     if len(absent) == len(fitted_labels):
         warn(
             f"The frame has none of the fit's columns ({listing(absent)}), so they are matched by position.",

@@ -76,7 +76,7 @@ class PredictionTask(RowTask):
         intervals = None if interval is None else PredictionIntervals.of(record, interval)
         spec = matched_by_name(record, plan.spec, session.source)
         encoder = encoder_for(record, spec, session, unseen, also)
-        scaling = replace(record.scaling, compiled=encoder.compiled)
+        scaling = replace(record.scaling.with_dense(encoder.dense_at), compiled=encoder.compiled)
         layout = replace(record.coordinates.layout, scaling=scaling)
         directions = [np.pad(vector, (0, layout.size - len(vector))) for vector in record.null_directions]
         return cls(
@@ -130,12 +130,12 @@ class PredictionTask(RowTask):
         if self.plan.unseen == "nan":
             return
         lacks_a_value = np.zeros(len(rows.is_used), bool)
-        for is_missing in missing_values(rows.as_read, self.plan.spec.columns).values():
+        for is_missing in missing_values(rows.as_read, self.types).values():
             lacks_a_value |= is_missing
         if (rows.is_used | lacks_a_value).all():
             return
         for (kind, name), count in rows.block.tally.items():
-            if kind == "missing" and name not in self.types:  # it is an expression, and no column
+            if kind == "missing" and name not in self.plan.spec.columns:  # it is an expression
                 warn_from_task(f"{name} has no value for some rows, as for one in no band. {_GET_NAN}")
             elif kind == "dropped level" and count:
                 warn_from_task(f"The fit dropped the level of {name} that some rows have. {_GET_NAN}")

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import dask.array as da
 import numpy as np
 import pandas as pd
+from scipy import sparse
 from typer.testing import CliRunner
 
 import talglm
@@ -23,6 +24,7 @@ from twin.reference.spec import ElasticNet, Quadratic, term_text
 from twin.reference.variables import Smooth, factor, number
 
 EXIT_CODES = {2: talglm.SpecError, 3: talglm.DataError, 4: talglm.FitError}
+MATRICES = (np.array, np.array, np.array, sparse.csr_array, sparse.csc_matrix, sparse.coo_array)
 
 
 def by_fit(case, data, folder):
@@ -94,11 +96,13 @@ def as_arrays(case):
 
 
 def matrix_of(case):
-    """Return the predictors of a case that `as_arrays` made, as a NumPy or a Dask array."""
+    """Return the predictors of a case that `as_arrays` made: dense or sparse, and perhaps lazy."""
     matrix = case.data[[each.text for each in case.spec.term_variables]].to_numpy()
+    form = Dice(case.seed, "sparse").pick(*MATRICES)
+    case.features["matrix"] = [form.__name__]
     if Dice(case.seed, "array").chance(0.25):
-        return da.from_array(matrix, chunks=(len(matrix) // 3 + 1, 4))
-    return matrix
+        return da.from_array(matrix, chunks=(len(matrix) // 3 + 1, 4)).map_blocks(form)
+    return form(matrix)
 
 
 def by_fit_arrays(case, data, folder):
