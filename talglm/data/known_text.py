@@ -8,7 +8,7 @@ from itertools import compress
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from talglm.formula.coding.column_kinds import is_text_in, is_time_in
+from talglm.formula.coding.column_kinds import text_columns_in, time_columns_in
 from talglm.formula.coding.encoding import Encoding
 from talglm.formula.expressions.comparison import iso_time
 from talglm.formula.expressions.expression import Expression
@@ -40,10 +40,11 @@ def text_columns(encoding: Encoding) -> dict[str, KnownText]:
     A column that it compares with text counts as one with text levels.
     """
     known = {}
+    texts, times = text_columns_in(encoding), time_columns_in(encoding)
     for column in encoding.spec.columns:
-        if is_text_in(encoding, column):
-            known[column] = _known_text(encoding, column)
-        elif is_time_in(encoding, column):
+        if column in texts:
+            known[column] = _known_text(encoding, column, is_time=column in times)
+        elif column in times:
             known[column] = KnownText(frozenset(), may_be_time=True, is_labels=False)
     return known
 
@@ -59,7 +60,7 @@ def compared_with_dates(condition: Expression) -> set[str]:
     return columns
 
 
-def _known_text(encoding: Encoding, column: str) -> KnownText:
+def _known_text(encoding: Encoding, column: str, *, is_time: bool) -> KnownText:
     """Return what the column's levels, and the texts that it is compared with, say about it."""
     levels = pa.chunked_array(_levels_of(encoding, column), pa.string())
     constants = set(_constants_beside(encoding, column))
@@ -70,7 +71,7 @@ def _known_text(encoding: Encoding, column: str) -> KnownText:
         pc.match_substring_regex(levels, _TIME_LEVEL), pc.match_substring_regex(levels, _MIDNIGHT)
     )
     are_times = pc.all(is_time_level, min_count=0).as_py() and all(map(iso_time, constants))
-    return KnownText(frozenset(marks - {""}), may_be_time=are_times or is_time_in(encoding, column))
+    return KnownText(frozenset(marks - {""}), may_be_time=are_times or is_time)
 
 
 def _levels_of(encoding: Encoding, column: str) -> list[pa.Array]:

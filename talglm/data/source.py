@@ -16,7 +16,7 @@ from talglm.data.files.identity import Listing, SourceFile
 from talglm.data.encode.sparse_columns import NONE_PACKED
 from talglm.data.known_text import KnownText
 from talglm.errors import DataError, suggestion
-from talglm.formula.coding.column_kinds import is_text_in, is_time_in
+from talglm.formula.coding.column_kinds import text_columns_in, time_columns_in
 from talglm.formula.coding.encoding import Encoding
 from talglm.formula.expressions.parsing import TOKEN, quote
 from talglm.formula.spec import Spec
@@ -159,13 +159,14 @@ class Source(ABC):
     def types_for(self, encoding: Encoding) -> dict[str, pa.DataType]:
         """Return the types of a fitted model's columns. The model settles any that the data leaves open."""
         types = self.types(encoding.spec.columns)
+        texts, times = text_columns_in(encoding), time_columns_in(encoding)
         for column, kind in types.items():
             # A column of only nulls counts as float64. If it has numbers after all, reading it will say so.
             if kind != pa.float64():
                 continue
-            if is_time_in(encoding, column):
+            if column in times:
                 types[column] = pa.timestamp("us")
-            elif is_text_in(encoding, column):
+            elif column in texts:
                 types[column] = pa.string()
         return types
 

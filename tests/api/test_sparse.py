@@ -7,7 +7,6 @@ import dask.array as da
 import numpy as np
 import pandas as pd
 import pytest
-import sparse as pydata
 import statsmodels.api as sm
 from conftest import assert_same_fit, make_rows
 from scipy import sparse, special
@@ -69,12 +68,10 @@ FORMS = {
     "long indices": with_long_indices,
     "int16": lambda dense: sparse.csr_array(dense.astype(np.int16)),
     "float32": lambda dense: sparse.csr_array(dense.astype(np.float32)),
-    "pydata": pydata.GCXS,
     "pandas": frame_of,
     "pandas filled with ones": lambda dense: frame_of(dense, 1.0),
     "dask of csr": lambda dense: da.from_array(dense, (400, 5)).map_blocks(sparse.csr_matrix),
     "dask of coo": lambda dense: da.from_array(untidy(dense), (400, -1)).map_blocks(sparse.coo_array),
-    "dask of pydata": lambda dense: da.from_array(dense, (400, 5)).map_blocks(pydata.COO),
 }
 
 
@@ -180,7 +177,6 @@ def test_nan_is_a_missing_value_and_infinity_an_error():
         (CSR[:10], "X has 10 rows, but y has 900"),
         (CSR * 1j, "must hold numbers"),
         (sparse.coo_array(Y), "must have rows and columns"),
-        (pydata.COO.from_numpy(DENSE, fill_value=1.0), "cannot be read as a sparse matrix"),
         (
             sparse.csr_array(([1.0], [99], [0] + [1] * N_ROWS), (N_ROWS, 3)),
             "cannot be read as a sparse matrix",

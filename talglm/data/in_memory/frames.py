@@ -17,7 +17,7 @@ from talglm.data.level_order import in_one_order
 from talglm.data.source import MOST_BATCH_ROWS, Chunks, Source, Types, chunk_rows, without_indexes
 from talglm.data.writer_types import declared_type
 from talglm.errors import DataError
-from talglm.formula.coding.column_kinds import is_text_in
+from talglm.formula.coding.column_kinds import text_columns_in
 from talglm.formula.coding.encoding import Encoding
 from talglm.formula.expressions.comparison import MOST_DIGITS
 from talglm.formula.expressions.values import is_text
@@ -254,7 +254,8 @@ class DaskFrameSource(_Frame):
         It does so if they have a blank among them.
         """
         types = super().types_for(encoding)
-        texts = [name for name, kind in types.items() if is_text(kind) and not is_text_in(encoding, name)]
+        known_as_text = text_columns_in(encoding)
+        texts = [name for name, kind in types.items() if is_text(kind) and name not in known_as_text]
         for name, sample in self._sample(texts).items():
             if set(sample.to_pylist()) <= {"True", "False"}:
                 types[name] = pa.bool_()

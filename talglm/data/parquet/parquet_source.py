@@ -30,7 +30,7 @@ from talglm.data.parquet.row_groups import ParquetChunk, Span
 from talglm.data.source import Chunks, Source, chunk_rows
 from talglm.data.writer_types import categorical_keys, declared_schema
 from talglm.errors import DataError, check_number, listing
-from talglm.formula.coding.column_kinds import is_text_in
+from talglm.formula.coding.column_kinds import text_columns_in
 from talglm.formula.coding.encoding import Encoding
 from talglm.formula.expressions.expression import Expression
 from talglm.formula.expressions.values import TIME_TEXT, is_text
@@ -183,9 +183,10 @@ class ParquetSource(Source):
         The key of `s=01` alone reads as a number, but the model may have seen it beside `s=2A`.
         """
         types = super().types_for(encoding)
+        texts = text_columns_in(encoding)
         for column, kind in types.items():
             is_key = all(column in footers[0].partition for footers in self._variants)
-            if is_key and not is_text(kind) and is_text_in(encoding, column):
+            if is_key and not is_text(kind) and column in texts:
                 types[column] = pa.string()
         return types
 

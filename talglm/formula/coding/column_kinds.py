@@ -1,6 +1,7 @@
 """What a fitted model shows of the columns that it was fitted to: which held text, and which held times."""
 
 import ast
+from collections.abc import Iterator
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -17,27 +18,30 @@ _PART = r"(?:[^:\\]|\\.)*"  # of the label of an a:b, in which colons are escape
 _NOT_TEXT = r"^(-?(0|[1-9][0-9]*)(\.[0-9]*[1-9])?(e[-+]?[0-9]+)?|true|false)$"
 
 
-def is_text_in(encoding: Encoding, column: str) -> bool:
-    """Return whether the model has text levels for the column, or compares it with text."""
+def text_columns_in(encoding: Encoding) -> set[str]:
+    """Return the columns that the model has text levels for, or compares with text."""
     spec = encoding.spec
+    columns: set[str | None] = set()
     for variable in spec.formula.variables:
         levels = encoding.factors.get(variable.name)
-        if variable.expression.column == column and levels and is_text(levels.values.type):
-            return True
+        if levels and is_text(levels.values.type):
+            columns.add(variable.expression.column)
     for group in spec.formula.groups:
         labels = encoding.group_levels[term_name(group)].values
         for position, variable in enumerate(group):
-            has_text_labels = variable.expression.column == column and is_text(labels.type)
             # The labels of a:b are always text, whatever a and b are.
-            if has_text_labels and (len(group) == 1 or _has_text_at(position, labels)):
-                return True
-    return any(_meets_text(column, expression) for expression in (*spec.expressions(), *spec.roles.values()))
+            if is_text(labels.type) and (len(group) == 1 or _has_text_at(position, labels)):
+                columns.add(variable.expression.column)
+    for expression in (*spec.expressions(), *spec.roles.values()):
+        columns.update(_meeting_text(expression))
+    return {column for column in columns if column is not None}
 
 
-def is_time_in(encoding: Encoding, column: str) -> bool:
-    """Return whether the model takes `days()` of the column, or a part of a date such as `month()`."""
+def time_columns_in(encoding: Encoding) -> set[str]:
+    """Return the columns of which the model takes `days()`, or a part of a date such as `month()`."""
     calls = (call for expression in encoding.spec.expressions() for _, call in expression.calls)
-    return any(call.name in ("days", *DATE_PARTS) and _is_among(column, call.operands) for call in calls)
+    of_times = (call for call in calls if call.name in ("days", *DATE_PARTS))
+    return {column for call in of_times for column in _columns_among(call.operands)}
 
 
 def _has_text_at(position: int, labels: pa.Array) -> bool:
@@ -46,18 +50,17 @@ def _has_text_at(position: int, labels: pa.Array) -> bool:
     return not pc.all(pc.match_substring_regex(parts.unique(), _NOT_TEXT)).as_py()
 
 
-def _meets_text(column: str, expression: Expression) -> bool:
-    """Return whether the expression sets the column beside a string, or gives it levels that are text."""
+def _meeting_text(expression: Expression) -> Iterator[str]:
+    """Yield the columns that the expression sets beside a string, or gives levels that are text."""
     for node in ast.walk(expression.tree):
         peers = _operands_of_one_type(node)
-        if _is_among(column, peers) and any(isinstance(literal(peer), str) for peer in peers):
-            return True
+        if any(isinstance(literal(peer), str) for peer in peers):
+            yield from _columns_among(peers)
     for call_node, call in expression.calls:
         learnt = expression.learnt.get(unparse(call_node), {})
         levels = listed(call.options.get("levels") or learnt.get("levels", []))
-        if _is_among(column, call.operands) and any(isinstance(level, str) for level in levels):
-            return True
-    return False
+        if any(isinstance(level, str) for level in levels):
+            yield from _columns_among(call.operands)
 
 
 def _operands_of_one_type(node: ast.AST) -> list[ast.expr]:
@@ -72,5 +75,5 @@ def _operands_of_one_type(node: ast.AST) -> list[ast.expr]:
     return []
 
 
-def _is_among(column: str, nodes: list[ast.expr]) -> bool:
-    return any(isinstance(node, ast.Name) and column_of(node) == column for node in nodes)
+def _columns_among(nodes: list[ast.expr]) -> list[str]:
+    return [column_of(node) for node in nodes if isinstance(node, ast.Name)]
