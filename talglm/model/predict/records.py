@@ -29,7 +29,7 @@ _NEUTRAL = {"offset": 0.0, "exposure": 1.0}  # constants that add nothing to the
 def are_records(record: Record, data: Any) -> bool:
     """Return whether the data is a dict, or a list of them. To a model of arrays, no rows are an array."""
     if not isinstance(data, list | tuple):
-        return isinstance(data, Mapping)
+        return isinstance(data, Mapping) and not hasattr(data, "shape")  # one of scipy's matrices is a dict
     return isinstance(data[0], Mapping) if data else not record.method.is_from_arrays
 
 
