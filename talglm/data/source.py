@@ -12,8 +12,8 @@ from typing import Any, Protocol, Self, TypeVar
 import pyarrow as pa
 
 from talglm import lazy_dask
-from talglm.data.files.identity import Listing, SourceFile
 from talglm.data.encode.sparse_columns import NONE_PACKED
+from talglm.data.files.identity import Listing, SourceFile
 from talglm.data.known_text import KnownText
 from talglm.errors import DataError, suggestion
 from talglm.formula.coding.column_kinds import text_columns_in, time_columns_in

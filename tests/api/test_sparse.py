@@ -1,6 +1,5 @@
 """A sparse matrix gives the model that its dense form gives, without ever being written out."""
 
-import pickle
 import tracemalloc
 
 import dask.array as da
@@ -36,7 +35,7 @@ POISSON = {"family": "poisson", "tol": 1e-7}
 
 
 def untidy(dense):
-    """Return CSR with every entry in two halves, with explicit zeros, and with each row's columns shuffled."""
+    """Return CSR with every entry in two halves, explicit zeros, and each row's columns shuffled."""
     row, column = np.nonzero(dense)
     values = np.concatenate([dense[row, column] / 2] * 2 + [np.zeros(len(row))])
     row, column = np.tile(row, 3), np.concatenate([column, column, column[::-1]])
@@ -98,11 +97,11 @@ def test_every_form_agrees_with_statsmodels(form, reference, never_written_out):
 
 def test_the_users_matrix_is_left_as_it_was():
     matrix = untidy(DENSE)
-    before = pickle.dumps(matrix)
+    before = matrix.copy()
     GLMRegressor().fit(matrix, Y).predict(matrix)
     talglm.fit_arrays(matrix, Y).predict(matrix)
     for name in ("data", "indices", "indptr"):
-        np.testing.assert_array_equal(getattr(matrix, name), getattr(pickle.loads(before), name))
+        np.testing.assert_array_equal(getattr(matrix, name), getattr(before, name))
 
 
 def test_booleans_and_sparse_or_lazy_vectors():
