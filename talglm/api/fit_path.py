@@ -23,7 +23,7 @@ from talglm.errors import (
 from talglm.fitting.chained_path import fit_in_chains
 from talglm.fitting.fit_options import Options
 from talglm.fitting.one_fit import refit
-from talglm.fitting.shared_reads import drop_absorbed_levels
+from talglm.fitting.shared_reads import drop_absorbed_levels, with_origin
 from talglm.formats.checkpoint import CheckpointStore
 from talglm.formula.coding.encoding import Encoding
 from talglm.formula.coding.response import family_for
@@ -183,7 +183,7 @@ def _chosen_model(session: Session, record: Record | Exception) -> Model:
     if isinstance(record, Exception):
         raise record
     warn_of(session, record)
-    return Model(replace(record, how_read=session.source.how_read(record.encoding.spec.columns)))
+    return Model(with_origin(record, session.source))
 
 
 def _as_tables(

@@ -7,10 +7,12 @@ encoding, as finding the absorbed levels to drop always does.
 import json
 from collections.abc import Sequence
 from dataclasses import replace
+from datetime import UTC, datetime
 
+from talglm._version import __version__
 from talglm.data.column_types import empty_batch
 from talglm.data.encode.encoder import Encoder
-from talglm.data.source import Surveys
+from talglm.data.source import Source, Surveys
 from talglm.engine.dataset import Dataset
 from talglm.engine.driver import drive
 from talglm.engine.session import Session
@@ -25,7 +27,7 @@ from talglm.formula.coding.encoding import Encoding
 from talglm.formula.coding.response import family_for
 from talglm.formula.expressions.evaluator import evaluate
 from talglm.formula.spec import Spec
-from talglm.inference.record import Record
+from talglm.inference.record import Origin, Record
 from talglm.kernels.request import Requests
 from talglm.kernels.tallies import LevelsVanishedError
 from talglm.optimize.first_pass import absorption
@@ -140,10 +142,16 @@ def drop_absorbed_levels(dataset: Dataset) -> Requests[Encoding]:
     return (yield from absorption.absorbed(encoder.encoding, encoder.family, is_compiled))
 
 
+def with_origin(record: Record, source: Source) -> Record:
+    """Return a model that has just been fitted, with the time, the name of its data and how that was read."""
+    origin = Origin(datetime.now(UTC).isoformat(timespec="seconds"), str(source), __version__)
+    return replace(record, origin=origin, how_read=source.how_read(record.encoding.spec.columns))
+
+
 def _state_after(job: FitJob, outcome: Encoding | Record | Exception) -> _JobState:
     """Return where the job stands after a wave. A fitted model is written to its checkpoint."""
     if isinstance(outcome, Record):
-        record = replace(outcome, how_read=job.reader.source.how_read(job.reader.spec.columns))
+        record = with_origin(outcome, job.reader.source)
         job.store.finish(record)
         return replace(record, resumed_from_pass=job.store.resumed_from_pass)
     if isinstance(outcome, LevelsVanishedError):  # it starts again without them

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from talglm._version import __version__
 from talglm.errors import DataError, TalglmError
-from talglm.formats.model_keys import METHOD, READ, SMOOTH, STATISTICS, encode_symmetric
+from talglm.formats.model_keys import METHOD, ORIGIN, READ, SMOOTH, STATISTICS, encode_symmetric
 from talglm.formats.model_reading import Document, absorbed_groups, read_record, require, typed
 from talglm.formula.notation.terms import Term, term_name
 from talglm.inference.record import Record
@@ -65,6 +65,7 @@ def _all_but_levels(record: Record) -> Document:
     return {
         "format": FORMAT,
         "talglm": __version__,
+        "fitted": ORIGIN.write(record.origin),
         "formula": spec.formula.text,
         "family": {"name": record.family.name, **asdict(record.family)},  # its public arguments
         "coefficients": dict(zip(names, record.coefficients.tolist(), strict=True)),
@@ -170,7 +171,8 @@ def loads(content: bytes | str, place: object) -> Record:
 def _add_defaults(document: Document) -> None:
     """Add the keys that a file of any format may leave out."""
     document["method"] = {"nagq": 0, "reml": True, **document["method"]}
-    document["statistics"] = {"mode_bias": 0.0, **document["statistics"]}
+    document["statistics"] = {"mode_bias": 0.0, "absorbed_deviance": None, **document["statistics"]}
+    document.setdefault("fitted", {"time": "", "data": "", "talglm": document.get("talglm", "")})
 
 
 def _from_format_1(document: Document) -> None:

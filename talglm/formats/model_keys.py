@@ -9,19 +9,20 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.formats.records import StoredFields
-from talglm.inference.record import Method
+from talglm.inference.record import Method, Origin
 from talglm.inference.smooths import SmoothTest
 from talglm.inference.statistics import Statistics
 from talglm.kernels.request import Read
 
 STATISTICS = StoredFields(
     Statistics, "deviance", "null_deviance", "loglik", "dispersion", "degrees", "df_resid", "n_obs",
-    "n_dropped", "row_sums", "ml_loglik", "separated_rows", "mode_bias",
+    "n_dropped", "row_sums", "ml_loglik", "separated_rows", "mode_bias", "absorbed_deviance",
 )  # fmt: skip
 METHOD = StoredFields(
     Method, "solver", "is_exact", "trouble", "covariance", "n_clusters", "penalty", "is_theta_estimated",
     "is_from_arrays", "nagq", "reml",
 )  # fmt: skip
+ORIGIN = StoredFields(Origin, "time", "data", talglm="version")
 READ = StoredFields(Read, "purpose", "is_pass", "rows", "seconds", "objective", "step", "sampling_error")
 SMOOTH = StoredFields(SmoothTest, "edf", "ref_df", "statistic", "p")
 

@@ -16,7 +16,7 @@ from talglm._types import Array
 from talglm.errors import check_choice
 from talglm.families.base import Family
 from talglm.families.catalogue import FAMILIES
-from talglm.formats.model_keys import LEARNT, METHOD, READ, SMOOTH, STATISTICS, decode_symmetric
+from talglm.formats.model_keys import LEARNT, METHOD, ORIGIN, READ, SMOOTH, STATISTICS, decode_symmetric
 from talglm.formats.records import StoredFields
 from talglm.formula.coding.encoding import Encoding
 from talglm.formula.coding.groupings import Absorption
@@ -78,6 +78,7 @@ def read_record(document: Document) -> Record:
         smoothness=tuple(map(_number, typed(document.get("sp", []), list))),
         constrained=_constrained(document),
         compares_exactly=typed(document["compares_exactly"], bool),
+        origin=_plain_record(ORIGIN, document["fitted"]),
         how_read=typed(document["how_read"], dict),
         array_columns=tuple(typed(label, str) for label in typed(document["array_columns"], list)),
     )

@@ -51,6 +51,15 @@ class Constrained:
 
 
 @dataclass(frozen=True)
+class Origin:
+    """When a model was fitted, to what, and by which talglm. What its file does not say is empty."""
+
+    time: str = ""  # at which the fit ended: ISO 8601, in UTC
+    data: str = ""  # as messages name it, and so without a URL's credentials
+    version: str = ""
+
+
+@dataclass(frozen=True)
 class Record:
     """The stored facts of a fitted model, from which all its tables and predictions are computed."""
 
@@ -76,6 +85,7 @@ class Record:
     smoothness: tuple[float, ...] = ()  # the λ of every smooth's every margin; none before format 3
     constrained: Constrained = Constrained()
     how_read: Mapping[str, Any] = field(default_factory=dict)  # what `Source.how_read` said of the data
+    origin: Origin = field(default=Origin(), compare=False)
     resumed_from_pass: int = field(default=0, compare=False)
 
     @cached_property

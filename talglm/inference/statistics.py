@@ -32,6 +32,7 @@ class Statistics:
     ml_loglik: float = float("nan")  # of a fit by REML, were it by maximum likelihood
     separated_rows: int = 0  # with the help of absorbed effects
     mode_bias: float = 0.0  # the most standard errors by which nagq=1 would visibly change a coefficient
+    absorbed_deviance: float = float("nan")  # of least squares on the absorbed effects alone
 
 
 def whole(number: float) -> float:
@@ -84,6 +85,7 @@ def statistics_of(family: Family, solution: Solution, n_covariances: int) -> Sta
         row_sums=row_sums(summary),
         ml_loglik=summary.constant + solution.ml_loglik,
         separated_rows=solution.separated_rows,
+        absorbed_deviance=2 * solution.absorbed_loss,
     )
 
 

@@ -48,6 +48,7 @@ class Solution:
     leverages: GroupLeverages | None = None  # under the absorbed effects alone, for HC2 and HC3
     ml_loglik: float = float("nan")  # of a fit by REML, were it by maximum likelihood; without the constant
     separated_rows: int = 0  # with the help of absorbed effects
+    absorbed_loss: float = float("nan")  # of least squares on the absorbed effects alone
     inverse_root: Array | None = None  # a T with T T' = inverse, kept only where columns nearly cancel
     meat: Array | None = None  # Σ s s' over the rows' scores s, if the last pass gave that too
     face: Face | None = None  # the equalities that a lasso or bounds impose, on which all else is conditional
@@ -81,6 +82,8 @@ class Solution:
         )
         if last.is_stale:  # no information was summed there
             return solution
+        if absorption and model.objective.family.is_quadratic and not (state.variances or solution.trouble):
+            solution = replace(solution, absorbed_loss=_absorbed_loss(point, model))
         lasso = model.penalty.lasso
         if lasso is not None and not (model.penalty.bounds or state.variances or solution.smoothness):
             # The degrees are the nonzero coefficients (Zou et al., 2007).
@@ -191,6 +194,23 @@ def _projections(model: QuadraticModel) -> tuple[Array, ...]:
     with_effects = model.absorbed.with_effects(np.eye(layout.n_fixed))
     ends = np.cumsum([layout.n_fixed, *(levels for levels, _ in layout.groups)])
     return tuple(np.split(with_effects, ends)[1:-1])
+
+
+def _absorbed_loss(estimate: Accepted, model: QuadraticModel) -> float:
+    """Return the least loss of least squares without slopes, where the absorbed effects fit the rows alone.
+
+    That loss is exactly quadratic, so it needs no pass: from the estimate, take each slope to zero, and let
+    the effects make up for as much of that as they can.
+    """
+    parameters = estimate.parameters
+    slopes = parameters[: model.objective.layout.n_fixed]
+    if not slopes.any():
+        return estimate.loss
+    without_slopes = parameters - model.absorbed.with_effects(slopes[:, None])[:, 0]
+    step = without_slopes - model.parameters
+    evaluation = model.evaluation
+    rise = evaluation.gradient @ step + evaluation.curvature("expected").along(step) / 2
+    return max(float(evaluation.loss + rise), 0.0)
 
 
 def last_point(last: Iterate) -> Accepted | None:

@@ -29,7 +29,9 @@ _EXTRAS = {"s3": 'pip install ".[s3]" in a clone of talglm, or pip install s3fs'
 
 def redact(text: str) -> str:
     """Return the text without the user, password or query of any URL in it."""
-    text = re.sub(r"(?<=://)[^\s/@]+(:[^\s@]*)?@", "", text)
+    text = re.sub(r"(?<=://)[^\s/@]+(:[^\s@]*)?@([^\s/@]*@)*", "", text)  # a password may have an @
+    text = re.sub(r"(https?://[^\s?'\"]*)\?[^\s'\"]+", r"\1", text)
+    # In any other URL, a question mark may be a wildcard.
     return re.sub(r"(://[^\s?'\"]*)\?[^\s'\"]*=[^\s'\"]*", r"\1", text)
 
 

@@ -16,6 +16,7 @@ from talglm.model.describe.number_formats import format_total
 
 COEFFICIENTS = "Coefficients"  # the heading of the one table that every summary has
 _LONGEST_FORMULA = 400  # characters
+_NOTHING_LEFT = 1e-12  # of the null deviance: a smaller deviance is mostly rounding
 _PLAIN_COVARIANCES = {
     "classical": "classical (expected information)",
     "observed": "observed information",
@@ -67,6 +68,22 @@ def bic(record: Record) -> float:
     return float(np.log(statistics.n_obs) * statistics.degrees - 2 * statistics.loglik)
 
 
+def r2(record: Record) -> float:
+    """Return the R² of least squares, 1 − deviance / null deviance. Any other model's is NaN."""
+    statistics = record.statistics
+    if not record.family.is_quadratic or record.effect_covariances or not statistics.null_deviance > 0:
+        return np.nan
+    return 1 - statistics.deviance / statistics.null_deviance
+
+
+def r2_within(record: Record) -> float:
+    """Return the share that the slopes explain of the squares which the absorbed effects alone leave."""
+    statistics = record.statistics
+    if not statistics.absorbed_deviance > _NOTHING_LEFT * statistics.null_deviance:
+        return np.nan
+    return 1 - statistics.deviance / statistics.absorbed_deviance
+
+
 def n_passes(record: Record) -> int:
     """Return how many of the fit's reads were of all the rows and all the model's columns."""
     return sum(read.is_pass for read in record.history)
@@ -85,6 +102,8 @@ def _figures(record: Record) -> dict[str, str]:
         "AIC": aic(record),
         "BIC": bic(record),
     }
+    if record.encoding.absorption:
+        values |= {"R2": r2(record), "Within R2": r2_within(record)}
     return {label: format_total(value) for label, value in values.items() if np.isfinite(value)}
 
 
