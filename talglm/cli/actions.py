@@ -151,18 +151,31 @@ def summarise(
     unseen: str,
     *,
     exponentiate: bool,
+    holdout: Data | None,
+    holdout_condition: str | None,
 ) -> None:
     """Show a stored model's summary, and write its HTML report if a file is named for that."""
     model = load(path)
     if data and not report:
         raise SpecError("--data is for the report's pictures, and needs --html FILE.")
+    if holdout and not report:
+        raise SpecError("--holdout is for the report's scores, and needs --html FILE.")
+    if holdout_condition is not None and not (holdout or data):
+        raise SpecError("--holdout-filter chooses the report's holdout, and needs --holdout or --data.")
     if condition is not None and not data:
         raise SpecError("--filter chooses the rows of the report's pictures, and needs --data.")
     text = model.summary(level, exponentiate=exponentiate)
     if report:
-        output_file("--html", report, path, *paths_of(data or []))
+        output_file("--html", report, path, *paths_of(data or []), *paths_of(holdout or []))
         model.save_report(
-            report, data, exponentiate=exponentiate, level=level, filter=condition, unseen=unseen
+            report,
+            data,
+            exponentiate=exponentiate,
+            level=level,
+            filter=condition,
+            unseen=unseen,
+            holdout=holdout,
+            holdout_filter=holdout_condition,
         )
     outcome.output = text
     outcome.fields |= facts(model)

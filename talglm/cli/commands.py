@@ -352,7 +352,13 @@ def summary(
     model: ModelPath,
     html: Annotated[Text, flag(OUTPUT, "Also write a report with pictures, as one file.", "FILE")] = None,
     data: Annotated[
-        list[str] | None, flag(OUTPUT, "Data for the report's actual against expected.", "DATA")
+        list[str] | None, flag(OUTPUT, "Data for the report's scores and actual against expected.", "DATA")
+    ] = None,
+    holdout: Annotated[
+        list[str] | None, flag(OUTPUT, "Data that the fit did not use, to score beside it.", "DATA")
+    ] = None,
+    holdout_filter: Annotated[
+        Text, flag(ROWS, "The holdout's rows, of --holdout or else of --data.", "EXPR")
     ] = None,
     filter: Scored = None,
     level: Annotated[float, flag(OUTPUT, "Of the intervals; default 0.95.", "X")] = 0.95,
@@ -365,7 +371,7 @@ def summary(
     with Outcome(as_json).running() as outcome:
         from talglm.cli import actions, flag_values
 
-        if csv and not data:
+        if csv and not (data or holdout):
             raise SpecError("--csv says how to read --data, and none is given.")
         actions.summarise(
             outcome,
@@ -376,6 +382,8 @@ def summary(
             level,
             unseen,
             exponentiate=exponentiate,
+            holdout=flag_values.data_from(holdout, csv) if holdout else None,
+            holdout_condition=holdout_filter,
         )
 
 

@@ -11,12 +11,12 @@ import pandas as pd
 
 from talglm import limits
 from talglm._types import Array
-from talglm.errors import SpecError
 from talglm.families.base import Family
 from talglm.formats import model_file
 from talglm.inference.hypothesis import Result
 from talglm.inference.record import Record
 from talglm.model.describe import coefficient_tables, summary, summary_tables, summary_text, wald_tests
+from talglm.model.describe.maketables import MaketablesPlugin
 from talglm.model.diagnose import calibration, deviance_tables, ranking, residuals, scores
 from talglm.model.diagnose.marginal_effects import averages
 from talglm.model.diagnose.row_choice import RowChoice
@@ -28,6 +28,7 @@ from talglm.model.present import (
     plot_parts,
     rating_table,
     report,
+    report_rows,
     term_panels,
     term_plots,
 )
@@ -35,7 +36,7 @@ from talglm.storage import Location, PathLike
 from talglm.supported import Feature, require_possible
 
 
-class Model:
+class Model(MaketablesPlugin):
     """A fitted model, as `talglm.fit` and `talglm.load` return it.
 
     It is immutable, small and picklable, and holds no data. So the methods that need rows take `data`, which
@@ -115,6 +116,11 @@ class Model:
     def bic(self) -> float:
         """The Bayesian information criterion, k log(`n_obs`) − 2 `loglik`, for the same k as in `aic`."""
         return summary.bic(self._record)
+
+    @property
+    def r2_within(self) -> float:
+        """The within R² of least squares with absorbed effects, as fixest defines it; otherwise NaN."""
+        return summary.r2_within(self._record)
 
     @property
     def dispersion(self) -> float:
@@ -452,7 +458,7 @@ class Model:
         by_class = calibration.calibration(self._record, RowChoice(data, filter, unseen), by, bins)
         if by is None:
             return calibration_plots.draw_by_prediction(self._record, by_class, axes)
-        return calibration_plots.draw_by_value(self._record, by_class[0], axes)
+        return calibration_plots.draw_by_value(self._record, by_class[0], axes, resize=not ax)
 
     def plot_lorenz(
         self, data: Any, *, filter: str | None = None, unseen: str = "raise", ax: Any = None
@@ -487,9 +493,9 @@ class Model:
         Returns the matplotlib axes, as an array of rows by columns.
         """
         panels, _ = term_panels.choose_panels(self._record, terms, level, exponentiate=exponentiate)
-        choice = _optional_rows(data, filter, unseen)
+        choice = RowChoice.if_given(data, filter, unseen)
         if choice:
-            panels, _ = term_panels.with_calibrations(self._record, panels, choice)
+            panels = term_panels.with_calibrations(self._record, panels, choice)
         return term_plots.draw_panels(self._record, panels, plot_parts.new_figure, exponentiate=exponentiate)
 
     def save_report(
@@ -501,16 +507,19 @@ class Model:
         level: float = 0.95,
         filter: str | None = None,
         unseen: str = "raise",
+        holdout: Any = None,
+        holdout_filter: str | None = None,
     ) -> None:
-        """Write one HTML file with the summary and a panel for each term. It needs no network to be read.
+        """Write one HTML file with the summary, the scores and each term's picture. It needs no network.
 
         path: a path or a URL.
-        data: if given, the report also has the calibration, the Lorenz curve, and the actual and the
-            expected response for each main effect. That takes one pass.
+        data: usually the fit's. It adds scores, calibration, and each level's exposure and response.
+        holdout: rows that the fit did not use. Their figures stand beside those of `data`.
+        holdout_filter: a condition that chooses the holdout's rows, from `holdout` or else from `data`.
         exponentiate, level, filter, unseen: as in `plot_effects`.
         """
-        choice = _optional_rows(data, filter, unseen)
-        page = report.report_page(self._record, level, exponentiate=exponentiate, choice=choice)
+        choices = report_rows.row_choices(data, filter, holdout, holdout_filter, unseen)
+        page = report.report_page(self._record, level, *choices, exponentiate=exponentiate)
         Location.of(path).write(page.encode())
 
     def save(self, path: PathLike, *, storage_options: Mapping[str, Any] | None = None) -> None:
@@ -530,15 +539,6 @@ def load(path: PathLike, *, storage_options: Mapping[str, Any] | None = None) ->
     """
     location = Location.of(path, storage_options)
     return Model(model_file.loads(location.read(limits.MODEL_FILE_BYTES), location))
-
-
-def _optional_rows(data: Any, condition: str | None, unseen: str) -> RowChoice | None:
-    """Return the rows that the user chose for a picture, or None if no data is given."""
-    if data is not None:
-        return RowChoice(data, condition, unseen)
-    if condition is not None:
-        raise SpecError("filter= chooses rows of the data, and none is given.")
-    return None
 
 
 def _from_text(text: str) -> Model:

@@ -7,13 +7,11 @@ from typing import Any
 
 from talglm.data.source import Source
 from talglm.engine.session import Session
-from talglm.errors import DataError, NoRowsError
+from talglm.errors import DataError, NoRowsError, SpecError
 from talglm.formula.spec import Spec
 from talglm.inference.record import Record
 from talglm.model.predict.array_models import is_array, matched_by_name
 from talglm.model.predict.new_data import rows_of_the_fit, session_on
-
-_OTHER_ROWS = "To score other rows, pass filter= (--filter on the command line); filter='True' keeps all."
 
 
 @dataclass(frozen=True)
@@ -24,6 +22,25 @@ class RowChoice:
     condition: str | None = None  # the option `filter`, which replaces the fit's filter
     unseen: str = "raise"  # what to do with a level that the fit did not see
     progress: bool | None = None
+    option: str = "filter"  # the name of the option that gives `condition`
+
+    @classmethod
+    def if_given(cls, data: Any, condition: str | None, unseen: str) -> "RowChoice | None":
+        """Return the rows that the user chose for a picture, or None if no data is given."""
+        if data is not None:
+            return cls(data, condition, unseen)
+        if condition is not None:
+            raise SpecError("filter= chooses rows of the data, and none is given.")
+        return None
+
+    @property
+    def advice(self) -> str:
+        """The sentence that says how to choose other rows, for an error."""
+        flag = "--" + self.option.replace("_", "-")
+        return (
+            f"To score other rows, pass {self.option}= ({flag} on the command line); "
+            f"{self.option}='True' keeps all."
+        )
 
 
 @contextlib.contextmanager
@@ -39,7 +56,7 @@ def open_choice(
         raise DataError("Give a table and not an array, with any response as the column 'y'.")
     pruning_condition = _pruning_condition(record, choice) if may_prune else None
     with session_on(record, choice.data, pruning_condition, choice.progress) as session:
-        yield session, _spec_for(record, session.source, choice.condition)
+        yield session, _spec_for(record, session.source, choice)
 
 
 def _pruning_condition(record: Record, choice: RowChoice) -> str | None:
@@ -52,12 +69,12 @@ def _pruning_condition(record: Record, choice: RowChoice) -> str | None:
     return fit_filter.text
 
 
-def _spec_for(record: Record, source: Source, condition: str | None) -> Spec:
+def _spec_for(record: Record, source: Source, choice: RowChoice) -> Spec:
     """Return the model's spec in the source's names, with any condition in place of the fit's filter."""
     spec = rows_of_the_fit(record, source.columns)
-    if condition is not None:
+    if choice.condition is not None:
         spec = matched_by_name(record, spec.without("filter"), source)
-        return spec.with_role("filter", condition, source.columns)
+        return spec.with_role("filter", choice.condition, source.columns)
     spec = matched_by_name(record, spec, source)
     fit_filter = spec.roles.get("filter")
     if not fit_filter:
@@ -66,7 +83,8 @@ def _spec_for(record: Record, source: Source, condition: str | None) -> Spec:
         # Another filter would not help if the model needs the column anyway.
         if column not in source.columns and column not in spec.required:
             raise DataError(
-                f"There is no column {column!r} in {source} for the fit's filter, {fit_filter}. {_OTHER_ROWS}"
+                f"There is no column {column!r} in {source} for the fit's filter, {fit_filter}. "
+                + choice.advice
             )
     return spec
 
@@ -78,7 +96,7 @@ def advising_on_no_rows(record: Record, choice: RowChoice) -> Iterator[None]:
         yield
     except NoRowsError as error:
         if choice.condition is not None:
-            raise NoRowsError(f"{error} {_OTHER_ROWS}") from None
+            raise NoRowsError(f"{error} {choice.advice}") from None
         if "filter" in record.encoding.spec.roles:
-            raise NoRowsError(f"{error} That filter is the fit's. {_OTHER_ROWS}") from None
+            raise NoRowsError(f"{error} That filter is the fit's. {choice.advice}") from None
         raise

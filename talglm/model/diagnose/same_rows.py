@@ -5,6 +5,7 @@ import numpy as np
 from talglm.errors import SpecError
 from talglm.inference.record import Record
 from talglm.inference.statistics import row_sums
+from talglm.optimize.objective.data_summary import DataSummary
 from talglm.optimize.objective.evaluation import Evaluation
 from talglm.supported import Feature, require_possible
 
@@ -52,7 +53,21 @@ def require_same_rows(record: Record, n_obs: float, sums: tuple[float, ...]) -> 
 
 def require_own_rows(record: Record, at_estimate: Evaluation) -> None:
     """Raise a SpecError unless a pass at the model's estimate found the rows and the deviance of its fit."""
-    require_same_rows(record, at_estimate.summary.rows, row_sums(at_estimate.summary))
+    _require_totals(record, at_estimate.summary, 2 * at_estimate.loss)
+
+
+def are_own_rows(record: Record, summary: DataSummary, deviance: float) -> bool:
+    """Return whether rows with this summary, and with this deviance at the estimate, are those of the fit."""
+    try:
+        _require_totals(record, summary, deviance)
+    except SpecError:
+        return False
+    return True
+
+
+def _require_totals(record: Record, summary: DataSummary, deviance: float) -> None:
+    """Raise a SpecError that says how the rows' totals differ from those of the fit, if they do."""
+    require_same_rows(record, summary.rows, row_sums(summary))
     accuracy = _ACCURACY_WITH_THETA if record.method.is_theta_estimated else _ACCURACY
-    if not np.isclose(2 * at_estimate.loss, record.statistics.deviance, rtol=accuracy, atol=1e-8):
+    if not np.isclose(deviance, record.statistics.deviance, rtol=accuracy, atol=1e-8):
         raise SpecError("The model has another deviance on this data: these are not the same rows.")

@@ -7,6 +7,7 @@ rows. The first pass sums what that needs too, and with an offset it may take mo
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,20 +32,31 @@ _ROUNDING = 1e-15  # values that differ by less than this share of their size ar
 _CANCELLED = 1e-7  # a difference below this share of its parts has lost half its digits
 
 
+class Scored(NamedTuple):
+    """The scores of some rows, with what the first pass over them found."""
+
+    scores: dict[str, float]
+    summary: DataSummary
+    sums: Sums
+
+
 def evaluate(record: Record, choice: RowChoice) -> dict[str, float]:
     """Return the scores, from one pass and as many more as the null model of these rows needs."""
     with open_rows(record, choice) as rows:
-        return _evaluate(rows)
+        return score(rows).scores
 
 
-def _evaluate(rows: ScoredRows) -> dict[str, float]:
-    """Make the passes over the open rows, and return their scores."""
+def score(rows: ScoredRows, other_adders: Sequence[Adder] = (), *, ranks_classes: bool = False) -> Scored:
+    """Make the passes over the open rows, and return their scores. The first also serves the other adders.
+
+    Its sums have the rows ranked by their prediction; for a model of classes, only with `ranks_classes`.
+    """
     record = rows.record
     objective = Objective.of(Coordinates(rows.layout, rows.encoder.encoding))
     null_reducers = NullModel(record.null_channels).reducers(objective, record.parameters)
     reducers: list[DesignReducer] = [SummarySums(rows.layout), *null_reducers]
-    adders: list[Adder] = [_add_errors, _add_intercept_range]
-    if not record.family.has_classes:
+    adders: list[Adder] = [_add_errors, _add_intercept_range, *other_adders]
+    if ranks_classes or not record.family.has_classes:
         adders.append(add_ranked)
     adders.append(partial(_add_by_reducers, reducers))
     sums = rows.reduce(adders, "evaluate")
@@ -54,7 +66,8 @@ def _evaluate(rows: ScoredRows) -> dict[str, float]:
     if _leaves_anything_to_explain(objective, sums):
         null_loss = _null_loss(rows, objective, summary, sums)
     scores = _scores(record.family, summary, sums, null_loss)
-    return {name: whole(value) if name == "n_obs" else float(value) for name, value in scores.items()}
+    plain = {name: whole(value) if name == "n_obs" else float(value) for name, value in scores.items()}
+    return Scored(plain, summary, sums)
 
 
 def _null_loss(rows: ScoredRows, objective: Objective, summary: DataSummary, sums: Sums) -> float:

@@ -5,27 +5,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from talglm._types import TINY
 from talglm.errors import import_extra
 from talglm.inference.record import Record
 from talglm.model.diagnose.calibration import Calibration
-from talglm.model.diagnose.exposure import exposure_of
-from talglm.model.present.plot_parts import (
-    FAINT,
-    INK,
-    MOST_LABELS,
-    set_level_ticks,
-    set_ratio_axis,
-    shortened,
-    tidy,
-)
+from talglm.model.present.captions import measure_name, response_name, weight_name
+from talglm.model.present.level_axes import LevelAxes, height_for, view_of
+from talglm.model.present.plot_parts import FAINT, INK, MOST_LABELS, set_ratio_axis, tidy, wrapped
 
 LORENZ_SIZE = (4.6, 4.0)  # inches
 _OBSERVED_COLOUR = "#c2571a"
-_WEIGHT_COLOUR = "#e3e3e3"
-_TALLEST_BAR = 0.3  # of the height of the axes
 _ERROR_BAR = 1.96  # standard errors to each side, for a 95% interval
 _LONG_TAIL = 8  # interquartile ranges; a number that reaches further gets a logarithmic axis
+_UPRIGHT_WIDTH = 28  # characters on one line of the label of a y axis
 
 
 def draw_by_prediction(record: Record, by_class: list[Calibration], axes: Any) -> Any:
@@ -40,76 +31,95 @@ def draw_by_prediction(record: Record, by_class: list[Calibration], axes: Any) -
     colour = _OBSERVED_COLOUR if len(tables) == 1 else None  # matplotlib gives each class its own
     lines = []
     for table in tables:
-        predicted, observed = table["predicted"], table["observed"]
-        (points,) = axes.plot(predicted, observed, "o", color=colour, markersize=4)
-        margin = _ERROR_BAR * table["se"]
-        axes.vlines(predicted, observed - margin, observed + margin, color=points.get_color(), linewidth=1)
+        predicted = table["predicted"]
+        (points,) = axes.plot(predicted, table["observed"], "o", color=colour, markersize=4, clip_on=False)
+        axes.vlines(predicted, *_error_bars(record, table), color=points.get_color(), linewidth=1)
         lines.append(points)
     if len(tables) > 1:
-        axes.legend(lines, [shortened(calibration.class_name) for calibration in by_class], frameon=False)
-    measure = _rate_or_mean(record)
-    axes.set(xlabel=f"Expected {measure}, in bins of equal weight", ylabel=f"Actual {measure}")
+        axes.legend(lines, [wrapped(calibration.class_name) for calibration in by_class], frameon=False)
+    axes.set_ylim(np.clip(axes.get_ylim(), *_possible_range(record)))
+    measure = measure_name(record)
+    size = weight_name(record) if weight_name(record) in ("exposure", "weight") else "size"
+    axes.set(xlabel=f"Expected {measure}, in bins of equal {size}", ylabel=f"Actual {measure}")
     return tidy(axes, "both")
 
 
-def draw_by_value(record: Record, calibration: Calibration, axes: Any) -> Any:
-    """Draw the actual and the expected response along the levels or bins of a value, and return the axes."""
+def draw_by_value(record: Record, calibration: Calibration, axes: Any, *, resize: bool = False) -> Any:
+    """Draw the actual and the expected response along the levels or bins of a value, and return the axes.
+
+    With `resize`, the figure grows if the levels' names need that.
+    """
     table = calibration.table
-    marks = _draw_actual_and_expected(axes, calibration)
-    if calibration.places is not None:
+    has_levels = calibration.places is None
+    along = LevelAxes.named(axes, list(table.index)) if has_levels else LevelAxes(axes)
+    if resize and along.is_sideways:
+        axes.figure.set_figheight(height_for(list(table.index)))
+    marks = _draw_actual_and_expected(record, along, calibration)
+    if not has_levels:
         set_number_axis(axes, calibration)
         axes.set_xlabel(_name_with_missing(table))
-    elif len(table) <= MOST_LABELS:
-        set_level_ticks(axes, list(table.index))
-        axes.set_xlabel(shortened(str(table.index.name)))
-    else:
-        set_level_ticks(axes, list(table.index))
-        # The error bars of thin levels would flatten the others.
-        low, high = np.nanpercentile(table[["observed", "predicted"]], [0, 100])
-        margin = (high - low) / 20
-        axes.set_ylim(low - margin - TINY, high + margin + TINY)
-    draw_weight_bars(axes, calibration)
+    elif not along.is_sideways:
+        axes.set_xlabel(wrapped(str(table.index.name)))
+    bars = draw_weight_bars(along, calibration)
+    if bars:
+        marks[weight_name(record)] = bars
+    style = {"frameon": False, "fontsize": "small", "columnspacing": 1.0, "handletextpad": 0.4}
     axes.legend(
-        marks,
-        ["actual", "expected"],
-        frameon=False,
-        fontsize="small",
-        ncols=2,
-        loc="lower right",
-        bbox_to_anchor=(1, 0.98),
+        marks.values(), marks, ncols=3, loc="lower right", bbox_to_anchor=(1, 1), borderpad=0, **style
     )
-    if calibration.class_name:
-        axes.set_ylabel(f"Share of {shortened(calibration.class_name, 20)}")
-    else:
-        axes.set_ylabel(_rate_or_mean(record).capitalize())
-    return tidy(axes, "y")
+    label = f"{measure_name(record).capitalize()} of {calibration.class_name or response_name(record)}"
+    return along.finish(wrapped(label, _UPRIGHT_WIDTH))
 
 
-def _draw_actual_and_expected(axes: Any, calibration: Calibration) -> list[Any]:
-    """Draw the actual response with error bars, and the expected one. Return both, for the legend."""
+def _draw_actual_and_expected(record: Record, along: LevelAxes, calibration: Calibration) -> dict[str, Any]:
+    """Draw the actual response with error bars, and the expected one. Return both by name, for the legend."""
     table = calibration.table
     if len(table) <= MOST_LABELS:
-        actual_style = {"elinewidth": 1.0, "markersize": 3.5}
+        bar_style = {"linewidth": 1.0}
+        actual_style = {"markersize": 3.5}
         expected_style = {"markersize": min(12, 200 / len(table)), "markeredgewidth": 1.6}
-        expected_shape = "_"
+        expected_shape = "|" if along.is_sideways else "_"
     else:
-        actual_style = {"elinewidth": 0.3, "markersize": 1.5, "alpha": 0.5}
+        bar_style = {"linewidth": 0.3, "alpha": 0.5}
+        actual_style = {"markersize": 1.5, "alpha": 0.5}
         expected_style = {"markersize": 2, "markeredgewidth": 0.0}
         expected_shape = "."
     if calibration.places is None:
-        x = np.arange(len(table))
+        places = np.arange(len(table))
     else:
-        x = np.where(table.index.isna(), np.nan, calibration.places)
-        expected_shape = "-"
+        places = np.where(table.index.isna(), np.nan, calibration.places)
+        expected_shape = "-" if table.index.notna().sum() > 1 else expected_shape
+
+    lower, upper = _error_bars(record, table)
+    along.intervals(places, lower, upper, color=_OBSERVED_COLOUR, **bar_style)
+    actual = along.plot(places, table["observed"], "o", color=_OBSERVED_COLOUR, clip_on=False, **actual_style)
+    expected = along.plot(places, table["predicted"], expected_shape, color=INK, zorder=3, **expected_style)
+    is_drawn = np.isfinite(places)
+    view = view_of(table.loc[is_drawn, ["observed", "predicted"]], lower[is_drawn], upper[is_drawn])
+    if view:
+        least, greatest = _possible_range(record)
+        along.limit_values((max(view[0], least), min(view[1], greatest)))
+    return {"actual": actual, "expected": expected}
+
+
+def _error_bars(record: Record, table: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+    """Return the ends of each 95% interval of the actual response, which stop where its range does."""
     margin = _ERROR_BAR * table["se"]
-    actual = axes.errorbar(x, table["observed"], margin, fmt="o", color=_OBSERVED_COLOUR, **actual_style)
-    (expected,) = axes.plot(x, table["predicted"], expected_shape, color=INK, zorder=3, **expected_style)
-    return [actual, expected]
+    least, greatest = _possible_range(record)
+    return (table["observed"] - margin).clip(lower=least), (table["observed"] + margin).clip(upper=greatest)
+
+
+def _possible_range(record: Record) -> tuple[float, float]:
+    """Return the least and the greatest mean that the response can have."""
+    if measure_name(record) == "share":
+        return 0.0, 1.0
+    may_be_negative = record.family.accepts(np.array([-1.0]))[0]
+    return -np.inf if may_be_negative else 0.0, np.inf
 
 
 def _name_with_missing(table: pd.DataFrame) -> str:
     """Return the label of an axis of numbers. It tells of rows without a value, which have no place there."""
-    name = shortened(str(table.index.name))
+    name = wrapped(str(table.index.name))
     for row in table[table.index.isna()].itertuples():
         share = row.weight / table["weight"].sum()
         name += f"\nMissing for {share:.1%}: actual {row.observed:.3g}, expected {row.predicted:.3g}"
@@ -131,17 +141,16 @@ def set_number_axis(axes: Any, calibration: Calibration) -> None:
         set_ratio_axis(axes, "x")
 
 
-def draw_weight_bars(axes: Any, calibration: Calibration) -> None:
-    """Draw the weights as grey bars along the bottom. For bins of a number, the weight is a bar's area."""
+def draw_weight_bars(along: LevelAxes, calibration: Calibration) -> Any:
+    """Draw the weights as grey bars, and return any. For bins of a number, the weight is a bar's area."""
     table = calibration.table
-    limits = axes.get_xlim()
     height = table["weight"].fillna(0.0).to_numpy()
     if calibration.places is None:
         width = 0.8 if len(table) <= MOST_LABELS else 1.0
         left = np.arange(len(table)) - width / 2
         right = np.arange(len(table)) + width / 2
     elif calibration.borders is not None and len(calibration.borders):
-        scale = axes.xaxis.get_transform()  # widths are measured as they are drawn, perhaps as logarithms
+        scale = along.axes.xaxis.get_transform()  # widths are measured as drawn, perhaps as logarithms
         places = scale.transform(calibration.places[table.index.notna()])
         borders = scale.transform(calibration.borders)
         # Each outer bin reaches as far beyond its place as it does towards its neighbour.
@@ -150,10 +159,8 @@ def draw_weight_bars(axes: Any, calibration: Calibration) -> None:
         left = scale.inverted().transform(edges[:-1])
         right = scale.inverted().transform(edges[1:])
     else:
-        return  # a single bin has no width
-    style = {"color": _WEIGHT_COLOUR, "zorder": 0, "linewidth": 0, "transform": axes.get_xaxis_transform()}
-    axes.bar(left, _TALLEST_BAR * height / height.max(), right - left, align="edge", **style)
-    axes.set_xlim(limits)
+        return None  # a single bin has no width
+    return along.weights(left, right, height)
 
 
 def draw_lorenz(record: Record, table: pd.DataFrame, axes: Any) -> Any:
@@ -162,12 +169,6 @@ def draw_lorenz(record: Record, table: pd.DataFrame, axes: Any) -> Any:
     axes.fill_between(table["weight"], table["observed"], table["weight"], color=INK, alpha=0.12, linewidth=0)
     axes.plot(table["weight"], table["observed"], color=INK, label=f"Gini {table.attrs['gini']:.3f}")
     axes.legend(frameon=False, loc="upper left")
-    weight = "exposure" if _rate_or_mean(record) == "rate" else "weight"
-    axes.set_xlabel(f"Share of the {weight}, from the lowest prediction")
+    axes.set_xlabel(f"Share of the {weight_name(record)}, from the lowest prediction")
     axes.set(ylabel="Share of the response", xlim=(0, 1))
     return tidy(axes, "both")
-
-
-def _rate_or_mean(record: Record) -> str:
-    """Return the word for the response of a bin, which is a rate if the model has an exposure."""
-    return "rate" if exposure_of(record.encoding.spec, record.family) else "mean"

@@ -8,7 +8,8 @@ import pandas as pd
 from talglm.inference.record import Record
 from talglm.model.describe.coefficient_tables import belongs_to_smooth, coefficient_table, statistic_name
 from talglm.model.describe.number_formats import format_percent
-from talglm.model.present.plot_parts import FAINT, INK, MOST_LABELS, set_ratio_axis, shortened, tidy
+from talglm.model.present.level_axes import LevelAxes, sideways_height
+from talglm.model.present.plot_parts import INK, MOST_LABELS, tidy
 
 _SHORTEST_STEP = 1e-16  # a step of zero has no place on a logarithmic axis
 
@@ -26,21 +27,15 @@ def draw_coefficients(record: Record, axes: Any, level: float, *, exponentiate: 
         table, title = _strongest(record, table, exponentiate=exponentiate)
         axes.set_title(title, loc="left", fontsize="medium")
     if resize:
-        axes.figure.set_figheight(1.1 + 0.22 * max(len(table), 4))
+        axes.figure.set_figheight(sideways_height(list(table.index)))
 
-    rows = np.arange(len(table))
-    axes.axvline(1 if exponentiate else 0, color=FAINT, linewidth=1)
-    axes.hlines(rows, table["lower"], table["upper"], color=INK, linewidth=1.5)
-    axes.plot(table["estimate"], rows, "o", color=INK, markersize=4)
-    axes.set_yticks(rows, [shortened(name) for name in table.index], fontsize="small")
-    axes.set_ylim(max(len(table), 1) - 0.4, -0.6)
+    along = LevelAxes.sideways(axes, list(table.index))
+    along.reference(1 if exponentiate else 0)
+    along.estimates(table)
     label = "Ratio" if exponentiate else "Estimate"
     if table["se"].notna().any():
         label += f", with its {format_percent(level)} interval"
-    axes.set_xlabel(label)
-    if exponentiate:
-        set_ratio_axis(axes, "x")
-    return tidy(axes, "both")
+    return along.finish(label, are_ratios=exponentiate)
 
 
 def _strongest(record: Record, table: pd.DataFrame, *, exponentiate: bool) -> tuple[pd.DataFrame, str]:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from talglm._types import Array
 from talglm.errors import import_extra
-from talglm.model.present.plot_parts import FAINT, INK, SIZE, shortened, tidy
+from talglm.model.present.plot_parts import FAINT, INK, SIZE, tidy, wrapped
 
 _MOST_NAMED = 8  # slopes that get a colour and a place in the legend
 _LEGEND_BESIDE = {"frameon": False, "fontsize": "small", "loc": "upper left", "bbox_to_anchor": (1, 1)}
@@ -43,7 +43,7 @@ def _draw_slopes(axes: Any, alphas: Array, slopes: pd.DataFrame) -> None:
     named = ranks.nlargest(_MOST_NAMED, ["nonzero", "size"]).index
     axes.plot(alphas, slopes.drop(columns=named), color=FAINT, linewidth=0.6, alpha=0.6)
     lines = [axes.plot(alphas, slopes[name], linewidth=1.5)[0] for name in named]
-    axes.legend(lines, map(shortened, named), **_LEGEND_BESIDE)
+    axes.legend(lines, map(wrapped, named), **_LEGEND_BESIDE)
     axes.set_ylabel("Coefficient")
 
 

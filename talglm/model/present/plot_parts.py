@@ -1,25 +1,20 @@
 """What all the pictures share: figures, colours, labels and axes. They need the extra `plot`."""
 
-import math
-import re
-from collections.abc import Callable, Sequence
+import textwrap
+from collections.abc import Callable
 from typing import Any
-
-import pandas as pd
 
 from talglm.errors import import_extra, printable
 
 INK = "#1f5fa8"  # for what the model says
 FAINT = "#999999"  # for lines of reference
 SIZE = (7.5, 3.6)  # of a figure, in inches
+ROW_WIDTH = 10.0  # inches, of two pictures side by side
+ROW_HEIGHT = 2.7
 MOST_LABELS = 40  # that can be read along one axis
+LARGEST_LOG = 100.0  # of a number that gets a tick, so that none overflows
 
-_FEW_LABELS = 10  # that are shown of more than `MOST_LABELS`
-_TICK_LENGTH = 20  # characters of one label
-_TICK_CHARACTERS = 44  # that fit side by side under a panel
-_MOST_SLANTED = 12  # labels; more stand upright
-_MOST_SMALL = 20  # labels; more get a still smaller font
-_LONG_FRACTION = re.compile(r"[0-9]+\.[0-9]{7,}")
+_LONGEST_LABEL = 240  # characters; a longer one would leave no room for the picture
 
 
 def new_figure(**options: Any) -> Any:
@@ -37,13 +32,14 @@ def new_axes(make_figure: Callable[..., Any] = new_figure, size: tuple[float, fl
     return make_figure(figsize=size, layout="constrained").subplots()
 
 
-def shortened(text: str, most: int = 42) -> str:
-    """Return the text as a label, with its middle left out if it has more than `most` characters."""
+def wrapped(text: str, width: int = 50) -> str:
+    """Return the user's text as a label, on lines of at most `width` characters."""
     text = printable(text)
-    if len(text) > most:
-        half = most // 2
+    if len(text) > _LONGEST_LABEL:
+        half = _LONGEST_LABEL // 2
         text = f"{text[: half - 1]}…{text[-half:]}"
-    return text.replace("$", r"\$")  # matplotlib takes dollars for mathematics
+    lines = "\n".join(textwrap.wrap(text, width))
+    return lines.replace("$", r"\$")  # matplotlib takes dollars for mathematics
 
 
 def tidy(axes: Any, grid: str) -> Any:
@@ -85,28 +81,3 @@ def ratio_ticks(low: float, high: float) -> Any:
     if high < 200 * low:
         return ticker.LogLocator(subs=(1, 2, 5))
     return ticker.LogLocator(subs=(1,))
-
-
-def set_level_ticks(axes: Any, levels: Sequence[Any]) -> None:
-    """Name the levels, which are at 0, 1, 2, ... on the x axis. Of too many, name a few at even steps."""
-    axes.set_xlim(-0.6, len(levels) - 0.4)
-    stride = 1 if len(levels) <= MOST_LABELS else math.ceil(len(levels) / _FEW_LABELS)
-    places = range(0, len(levels), stride)
-    names = [_tick_name(levels[place]) for place in places]
-    slant: dict[str, Any]
-    if len(names) * max(map(len, names)) <= _TICK_CHARACTERS:
-        slant = {}
-    elif len(names) <= _MOST_SLANTED:
-        slant = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"}
-    else:
-        slant = {"rotation": 90}
-    fontsize = "small" if len(names) <= _MOST_SMALL else "x-small"
-    axes.set_xticks(places, names, fontsize=fontsize, **slant)
-
-
-def _tick_name(level: Any) -> str:
-    """Return a level's name, short enough for a tick. Long fractions are rounded first."""
-    text = "missing" if pd.isna(level) else str(level)
-    if len(text) > _TICK_LENGTH:
-        text = _LONG_FRACTION.sub(lambda number: f"{float(number[0]):.6g}", text)
-    return shortened(text, _TICK_LENGTH)

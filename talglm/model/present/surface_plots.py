@@ -10,7 +10,8 @@ import numpy as np
 
 from talglm._types import TINY, Array
 from talglm.errors import import_extra
-from talglm.model.present.plot_parts import ratio_ticks, shortened
+from talglm.model.present.captions import plain_name
+from talglm.model.present.plot_parts import LARGEST_LOG, ratio_ticks, wrapped
 from talglm.model.present.rating_table import TermEffect
 from talglm.model.present.term_grid import PER_UNIT
 
@@ -19,7 +20,6 @@ _VAGUE = 2.0  # times the term's median standard error; a larger one means that 
 _VEIL = (1.0, 1.0, 1.0, 0.75)  # the white over such a part
 _HATCHING = "#cccccc"
 _CONTOURS = 6
-_LARGEST_LOG = 100.0  # of a ratio that gets a tick, so that none overflows
 
 
 class Slice(NamedTuple):
@@ -85,16 +85,14 @@ def draw_slice(axes: Any, effect: TermEffect, drawn: Slice, *, exponentiate: boo
         veil = axes.contourf(x, y, drawn.vagueness.T, levels, colors=[_VEIL], hatches=["//"], zorder=2.1)
         veil.set(edgecolor=_HATCHING, linewidth=0)
 
-    first, second = (shortened(str(each)) for each in surface.variable.expression.arguments[:2])
+    first, second = (wrapped(plain_name(each), 28) for each in surface.variable.expression.arguments[:2])
     axes.set(xlabel=first, ylabel=second)
-    title = "\n".join(shortened(line, 48) for line in (effect.name, drawn.name) if line)
-    axes.set_title(title, loc="left", fontweight="bold", fontsize="medium")
 
 
 def _round_effects(limit: float, *, exponentiate: bool) -> Array:
     """Return a few effects between ±`limit` that are round numbers, or whose ratios are."""
     if exponentiate:
-        ends = np.exp(np.array([-1, 1]) * min(limit, _LARGEST_LOG))
+        ends = np.exp(np.array([-1, 1]) * min(limit, LARGEST_LOG))
         ratios = np.asarray(ratio_ticks(*ends).tick_values(*ends))
         effects = np.log(ratios[ratios > 0])
     else:

@@ -1,21 +1,24 @@
 """Chooses the terms that get a panel, and gathers what each panel shows. `term_plots.py` draws them."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from pandas.api.types import is_list_like
 
 from talglm.errors import SpecError, suggestion
+from talglm.formula.expressions.levels import label
 from talglm.formula.notation.variables import Variable
 from talglm.inference.record import Record
 from talglm.kernels.sums import Sums
 from talglm.model.diagnose.calibration import Calibration, CalibrationAdder, by_value
 from talglm.model.diagnose.row_choice import RowChoice
-from talglm.model.diagnose.scored_rows import Adder, ScoredRows, open_rows
+from talglm.model.diagnose.scored_rows import ScoredRows, open_rows
 from talglm.model.present.rating_table import TermEffect, term_effects
 from talglm.model.present.surface_plots import Slice, slices_of
+from talglm.model.present.table_notes import exact_labels
+from talglm.model.present.term_grid import PER_UNIT
 
 BINS = 20  # into which a picture divides a number
 _MOST_PANELS = 24
@@ -34,6 +37,34 @@ class Panel:
         """The term's variable, or None if it is an interaction or a tensor of several."""
         has_one = len(self.effect.axes) == 1 and not self.surface
         return self.effect.axes[0].variable if has_one else None
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether the term is one factor or boolean."""
+        return self.variable is not None and self.effect.axes[0].levels is not None
+
+    @property
+    def is_slope(self) -> bool:
+        """Whether the term is a number, or a product of numbers, and so has just one coefficient."""
+        return all(axis.labels == [PER_UNIT] for axis in self.effect.axes)
+
+    @property
+    def has_estimate(self) -> bool:
+        """Whether there is anything to draw. There is not if all but a base is aliased, or all separated."""
+        table = self.effect.table
+        is_aliased = table["estimate"].isna()
+        is_base = table["se"] == 0
+        if is_aliased.any() and (is_aliased | is_base).all():
+            return False
+        return not np.isinf(table["se"]).all()
+
+    def by_level(self) -> pd.DataFrame:
+        """Return a factor's calibration with a row for each level of its effect, NaN if the data lacks it."""
+        assert self.calibration
+        assert self.variable
+        table = self.calibration.table
+        labels = exact_labels(self.variable.expression, [label(level) for level in table.index])
+        return table.set_axis(labels).reindex(self.effect.table["level"])
 
 
 def choose_panels(record: Record, terms: Any, level: float, *, exponentiate: bool) -> tuple[list[Panel], int]:
@@ -82,24 +113,26 @@ def _strength(effect: TermEffect, *, exponentiate: bool) -> float:
         return float(np.nan_to_num(distances.max()))
 
 
-def with_calibrations(
-    record: Record, panels: list[Panel], choice: RowChoice, other_adders: Sequence[Adder] = ()
-) -> tuple[list[Panel], Sums]:
-    """Return the panels with their calibrations on the chosen rows, and the sums of the one pass.
-
-    That pass also serves the `other_adders`. An interaction gets no calibration.
-    """
+def with_calibrations(record: Record, panels: list[Panel], choice: RowChoice) -> list[Panel]:
+    """Return the panels with their calibrations on the chosen rows, from one pass."""
     with open_rows(record, choice) as rows:
-        adders = _adders_by_variable(rows, panels)
-        sums = rows.reduce([*dict.fromkeys(adders.values()), *other_adders], "calibration")
-        calibrated = []
-        for panel in panels:
-            by_class = by_value(rows, adders[panel.variable], sums, BINS) if panel.variable else []
-            calibrated.append(replace(panel, calibration=_of_same_class(panel.effect, by_class)))
-        return calibrated, sums
+        adders = adders_by_variable(rows, panels)
+        sums = rows.reduce([*dict.fromkeys(adders.values())], "calibration")
+        return calibrated(rows, panels, adders, sums)
 
 
-def _adders_by_variable(rows: ScoredRows, panels: list[Panel]) -> dict[Variable, CalibrationAdder]:
+def calibrated(
+    rows: ScoredRows, panels: list[Panel], adders: dict[Variable, CalibrationAdder], sums: Sums
+) -> list[Panel]:
+    """Return the panels with the calibrations that these adders have summed. An interaction gets none."""
+    found = []
+    for panel in panels:
+        by_class = by_value(rows, adders[panel.variable], sums, BINS) if panel.variable else []
+        found.append(replace(panel, calibration=_of_same_class(panel.effect, by_class)))
+    return found
+
+
+def adders_by_variable(rows: ScoredRows, panels: list[Panel]) -> dict[Variable, CalibrationAdder]:
     """Return an adder for the variable of each panel that has one."""
     encoding = rows.record.encoding
     # The data may name the columns of a model of arrays otherwise than the model does.
@@ -112,8 +145,11 @@ def _adders_by_variable(rows: ScoredRows, panels: list[Panel]) -> dict[Variable,
 
 
 def _of_same_class(effect: TermEffect, by_class: list[Calibration]) -> Calibration | None:
-    """Return the calibration of the response that the effect is on. An ordinal model's is on no one class."""
+    """Return the calibration of the class that the effect is on, or else of the last or the only one.
+
+    An ordinal model's effect is on no one class, but the share of its last class rises and falls with it.
+    """
     for calibration in by_class:
-        if not calibration.class_name or effect.name.startswith(f"{calibration.class_name}~"):
+        if effect.name.startswith(f"{calibration.class_name}~"):
             return calibration
-    return None
+    return by_class[-1] if by_class else None

@@ -7,33 +7,33 @@ import numpy as np
 import pandas as pd
 
 from talglm.errors import SpecError
-from talglm.formula.expressions.expression import Expression
-from talglm.formula.expressions.levels import label
 from talglm.inference.record import Record
 from talglm.model.diagnose.calibration import Calibration
 from talglm.model.present.calibration_plots import draw_by_value, draw_weight_bars, set_number_axis
+from talglm.model.present.captions import argument_name, effect_name, plain_name
+from talglm.model.present.level_axes import LevelAxes, height_for, view_of
 from talglm.model.present.plot_parts import (
-    FAINT,
     INK,
+    LARGEST_LOG,
     MOST_LABELS,
-    set_level_ticks,
-    set_ratio_axis,
-    shortened,
-    tidy,
+    ROW_HEIGHT,
+    ROW_WIDTH,
+    ratio_ticks,
+    wrapped,
 )
 from talglm.model.present.rating_table import TermEffect
 from talglm.model.present.surface_plots import draw_slice
-from talglm.model.present.table_notes import exact_labels
 from talglm.model.present.term_grid import PER_UNIT, GridAxis
 from talglm.model.present.term_panels import Panel
 
-ROW_WIDTH = 10.0  # inches, of two pictures side by side
-_ROW_HEIGHT = 2.7
 _MOST_CURVES = 8  # in one picture
 _LINE_POINTS = 41  # along a slope, which is curved if it is exponentiated
+_LEGEND_WIDTH = 24  # characters on one line of a curve's name
 
 
-def draw_panels(record: Record, panels: list[Panel], make_figure: Any, *, exponentiate: bool) -> Any:
+def draw_panels(
+    record: Record, panels: list[Panel], make_figure: Any, *, exponentiate: bool, with_titles: bool = True
+) -> Any:
     """Draw the panels in a new figure, and return its axes as rows by columns.
 
     If any panel has a calibration, each takes a row. Otherwise there are two panels to a row.
@@ -41,89 +41,147 @@ def draw_panels(record: Record, panels: list[Panel], make_figure: Any, *, expone
     if not panels:
         raise SpecError("The model has no term to draw.")
     has_data = any(panel.calibration for panel in panels)
-    n_rows = len(panels) if has_data else math.ceil(len(panels) / 2)
-    n_columns = 2 if has_data else min(len(panels), 2)
-    figure = make_figure(figsize=(ROW_WIDTH * n_columns / 2, _ROW_HEIGHT * n_rows), layout="constrained")
-    grid = figure.subplots(n_rows, n_columns, squeeze=False)
+    grid = _new_grid(panels, make_figure, has_data=has_data)
     axes_by_panel = grid if has_data else grid.reshape(-1, 1)
     for panel, axes in zip(panels, axes_by_panel, strict=False):
+        title = [panel.effect.name] if with_titles else []
         if panel.surface:
             draw_slice(axes[0], panel.effect, panel.surface, exponentiate=exponentiate)
-            continue
-        calibration = _draw_effect(record, panel, axes[0], exponentiate=exponentiate)
-        if calibration:
-            _draw_calibration(record, panel.effect, calibration, *axes)
+            title.append(panel.surface.name)
+        else:
+            along, calibration = _draw_effect(record, panel, axes[0], exponentiate=exponentiate)
+            if calibration:
+                _draw_calibration(record, panel.effect, calibration, along, axes[1])
+        lines = "\n".join(wrapped(line, 44) for line in title if line)
+        axes[0].set_title(lines, loc="left", fontweight="bold", fontsize="medium")
     for axes in grid.flat:
         if not axes.has_data():
             axes.set_visible(False)
     return grid
 
 
-def _draw_effect(record: Record, panel: Panel, axes: Any, *, exponentiate: bool) -> Calibration | None:
-    """Draw the effect as curves, a line or levels. Return any calibration, in the order that was drawn."""
+def _new_grid(panels: list[Panel], make_figure: Any, *, has_data: bool) -> Any:
+    """Return the axes of a new figure as rows by columns. A row is as high as its levels' names need."""
+    needed = [0.0 if panel.surface or _has_curves(panel.effect) else _height(panel) for panel in panels]
+    to_a_row = 1 if has_data else 2
+    heights = [
+        max(ROW_HEIGHT, *needed[first : first + to_a_row]) for first in range(0, len(panels), to_a_row)
+    ]
+    n_columns = 2 if has_data else min(len(panels), 2)
+    width = ROW_WIDTH if n_columns == 2 or any(needed) else ROW_WIDTH / 2
+    figure = make_figure(figsize=(width, math.fsum(heights)), layout="constrained")
+    return figure.subplots(len(heights), n_columns, squeeze=False, height_ratios=heights)
+
+
+def _height(panel: Panel) -> float:
+    """Return the inches that the names of the panel's levels need, or zero if they stand under it."""
+    return height_for(_level_labels(panel.effect.table))
+
+
+def _level_labels(table: pd.DataFrame) -> list[str]:
+    return [str(level).removesuffix(f" {PER_UNIT}") for level in table["level"]]
+
+
+def _has_curves(effect: TermEffect) -> bool:
+    """Return whether the effect is a curve, or few enough of them for one picture."""
+    last = effect.axes[-1]
+    return last.is_curve and len(effect.table) <= _MOST_CURVES * len(last.labels)
+
+
+def _draw_effect(
+    record: Record, panel: Panel, axes: Any, *, exponentiate: bool
+) -> tuple[LevelAxes, Calibration | None]:
+    """Draw the effect as curves, a line or levels. Return the axes, and any calibration in their order."""
     effect = panel.effect
     calibration = panel.calibration
-    last = effect.axes[-1]
-    axes.axhline(1 if exponentiate else 0, color=FAINT, linewidth=0.8)
-    if last.is_curve and len(effect.table) <= _MOST_CURVES * len(last.labels):
+    along = LevelAxes(axes)
+    if _has_curves(effect):
+        along.reference(1 if exponentiate else 0)
         _draw_curves(axes, effect)
-    elif calibration and calibration.places is not None and last.labels == [PER_UNIT]:
-        _draw_line(axes, effect.table.iloc[0], calibration, exponentiate=exponentiate)
+    elif panel.is_slope and panel.has_estimate and calibration and calibration.places is not None:
+        along.reference(1 if exponentiate else 0)
+        _draw_line(axes, effect, calibration, exponentiate=exponentiate)
     else:
-        calibration = _draw_levels(record, axes, panel)
+        along, calibration = _draw_levels(record, axes, panel, exponentiate=exponentiate)
 
-    axes.set_title(shortened(effect.name, 60), loc="left", fontweight="bold", fontsize="medium")
-    y_label = "Ratio" if exponentiate else "Effect"
-    if len(effect.axes) > 1 and any(axis.labels == [PER_UNIT] for axis in effect.axes):
-        y_label += f" {PER_UNIT}"
-    axes.set_ylabel(y_label)
-    tidy(axes, "y")
-    if exponentiate:
-        set_ratio_axis(axes, "y")
-    return calibration
+    label = effect_name(record, exponentiate=exponentiate)
+    slopes = [plain_name(axis.variable.expression) for axis in effect.axes if axis.labels == [PER_UNIT]]
+    if slopes and len(effect.axes) > 1:
+        label += "\n" + wrapped(f"{PER_UNIT} of {' × '.join(slopes)}", 28)
+    along.finish(label, are_ratios=exponentiate)
+    return along, calibration
 
 
 def _draw_calibration(
-    record: Record, effect: TermEffect, calibration: Calibration, left: Any, right: Any
+    record: Record, effect: TermEffect, calibration: Calibration, left: LevelAxes, right: Any
 ) -> None:
-    """Draw the calibration on the right, and give the effect on the left the same x axis and weights."""
+    """Draw the calibration on the right, and give the effect on the left the same places and weights."""
     last = effect.axes[-1]
-    if last.is_curve:
-        table = calibration.table.rename_axis(_argument_name(last.variable.expression))
-        calibration = calibration._replace(table=table)
+    name_of = argument_name if last.is_curve else plain_name
+    calibration = calibration._replace(table=calibration.table.rename_axis(name_of(last.variable.expression)))
     draw_by_value(record, calibration, right)
-    if calibration.places is None:
-        right.set_xlabel(left.get_xlabel())
-        if not len(left.get_xticks()):
+    if left.is_sideways:
+        right.tick_params(labelleft=False)
+    elif calibration.places is None:
+        right.set_xlabel(left.axes.get_xlabel())
+        if not len(left.axes.get_xticks()):
             right.set_xticks([])
     elif not last.is_curve:  # a curve's grid is even, and would be coarse on a logarithmic axis
-        set_number_axis(left, calibration)
+        set_number_axis(left.axes, calibration)
     if calibration.places is not None or len(calibration.table) == len(effect.table):
         draw_weight_bars(left, calibration)
+    expression = last.variable.expression
+    is_natural_log = expression.call and expression.function == "log" and not expression.call.options["base"]
+    if is_natural_log and calibration.places is not None:
+        for axes in (left.axes, right):
+            _label_without_log(axes, argument_name(expression), plain_name(expression))
 
 
-def _draw_levels(record: Record, axes: Any, panel: Panel) -> Calibration | None:
-    """Draw each level's estimate and interval. Return any calibration, with its levels in the same order."""
+def _label_without_log(axes: Any, name: str, name_of_log: str) -> None:
+    """Mark an x axis of logarithms with the numbers that they are of, if enough round ones lie on it."""
+    limits = axes.get_xlim()
+    if np.abs(limits).max() > LARGEST_LOG:
+        return
+    low, high = np.exp(limits)
+    numbers = [number for number in ratio_ticks(low, high).tick_values(low, high) if low <= number <= high]
+    if len(numbers) > 1:
+        axes.set_xticks(np.log(numbers), [f"{number:,g}" for number in numbers])
+        label = wrapped(f"{name}, on a logarithmic scale")
+        axes.set_xlabel(axes.get_xlabel().replace(wrapped(name_of_log), label, 1))
+
+
+def _draw_levels(
+    record: Record, axes: Any, panel: Panel, *, exponentiate: bool
+) -> tuple[LevelAxes, Calibration | None]:
+    """Draw each level's estimate and interval. Return the axes, and any calibration in the same order."""
     table = panel.effect.table
-    last = panel.effect.axes[-1]
-    calibration = panel.calibration
-    if calibration and last.levels is not None:
-        labels = exact_labels(last.variable.expression, [label(level) for level in calibration.table.index])
-        with_all_levels = calibration.table.set_axis(labels).reindex(table["level"])  # the rows may lack some
-        calibration = calibration._replace(table=with_all_levels)
-
     if len(table) <= MOST_LABELS or any(_has_order(record, axis) for axis in panel.effect.axes):
-        _draw_intervals(axes, table)
-        set_level_ticks(axes, [str(level).removesuffix(f" {PER_UNIT}") for level in table["level"]])
-        return calibration
+        order = np.arange(len(table))
+        along = LevelAxes.named(axes, _level_labels(table))
+    else:
+        order = np.argsort(table["estimate"].to_numpy(), kind="stable")
+        along = LevelAxes(axes)
+        x_label = f"{len(table):,} levels, in the order of their estimates"
+        axes.set(xlim=(-0.6, len(table) - 0.4), xticks=[], xlabel=x_label)
+    along.reference(1 if exponentiate else 0)
+    along.estimates(table.iloc[order])
+    along.limit_values(_view(table, exponentiate=exponentiate))
 
-    order = np.argsort(table["estimate"].to_numpy(), kind="stable")
-    _draw_intervals(axes, table.iloc[order])
-    x_label = f"{len(table):,} levels, in the order of their estimates"
-    axes.set(xlim=(-0.6, len(table) - 0.4), xticks=[], xlabel=x_label)
-    if calibration:
-        return calibration._replace(table=calibration.table.iloc[order])
-    return None
+    if panel.calibration and panel.has_levels:
+        return along, panel.calibration._replace(table=panel.by_level().iloc[order])
+    return along, panel.calibration
+
+
+def _view(table: pd.DataFrame, *, exponentiate: bool) -> tuple[float, float] | None:
+    """Return the limits that show no effect and each finite estimate, with the usual intervals."""
+    finite = table.loc[~np.isinf(table["se"]), ["estimate", "lower", "upper"]].to_numpy(float).T
+    with np.errstate(all="ignore"):
+        estimates, lower, upper = np.log(finite) if exponentiate else finite
+        view = view_of(np.append(estimates, 0.0), lower, upper)
+        if view and exponentiate:
+            low, high = np.exp(view)
+            return (low, high) if 0 < low < high < np.inf else None
+    return view
 
 
 def _has_order(record: Record, axis: GridAxis) -> bool:
@@ -139,25 +197,6 @@ def _has_order(record: Record, axis: GridAxis) -> bool:
     return have_digits or levels.labels != sorted(levels.labels)
 
 
-def _draw_intervals(axes: Any, table: pd.DataFrame) -> None:
-    """Draw the estimates and intervals at x = 0, 1, 2, ...
-
-    A separated level is a triangle on the top or bottom edge, since its value would flatten the others.
-    """
-    x = np.arange(len(table))
-    is_separated = np.isinf(table["se"].to_numpy())
-    finite = table[~is_separated]
-    is_few = len(table) <= MOST_LABELS
-    line_style = {"linewidth": 1.4, "alpha": 1} if is_few else {"linewidth": 0.5, "alpha": 0.3}
-    axes.vlines(x[~is_separated], finite["lower"], finite["upper"], color=INK, **line_style)
-    axes.plot(x[~is_separated], finite["estimate"], "o", color=INK, markersize=4 if is_few else 1.5)
-    for place, estimate in zip(x[is_separated], table["estimate"][is_separated], strict=True):
-        edge, marker = (1, "^") if estimate > 1 else (0, "v")
-        axes.plot(place, edge, marker, color=INK, clip_on=False, transform=axes.get_xaxis_transform())
-    if is_separated.any():
-        axes.set_title("▲▼ no finite estimate", loc="right", fontsize="small", color=INK)
-
-
 def _draw_curves(axes: Any, effect: TermEffect) -> None:
     """Draw a curve along the term's last variable, for each combination of the values of any others."""
     last = effect.axes[-1]
@@ -167,21 +206,16 @@ def _draw_curves(axes: Any, effect: TermEffect) -> None:
     lines = [_draw_band(axes, x, table, colour) for table in tables]
     if len(tables) > 1:
         axes.legend(lines, map(_curve_name, tables), frameon=False, fontsize="small", ncols=2)
-    axes.set_xlabel(shortened(_argument_name(last.variable.expression)))
+    axes.set_xlabel(wrapped(argument_name(last.variable.expression)))
 
 
 def _curve_name(table: pd.DataFrame) -> str:
     """Return the name of one curve among several: that of its first row, such as "a:0.5", less the point."""
     first_level = str(table["level"].iloc[0]).removesuffix(f" {PER_UNIT}")
-    return shortened(first_level.rpartition(":")[0])
+    return wrapped(first_level.rpartition(":")[0], _LEGEND_WIDTH)
 
 
-def _argument_name(expression: Expression) -> str:
-    """Return the text of what a curve runs along, such as "x" for ns(x, 3)."""
-    return str(expression.part(expression.call.operands[0]) if expression.call else expression)
-
-
-def _draw_line(axes: Any, slope: pd.Series, calibration: Calibration, *, exponentiate: bool) -> None:
+def _draw_line(axes: Any, effect: TermEffect, calibration: Calibration, *, exponentiate: bool) -> None:
     """Draw the effect of a slope over the range of the data, measured from the data's mean."""
     assert calibration.places is not None
     has_value = calibration.table.index.notna()
@@ -191,10 +225,10 @@ def _draw_line(axes: Any, slope: pd.Series, calibration: Calibration, *, exponen
     columns = {}
     with np.errstate(all="ignore"):
         for name in ("estimate", "lower", "upper"):
-            per_unit = float(slope[name])
+            per_unit = float(effect.table[name].iloc[0])
             columns[name] = per_unit**from_mean if exponentiate else per_unit * from_mean
     _draw_band(axes, x, pd.DataFrame(columns), INK)
-    axes.set_xlabel(shortened(str(calibration.table.index.name)))
+    axes.set_xlabel(wrapped(plain_name(effect.axes[0].variable.expression)))
 
 
 def _draw_band(axes: Any, x: Any, table: pd.DataFrame, colour: str | None) -> Any:

@@ -113,6 +113,10 @@ def check_statistics(pair):
         slack += pair.jointly_within * np.sqrt(noise * twin.null_deviance) * 2
     assert_close("deviance", model.deviance, twin.deviance, slack)
     assert_close("null_deviance", model.null_deviance, twin.null_deviance, slack + 1e-8 * twin.null_deviance)
+    if spec.absorbed and not spec.random and model.family.is_quadratic:
+        alone = twin.keeping(twin.has_role("intercept", "absorbed")).deviance
+        if alone > 1e-9 * twin.null_deviance:
+            assert_close("r2_within", model.r2_within, 1 - twin.deviance / alone, digits + 2 * slack / alone)
     if spec.has_lasso or spec.random:
         return
     assert_close("df_resid", model.df_resid, twin.df_resid, TWICE_TOL * len(twin.gamma))
