@@ -30,6 +30,7 @@ FULL_FIT = Procedure(
         stopping.judge_newton_step,
         stopping.stop_outside_radius,
         separating.look_for_separation,
+        separating.keep_separated_rows_out_of_reach,
         separating.close_if_nearly_separated,
         stopping.stop_at_optimum,
         stopping.stop_after_last_pass,

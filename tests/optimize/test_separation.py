@@ -105,3 +105,43 @@ def test_a_fit_without_residual_degrees_of_freedom_has_no_robust_errors(family, 
     rows = pd.DataFrame({"y": [1, 2, 3, 7], "x": [0, 0, 0, 1], "a": [*"uuvv"], "b": [*"pqpq"]})
     model = talglm.fit("y ~ x | a + b", rows, family=family, **options)
     assert (model.converged, model.df_resid, model.se.isna().all()) == (True, 0, True)
+
+
+def with_a_level_without_events(seed):
+    """Return rows in which level c has no events, and columns on which its rows move far with the others."""
+    random, n = np.random.default_rng(seed), 200
+    level, z = random.integers(3, size=n), random.normal(size=n)
+    rows = pd.DataFrame(np.eye(3)[level], columns=[*"abc"]).assign(
+        year=random.integers(2008, 2025, n), stamp=1.7e9 + 100 * z, site=random.integers(8, size=n)
+    )
+    has_event = random.random(n) < special.expit(0.1 * z + 0.5 * np.sin(rows.site))
+    return rows.assign(outlying=np.where(level == 2, 1e7 * abs(z), z), y=1 * has_event * (level != 2))
+
+
+@pytest.mark.parametrize(
+    ("terms", "family", "seed"),
+    [
+        ("0 + a + b + year + I(year**2) + I(year**3)", "binomial", 1),
+        ("0 + a + b + stamp", "poisson", 0),
+        ("outlying", "binomial", 0),
+        ("outlying + (1 | site)", "poisson", 0),
+        ("outlying | site", "poisson", 0),
+    ],
+)
+def test_separated_rows_inform_nothing_however_far_the_other_coefficients_move_them(terms, family, seed):
+    rows = with_a_level_without_events(seed)
+    model = talglm.fit(f"y ~ c + {terms}", rows, family=family)
+    rest = talglm.fit(f"y ~ {terms}", rows[rows.c == 0], family=family)
+    assert (model.converged, model.separated) == (True, ("c",))
+    assert_allclose(model.se.drop("c"), rest.se, rtol=1e-3)
+    assert_allclose((model.coef.drop("c") - rest.coef) / rest.se, 0, atol=1e-3)
+    assert model.predict(rows[rows.c == 1]).max() < 1e-12
+
+
+@pytest.mark.parametrize("term", ["c", "C(c)", "C(1 - c)"])
+@pytest.mark.parametrize("groups", ["site", "site + year"])
+def test_absorbed_effects_are_not_blamed_for_a_level_without_events(term, groups):
+    with pytest.warns(talglm.SeparationWarning) as said:
+        talglm.fit(f"y ~ {term} | {groups}", with_a_level_without_events(0), family="poisson")
+    (warning,) = (each for each in said if each.category is talglm.SeparationWarning)
+    assert str(warning.message).startswith(f"No finite estimate for {term}")

@@ -118,12 +118,38 @@ class LargestMove:
         layout, family = self.layout.unpenalised, self.layout.family
         moves = np.abs(_growth(layout, x, self.step)[0])
         if family.can_separate:
-            channels = [*layout.split(self.parameters).ancillary, *layout.eta(x, self.parameters)]
-            margins = np.array([margin for margin, _ in family.growth(x.block.y, channels)])
-            moves /= np.maximum(margins / _AT_LIMIT, 1.0)
+            moves /= np.maximum(_margins(layout, x, self.parameters) / _AT_LIMIT, 1.0)
         if self.recession is not None:
             moves[_growth(layout, x, self.recession)[0] > _SENT_AWAY] = 0.0
         sums.add("largest move", Largest(moves.max()))
+
+
+@dataclass(frozen=True)
+class Shortfall:
+    """How much further the separated rows must be sent, to have the `least_margin` at each of some points.
+
+    It is the largest (least margin − margin) / growth over those rows, in units of the `recession`.
+    """
+
+    layout: ParameterLayout
+    points: tuple[Array, ...]
+    recession: Array
+    least_margin: float
+
+    def __call__(self, x: Design, sums: Sums) -> None:
+        """Add the largest shortfall in one block, or zero if it has none."""
+        layout = self.layout.unpenalised
+        growth, _ = _growth(layout, x, self.recession)
+        is_away = growth > _SENT_AWAY
+        nearest = np.min([_margins(layout, x, point) for point in self.points], axis=0)
+        shortfalls = (self.least_margin - nearest[is_away]) / growth[is_away]
+        sums.add("shortfall", Largest(shortfalls.max(initial=0.0)))
+
+
+def _margins(layout: ParameterLayout, x: Design, parameters: Array) -> Array:
+    """Return the margins at these parameters, with shape (margins, rows)."""
+    channels = [*layout.split(parameters).ancillary, *layout.eta(x, parameters)]
+    return np.array([margin for margin, _ in layout.family.growth(x.block.y, channels)])
 
 
 def _growth(layout: ParameterLayout, x: Design, direction: Array) -> tuple[Array, Array]:

@@ -11,7 +11,8 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.errors import CompleteSeparationError
-from talglm.kernels.reducers.recession_sums import LargestMove
+from talglm.kernels.layout import ParameterLayout
+from talglm.kernels.reducers.recession_sums import LargestMove, Shortfall
 from talglm.kernels.request import Requests
 from talglm.optimize.checks.recession import Proof, Prover
 from talglm.optimize.linalg.cholesky import ROUNDING
@@ -28,8 +29,10 @@ _PAUSE_GROWTH = 1.3  # times the passes so far, after a failed search, so that f
 _LIMIT_MEAN = 1e-13  # where a separated row is put: its weight is then rounding error
 _LIMIT_ETA = (30, 1e7)  # the least and the most that its eta is moved to get there
 _CANCELLED = 1e-7  # of the terms that a coefficient's change is the sum of
+_ALIKE = 1e-3  # of the slowest separated row's move: the proof does not tell such effects apart
 _DRAGGED_BACK = 1e-8  # of the dispersion: the separated rows' loss is visible again
 _PUSH = 10  # they are then sent so many times as far
+_LONG_REACH = 100  # of eta, for a standard error: a weight of `_DRAGGED_BACK` then has a leverage of 1e-4
 _RECESSION_ERROR = 1e-11  # how far it may move the other rows, which gives the loss a slope along it too
 # Steps that show separation: their slopes change the weights this much, and they gain little of the loss.
 _SUSPECT_NEWTON = 0.05  # for Newton's steps
@@ -50,7 +53,7 @@ class Separation:
     recession: Array | None = None  # the direction in which the separated rows were sent away
     distance: float = 0.0  # how far
     next_search: int = 0  # no search before this pass, unless the fit is about to end
-    n_rows: int = 0  # that are separated, in a model with absorbed effects
+    n_rows: int = 0  # that are separated, if absorbed effects take part in that
 
     def postponed(self, n_passes: int) -> "Separation":
         """Return this with the next search put off, after one that ended at `n_passes`."""
@@ -179,8 +182,62 @@ def kept_away(model: QuadraticModel, known: Separation) -> Limit | None:
     descent = -model.gradient[: len(recession)] @ recession
     if descent < _DRAGGED_BACK * evaluation.dispersion() + noise:
         return None
-    parameters = _moved(model.parameters, (_PUSH - 1) * known.distance * recession)
-    return Limit(replace(known, distance=_PUSH * known.distance), parameters)
+    return _sent_further(model, known, (_PUSH - 1) * known.distance)
+
+
+def moves_within_reach(model: QuadraticModel, known: Separation, step: Step, is_ending: bool) -> list[Array]:
+    """Return the changes of the parameters that might bring separated rows back from their limit.
+
+    The other rows do not hold them in place. If they have an outlying value, or columns cancel only on the
+    other rows, a change of one standard error moves their eta by a huge r. A row with the negligible weight w
+    then has the leverage w r². It shrinks the standard errors, and bars the way to the optimum.
+    """
+    if known.recession is None:
+        return []
+    if is_ending and model.penalty.lasso is None:  # a lasso has no standard errors
+        error = _typical_error(model)
+        if np.abs(error[: len(model.frozen)]) @ model.evaluation.magnitudes > _LONG_REACH:
+            return [step.direction, error, -error]
+    return [step.direction] if step.weight_change > known.distance else []
+
+
+def _typical_error(model: QuadraticModel) -> Array:
+    """Return a draw from the sampling distribution of the error, as it is if the mean weight is 1.
+
+    Absorbed effects follow the fixed parameters, and random effects stay where they are.
+    """
+    summary = model.evaluation.summary
+    root = model.factor("expected").inverse_root * np.sqrt(summary.weight / summary.rows)
+    error = root @ np.random.default_rng(0).standard_normal(root.shape[1])
+    if model.objective.layout.is_absorbed:
+        error = model.absorbed.with_effects(error[:, None])[:, 0]
+    return _moved(np.zeros(len(model.parameters)), error)
+
+
+def out_of_reach(model: QuadraticModel, known: Separation, moves: list[Array]) -> Requests[Limit | None]:
+    """Return a point with the separated rows sent further, if a pass shows that some move brings one back."""
+    assert known.recession is not None
+    objective = model.objective
+    points = tuple(model.parameters + move for move in moves)
+    asked = Shortfall(objective.layout, points, known.recession, _limit_margin(model))
+    sums = yield from objective.reduce([asked], "separation")
+    shortfall = sums["shortfall"].value
+    if shortfall <= 0:
+        return None
+    return _sent_further(model, known, known.distance + _PUSH * shortfall)
+
+
+def _sent_further(model: QuadraticModel, known: Separation, extra: float) -> Limit:
+    """Return the point that lies this much further along the direction of recession."""
+    assert known.recession is not None
+    parameters = _moved(model.parameters, extra * known.recession)
+    return Limit(replace(known, distance=known.distance + extra), parameters)
+
+
+def _limit_margin(model: QuadraticModel) -> float:
+    """Return the margin at which a row is fitted perfectly, under this model's link."""
+    eta_at_limit = model.objective.family.link_function.eta(np.array([_LIMIT_MEAN]))[0]
+    return float(np.clip(-eta_at_limit, *_LIMIT_ETA))
 
 
 def _moved(parameters: Array, change: Array) -> Array:
@@ -191,13 +248,17 @@ def _moved(parameters: Array, change: Array) -> Array:
 def _limit(model: QuadraticModel, proof: Proof) -> Limit:
     """Return the point at which the proof's rows are fitted perfectly, with what is then known."""
     objective, to_user = model.objective, model.objective.coordinates.to_user
-    eta_at_limit = objective.family.link_function.eta(np.array([_LIMIT_MEAN]))[0]
-    distance = float(np.clip(-eta_at_limit, *_LIMIT_ETA))
+    distance = _limit_margin(model)
     # A coefficient has no finite estimate if some direction that the other rows leave open changes it.
     vectors = proof.vectors
     separated = (np.abs(to_user @ vectors) > _CANCELLED * (abs(to_user) @ np.abs(vectors))).any(axis=1)
-    n_rows = proof.n_rows if objective.layout.is_absorbed else 0
+    n_rows = proof.n_rows if _needs_effects(objective.layout, proof.recession) else 0
     separation = Separation(
         proof.open_columns, separated, proof.recession, distance, objective.n_passes + _PAUSE, n_rows
     )
     return Limit(separation, _moved(model.parameters, distance * proof.recession))
+
+
+def _needs_effects(layout: ParameterLayout, recession: Array) -> bool:
+    """Return whether absorbed effects move apart along a direction. Moving alike, they are an intercept."""
+    return any(np.ptp(effects) > _ALIKE for effects in layout.unpenalised.split(recession).effects)

@@ -119,6 +119,7 @@ FIRTH_FIT = FULL_FIT.replacing(
         stopping.judge_newton_step: [_add_determinant, stopping.judge_newton_step, _judge_step],
         separating.keep_separated_rows_away: [],
         separating.look_for_separation: [],
+        separating.keep_separated_rows_out_of_reach: [],
         separating.close_if_nearly_separated: [],
         **{stop: [_leaving_the_information(stop)] for stop in _STOPS},
     }

@@ -6,9 +6,12 @@ from dataclasses import replace
 from talglm._types import Array
 from talglm.kernels.request import Requests
 from talglm.optimize.checks import separation
+from talglm.optimize.convergence import Status
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.procedure import Iterate
 from talglm.optimize.state import Problem
+
+_PASSES_TO_SEND_FURTHER = 2  # one measures how far, and one looks there
 
 UnseenInformation = Callable[[Objective], Requests[Array]]
 """For an objective that holds only some of the rows, gives the information of the others."""
@@ -53,6 +56,21 @@ def look_for_separation(
         if limit:
             return moved_to_limit(here, limit)
     return replace(here, verdict=verdict)
+
+
+def keep_separated_rows_out_of_reach(fit: Problem, here: Iterate) -> Requests[Iterate]:
+    """Send the separated rows further out, if Newton's step or a standard error would bring them back."""
+    verdict, known = here.verdict, here.state.separation
+    if verdict is None:
+        return here
+    is_ending = verdict.is_reached or verdict.is_still
+    moves = separation.moves_within_reach(here.model, known, verdict.step, is_ending)
+    if not moves:
+        return here
+    if fit.passes_left < _PASSES_TO_SEND_FURTHER:
+        return here.stopped_short(Status.MAX_PASSES)
+    limit = yield from separation.out_of_reach(here.model, known, moves)
+    return moved_to_limit(here, limit) if limit else here
 
 
 def close_if_nearly_separated(fit: Problem, here: Iterate) -> Iterate:

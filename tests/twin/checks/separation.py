@@ -32,7 +32,7 @@ def check_separation(setup, model, warned):
 
 
 def check_the_rest(setup, model, is_kept):
-    """Require the coefficients that are not separated to be those of the remaining rows."""
+    """Require the coefficients that are not separated, and their errors, to be those of the other rows."""
     spec = replace(setup.spec, cov="classical", cluster_by=())
     rest = solve(set_up_on(spec, setup.rows.where(is_kept), setup.design, setup.problem.family))
     if rest.family.has_dispersion and rest.deviance < EXACT * rest.rows.total_weights.sum():
@@ -43,3 +43,6 @@ def check_the_rest(setup, model, is_kept):
         is_compared = rest.coef.notna() & ~rest.coef.index.isin(model.separated)
         found, expected = model.coef[rest.names][is_compared], rest.coef[is_compared]
         assert_close("coef beside separation", found, expected, TWICE_TOL * se[is_compared])
+        if setup.spec.cov == "classical" and not (setup.spec.cluster_by or rest.family.has_dispersion):
+            errors = model.se[rest.names][is_compared]  # an estimated dispersion would count all the rows
+            assert_close("se beside separation", errors, se[is_compared], TWICE_TOL * se[is_compared])
