@@ -71,10 +71,14 @@ def _stretch(newton: Array, shares: Array) -> Array:
 
     That is a level's own equation, whose linear form gives the step `newton`. It is convex, so Newton's
     method comes down on d from any upper bound, and never overshoots.
+
+    The rows alone never ask for a step below −1, where d need not exist. What lies below comes from the prior
+    or from a slope, and is taken as it is.
     """
-    newton = np.maximum(newton, -1.0)  # the rows alone never ask for more, and then d would not exist
-    moves = np.minimum(newton, np.log1p(np.maximum(newton, 0.0) / shares))
+    of_rows = np.maximum(newton, -1.0)
+    moves = np.minimum(of_rows, np.log1p(np.maximum(of_rows, 0.0) / shares))
     for _ in range(_ITERATIONS):
         rise = shares * np.expm1(moves)
-        moves -= (rise + (1 - shares) * moves - newton) / (1 + rise)
+        moves -= (rise + (1 - shares) * moves - of_rows) / (1 + rise)
+    moves += newton - of_rows
     return np.asarray(np.divide(moves, newton, out=np.ones(len(moves)), where=newton != 0))
