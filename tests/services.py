@@ -1,6 +1,7 @@
 """Real parts for the tests, all on loopback: the command, Dask's processes, an S3 and a web server."""
 
 import contextlib
+import errno
 import functools
 import http.server
 import io
@@ -19,6 +20,8 @@ import numpy as np
 import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
+
+from talglm.storage.spill import Spill
 
 PATIENCE = 120  # seconds; only a hang takes this long
 LOOPBACK = ("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard")
@@ -48,6 +51,20 @@ def open_files_in(folder):
         with contextlib.suppress(OSError):
             found.append(os.readlink(f"/proc/self/fd/{number}"))
     return [path for path in found if path.startswith(str(folder))]
+
+
+def fail_disk(monkeypatch, step, after):
+    """Make that method of the temporary files fail after so many calls. Return the list of its calls."""
+    calls, sound = [], getattr(Spill, step)
+
+    def failing(*arguments):
+        calls.append(step)
+        if len(calls) > after:
+            raise OSError(errno.EIO, "Input/output error")
+        return sound(*arguments)
+
+    monkeypatch.setattr(Spill, step, failing)
+    return calls
 
 
 def table(rows, seed=0):

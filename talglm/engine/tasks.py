@@ -26,6 +26,8 @@ class _OneBlasThread:
     """Limits BLAS to one thread within a `with` block, since Dask already runs a task on each core.
 
     The limit is the whole process's, so it is lifted only when the last thread that needs it has left.
+    threadpoolctl ignores all other threads from when one changes a limit until that one leaves a `with` block
+    of threadpoolctl's. So each change here ends by leaving one, and any thread can make the next.
     """
 
     def __init__(self) -> None:
@@ -37,13 +39,16 @@ class _OneBlasThread:
         with self._lock:
             if not self._users:
                 self._limit = _blas().limit(limits=1)
+                with _blas().limit(limits=None):  # this changes no limit
+                    pass
             self._users += 1
 
     def __exit__(self, *exception: object) -> None:
         with self._lock:
             self._users -= 1
             if not self._users:
-                self._limit.restore_original_limits()
+                with self._limit:  # leaving it restores the limits
+                    pass
 
 
 @cache

@@ -42,7 +42,7 @@ from talglm.data.parquet.row_groups import Span
 from talglm.engine.connecting import connect
 from talglm.engine.graph import plan
 from talglm.engine.session import Session
-from talglm.engine.tasks import SharedWork, Watch, one_blas_thread
+from talglm.engine.tasks import SharedWork, Watch
 from talglm.kernels.reducers.groups import Pairs
 
 FILES, ROWS = 16, 25_000  # each file is one chunk
@@ -426,8 +426,7 @@ def test_a_frozen_worker_is_not_taken_for_a_lost_scheduler(cluster, data):
 
 def test_a_worker_killed_and_another_added_in_mid_pass(cluster, data, expected):
     # By then each worker holds encoded chunks and sums, which die with it.
-    # threadpoolctl lets only one thread limit BLAS, so this one must do it for the fit in the background.
-    with on(cluster), one_blas_thread:
+    with on(cluster):
         with cluster.stalling(after=FILES + 2) as stalled:
             model = in_background(fit, data)
             wait_for(lambda: stalled() or model.done())

@@ -1,17 +1,20 @@
 """One read serves many fits."""
 
 import contextlib
+from concurrent.futures import ThreadPoolExecutor
 
 import distributed
 import numpy as np
 import pytest
 from conftest import make_rows
+from threadpoolctl import ThreadpoolController
 
 import talglm
 from talglm import solvers
 from talglm.engine.driver import drive, run
 from talglm.engine.pilot_sample import draw_sample
 from talglm.engine.session import Session
+from talglm.engine.tasks import one_blas_thread
 from talglm.optimize.convergence import StoppingRule
 from talglm.optimize.first_pass.start import first_state
 from talglm.optimize.loop import minimise
@@ -98,3 +101,21 @@ def test_fits_whose_sums_would_be_too_large_wait_their_turn(prepared, monkeypatc
     results = drive([(fit(*FITS[0]), dataset) for _ in range(4)])
     assert dataset.scanner.runner.n_passes == 2 * results[0][1]
     assert len({tuple(coefficients) for coefficients, _ in results}) == 1
+
+
+def test_any_thread_can_limit_blas_and_any_other_can_lift_the_limit():
+    blas = ThreadpoolController().select(user_api="blas")
+
+    def n_threads():
+        return {library["num_threads"] for library in blas.info()}
+
+    with one_blas_thread:  # as after a fit on this thread
+        pass
+    with ThreadPoolExecutor(1) as other:
+        usual = n_threads()
+        other.submit(one_blas_thread.__enter__).result()
+        assert n_threads() == {1}
+        with one_blas_thread:
+            other.submit(one_blas_thread.__exit__).result()
+            assert n_threads() == {1}
+        assert n_threads() == usual

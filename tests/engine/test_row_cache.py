@@ -1,6 +1,5 @@
 """Encoded rows that do not fit in memory go to local disk, and are encoded again if that fails."""
 
-import errno
 import mmap
 import shutil
 from types import SimpleNamespace
@@ -8,7 +7,7 @@ from types import SimpleNamespace
 import dask
 import pytest
 from conftest import make_rows
-from services import open_files_in
+from services import fail_disk, open_files_in
 
 import talglm
 from talglm.data.parquet.row_groups import Span
@@ -92,15 +91,7 @@ def test_what_the_disk_has_no_room_for_is_decoded_again(limit, data, expected, d
 
 @pytest.mark.parametrize("step", ["write", "mapped"])
 def test_a_disk_that_fails_in_the_middle_of_a_chunk(step, data, expected, decoded, monkeypatch):
-    calls, sound = [], getattr(Spill, step)
-
-    def failing(*arguments):
-        calls.append(step)
-        if len(calls) > 4:
-            raise OSError(errno.EIO, "Input/output error")
-        return sound(*arguments)
-
-    monkeypatch.setattr(Spill, step, failing)
+    calls = fail_disk(monkeypatch, step, after=4)
     assert_same(fit(data), expected)
     assert len(calls) > 4
 

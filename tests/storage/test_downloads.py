@@ -1,6 +1,5 @@
 """Each byte of a remote store is fetched once, and again only if the local disk cannot keep it."""
 
-import errno
 import pickle
 import threading
 from dataclasses import replace
@@ -15,7 +14,7 @@ import pytest
 from cachetools import TTLCache
 from far_away import FarAway
 from pyiceberg.catalog.memory import InMemoryCatalog
-from services import open_files_in, table, wait_for
+from services import fail_disk, open_files_in, table, wait_for
 
 import talglm
 from talglm.data.opening import open_source
@@ -23,7 +22,6 @@ from talglm.data.parquet.row_groups import Span
 from talglm.data.tables.snapshot import TableSource
 from talglm.storage import Location
 from talglm.storage.disk_cache import DiskCache
-from talglm.storage.spill import Spill
 
 FILES, ROWS = 4, 16_000
 FORMULA = "y ~ ns(x0, 3) + x2 + g"  # x1 lies between columns in use
@@ -142,15 +140,7 @@ def test_less_disk_means_more_fetching(folder, expected):
 
 @pytest.mark.parametrize("step", ["write", "mapped"])
 def test_a_disk_that_fails(step, folder, expected, monkeypatch):
-    calls, sound = [], getattr(Spill, step)
-
-    def failing(*arguments):
-        calls.append(step)
-        if len(calls) > 5:
-            raise OSError(errno.EIO, "Input/output error")
-        return sound(*arguments)
-
-    monkeypatch.setattr(Spill, step, failing)
+    fail_disk(monkeypatch, step, after=5)
     assert_same(fit(f"faraway://{folder}"), expected)
     assert times_fetched(folder) > 2
 
