@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from talglm.api.fit_path import fit_path
     from talglm.api.model_tests import lr_test, score_test
     from talglm.data.csv.options import read_csv
+    from talglm.data.feather.feather_source import read_feather
     from talglm.data.parquet.parquet_source import read_parquet
     from talglm.model.model import Model, load
     from talglm.model.path import Path
@@ -57,6 +58,7 @@ __all__ = [
     "load",
     "lr_test",
     "read_csv",
+    "read_feather",
     "read_parquet",
     "score_test",
     "solvers",
@@ -66,6 +68,7 @@ __all__ = [
 _HOMES = {
     "api.model_tests": ("lr_test", "score_test"),
     "data.csv.options": ("read_csv",),
+    "data.feather.feather_source": ("read_feather",),
     "data.parquet.parquet_source": ("read_parquet",),
     "api.design_arrays": ("design_arrays", "leverage_scores"),
     "api.fit": ("fit", "fit_arrays"),

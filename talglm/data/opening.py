@@ -15,6 +15,8 @@ from talglm.data.csv.head.dialect import is_binary
 from talglm.data.csv.head.text_bytes import open_raw
 from talglm.data.csv.how_read import HowRead
 from talglm.data.csv.options import CsvData
+from talglm.data.feather.feather_source import FeatherData, FeatherSource
+from talglm.data.feather.messages import begins_as_feather
 from talglm.data.files.identity import Notebook
 from talglm.data.files.listing import File, find_files, table_format_of
 from talglm.data.in_memory.frames import DaskFrameSource, MemorySource, PolarsSource
@@ -27,8 +29,9 @@ from talglm.errors import SpecError
 from talglm.formula.expressions.expression import Expression
 from talglm.storage import Location
 
-_HEAD_BYTES = 1 << 16  # that tell text from Parquet
+_HEAD_BYTES = 1 << 16  # that tell the formats apart
 _PARQUET_NAME = re.compile(r"\.(parquet|parq|pq)\b", re.IGNORECASE)
+_FEATHER_NAME = re.compile(r"\.(feather|arrows?|ipc)$", re.IGNORECASE)
 _TEXT_NAME = re.compile(r"\.(csv|tsv|txt)\b", re.IGNORECASE)
 
 
@@ -48,9 +51,12 @@ def open_source(
     if isinstance(data, Source):
         return data
     if isinstance(data, str | os.PathLike | list | tuple):
-        return _open_paths(read_parquet(data), expression, how_read, notebook, may_be_text=True)
+        return _open_paths(read_parquet(data), expression, how_read, notebook, may_be_other=True)
     if isinstance(data, ParquetData):
-        return _open_paths(data, expression, how_read, notebook, may_be_text=False)
+        return _open_paths(data, expression, how_read, notebook, may_be_other=False)
+    if isinstance(data, FeatherData):
+        roots = [Location.of(path, data.storage_options) for path in data.paths]
+        return FeatherSource(data, roots, find_files(roots), expression)
     if isinstance(data, CsvData):
         roots = [Location.of(path, data.storage_options) for path in data.paths]
         return CsvSource(data, roots, find_files(roots), expression, HowRead.from_json(how_read), notebook)
@@ -102,9 +108,9 @@ def _open_paths(
     how_read: Any,
     notebook: Notebook | None,
     *,
-    may_be_text: bool,
+    may_be_other: bool,
 ) -> Source:
-    """Return the source for paths: a Delta or Iceberg table, CSV files if they `may_be_text`, or Parquet."""
+    """Return the source for paths: a Delta or Iceberg table, or Parquet files unless they `may_be_other`."""
     roots = [Location.of(path, data.storage_options) for path in data.paths]
     table_format = table_format_of(roots[0]) if len(roots) == 1 else None
     if table_format == "Delta":
@@ -112,21 +118,30 @@ def _open_paths(
     if table_format == "Iceberg":
         return TableSource(iceberg.at_path(roots[0], data.storage_options), data, condition)
     files = find_files(roots)
-    if may_be_text and _are_text(files):
+    file_format = _format_of(files) if may_be_other else "Parquet"
+    if file_format == "Feather":
+        return FeatherSource(data, roots, files, condition)
+    if file_format == "CSV":
         options = CsvData(data.paths, data.storage_options)
         return CsvSource(options, roots, files, condition, HowRead.from_json(how_read), notebook)
     return ParquetSource(data, roots, files, condition)
 
 
-def _are_text(files: Sequence[File]) -> bool:
-    """Return whether the files are text. A name that says Parquet decides, and otherwise the first bytes."""
+def _format_of(files: Sequence[File]) -> str:
+    """Return "Parquet", "Feather" or "CSV", as the files' names or the first bytes say."""
     if any(_PARQUET_NAME.search(file.location.name) for file in files):
-        return False
+        return "Parquet"
+    is_named_feather = any(_FEATHER_NAME.search(file.location.name) for file in files)
     first = next((file for file in files if file.size), None)
     if first is None:
-        return bool(_TEXT_NAME.search(files[0].location.name))
+        if is_named_feather:
+            return "Feather"
+        return "CSV" if _TEXT_NAME.search(files[0].location.name) else "Parquet"
     with open_raw(first) as handle:
         head = handle.read(_HEAD_BYTES)
-    if not b"PAR1".startswith(head[:4]):
-        return True
-    return b"\n" in head and not is_binary(head)  # the first column may be named PAR1
+    may_be_text = b"\n" in head and not is_binary(head)  # the first column may be named PAR1 or FEA1
+    if b"PAR1".startswith(head[:4]):
+        return "CSV" if may_be_text else "Parquet"
+    if is_named_feather or (begins_as_feather(head) and not may_be_text):
+        return "Feather"
+    return "CSV"

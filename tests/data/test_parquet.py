@@ -244,7 +244,7 @@ def test_absent_and_empty_data(tmp_path):
     (tmp_path / "claims").mkdir()
     with pytest.raises(talglm.DataError, match="Did you mean 'claims'"):
         fit(tmp_path / "claim")
-    with pytest.raises(talglm.DataError, match="no Parquet or CSV files"):
+    with pytest.raises(talglm.DataError, match="no Parquet, Feather or CSV files"):
         fit(tmp_path / "claims")
     ROWS[:0].to_parquet(tmp_path / "claims" / "empty.parquet")
     for data, formula in ((tmp_path, FORMULA), (tmp_path, "yes ~ x"), (ROWS[:0], "yes ~ x")):

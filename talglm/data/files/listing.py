@@ -126,7 +126,7 @@ def find_files(roots: Sequence[Location]) -> list[File]:
     for root in roots:
         under_root = sorted(_files_under(root), key=lambda file: _natural_key(file.location.path))
         if not under_root:
-            raise DataError(f"There are no Parquet or CSV files in {root}.")
+            raise DataError(f"There are no Parquet, Feather or CSV files in {root}.")
         for file in under_root:
             if files.setdefault(str(file.location), file) is not file:
                 raise DataError(f"{file.location} is given twice, so its rows would count twice.")

@@ -1,20 +1,20 @@
 """Opens Parquet files, and reads their footers."""
 
-import contextlib
 import re
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 from cachetools import LRUCache, cached
 
+from talglm.data.files.handles import opened
+from talglm.data.files.identity import bytes_digest
 from talglm.data.files.listing import File
-from talglm.errors import DataError, TalglmError
-from talglm.memory import is_out_of_memory
 from talglm.storage import RemoteFile
-from talglm.storage.copied_file import CopiedFile, Copy
+from talglm.storage.copied_file import Copy
 
 _NOT_IMPLEMENTED = re.compile("not (yet )?implemented", re.IGNORECASE)  # Arrow raises most as OSError
 
@@ -28,32 +28,9 @@ _FOOTERS_BYTES = 4 << 20  # that a process remembers, as they are stored; parsed
 _FEWEST_FOOTERS = 4  # however large they are, since neighbouring tasks read the same file
 
 
-@contextlib.contextmanager
-def reading(file: File, copies: Iterable[Copy] = ()) -> Iterator[Any]:
+def reading(file: File, copies: Iterable[Copy] = ()) -> AbstractContextManager[Any]:
     """Open a Parquet file, with any copies of its bytes. Whatever goes wrong becomes an error naming it."""
-    location = file.location
-    if file.size < 0:
-        raise DataError(
-            f"The server does not give the size of {location}, and Parquet is read from its end. "
-            "Download the file first."
-        )
-    try:
-        if location.is_local:
-            handle = location.attempt("read", lambda: pa.OSFile(location.path))
-        else:
-            handle = CopiedFile(location, file.size, copies)
-        with handle:
-            yield handle
-    except MemoryError:
-        raise
-    except (pa.ArrowException, OSError, TalglmError, UnicodeError) as error:
-        if is_out_of_memory(error):
-            raise MemoryError(str(error)) from error
-        if isinstance(error, DataError) or not isinstance(error, TalglmError):
-            file.check_unchanged()
-        if isinstance(error, TalglmError):
-            raise
-        raise DataError(_diagnosis(file, error)) from None
+    return opened(file, _diagnosis, copies)
 
 
 def _diagnosis(file: File, error: Exception) -> str:
@@ -96,6 +73,18 @@ def footer_of(file: File) -> Any:
     """Return a file's metadata, which is read only if this process does not remember it."""
     with reading(file) as handle:
         return read_footer(file, handle).metadata
+
+
+def checksum_of(file: File, metadata: Any) -> str:
+    """Return a digest of a file's metadata, or the empty text if its stamp shows every change anyway.
+
+    The sizes and the statistics of its columns seldom stay the same when a file is written again.
+    """
+    if file.stamp:
+        return ""
+    sink = pa.BufferOutputStream()
+    metadata.write_metadata_file(sink)
+    return bytes_digest(sink.getvalue())
 
 
 def _tail(handle: RemoteFile, size: int) -> bytes:

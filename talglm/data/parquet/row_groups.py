@@ -10,9 +10,9 @@ import pyarrow.parquet as pq
 from cachetools import LRUCache, cached
 
 from talglm.data.column_types import conformed, is_factor
+from talglm.data.files.columnar_source import SpansChunk
 from talglm.data.files.listing import File
 from talglm.data.files.partitions import key_as
-from talglm.data.level_order import in_orders
 from talglm.data.parquet.dictionary_pages import has_repeats, is_from_hash_table
 from talglm.data.parquet.downloads import Download
 from talglm.data.parquet.open_files import footer_of, reading
@@ -188,25 +188,9 @@ def _without_arrow_schema(metadata: Any) -> Any:
     return pq.read_metadata(pa.BufferReader(renamed))
 
 
-@dataclass(frozen=True, slots=True)
-class ParquetChunk:
-    """One task's row groups, from one file or several."""
+class ParquetChunk(SpansChunk[Span]):
+    """One task's row groups, whose columns can be downloaded."""
 
-    spans: tuple[Span, ...]
-    orders: Mapping[str, pa.Array]  # the declared levels of columns whose batches may not carry them
-
-    @property
-    def n_rows(self) -> int:
-        """The number of rows in all the spans."""
-        return sum(span.n_rows for span in self.spans)
-
-    def downloading(self, columns: Collection[str], disk: DiskCache) -> Self:
+    def downloading(self, columns: Collection[str], disk: DiskCache) -> "ParquetChunk":
         """Begin to copy these columns to the disk too, and return the chunk that reads them from there."""
-        return replace(self, spans=tuple(span.downloading(columns, disk) for span in self.spans))
-
-    def batches(self, types: Types) -> Iterator[tuple[str, pa.RecordBatch]]:
-        """Yield the rows in the wanted types, each batch with the name of its file."""
-        orders = {name: order for name, order in self.orders.items() if types.get(name) is not None}
-        for span in self.spans:
-            for batch in span.batches(types):
-                yield str(span.file.location), in_orders(batch, orders)
+        return ParquetChunk(tuple(span.downloading(columns, disk) for span in self.spans), self.orders)

@@ -12,11 +12,12 @@ import pyarrow as pa
 
 from talglm._types import Array
 from talglm.data.column_types import common_type, conform
+from talglm.data.files.columnar_source import FileData
+from talglm.data.files.footers import FileSchema, Footer
 from talglm.data.files.listing import File, for_each
 from talglm.data.files.pruning import bounds_of, complete_columns, may_match
-from talglm.data.parquet.footers import FileSchema, Footer, checksum_of
-from talglm.data.parquet.open_files import read_footer, reading
-from talglm.data.parquet.parquet_source import ParquetData, ParquetSource
+from talglm.data.parquet.open_files import checksum_of, read_footer, reading
+from talglm.data.parquet.parquet_source import ParquetSource
 from talglm.data.source import Source, without_indexes
 from talglm.errors import DataError, DataWarning, NoRowsError, TalglmError, warn
 from talglm.formula.coding.encoding import Encoding
@@ -93,7 +94,7 @@ def field_ids(schema: pa.Schema) -> dict[int, str]:
 class TableSource(ParquetSource):
     """The Parquet files of a snapshot, read with the table's schema and without its deleted rows."""
 
-    def __init__(self, snapshot: Snapshot, data: ParquetData, condition: Expression | None) -> None:
+    def __init__(self, snapshot: Snapshot, data: FileData, condition: Expression | None) -> None:
         self._snapshot = snapshot
         super().__init__(data, [snapshot.root], [], condition)
         self._listed = [file.location for file in snapshot.files]

@@ -23,7 +23,8 @@ _AS_A_FRAME = "Read it with pandas or its own library, and pass the frame"
 # so the binary ones are not tried on text.
 _BINARY_FORMATS = {
     rb"PAR1": "is a Parquet file. Give files of one format, and not through read_csv",
-    rb"ORC|Obj\x01|ARROW1": "is ORC, Avro or Arrow. Pass it as a Polars LazyFrame or a pyarrow Dataset",
+    rb"ARROW1|FEA1|\xff{4}": "is a Feather file. Give files of one format, and not through read_csv",
+    rb"ORC|Obj\x01": "is ORC or Avro. Pass it as a Polars LazyFrame or a pyarrow Dataset",
     rb"\xd0\xcf\x11\xe0": "is a workbook. Save the sheet as CSV",
     rb"<stata_dta>|[\x6e-\x73][\x01\x02]\x01": f"is a Stata file. {_AS_A_FRAME}",
     rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*": f"is a SAS file. {_AS_A_FRAME}",

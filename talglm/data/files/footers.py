@@ -1,9 +1,8 @@
-"""What is kept of Parquet files' footers, and what they show of each file's identity."""
+"""What is kept of the footers of Parquet or Feather files, and what they show of each file's identity."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -45,18 +44,6 @@ class Footer:
         """The number of the file's row groups, as far as its bounds or those that are left show it."""
         n_bounded = (len(least) for least, _ in self.bounds.values())
         return max([*n_bounded, max(self.row_groups, default=-1) + 1])
-
-
-def checksum_of(file: File, metadata: Any) -> str:
-    """Return a digest of a file's metadata, or the empty text if its stamp shows every change anyway.
-
-    The sizes and the statistics of its columns seldom stay the same when a file is written again.
-    """
-    if file.stamp:
-        return ""
-    sink = pa.BufferOutputStream()
-    metadata.write_metadata_file(sink)
-    return bytes_digest(sink.getvalue())
 
 
 def source_files(footers: Sequence[Footer], spec: Spec, types: Mapping[str, pa.DataType]) -> list[SourceFile]:
