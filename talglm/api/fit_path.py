@@ -21,6 +21,7 @@ from talglm.errors import (
     SpecError,
 )
 from talglm.fitting.chained_path import fit_in_chains
+from talglm.fitting.fit_log import log_end_of_path, log_start
 from talglm.fitting.fit_options import Options
 from talglm.fitting.one_fit import refit
 from talglm.fitting.shared_reads import drop_absorbed_levels, with_origin
@@ -98,6 +99,7 @@ def fit_spec(session: Session, spec: Spec, plan: PathPlan, options: Options) -> 
     """Return the path of a spec on open data, and how many passes its checkpoint replayed."""
     options = replace(options, penalty=plan.net)
     options.check_against(spec, Feature.PATH)
+    log_start(spec, options.family, session.source)
     key = plan.fold_key(session.source.columns)
     columns = [*spec.columns, *(key.columns if key else ())]
     reader = session.reader(spec, columns)
@@ -114,6 +116,7 @@ def fit_spec(session: Session, spec: Spec, plan: PathPlan, options: Options) -> 
     )
     session.check_unchanged()
     store.flush()
+    log_end_of_path(spec, len(found.coef), found.n_passes)
     return found, store.resumed_from_pass
 
 
