@@ -17,8 +17,8 @@ from talglm.data.csv.how_read import HowRead
 from talglm.data.csv.options import CsvData
 from talglm.data.feather.feather_source import FeatherData, FeatherSource
 from talglm.data.feather.messages import begins_as_feather
-from talglm.data.files.identity import Notebook
 from talglm.data.files.listing import File, find_files, table_format_of
+from talglm.data.files.notes import Notebook
 from talglm.data.in_memory.frames import DaskFrameSource, MemorySource, PolarsSource
 from talglm.data.in_memory.streams import is_a, stream_source
 from talglm.data.parquet.parquet_source import ParquetData, ParquetSource, read_parquet
@@ -45,7 +45,7 @@ def open_source(
 
     `conditions` are the filters of the models that share it. A part of the data that all of them rule out may
     be left unread. `how_read` is from `Source.how_read` of a fit, and gives the defaults for CSV files.
-    With a `notebook`, such files are not parsed if an earlier run has parsed them.
+    With a `notebook`, what an earlier run has learnt of a file is not sought again.
     """
     expression = _any_of(conditions)
     if isinstance(data, Source):
@@ -124,7 +124,7 @@ def _open_paths(
     if file_format == "CSV":
         options = CsvData(data.paths, data.storage_options)
         return CsvSource(options, roots, files, condition, HowRead.from_json(how_read), notebook)
-    return ParquetSource(data, roots, files, condition)
+    return ParquetSource(data, roots, files, condition, notebook)
 
 
 def _format_of(files: Sequence[File]) -> str:

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from talglm.data.encode.encoder import Encoder
 from talglm.data.encode.keys import Segment
-from talglm.data.files.identity import Notebook
+from talglm.data.files.notes import Notebook
 from talglm.data.known_text import KnownText
 from talglm.data.opening import open_source
 from talglm.data.source import Loaded
@@ -51,7 +51,7 @@ class Session:
             the data that all of them rule out is never read.
         resumed: gives the data's fingerprint in an unfinished checkpoint. A table is opened as it was then.
         how_read: how a fitted model's own data was read, which gives the defaults for CSV files.
-        notebook: where a source may keep what it learns of its files, to spare a later session their parsing.
+        notebook: where a source may keep what it learns of its files, for a later session.
         """
         texts = [condition for condition in filters if isinstance(condition, str)]
         conditions = texts if len(texts) == len(filters) else []  # one model without a filter needs it all

@@ -107,3 +107,17 @@ def test_a_new_csv_file_that_changes_a_type_changes_the_others(tmp_path):
         assert not before & files_of(data, formula="y ~ t", notebook=notebook)
     (data / "day=3" / "rows.csv").unlink()
     assert files_of(data, formula="y ~ t", notebook=notebook) < before
+
+
+def test_noted_footers_are_those_of_the_files(tmp_path, monkeypatch):
+    data, notebook = tmp_path / "data", SummaryFolder(tmp_path / "summaries")
+    rows = pd.DataFrame({"y": np.arange(8.0), "g": pd.Categorical(list("ab") * 4, ordered=True)})
+    rows = rows.assign(
+        t=pd.date_range("2026-01-01", periods=8, tz="CET"), day=pd.Categorical([1] * 4 + [2] * 4)
+    )
+    rows.to_parquet(data, partition_cols=["day"], row_group_size=2)
+    options = {"filter": "t > '2026-01-03'", "formula": "y ~ ."}
+    expected = files_of(data, **options)
+    assert files_of(data, **options, notebook=notebook) == expected
+    monkeypatch.delattr("talglm.data.parquet.parquet_source.read_footer")
+    assert files_of(data, **options, notebook=notebook) == expected

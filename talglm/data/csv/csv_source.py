@@ -24,8 +24,9 @@ from talglm.data.csv.parsed_files import ParsedFile, ParsedPart
 from talglm.data.csv.parts.file_parts import FilePart
 from talglm.data.csv.parts.part_reports import PartReport
 from talglm.data.csv.parts.record_blocks import BLOCK_BYTES
-from talglm.data.files.identity import Listing, Notebook, SourceFile, digest, readings_of, version_of
+from talglm.data.files.identity import Listing, SourceFile, digest, readings_of, version_of
 from talglm.data.files.listing import File, check_all_unchanged, keys_in_paths
+from talglm.data.files.notes import Notebook
 from talglm.data.files.partitions import key_as, partition_of, partition_table
 from talglm.data.files.pruning import filters_left, read_unless_ruled_out
 from talglm.data.known_text import KnownText, compared_with_dates

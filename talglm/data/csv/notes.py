@@ -19,32 +19,9 @@ from talglm.data.csv.options import CsvData
 from talglm.data.csv.parsed_files import ParsedFile, ParsedPart
 from talglm.data.csv.parts.file_parts import FilePart
 from talglm.data.csv.parts.part_reports import PartReport
-from talglm.data.files.identity import Listing, Notebook, digest, version_of
+from talglm.data.files.identity import Listing, digest
 from talglm.data.files.listing import File
-
-
-class _Page:
-    """The notes on one topic: a JSON value for each file, which holds while the file's version does."""
-
-    def __init__(self, notebook: Notebook | None, listing: Listing, *topic: object) -> None:
-        self._notebook = notebook
-        self._topic = digest(listing.place, *topic)
-        earlier = notebook.read_notes(self._topic) if notebook else {}
-        self._notes = {name: note for name, note in earlier.items() if name in listing.names}
-
-    def get(self, file: File) -> Any:
-        """Return the note on this version of the file, or None."""
-        version, note = self._notes.get(str(file.location), ("", None))
-        return note if version == version_of(file) else None
-
-    def put(self, file: File, note: Any) -> None:
-        """Take a note on this version of the file."""
-        self._notes[str(file.location)] = (version_of(file), note)
-
-    def save(self) -> None:
-        """Write the notes to the notebook."""
-        if self._notebook:
-            self._notebook.write_notes(self._topic, self._notes)
+from talglm.data.files.notes import Notebook, NotePage, arrow_from, arrow_note
 
 
 class CsvNotes:
@@ -56,8 +33,8 @@ class CsvNotes:
         self._data = data
         self._how_read = how_read
         self._options = digest(data.given, how_read)
-        self._heads = _Page(notebook, listing, self._options)
-        self._parts = _Page(None, listing)  # until the columns are known
+        self._heads = NotePage(notebook, listing, self._options)
+        self._parts = NotePage(None, listing)  # until the columns are known
 
     def dialect_of(self, file: File) -> Dialect | None:
         """Return how the file is written, or None if it has no text."""
@@ -73,7 +50,7 @@ class CsvNotes:
         """Return the parts of all the files. A file with notes has those, parsed, in place of its own."""
         columns = {column for first, *_ in files for column in first.columns.items()}
         date_columns = {column for first, *_ in files for column in first.date_columns}
-        self._parts = _Page(
+        self._parts = NotePage(
             self._notebook, self._listing, self._options, sorted(columns), sorted(date_columns)
         )
         parsed: list[ParsedPart] = []
@@ -159,10 +136,9 @@ def _evidence_from(note: list[Any]) -> Evidence:
 
 @cache
 def _type_note(kind: pa.DataType) -> str:
-    """Return a type in Arrow's own serial form, since its name cannot be parsed."""
-    return str(pa.schema([("", kind)]).serialize().to_pybytes().hex())
+    return arrow_note(pa.schema([("", kind)]).empty_table())
 
 
 @cache
 def _type_from(note: str) -> pa.DataType:
-    return pa.ipc.read_schema(pa.py_buffer(bytes.fromhex(note))).types[0]
+    return arrow_from(note).schema.types[0]

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 
@@ -38,16 +38,6 @@ class Listing(NamedTuple):
         """The one path; or the folder that all of them share, which stays while a list of files slides."""
         levels = zip(*(str(root).split("/") for root in self.roots), strict=False)
         return "/".join(names[0] for names in takewhile(lambda names: len(set(names)) == 1, levels))
-
-
-class Notebook(Protocol):
-    """Where a source may keep what it has learnt of its files, for a later run. Any note may get lost."""
-
-    def read_notes(self, topic: str) -> dict[str, Any]:
-        """Return the JSON object that was last written under this digest, or else an empty one."""
-
-    def write_notes(self, topic: str, notes: dict[str, Any]) -> None:
-        """Keep a JSON object under this digest."""
 
 
 def digest(*values: object) -> str:

@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from email.utils import parsedate_to_datetime
 from fnmatch import fnmatchcase
+from itertools import chain
 from typing import Any, TypeVar
 
 from talglm.errors import DataError, DataWarning, SpecError, suggestion, warn
@@ -18,6 +19,7 @@ from talglm.storage import Location, PathLike, web
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _LOCAL_THREADS = 4
+_LOCAL_BATCHES = 32  # at most, since handing a thread its work can cost more than a local read
 _REMOTE_THREADS = 32  # a request to a store mostly waits
 # The folders that Iceberg's layouts for object stores put between a table and its files.
 _HASHED_FOLDERS = re.compile(r"/data(/[01]{4}/[01]{4}/[01]{4}(/[01]{8})?|/[\w-]{6,8})$")
@@ -27,6 +29,7 @@ _VERSION_FIELDS = (
     "ETag", "etag", "generation", "mtime", "LastModified", "last_modified", "created",
     "Content-MD5", "Digest", "Last-Modified", "modify", "modificationTime", "modified", "CRC",
 )  # fmt: skip
+_CONTENT_TAGS = ("ETag", "etag", "generation")  # the versions that an object store changes with every write
 _COARSEST_TICK = 2  # seconds, of the clock by which a store dates its files
 
 
@@ -63,8 +66,8 @@ class File:
 def _stamp_of(location: Location, info: Mapping[str, Any], version: Any) -> str:
     """Return what shows that a file was written again, although its size and its version are the same.
 
-    A program can set a local file's time of modification back, but not its time of change. If nothing would
-    show, the stamp is one that no other listing gives.
+    A program can set a local file's time of modification back, but not its time of change. The stamp is empty
+    if the store shows only the former. If even that would not show a write, no other listing gives the same.
     """
     if location.is_local and os.name == "posix":
         with contextlib.suppress(OSError):  # whoever reads the file will say that it is gone
@@ -72,6 +75,9 @@ def _stamp_of(location: Location, info: Mapping[str, Any], version: Any) -> str:
             if not _is_in_this_tick(status.st_ctime):
                 return f"{status.st_ctime_ns} {status.st_ino}"
         return uuid.uuid4().hex
+    is_tagged = any(map(info.get, _CONTENT_TAGS))
+    if is_tagged and not web.is_url(location.path):
+        return str(version)
     written = version
     with contextlib.suppress(KeyError, ValueError):  # a web server's ETag is often only this time in disguise
         written = parsedate_to_datetime(info["Last-Modified"]).timestamp()
@@ -86,17 +92,23 @@ def _is_in_this_tick(written: float) -> bool:
 
 def for_each(read: Callable[[_Item], _Result], items: Iterable[_Item], store: Location) -> list[_Result]:
     """Return `read(item)` for each item, in order, computed on as many threads as the store rewards."""
+    listed = list(items)
+    size = len(listed) // _LOCAL_BATCHES + 1 if store.is_local else 1
+    batches = [listed[start : start + size] for start in range(0, len(listed), size)]
     with ThreadPoolExecutor(_LOCAL_THREADS if store.is_local else _REMOTE_THREADS) as pool:
         try:
-            return list(pool.map(read, items))
+            return list(chain.from_iterable(pool.map(lambda batch: list(map(read, batch)), batches)))
         finally:
             pool.shutdown(cancel_futures=True)
 
 
 def check_all_unchanged(files: Sequence[File]) -> None:
     """Raise a DataError if any of the files has changed or vanished since it was listed."""
-    with ThreadPoolExecutor(1 if files[0].location.is_local else _REMOTE_THREADS) as pool:
-        list(pool.map(File.check_unchanged, files))
+    if files[0].location.is_local:
+        for file in files:
+            file.check_unchanged()
+    else:
+        for_each(File.check_unchanged, files, files[0].location)
 
 
 def paths_in(given: PathLike | Sequence[PathLike], kind: str) -> tuple[str, ...]:

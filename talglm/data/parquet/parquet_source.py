@@ -8,13 +8,17 @@ import pyarrow as pa
 
 from talglm.data.files.columnar_source import ColumnarSource, FileData, RowGroups
 from talglm.data.files.footers import Footer
+from talglm.data.files.identity import Listing
 from talglm.data.files.listing import File, paths_in
+from talglm.data.files.notes import Notebook
 from talglm.data.files.pruning import bounds_of, complete_columns, statistics_of
 from talglm.data.level_order import Declaration, declaration_in
+from talglm.data.parquet.notes import FooterNotes
 from talglm.data.parquet.open_files import checksum_of, footer_of, read_footer, reading
 from talglm.data.parquet.row_groups import ParquetChunk, Span
 from talglm.data.writer_types import declared_schema
-from talglm.storage import PathLike
+from talglm.formula.expressions.expression import Expression
+from talglm.storage import Location, PathLike
 
 
 class ParquetData(FileData):
@@ -45,8 +49,34 @@ class ParquetSource(ColumnarSource):
 
     _may_download = True
 
+    def __init__(
+        self,
+        data: FileData,
+        roots: Sequence[Location],
+        files: Sequence[File],
+        condition: Expression | None,
+        notebook: Notebook | None = None,
+    ) -> None:
+        self._notes = None
+        if notebook:
+            listing = Listing(roots, {str(file.location) for file in files})
+            self._notes = FooterNotes(notebook, listing, condition.columns if condition else ())
+        super().__init__(data, roots, files, condition)
+        if self._notes:
+            self._notes.save()
+
     def _read_footer(self, file: File, partition: dict[str, pa.Scalar]) -> Footer:
-        """Return a file's footer. `partition` has the keys of its path."""
+        """Return a file's footer, from the notes if they have it. `partition` has the keys of its path."""
+        if not self._notes:
+            return self._footer_in(file, partition)
+        footer = self._notes.recall(file, partition)
+        if not footer:
+            footer = self._footer_in(file, partition)
+            self._notes.take(footer, partition)
+        return footer
+
+    def _footer_in(self, file: File, partition: dict[str, pa.Scalar]) -> Footer:
+        """Open the file, and return its footer."""
         with reading(file) as handle:
             reader = read_footer(file, handle)
             if not file.location.is_local and handle.ignores_ranges:
