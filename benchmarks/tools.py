@@ -324,6 +324,35 @@ def bam_fit(path, formula, family, columns):
     return work
 
 
+def sparse_fit(path, formula, family, columns, by, tol):
+    """A ridge on a matrix in memory. `by` is "talglm", "glum", or a solver of scikit-learn's."""
+    import scipy.sparse
+
+    x, y, alpha = scipy.sparse.load_npz(path), np.load(Path(path).with_suffix(".npy")), 1e-5
+    if by == "talglm":
+        from talglm.estimators import GLMClassifier
+
+        model = GLMClassifier(alpha=alpha, tol=tol)
+    elif by == "glum":
+        import glum
+
+        model = glum.GeneralizedLinearRegressor(family=family, alpha=alpha, l1_ratio=0, gradient_tol=tol)
+    else:
+        from sklearn.linear_model import LogisticRegression
+
+        model = LogisticRegression(C=1 / (alpha * len(y)), solver=by, tol=tol, max_iter=10_000)
+
+    def work():
+        model.fit(x, y)
+        errors = model.model_.se if by == "talglm" else ()
+        return {
+            "coef": dict(enumerate(np.append(model.intercept_, model.coef_))),
+            "se": dict(enumerate(errors)),
+        }
+
+    return work
+
+
 def peak_bytes():
     status = Path("/proc/self/status")
     if status.exists():  # getrusage would also count the parent's memory from before the exec

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse
 
 from talglm._types import Array
 from talglm.families.base import Family, RowDerivatives
@@ -22,6 +23,7 @@ _MOST_FOR_FUSED_GRAM = 200  # dense columns; BLAS is quicker on more, and half a
 _FUSED_TILE_ROWS = 528
 _BLAS_TILE_ROWS = 2064
 _LEVEL_TILE_ROWS = 256  # enough to stream each column, and few enough to stay in the cache
+_MOST_FOR_CACHED_HALF = 1500  # columns; the half of a wider Gram matrix is too large for the cache
 _MOST_SWEEPS = 8  # vectors to multiply by; for more, a centred copy costs less than a sweep for each
 
 
@@ -299,9 +301,20 @@ class CompiledDesign(Design):
             loops.factors.gram(*self._factors, weights, np.zeros(len(half)), half)
             self._add_factors_by_dense(weights, half)
         if self.block.sparse is not None:
-            loops.sparse.gram(*compressed(self.block.sparse), weights, half)
-            half[:-1, self.scaling.dense_at] += self.block.sparse.T @ (self.dense() * weights).T
+            self._add_sparse_gram(weights, half)
         return self._completed(sums, vector)
+
+    def _add_sparse_gram(self, weights: Array, half: Array) -> None:
+        """Add the products of the sparse columns, with one another and with the dense ones, to the half."""
+        sparse = self.block.sparse
+        numbered = scipy.sparse.csr_array(
+            (np.arange(sparse.nnz), sparse.indices, sparse.indptr), sparse.shape
+        )
+        if self.scaling.width > _MOST_FOR_CACHED_HALF:  # by columns, only one row of it is needed at a time
+            numbered = numbered.tocsc()
+        entries = numbered.tocoo(copy=False)
+        loops.sparse.gram(*compressed(sparse), entries.data, entries.row, weights, half)
+        half[:-1, self.scaling.dense_at] += sparse.T @ (self.dense() * weights).T
 
     def _add_dense_gram(self, weights: Array, half: Array, vector: Array, dtype: type) -> Array:
         """Add the products among the dense columns to the half, and return the sums of the sweep."""

@@ -95,6 +95,11 @@ def test_every_form_agrees_with_statsmodels(form, reference, never_written_out):
     np.testing.assert_allclose(model.predict(FORMS[form](DENSE), interval=0.9), intervals, rtol=1e-6)
 
 
+def test_a_wide_matrix_is_summed_by_columns(reference, never_written_out, monkeypatch):
+    monkeypatch.setattr("talglm.kernels.design._MOST_FOR_CACHED_HALF", 0)
+    assert_same_fit(talglm.fit_arrays(CSR, Y, **POISSON), reference[0])
+
+
 def test_the_users_matrix_is_left_as_it_was():
     matrix = untidy(DENSE)
     before = matrix.copy()

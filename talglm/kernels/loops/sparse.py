@@ -4,19 +4,27 @@ The rows are compressed as in scipy's CSR: row i has `values[a]` in `columns[a]`
 up to `starts[i + 1]`. No column comes twice in a row.
 """
 
+import numpy as np
+
 from talglm._types import Array
 from talglm.kernels.loops.compiling import compiled
 
 
 @compiled
-def gram(starts: Array, columns: Array, values: Array, weights: Array, half: Array) -> None:
-    """Add the weighted products among the columns to the half of a Gram matrix."""
-    for i in range(len(weights)):
-        for a in range(starts[i], starts[i + 1]):
-            sums, weighted = half[columns[a]], weights[i] * values[a]
-            for b in range(starts[i], a):
-                sums[columns[b]] += weighted * values[b]
-            sums[columns[a]] += 0.5 * weighted * values[a]
+def gram(
+    starts: Array, columns: Array, values: Array, entries: Array, rows: Array, weights: Array, half: Array
+) -> None:
+    """Add the weighted products among the columns to the half of a Gram matrix.
+
+    Each entry is multiplied by those before it in its row. `entries` are the numbers of all of them, in the
+    order in which to take them, and `rows` are their rows.
+    """
+    for k in range(len(entries)):
+        a, i = np.uintp(entries[k]), np.uintp(rows[k])
+        sums, weighted = half[columns[a]], weights[i] * values[a]
+        for b in range(np.uintp(starts[i]), a):
+            sums[np.uintp(columns[b])] += weighted * values[b]
+        sums[columns[a]] += 0.5 * weighted * values[a]
 
 
 @compiled
