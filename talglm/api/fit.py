@@ -16,6 +16,7 @@ from talglm.engine.session import Session
 from talglm.errors import ConvergenceWarning, DataWarning, SeparationWarning, SpecError
 from talglm.families.base import Family
 from talglm.fitting.fit_options import Options
+from talglm.fitting.from_summaries import estimate_from_summaries
 from talglm.fitting.shared_reads import estimate
 from talglm.formats.checkpoint import data_of_unfinished
 from talglm.formula.expressions.expression import Expression
@@ -57,6 +58,7 @@ def fit(
     start: Model | Mapping[str, float] | pd.Series | None = None,
     seed: int = 0,
     checkpoint: PathLike | None = None,
+    summaries: PathLike | None = None,
     progress: bool | None = None,
     **unknown: Never,
 ) -> Model:
@@ -84,6 +86,8 @@ def fit(
     start: a `Model`, or coefficients by name.
     seed: of all sampling; 0 by default.
     checkpoint: a path or URL, written after each step and resumed from.
+    summaries: a folder or URL that keeps a summary of each file, so that a later fit reads only what is new.
+        Summaries hold sampled rows of the data, so keep them as private as it is.
     progress: whether to show it; by default, in a terminal or a notebook.
 
     >>> import pandas as pd
@@ -124,6 +128,7 @@ def fit_arrays(
     start: Model | Mapping[str, float] | pd.Series | None = None,
     seed: int = 0,
     checkpoint: PathLike | None = None,
+    summaries: PathLike | None = None,
     progress: bool | None = None,
     **unknown: Never,
 ) -> Model:
@@ -204,13 +209,18 @@ def open_arrays(
 def session_for(data: Any, options: Options) -> Session:
     """Open the data for a fit with these options."""
     resumed = partial(data_of_unfinished, options.checkpoint)
-    return Session(data, [options.roles.get("filter")], progress=options.progress, resumed=resumed)
+    filters = [options.roles.get("filter")]
+    return Session(data, filters, progress=options.progress, resumed=resumed, notebook=options.summary_folder)
 
 
 def _fit(session: Session, spec: Spec, options: Options, array_columns: tuple[str, ...] = ()) -> Model:
     """Check the spec against the options, fit the model, and give its warnings."""
     options.check_against(spec)
-    record = replace(estimate(session, spec, options), array_columns=array_columns)
+    if options.summary_folder:
+        record = estimate_from_summaries(session, spec, options, options.summary_folder)
+    else:
+        record = estimate(session, spec, options)
+    record = replace(record, array_columns=array_columns)
     warn_of(session, record)
     return Model(record)
 

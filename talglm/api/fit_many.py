@@ -127,6 +127,8 @@ def _checked(
         try:
             spec = session.spec(formula, options.roles, options.missing, reserved=key_columns)
             options.check_against(spec)
+            if options.summaries is not None:
+                raise SpecError("Not supported: summaries with fit_many. Use fit for each model.")
             session.require(spec.columns)
             wanted[name] = _Wanted(spec, options)
         except TalglmError as error:

@@ -46,12 +46,20 @@ class Reader:
     def surveys(self, family: Family) -> Surveys[Encoding]:
         """Find the knots and the levels, and with them the model's columns."""
         types = self.source.types(self.spec.columns)
-        LevelScan(self.spec, family, types).factors  # noqa: B018  It checks the types, before any read
+        self.level_scan(self.spec, family).factors  # noqa: B018  It checks the types, before any read
         spec = yield from learn(self.spec, types, self._is_large)
-        scan = LevelScan(spec, family, types, self._is_large)
+        scan = self.level_scan(spec, family)
         sums = Sums()
         if scan.is_needed:
             sums = yield scan
+        return self.encoding_from(scan, sums)
+
+    def level_scan(self, spec: Spec, family: Family) -> LevelScan:
+        """Return the survey of the model's levels. `spec` is its own, with whatever its terms have learnt."""
+        return LevelScan(spec, family, self.source.types(spec.columns), self._is_large)
+
+    def encoding_from(self, scan: LevelScan, sums: Sums) -> Encoding:
+        """Return the encoding that the scan's sums give, and warn of levels that look mistaken."""
         encoding = scan.encoding(sums)
         if self.source.has_typed_labels:
             for name, levels in {**encoding.factors, **encoding.group_levels}.items():

@@ -7,6 +7,7 @@ from talglm.errors import SpecError, check_number
 
 LOCAL_CACHE_BYTES = 384 << 20  # of encoded chunks, without a cluster or on a worker with no memory limit
 WORKER_CACHE_SHARE = 0.25  # of the workers' memory; Dask starts spilling to disk at 0.6
+_SUMMARIES_SHARE = 0.05
 
 
 def cache_bytes() -> int | None:
@@ -35,6 +36,13 @@ def _size(setting: str, title: str) -> int | None:
         return None if value is None else int(lazy_dask.parse_bytes(value))
     except (ValueError, TypeError, AttributeError, OverflowError):
         raise SpecError(f"{title} must be a size such as '2GiB' or 0, not {value!r}.") from None
+
+
+def summaries_share() -> float:
+    """Return how much room a model's summaries may take, as a share of the size of their files."""
+    value = lazy_dask.config.get("talglm.summaries-share", _SUMMARIES_SHARE)
+    check_number("The setting talglm.summaries-share", value, 0, exclusive=True)
+    return float(value)
 
 
 def timeout_seconds() -> float:

@@ -1,5 +1,6 @@
 """The options of a fit, checked before any data is read."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -11,6 +12,7 @@ import pandas as pd
 from talglm.errors import SpecError, check_choice, check_number
 from talglm.families.base import Family
 from talglm.families.catalogue import family_of
+from talglm.formats.summaries import SummaryFolder
 from talglm.formats.varcorr import table_of, variances_for
 from talglm.formula.coding.encoding import Encoding
 from talglm.formula.coding.response import check_response
@@ -66,6 +68,7 @@ class Options:
     start: Any = None
     seed: int = 0
     checkpoint: PathLike | None = None
+    summaries: PathLike | None = None
     progress: bool | None = None
     idle_net: ElasticNet | None = None  # a penalty of strength 0, whose factors must still name terms
 
@@ -108,6 +111,10 @@ class Options:
             raise SpecError(
                 f"penalty must be talglm.ElasticNet(...), Quadratic(...) or Firth(), not {self.penalty!r}."
             )
+        if self.summaries is not None and not (
+            self.summaries and isinstance(self.summaries, str | os.PathLike)
+        ):
+            raise SpecError(f"summaries must be the path or the URL of a folder, not {self.summaries!r}.")
         if self.progress not in (None, True, False):
             raise SpecError(f"progress must be True, False or None, not {self.progress!r}.")
         if getattr(self.family, "shape", None) is not None or getattr(self.family, "classes", None):
@@ -120,6 +127,11 @@ class Options:
     def covariance(self) -> str:
         """The kind of standard errors: a value of `cov`, or "cluster"."""
         return "cluster" if "cluster_by" in self.roles else self.cov
+
+    @cached_property
+    def summary_folder(self) -> SummaryFolder | None:
+        """The folder of summaries, if one is given."""
+        return None if self.summaries is None else SummaryFolder(self.summaries)
 
     @cached_property
     def constraints(self) -> Constraints:
@@ -170,6 +182,8 @@ class Options:
         net = self.idle_net or self.penalty
         if isinstance(net, ElasticNet):
             check_factors(net, spec, self.family)
+        if tasks and self.summaries is not None:
+            raise SpecError("Not supported: summaries with a path. Use fit for each model.")
         require_supported({*self.features(spec), *tasks}, self.solver)
 
     def _given_for_random_effects(self) -> list[str]:

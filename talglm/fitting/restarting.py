@@ -10,15 +10,25 @@ from dataclasses import replace
 from talglm._types import Array
 from talglm.data.encode.encoder import Encoder
 from talglm.engine.dataset import Dataset
+from talglm.engine.session import Session
 from talglm.fitting.fit_options import Options
 from talglm.fitting.starting import Start, problem_for
 from talglm.formats.checkpoint import CheckpointStore
 from talglm.formats.saved_fit import RestartPoint, SavedFit
+from talglm.formula.spec import Spec
 from talglm.optimize.first_pass.plan import CachedFit, Plan
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.solution import Solution
 from talglm.optimize.state import State
 from talglm.solvers.auto import SOLVERS
+
+
+def checkpoint_for(session: Session, spec: Spec, options: Options) -> CheckpointStore:
+    """Return the checkpoint of a fit that is alone in its session. Without the option, it stores nothing."""
+    return CheckpointStore(
+        options.checkpoint,
+        lambda: {"options": options.identity(spec), "data": session.fingerprint(spec.columns)},
+    )
 
 
 def save(store: CheckpointStore, start: Start, state: State, solution: Solution | None = None) -> None:

@@ -57,7 +57,7 @@ def new_start(dataset: Dataset, options: Options) -> Requests[Start]:
     if solver is None:
         solver = cheapest(encoder.family, needs_of(options.features(encoder.encoding.spec)), sample)
     fit = problem_for(dataset, options, sample.scaling, solver)
-    given = _users_start(options, fit.objective.coordinates)
+    given = users_start(options, fit.objective.coordinates)
     wants_meat = _wants_meat(dataset, options)
     plan = yield from plan_fit(
         fit, sample, given, _facts(dataset), may_correct=may_correct, wants_meat=wants_meat
@@ -85,14 +85,19 @@ def start_near_optimum(
 def problem_for(dataset: Dataset, options: Options, scaling: ColumnScaling, solver: Solver) -> Problem:
     """Return the optimiser's problem for these rows. The reads made so far count among its passes."""
     coordinates = Coordinates.of(dataset.encoder.encoding, dataset.encoder.family, scaling)
-    penalty = options.penalty
-    if isinstance(penalty, Firth):  # it depends on the rows, so each turn of its own kind of fit adds it
-        penalty, solver = None, FirthNewton()
-    objective = Objective.of(coordinates, penalty).within(options.constraints)
-    objective = replace(objective, seed=options.seed, history=list(dataset.history))
+    if isinstance(options.penalty, Firth):
+        solver = FirthNewton()
+    objective = replace(objective_for(coordinates, options), history=list(dataset.history))
     sensitivity = _sensitivity(options.covariance, objective.family.has_dispersion)
     rule = StoppingRule(options.tol, options.max_passes, dataset.is_small, sensitivity)
     return Problem(objective, solver, rule)
+
+
+def objective_for(coordinates: Coordinates, options: Options) -> Objective:
+    """Return what a fit with these options minimises, before any read."""
+    # Firth's penalty depends on the rows, so each turn of its own kind of fit adds it.
+    penalty = None if isinstance(options.penalty, Firth) else options.penalty
+    return replace(Objective.of(coordinates, penalty).within(options.constraints), seed=options.seed)
 
 
 def _sensitivity(covariance: str, has_dispersion: bool) -> float:
@@ -123,7 +128,7 @@ def _wants_meat(dataset: Dataset, options: Options) -> bool:
     return may_correct and options.covariance in FROM_MEAT
 
 
-def _users_start(options: Options, coordinates: Coordinates) -> Given | None:
+def users_start(options: Options, coordinates: Coordinates) -> Given | None:
     """Return the coefficients that `start=` gives, from a model or by name, if it gives any."""
     if isinstance(options.start, Model):
         return warm_start.from_model(options.start._record, coordinates)

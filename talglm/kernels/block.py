@@ -11,7 +11,7 @@ from talglm._types import Array
 from talglm.kernels.columns import Columns, ones
 
 # A block's plain arrays.
-_BY_ROW = ("y", "codes", "values", "weight", "frequency", "offset", "clusters", "chance")
+_BY_ROW = ("y", "codes", "values", "weight", "frequency", "offset", "clusters", "chance", "eta_as_read")
 
 
 class GroupRows(NamedTuple):
@@ -48,8 +48,11 @@ class Block:
     n_read: int = 0  # the rows of the batch, before any were filtered out or dropped
     fold: int = 0  # of a cross-validation
     tally: Mapping[tuple[str, str], Array | int] = field(default_factory=dict)  # rows dropped, levels seen
-    chance: Array | None = None  # with which each row was kept, if the block is an importance sample
     sparse: Any = None  # CSR, of rows by all the design's columns, with no entry repeated
+    # An importance sample has each row's chance of being kept, and its channels where it was read.
+    chance: Array | None = None
+    eta_as_read: Array | None = None  # linear predictors by rows
+    ancillary_as_read: Array | None = None  # the family's own parameters, which all the rows share
 
     def __len__(self) -> int:
         return len(self.y)

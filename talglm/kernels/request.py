@@ -11,6 +11,11 @@ T = TypeVar("T")
 Stages = tuple[tuple[int, ...], ...]
 """The numbers of the chunks in each *stage*: a part of one pass, after which the fit may take a step."""
 
+# The purposes, in the history of a fit from summaries, whose rows count files.
+REUSED_FILES = "summaries"
+NEW_FILES = "new files"
+REREAD_FILES = "files again"
+
 
 @dataclass(frozen=True)
 class Read:
@@ -23,6 +28,27 @@ class Read:
     objective: float = float("nan")  # the penalised loss at the point that was evaluated
     step: float = float("nan")  # the length of the step from there, in standard errors
     sampling_error: float = float("nan")  # of a step that rests on a sample of the rows, in standard errors
+
+
+@dataclass(frozen=True)
+class FileRead(Read):
+    """A read in a fit from summaries: of some files, or of their summaries."""
+
+    files: int = 0
+
+    @classmethod
+    def of(cls, read: Read, files: int) -> "FileRead":
+        """Return the read with this count of files."""
+        return cls(**vars(read) | {"files": files})
+
+
+def file_counts(history: Sequence[Read]) -> dict[str, int] | None:
+    """Return how many files a fit has reused, read and read again; or None if it kept no summaries."""
+    reads = [read for read in history if isinstance(read, FileRead)]
+    if not any(read.files for read in reads):
+        return None
+    purposes = {"reused": REUSED_FILES, "read": NEW_FILES, "read_again": REREAD_FILES}
+    return {key: sum(read.files for read in reads if read.purpose == purposes[key]) for key in purposes}
 
 
 @dataclass(frozen=True)

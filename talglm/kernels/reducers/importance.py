@@ -116,7 +116,9 @@ class ImportanceDraw:
         rows = np.flatnonzero(is_drawn)
         stands_for = np.maximum(threshold / scores[rows], 1.0)
         kept = replace(block, clusters=None).take(rows).reweighted(stands_for)
-        blocks = (replace(kept, chance=1 / stands_for),) if len(kept) else ()
+        ancillary = asked.layout.split(asked.parameters).ancillary
+        kept = replace(kept, chance=1 / stands_for, eta_as_read=eta[:, rows], ancillary_as_read=ancillary)
+        blocks = (kept,) if len(kept) else ()
         meat_slope = 0.0
         if self.sums_meat:
             add_information(asked.layout, x, meat_weights(block, derivatives), sums, "meat")

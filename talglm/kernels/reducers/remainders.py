@@ -4,13 +4,13 @@ A row that is read at b enters the model as q, the second-order expansion of its
 leaves out at another point is the row's *remainder*, l − q.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from talglm._types import TINY, Array
 from talglm.families.base import Family, RowDerivatives, RowHessian
+from talglm.kernels.block import Block
 from talglm.kernels.design import Design
 from talglm.kernels.layout import ParameterLayout
 from talglm.kernels.reducers.derivatives import Derivatives
@@ -26,13 +26,9 @@ _NUDGE = 1e-3  # of the weight, for its slope by a difference
 class Remainders(Derivatives):
     """Sums what `Derivatives` does, but of the kept rows' remainders in place of their losses."""
 
-    read_at: Mapping[tuple[int, int], Array] = field(default_factory=dict)  # by the block's identity
-
     def rows(self, x: Design, eta: Array, ancillary: Array) -> tuple[RowDerivatives, Array | None]:
         """Return each row's l − q with its derivatives, and the change of its squared Pearson residual."""
-        before = self.read_at[x.block.identity]
-        eta_before = self.layout.eta(x, before)
-        ancillary_before = self.layout.split(before).ancillary
+        eta_before, ancillary_before = _channels_as_read(x.block)
         now, pearson = super().rows(x, eta, ancillary)
         then, pearson_then = super().rows(x, eta_before, ancillary_before)
         model = _expanded(then, [*(ancillary - ancillary_before), *(eta - eta_before)], self.layout.family)
@@ -47,12 +43,18 @@ class Remainders(Derivatives):
     def of_meat(self, x: Design) -> RowHessian:
         """Return how much each row's weights in the meat have changed since it was read."""
         now = meat_weights(x.block, self.layout.derivatives(x, self.parameters))
-        then = meat_weights(x.block, self.layout.derivatives(x, self.read_at[x.block.identity]))
+        then = meat_weights(x.block, x.derivatives(self.layout.family, *_channels_as_read(x.block)))
         return {key: now[key] - then[key] for key in now}
 
     def add_meat(self, x: Design, sums: Sums) -> None:
         """Add the kept rows' estimate of how much the meat has changed since the pass."""
         add_information(self.layout, x, self.of_meat(x), sums, "meat")
+
+
+def _channels_as_read(block: Block) -> tuple[Array, Array]:
+    """Return the kept rows' linear predictors where they were read, and the family's own parameters there."""
+    assert block.eta_as_read is not None and block.ancillary_as_read is not None
+    return block.eta_as_read, block.ancillary_as_read
 
 
 def _expanded(rows: RowDerivatives, moves: list[Array], family: Family) -> RowDerivatives:
@@ -85,12 +87,12 @@ def _expanded(rows: RowDerivatives, moves: list[Array], family: Family) -> RowDe
 class KeptInformation:
     """Sums what the kept rows themselves gave to the quadratic model's expected information."""
 
-    remainders: Remainders
+    layout: ParameterLayout
 
     def __call__(self, x: Design, sums: Sums) -> None:
         """Add the kept rows' information where they were read, each counted once."""
-        layout, block = self.remainders.layout, x.block
-        then = layout.derivatives(x, self.remainders.read_at[block.identity]).expected
+        layout, block = self.layout, x.block
+        then = x.derivatives(layout.family, *_channels_as_read(block)).expected
         add_information(layout, x, {key: then[key] * block.chance for key in then}, sums, "of kept")
 
 

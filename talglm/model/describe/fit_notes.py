@@ -7,8 +7,10 @@ import numpy as np
 
 from talglm._types import Array
 from talglm.errors import listing
+from talglm.formula.expressions.signatures import DATE_PARTS
 from talglm.inference.covariance import is_robust
 from talglm.inference.record import Record
+from talglm.kernels.request import REUSED_FILES
 from talglm.model.describe.coefficient_tables import belongs_to_smooth, has_covariance
 from talglm.model.describe.suspicious_fits import doubts
 from talglm.model.describe.t_tests import least_degrees, uses_t
@@ -130,7 +132,13 @@ def _notes_on_rows(record: Record) -> Iterator[str]:
 
 
 def _notes_on_columns(record: Record) -> Iterator[str]:
-    """Yield the notes on aliased columns and on separation."""
+    """Yield the notes on terms that summaries keep as they were, on aliased columns and on separation."""
+    kept = _terms_kept_by_summaries(record)
+    if kept:
+        yield (
+            f"The knots, centres or levels of {listing(kept, _MOST_NAMES)} are those of the fit that began "
+            "the summaries, and stay while they do. Delete the summaries to learn them again."
+        )
     is_aliased = np.isnan(record.coefficients) & ~belongs_to_smooth(record)
     if is_aliased.any():
         aliased = listing(np.array(record.coordinates.names)[is_aliased], _MOST_NAMES)
@@ -142,6 +150,16 @@ def _notes_on_columns(record: Record) -> Iterator[str]:
         yield separated_coefficients(record)
     if record.statistics.separated_rows:
         yield separated_rows(record)
+
+
+def _terms_kept_by_summaries(record: Record) -> list[str]:
+    """Return the calls that learn from the data, if the model was fitted with summaries."""
+    if not any(read.purpose == REUSED_FILES for read in record.history):
+        return []
+    calls = {
+        text: call for each in record.encoding.spec.expressions() for text, call in each.learners.items()
+    }
+    return [text for text, call in calls.items() if call.name not in DATE_PARTS]
 
 
 def _notes_on_penalties(record: Record) -> Iterator[str]:

@@ -8,7 +8,9 @@ This is the difference estimator of survey sampling. F is unbiased for the loss 
 to estimate only what Q leaves out. The meat of robust standard errors is corrected in the same way.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,31 +28,35 @@ from talglm.optimize.objective.objective import Objective
 _ROUNDING = 1e-9  # of a column's information: if the kept rows leave no more, they are all that it has
 
 
+class Stage(NamedTuple):
+    """Rows that were all read at one point: a whole pass, a stage of one, or a file."""
+
+    kept: Kept
+    metric: Array  # the (fixed, fixed) matrix G that gave its rows their leverages x' G⁻¹ x
+
+
 @dataclass(frozen=True)
 class CorrectedLoss:
-    """F, from one pass: its quadratic model Q, and the rows that it kept."""
+    """F, from one read of each row: the sum Q of the stages' quadratic models, and their kept rows."""
 
     quadratic: Evaluation
-    stages: dict[int, Kept]  # by the number of the stage; a pass without stages has only stage 0
+    stages: Sequence[Stage]
+    blocks: Sequence[Block]  # the kept rows of all stages, each weighted by 1 / π
     meat_as_read: Array | None  # Σ s s' over all rows, each where it was read, if the pass summed that
 
     @classmethod
     def of(cls, quadratic: Evaluation, plan: DrawPlan) -> "CorrectedLoss":
         """Take what the plan drew out of the pass's sums, so that it is freed when this loss is."""
         sums = quadratic.sums
-        stages = [stage for stage in range(len(plan.metrics)) if ("kept", stage) in sums]
+        with_rows = [number for number in range(len(plan.metrics)) if ("kept", number) in sums]
+        stages = [Stage(sums.pop(("kept", number)), plan.metrics[number]) for number in with_rows]
+        blocks = [block for stage in stages for block in stage.kept.blocks]
         meat = take_information(quadratic.objective.layout, sums, "meat") if plan.draw.sums_meat else None
-        return cls(quadratic, {stage: sums.pop(("kept", stage)) for stage in stages}, meat)
-
-    @property
-    def blocks(self) -> list[Block]:
-        """The kept rows of all stages, each weighted by 1 / π."""
-        return [block for kept in self.stages.values() for block in kept.blocks]
+        return cls(quadratic, stages, blocks, meat)
 
     def remainders(self, asked: Derivatives) -> Remainders:
         """Return the reducer that sums l − q for this request. Each row's q is about where it was read."""
-        read_at = {block.identity: kept.parameters for kept in self.stages.values() for block in kept.blocks}
-        return Remainders(asked.layout, asked.parameters, asked.request, asked.trial_steps, read_at=read_at)
+        return Remainders(asked.layout, asked.parameters, asked.request, asked.trial_steps)
 
     def evaluate(self, objective: Objective, asked: Derivatives) -> Requests[Evaluation]:
         """Return F and its derivatives, as if from a pass over all rows. `objective` is on the kept ones."""
@@ -74,7 +80,7 @@ class CorrectedLoss:
 
     def unseen_information(self, objective: Objective) -> Requests[Array]:
         """Return the (fixed, fixed) information of the rows that were not kept: Q's, less the kept rows'."""
-        sums = yield from objective.reduce([KeptInformation(self.remainders(self.quadratic.asked))], "kept")
+        sums = yield from objective.reduce([KeptInformation(objective.layout)], "kept")
         whole = self.quadratic.curvature("expected").fixed
         rest = whole - take_information(objective.layout, sums, "of kept")
         has_rows = np.diag(rest) > _ROUNDING * np.diag(whole)

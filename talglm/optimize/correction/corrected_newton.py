@@ -5,38 +5,27 @@ within `tol`. Otherwise the next pass starts from that minimum.
 """
 
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from talglm._types import Array
-from talglm.errors import FitError
 from talglm.kernels.reducers.derivatives import DerivativeRequest
 from talglm.kernels.reducers.whitening import WhitenedDerivatives
 from talglm.kernels.request import Requests
-from talglm.optimize.checks.rank import Rank
 from talglm.optimize.checks.separation import may_be_at_limit
-from talglm.optimize.convergence import Status, StoppingRule
 from talglm.optimize.correction.corrected_loss import CorrectedLoss
+from talglm.optimize.correction.corrected_minimum import minimum_of
 from talglm.optimize.correction.error_bound import sampling_error
 from talglm.optimize.correction.kept_rows import DrawPlan
-from talglm.optimize.line_search import NONLINEAR, LineSearch
-from talglm.optimize.loop import FULL_FIT, minimise
+from talglm.optimize.line_search import LineSearch
 from talglm.optimize.newton_step import newton_direction
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.objective.quadratic import QuadraticModel
-from talglm.optimize.pilot_fit import refuse_bad_start
-from talglm.optimize.procedure import Iterate, Procedure
-from talglm.optimize.solver import EXACT, ExactNewton, Proposal, Solver
-from talglm.optimize.state import Problem, State
-from talglm.optimize.turn.backtracking import retry_bad_start
-from talglm.optimize.turn.looking import look_through
-from talglm.optimize.turn.separating import look_for_separation
+from talglm.optimize.procedure import Iterate
+from talglm.optimize.solver import EXACT, Proposal, Solver
 
-_INNER_TOL = 0.25  # of tol, for minimising the corrected loss
 _NEGLIGIBLE = 0.25  # of tol, as a change of the weights: the next pass then ends the fit without a sample
 _MOST_FAILURES = 3  # in a row, to find that minimum; it is then likely on the edge of the domain
-_MOST_STEPS = 40  # on it; with separation, a search and the limit take about ten
 
 
 @dataclass(frozen=True)
@@ -79,30 +68,13 @@ class CorrectedNewton(Solver[DrawPlan | None]):
         is_ill_conditioned = asked.by_qr or isinstance(asked, WhitenedDerivatives)
         if not loss.blocks or is_ill_conditioned:
             return plain
-        minimum = yield from self._minimise(loss, model, newton_step)
+        minimum = yield from minimum_of(loss, model, newton_step, self.tol)
         if minimum is not None:
             return (yield from self._propose_minimum(loss, minimum, model, newton_step, memory))
         failures = memory.failures + 1
         if failures == _MOST_FAILURES:
             return plain
         return replace(plain, memory=replace(memory.for_next_pass(model, self.share), failures=failures))
-
-    def _minimise(self, loss: CorrectedLoss, model: QuadraticModel, step: Array) -> Requests[Iterate | None]:
-        """Return the last iterate of a fit to the corrected loss, or None if it reaches no minimum.
-
-        Far from the pass's point there need not be one. So it takes Newton's step first only if it is short.
-        """
-        objective = replace(model.objective.on(loss.blocks), frozen=model.frozen)
-        is_short = model.measure(step).weight_change < NONLINEAR
-        start = State.at(objective, model.parameters + step * is_short)
-        start = replace(start, rank=Rank(model.frozen, is_checked=True), summary=model.evaluation.summary)
-        fit = Problem(objective, ExactNewton(), StoppingRule(_INNER_TOL * self.tol, _MOST_STEPS))
-        try:
-            last = yield from minimise(fit, start, _fit_in_memory(loss))
-        except FitError:
-            return None
-        is_reached = last.status is Status.CONVERGED and last.verdict and last.verdict.is_reached
-        return last if is_reached else None
 
     def _propose_minimum(
         self, loss: CorrectedLoss, minimum: Iterate, model: QuadraticModel, newton_step: Array, plan: DrawPlan
@@ -115,11 +87,9 @@ class CorrectedNewton(Solver[DrawPlan | None]):
             target = target - separation.distance * separation.recession
         elif np.array_equal(corrected.frozen, model.frozen) and not may_be_at_limit(corrected, True):
             meat = yield from loss.meat(corrected.objective, target)
-            error = yield from sampling_error(
-                loss, corrected, minimum.verdict.step, meat, plan.metrics, self.tol
-            )
-            model.objective.note(sampling_error=error)
-            if error <= self.tol:
+            bound = yield from sampling_error(loss, corrected, minimum.verdict.step, meat, self.tol)
+            model.objective.note(sampling_error=bound.total)
+            if bound.total <= self.tol:
                 return CorrectedProposal(target - model.parameters, None, optimum=replace(minimum, meat=meat))
 
         # With p parameters and k rows, the sample got the correction right to about √(p / k) of itself.
@@ -133,14 +103,3 @@ class CorrectedNewton(Solver[DrawPlan | None]):
         return CorrectedProposal(
             direction, next_plan, is_newton=True, is_tested=True, recession=separation.recession
         )
-
-
-def _fit_in_memory(loss: CorrectedLoss) -> Procedure:
-    """Return the procedure of a full fit in which the corrected loss stands in for the data."""
-    procedure = FULL_FIT.replacing(
-        {
-            retry_bad_start: [refuse_bad_start],
-            look_for_separation: [partial(look_for_separation, unseen_information=loss.unseen_information)],
-        }
-    )
-    return replace(procedure, look=partial(look_through, loss.evaluate))

@@ -11,11 +11,10 @@ from scipy.special import exprel
 
 from talglm._types import TINY, Array
 from talglm.kernels.reducers.derivatives import Derivatives
-from talglm.kernels.reducers.importance import Kept
 from talglm.kernels.reducers.information import take_information
 from talglm.kernels.reducers.remainders import SamplingNoise
 from talglm.kernels.request import Requests
-from talglm.optimize.correction.corrected_loss import CorrectedLoss
+from talglm.optimize.correction.corrected_loss import CorrectedLoss, Stage
 from talglm.optimize.correction.kept_rows import leverages_of, metric_of
 from talglm.optimize.linalg.cholesky import Cholesky
 from talglm.optimize.objective.quadratic import QuadraticModel, Step
@@ -37,43 +36,69 @@ class _Yardstick(NamedTuple):
     is_robust: bool = False
 
 
+class Distances(NamedTuple):
+    """How far a point is from where each stage was read. Both arrays have shape (stages,)."""
+
+    lengths: Array  # of the step δ from there, under the stage's metric G: √(δ' G δ)
+    stretches: Array  # the largest eigenvalue of H⁻¹ G, where H is the curvature of all the rows
+
+    @classmethod
+    def to(cls, target: Array, stages: Sequence[Stage], factor: Cholesky) -> "Distances":
+        """Return the distances to the target, given the factor of H."""
+        steps = ((target - kept.parameters, metric) for kept, metric in stages)
+        squares = np.array([step @ metric @ step for step, metric in steps])
+        stretches = _largest_eigenvalues(factor, [stage.metric for stage in stages])
+        return cls(np.sqrt(np.maximum(squares, 0.0)), stretches)
+
+
+class ErrorBound(NamedTuple):
+    """The parts of a bound, in the units of `tol`. Each is infinite where nothing can be said."""
+
+    missed: Array  # for each stage, from influential rows that it did not draw
+    # From the noise of all the kept rows. They are not sought, and are zero, while a stage has no bound.
+    of_estimates: float = 0.0
+    of_loss: float = 0.0
+
+    @property
+    def of_noise(self) -> float:
+        """The larger part from the noise."""
+        return float(np.max([self.of_estimates, self.of_loss]))
+
+    @property
+    def total(self) -> float:
+        """The bound on the whole error."""
+        return float(np.max(self.missed, initial=self.of_noise))
+
+
 def sampling_error(
-    loss: CorrectedLoss,
-    model: QuadraticModel,
-    step: Step,
-    meat: Array | None,
-    metrics: Sequence[Array],
-    tol: float,
-) -> Requests[float]:
-    """Return a bound on the error of ending the fit at F's minimum; or infinity if there is none.
+    loss: CorrectedLoss, model: QuadraticModel, step: Step, meat: Array | None, tol: float
+) -> Requests[ErrorBound]:
+    """Return a bound on the error of ending the fit at F's minimum.
 
     It is in the units of `tol`: standard errors for the coefficients, and a share for the standard errors.
-    `model` is F's quadratic model, whose `step` leads to the minimum, and `metrics` are those by which each
-    stage drew its rows. With a `meat`, the standard errors are those of the sandwich.
+    `model` is F's quadratic model, whose `step` leads to the minimum. With a `meat`, the standard errors are
+    those of the sandwich.
     """
     target = model.parameters + step.direction
     factor = model.factor("observed")
     assert isinstance(factor, Cholesky)
     has_deviance = loss.quadratic.counts or not model.objective.family.estimates_theta
     has_lost_digits = loss.quadratic.weight > _CANCELLATION * model.evaluation.weight
+    unbounded = ErrorBound(np.zeros(len(loss.stages)), np.inf)
     if factor.is_damped or has_lost_digits or not has_deviance:
-        return np.inf
+        return unbounded
     yardstick = _Yardstick(model.evaluation.dispersion())
     if meat is not None:
         assert loss.meat_as_read is not None
         if not np.trace(loss.meat_as_read) < _CANCELLATION * np.trace(meat):
-            return np.inf
+            return unbounded
         yardstick = _robust_yardstick(model, factor, meat)
-    by_stage = [
-        _missed_rows_bound(model, factor, yardstick, target, kept, metrics[stage])
-        for stage, kept in loss.stages.items()
-    ]
-    missed = np.max(by_stage)
-    if not np.isfinite(missed):
-        return np.inf
+    missed = _missed_rows_bounds(model, yardstick, loss.stages, Distances.to(target, loss.stages, factor))
+    if not np.isfinite(missed).all():
+        return ErrorBound(missed)
     of_estimates, of_loss = yield from _standard_deviations(loss, model, factor, yardstick, target, tol)
-    error = float(np.max([missed, SAFETY * of_estimates, SAFETY * of_loss]))
-    return max(error, _left_by_step(model, step, yardstick)) if yardstick.is_robust else error
+    of_step = _left_by_step(model, step, yardstick) if yardstick.is_robust else 0.0
+    return ErrorBound(missed, float(np.max([SAFETY * of_estimates, of_step])), SAFETY * of_loss)
 
 
 def _left_by_step(model: QuadraticModel, step: Step, yardstick: _Yardstick) -> float:
@@ -139,10 +164,10 @@ def _standard_deviations(
     return of_estimates, float(np.sqrt(sums["loss noise"])) / loss_unit
 
 
-def _missed_rows_bound(
-    model: QuadraticModel, factor: Cholesky, yardstick: _Yardstick, target: Array, kept: Kept, metric: Array
-) -> float:
-    """Bound the error from influential rows that one stage did not draw, which no estimated variance shows.
+def _missed_rows_bounds(
+    model: QuadraticModel, yardstick: _Yardstick, stages: Sequence[Stage], distances: Distances
+) -> Array:
+    """Bound the error from influential rows that each stage did not draw, which no estimated variance shows.
 
     Let δ be the step from where the stage was read, and C = H⁻¹. Under the metric G, a row of leverage h
     moves by at most √h |δ|, and its remainder in the gradient is about steepness × weight × h |δ|² / 2. That
@@ -150,28 +175,27 @@ def _missed_rows_bound(
     weight × h ** 1.5 is the row's chance times the threshold. Likewise its weight changes by
     steepness × weight × √h |δ|, and a standard error by λ h / 2 times that, as a share.
     """
-    step = target - kept.parameters
-    length = np.sqrt(max(step @ metric @ step, 0.0))
+    lengths, stretches = distances
+    bounds = [(kept.threshold, kept.leverage, kept.meat_slope) for kept, _ in stages]
+    thresholds, leverages, meat_slopes = np.transpose(bounds)
     steepness = model.evaluation.sums["steepness"].value
-    move = steepness * np.sqrt(kept.leverage) * length
-    if move > _LONGEST_MOVE:
-        return np.inf
-    stretch = _largest_eigenvalue(factor, metric)
+    moves = steepness * np.sqrt(leverages) * lengths
     of_weights = steepness
     if yardstick.is_robust:  # as in `SamplingNoise`
-        of_weights = 2 * steepness + kept.meat_slope / yardstick.dispersion
-    of_gradient = steepness * length * (stretch / yardstick.dispersion) ** 0.5
-    size = _MISSED * kept.threshold * length * exprel(move) / 2
-    return float(size * max(of_gradient, of_weights * stretch) * np.sqrt(np.max(yardstick.inflation)))
+        of_weights = 2 * steepness + meat_slopes / yardstick.dispersion
+    of_gradient = steepness * lengths * (stretches / yardstick.dispersion) ** 0.5
+    sizes = _MISSED * thresholds * lengths * exprel(moves) / 2
+    missed = sizes * np.maximum(of_gradient, of_weights * stretches) * np.sqrt(np.max(yardstick.inflation))
+    return np.where(moves <= _LONGEST_MOVE, missed, np.inf)
 
 
-def _largest_eigenvalue(factor: Cholesky, metric: Array) -> float:
-    """Estimate the largest eigenvalue of H⁻¹ G by the power method, given the factor of H."""
-    vector = np.random.default_rng(0).standard_normal(len(metric))
-    eigenvalue = 0.0
+def _largest_eigenvalues(factor: Cholesky, metrics: Sequence[Array]) -> Array:
+    """Estimate the largest eigenvalue of H⁻¹ G for each metric G by the power method, given H's factor."""
+    first = np.random.default_rng(0).standard_normal(len(metrics[0]))
+    vectors = np.tile(first, (len(metrics), 1))  # metrics by parameters
     for _ in range(_POWER_STEPS):
-        pushed = metric @ vector
-        image = factor.solve(pushed)
-        eigenvalue = float(image @ pushed) / max(float(vector @ pushed), TINY)
-        vector = image / (np.abs(image).max() + TINY)
-    return eigenvalue
+        pushed = np.array([metric @ vector for metric, vector in zip(metrics, vectors, strict=True)])
+        images = factor.solve(pushed.T).T
+        eigenvalues = (images * pushed).sum(axis=1) / np.maximum((vectors * pushed).sum(axis=1), TINY)
+        vectors = images / (np.abs(images).max(axis=1, keepdims=True) + TINY)
+    return np.asarray(eigenvalues)

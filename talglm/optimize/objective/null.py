@@ -36,7 +36,7 @@ class NullModel:
         """Return what a pass at those parameters should sum for it. While theta moves, it is never done."""
         family = objective.family
         with_theta_fixed, ancillary = family.frozen_at(parameters[: family.n_parameters])
-        if objective.sample or (self.is_settled and with_theta_fixed is family):
+        if objective.sample is not None or (self.is_settled and with_theta_fixed is family):
             return []
         return [NullSums(with_theta_fixed, self.channels[family.n_parameters - len(ancillary) :])]
 

@@ -1,0 +1,139 @@
+"""Adds the summaries of files up, to what one pass over all their rows would have given."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from talglm._types import Array
+from talglm.kernels.block import Block, repack
+from talglm.kernels.reducers.derivatives import TOTALS, DerivativeRequest, Derivatives
+from talglm.kernels.request import Requests
+from talglm.kernels.sums import Largest, Sums
+from talglm.optimize.correction.corrected_loss import CorrectedLoss, Stage
+from talglm.optimize.correction.refit.file_summary import FileSummary, Position, is_of_null, null_sums_at
+from talglm.optimize.objective.curvature import Curvature, Gram
+from talglm.optimize.objective.data_summary import DataSummary
+from talglm.optimize.objective.evaluation import Evaluation
+from talglm.optimize.objective.null import NullModel
+from talglm.optimize.objective.objective import Objective
+from talglm.optimize.solver import EXACT
+
+_BLOCK_ROWS = (
+    32_768  # of kept rows: enough to hide Python's overhead, and few enough for the processor's cache
+)
+_MOST_NULL_STEPS = 50
+
+
+@dataclass(frozen=True)
+class QuadraticLoss(CorrectedLoss):
+    """The loss of least squares. Its quadratic model leaves nothing out, so it needs no rows."""
+
+    def evaluate(self, objective: Objective, asked: Derivatives) -> Requests[Evaluation]:
+        """Return the loss and its derivatives, as if from a pass over all rows."""
+        sums = yield from objective.reduce([], "curvature")  # of no rows, but the loop counts its passes
+        sums |= dict.fromkeys(TOTALS & self.quadratic.sums.keys(), 0.0)
+        sums |= {"loss": 0.0, "gradient": np.zeros(objective.layout.size), "steepness": Largest(0.0)}
+        nothing = Evaluation(objective, asked.without_repeats(), sums, self.quadratic.summary)
+        return _with_exact_pearson(nothing.added_to(self.quadratic))
+
+
+def totals_of(summaries: Sequence[FileSummary]) -> Sums:
+    """Return the total of each of the summaries' sums. Only some are of use, since their points differ."""
+    totals = Sums()
+    for summary in summaries:
+        for name, value in summary.sums.items():
+            totals.add(name, value)
+    return totals
+
+
+def loss_of(objective: Objective, summaries: Sequence[FileSummary], parameters: Array) -> CorrectedLoss:
+    """Return the corrected loss of all the files, with its quadratic model taken about these parameters.
+
+    Its stages are those of the summaries that have kept rows, in order.
+    """
+    totals = totals_of(summaries)
+    data = DataSummary.for_fitting(objective.coordinates, totals)
+    with_rows = [summary for summary in summaries if summary.has_rows]
+    quadratic = _quadratic_model(objective, with_rows, totals, data, parameters)
+    stages = [Stage(summary.kept, summary.matrices["expected"]) for summary in with_rows if summary.kept]
+    if not stages:
+        return QuadraticLoss(_with_exact_pearson(quadratic), [], [], None)
+    meats = [summary.matrices["meat"] for summary in with_rows if "meat" in summary.matrices]
+    return CorrectedLoss(quadratic, stages, _pooled(stages), sum(meats[1:], meats[0]) if meats else None)
+
+
+def _quadratic_model(
+    objective: Objective, summaries: Sequence[FileSummary], totals: Sums, data: DataSummary, parameters: Array
+) -> Evaluation:
+    """Return the sum of the files' quadratic models, each of which is about its own point, at one point."""
+    request = Derivatives(objective.layout, parameters, DerivativeRequest(EXACT)).without_repeats().request
+    moved = Sums()
+    for summary in summaries:
+        as_read = Derivatives(objective.layout, summary.parameters, request)
+        own: dict[str, Curvature] = {name: Gram(summary.matrices[name]) for name in request.curvatures}
+        loss, gradient, matrices = Evaluation(objective, as_read, summary.sums, data, own).expanded(
+            parameters
+        )
+        for name, value in (("loss", loss), ("gradient", gradient), *matrices.items()):
+            moved.add(name, value)
+    curvatures: dict[str, Curvature] = {name: Gram(moved.pop(name)) for name in request.curvatures}
+    asked = Derivatives(objective.layout, parameters, request)
+    return Evaluation(objective, asked, Sums(totals | moved), data, curvatures)
+
+
+def _with_exact_pearson(evaluation: Evaluation) -> Evaluation:
+    """Return an evaluation of least squares with Pearson's sum at its own point, where it is the deviance."""
+    return replace(evaluation, sums=Sums(evaluation.sums | {"pearson": 2 * max(evaluation.loss, 0.0)}))
+
+
+def _pooled(stages: Sequence[Stage]) -> list[Block]:
+    """Return the kept rows in few blocks. A block's rows must share the family's own parameters as read."""
+    alike: dict[bytes, list[Block]] = {}
+    for kept, _ in stages:
+        for block in kept.blocks:
+            assert block.ancillary_as_read is not None
+            alike.setdefault(block.ancillary_as_read.tobytes(), []).append(block)
+    return [block for blocks in alike.values() for block in repack(blocks, _BLOCK_ROWS)]
+
+
+def null_model_of(
+    loss: CorrectedLoss, summaries: Sequence[FileSummary], position: Position
+) -> Requests[tuple[NullModel, Array]]:
+    """Return the finished model without predictors, and the channels at which later files should sum it.
+
+    Most such models follow exactly from sums at any one point, and the channels then never move. The others
+    take Newton's steps on a loss that the kept rows correct, as they do the real model's.
+    """
+    objective, data = loss.quadratic.objective, loss.quadratic.summary
+    on_kept = objective.on(loss.blocks)
+    with_rows = [summary for summary in summaries if summary.has_rows]
+    totals = Sums({name: value for name, value in loss.quadratic.sums.items() if is_of_null(name)})
+    null = NullModel(position.null_channels)
+    for _ in range(_MOST_NULL_STEPS):
+        channels = null.channels
+        reducer = null_sums_at(objective.coordinates, position.parameters, channels)
+        of_kept = yield from on_kept.reduce([reducer], "null model")
+        sums = totals + _null_changes(objective, with_rows, position.parameters, channels) + of_kept
+        null = null.updated(objective, position.parameters, data, sums)
+        if null.is_settled:
+            break
+    # With an estimated theta, the table of the counts may give the loss exactly.
+    at_estimate = loss.quadratic.at(position.parameters)
+    return null.after(at_estimate, np.zeros(len(position.parameters)), 0.0), channels
+
+
+def _null_changes(
+    objective: Objective, summaries: Sequence[FileSummary], parameters: Array, channels: Array
+) -> Sums:
+    """Return how the null model's loss and gradient have changed since each file was read, by quadratics."""
+    has_theta = objective.family.estimates_theta
+    steps = (channels - [summary.null_channels for summary in summaries])[:, int(has_theta) :]
+    gradients = np.array([summary.sums["null gradient"] for summary in summaries])
+    hessians = np.array([summary.sums["null curvature"][0] for summary in summaries])
+    of_gradients = np.einsum("fij,fj->fi", hessians, steps)
+    of_loss = np.vdot(steps, gradients + of_gradients / 2)
+    if has_theta:
+        for summary in summaries:
+            of_loss += (parameters[0] - summary.parameters[0]) * summary.sums["null theta slope"]
+    return Sums({"null loss": of_loss, "null gradient": of_gradients.sum(axis=0)})
