@@ -52,6 +52,7 @@ nav:
       - reference/curves.md
       - reference/models.md
       - reference/inference.md
+      - reference/rating-table.md
       - reference/command-line.md
       - reference/model-file.md
       - reference/api.md

@@ -27,6 +27,7 @@ class Feature(StrEnum):
     MULTINOMIAL = "the multinomial family"
     THETA = "an estimated theta"
     OTHER_FAMILY = "a family other than binomial or poisson"
+    OTHER_LINK = "a link other than log"
     PENALTY = "a penalty"
     L1 = "an L1 penalty"
     CONSTRAINTS = "bounds or monotone terms"
@@ -52,6 +53,8 @@ class Feature(StrEnum):
     RESIDUALS = "residuals"
     LORENZ = "a Lorenz curve"
     CALIBRATION_PLOT = "plot_calibration with by="
+    DOUBLE_LIFT = "against="
+    RATING_TABLE = "a rating table"
     DESIGN_ARRAYS = "design_arrays"
     LEVERAGE_SCORES = "leverage_scores"
 
@@ -138,6 +141,8 @@ REFUSED = (
         (F.CLASSES,),
         "Classes have no one mean. Draw each class's part of calibration(data, by=...).",
     ),
+    Refusal((F.DOUBLE_LIFT,), (F.CLASSES,), "Classes have no one mean. Compare the scores of evaluate."),
+    Refusal((F.RATING_TABLE,), (F.OTHER_LINK,), "Its prediction is no product of factors. Use effects."),
     Refusal(
         (F.DESIGN_ARRAYS, F.LEVERAGE_SCORES),
         _GROUPS,
@@ -204,6 +209,7 @@ def features_of(spec: Spec, family: Family) -> set[Feature]:
         F.CLASSES: family.has_classes,
         F.MULTINOMIAL: family.has_classes and family.has_intercept,
         F.OTHER_FAMILY: family.name not in ("binomial", "poisson"),
+        F.OTHER_LINK: family.link != "log",
         F.THETA: family.estimates_theta,
     }
     return {feature for feature, is_present in present.items() if is_present}

@@ -8,7 +8,7 @@ from talglm.api.fit import fit as fit_model
 from talglm.api.simulate import simulate as write_simulation
 from talglm.cli.flag_values import Data, Machines, output_file, paths_of
 from talglm.cli.outcome import Outcome
-from talglm.errors import DataWarning, FitError, SpecError, printable
+from talglm.errors import DataWarning, FitError, SpecError
 from talglm.model.describe import coefficient_tables
 from talglm.model.diagnose.row_choice import RowChoice
 from talglm.model.diagnose.scores import evaluate as scores_of
@@ -17,7 +17,6 @@ from talglm.model.model import load as load
 from talglm.model.predict import overrides, prediction
 from talglm.model.predict.new_data import session_on
 from talglm.model.predict.prediction_files import write_predictions
-from talglm.model.present.table_files import table_bytes
 from talglm.storage import Location
 
 # Names that promise another format than a folder of Parquet files.
@@ -179,21 +178,6 @@ def summarise(
         )
     outcome.output = text
     outcome.fields |= facts(model)
-
-
-def effects(outcome: Outcome, path: str, out: str | None, level: float, *, exponentiate: bool) -> None:
-    """Show a stored model's rating table, or write it to a file."""
-    target = output_file("--out", out, path)
-    table = load(path).effects(exponentiate, level=level)
-    # A curve's levels are numbers and a factor's are text, and a file's column has one type.
-    table["level"] = [f"{cell:.10g}" if isinstance(cell, float) else cell for cell in table["level"]]
-    outcome.fields |= {"n_rows": len(table), "out": target and str(target)}
-    if target:
-        target.write(table_bytes(table, target.name))
-        outcome.output = f"Wrote {len(table):,} rows to {target}"
-    else:
-        safe = table.map(lambda cell: printable(cell) if isinstance(cell, str) else cell)
-        outcome.output = safe.to_string(index=False)
 
 
 def simulate(outcome: Outcome, folder: str, rows: int, features: int, family: str, seed: int) -> None:

@@ -1,4 +1,4 @@
-"""The commands and their flags. What they do is in `actions` and `many_models`.
+"""The commands and their flags. What they do is in `actions`, `many_models` and `tables`.
 
 Each command imports those only when it runs, so that --help need not wait for pandas and Dask.
 """
@@ -28,6 +28,7 @@ from talglm.cli.flags import (
     Filter,
     Formula,
     FreqWeights,
+    Level,
     Link,
     MaxPasses,
     Missing,
@@ -42,6 +43,7 @@ from talglm.cli.flags import (
     Scored,
     Seed,
     Standardize,
+    TableFile,
     Text,
     Theta,
     Timeout,
@@ -361,7 +363,7 @@ def summary(
         Text, flag(ROWS, "The holdout's rows, of --holdout or else of --data.", "EXPR")
     ] = None,
     filter: Scored = None,
-    level: Annotated[float, flag(OUTPUT, "Of the intervals; default 0.95.", "X")] = 0.95,
+    level: Level = 0.95,
     exponentiate: Exponentiate = False,
     unseen: Unseen = "raise",
     csv: Csv = None,
@@ -390,18 +392,76 @@ def summary(
 @app.command(cls=Command)
 def effects(
     model: ModelPath,
-    out: Annotated[
-        Text, flag(OUTPUT, "A .parquet or .csv file. By default it is printed.", "FILE", "--out", "-o")
-    ] = None,
-    level: Annotated[float, flag(OUTPUT, "Of the intervals; default 0.95.", "X")] = 0.95,
+    out: TableFile = None,
+    level: Level = 0.95,
     exponentiate: Exponentiate = False,
     as_json: AsJson = False,
 ) -> None:
-    """Write a model's rating table: every level of every term."""
+    """Write what every level of every term adds to the linear predictor."""
     with Outcome(as_json).running() as outcome:
-        from talglm.cli import actions
+        from talglm.cli import tables
 
-        actions.effects(outcome, model, out, level, exponentiate=exponentiate)
+        tables.effects(outcome, model, out, level, exponentiate=exponentiate)
+
+
+@app.command(cls=Command)
+def rating(
+    model: ModelPath,
+    data: Annotated[
+        list[str] | None, typer.Argument(help="Data for the exposure of each level.", metavar="[DATA]")
+    ] = None,
+    out: TableFile = None,
+    bands: Annotated[int, flag(OUTPUT, "For a curve that has no whole numbers; default 100.", "N")] = 100,
+    level: Level = 0.95,
+    filter: Scored = None,
+    unseen: Unseen = "raise",
+    csv: Csv = None,
+    as_json: AsJson = False,
+    report: Report = None,
+    progress: Progress = True,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+    timeout: Timeout = None,
+) -> None:
+    """Write the rating table: a base rate, and factors that multiply to the price."""
+    with Outcome(as_json, report).running() as outcome:
+        from talglm.cli import flag_values, tables
+
+        if not data and (csv or filter is not None):
+            raise SpecError("--csv and --filter are for DATA, and none is given.")
+        choice = tables.rows_from(data, csv, filter, unseen, progress=progress) if data else None
+        machines = flag_values.machines_from(scheduler, workers, timeout)
+        tables.rating(outcome, model, choice, out, machines, level, bands)
+
+
+@app.command(cls=Command)
+def calibration(
+    model: ModelPath,
+    data: Data,
+    out: TableFile = None,
+    by: Annotated[Text, flag(OUTPUT, "Group the rows by this, and not by their prediction.", "EXPR")] = None,
+    bins: Annotated[int, flag(OUTPUT, "Of about equal weight; default 20.", "N")] = 20,
+    against: Annotated[
+        Text, flag(OUTPUT, "A double lift against this amount. For a rate, write 'rate * years'.", "EXPR")
+    ] = None,
+    against_model: Annotated[Text, flag(OUTPUT, "A double lift against this model.", "MODEL")] = None,
+    filter: Scored = None,
+    unseen: Unseen = "raise",
+    csv: Csv = None,
+    as_json: AsJson = False,
+    report: Report = None,
+    progress: Progress = True,
+    scheduler: Scheduler = None,
+    workers: Workers = None,
+    timeout: Timeout = None,
+) -> None:
+    """Write actual against expected, or a double lift."""
+    with Outcome(as_json, report).running() as outcome:
+        from talglm.cli import flag_values, tables
+
+        choice = tables.rows_from(data, csv, filter, unseen, progress=progress)
+        machines = flag_values.machines_from(scheduler, workers, timeout)
+        tables.calibration(outcome, model, choice, out, machines, by, bins, against, against_model)
 
 
 @app.command(cls=Command)

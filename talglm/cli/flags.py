@@ -34,6 +34,10 @@ ModelPath = Annotated[str, typer.Argument(help="A model file from `talglm fit --
 AsJson = Annotated[bool, flag(OUTPUT, "Print one line of JSON, last of all output.", None, "--json")]
 Report = Annotated[Text, flag(OUTPUT, "Write that line of JSON to a file.", "FILE")]
 Progress = Annotated[bool, flag(OUTPUT, "A bar in a terminal; otherwise a line for each pass.")]
+TableFile = Annotated[
+    Text, flag(OUTPUT, "A .csv, .xlsx or .parquet file. By default it is printed.", "FILE", "--out", "-o")
+]
+Level = Annotated[float, flag(OUTPUT, "Of the intervals; default 0.95.", "X")]
 Exponentiate = Annotated[bool, flag(OUTPUT, "Show odds or rate ratios.", None, "--exponentiate")]
 Unseen = Annotated[str, flag(ROWS, "For a new level: raise (default), nan or base.", "RULE")]
 Scored = Annotated[

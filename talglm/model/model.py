@@ -17,21 +17,23 @@ from talglm.inference.hypothesis import Result
 from talglm.inference.record import Record
 from talglm.model.describe import coefficient_tables, summary, summary_tables, summary_text, wald_tests
 from talglm.model.describe.maketables import MaketablesPlugin
-from talglm.model.diagnose import calibration, deviance_tables, ranking, residuals, scores
+from talglm.model.diagnose import calibration, deviance_tables, double_lift, ranking, residuals, scores
 from talglm.model.diagnose.marginal_effects import averages
 from talglm.model.diagnose.row_choice import RowChoice
 from talglm.model.predict import prediction, records
 from talglm.model.present import (
     calibration_plots,
+    effects_table,
     estimate_plots,
     html,
     plot_parts,
-    rating_table,
     report,
     report_rows,
+    table_files,
     term_panels,
     term_plots,
 )
+from talglm.model.rating import table as rating
 from talglm.storage import Location, PathLike
 from talglm.supported import Feature, require_possible
 
@@ -329,6 +331,7 @@ class Model(MaketablesPlugin):
         by: str | None = None,
         bins: int = 20,
         *,
+        against: "Model | str | None" = None,
         filter: str | None = None,
         unseen: str = "raise",
     ) -> pd.DataFrame:
@@ -337,12 +340,21 @@ class Model(MaketablesPlugin):
         by: a column or an expression whose levels or values make the groups. By default the rows are grouped
             by their prediction.
         bins: into how many groups of about equal weight a number is divided.
+        against: another model, or a column or expression with another prediction, such as today's tariff.
+            The table is then a double lift. A column is an amount, as `predict` gives it: with an exposure,
+            write a rate as "rate * years".
         data, filter, unseen: as in `evaluate`.
 
         Each group has its `weight`, its mean `observed` and `predicted` response, and the `se` of `observed`.
         With an exposure, the weight is the exposure and the others are rates. A model of classes has these
         rows for each class.
+
+        A double lift also has the other's mean, as `against`. Without `by`, its rows are grouped by the ratio
+        of this model's prediction to the other, and the `ratio` of the two means is a column.
         """
+        if against is not None:
+            choice = RowChoice(data, filter, unseen)
+            return double_lift.double_lift(self._record, choice, _rival(against), by, bins).table
         by_class = calibration.calibration(self._record, RowChoice(data, filter, unseen), by, bins)
         return calibration.as_table(by_class)
 
@@ -357,7 +369,7 @@ class Model(MaketablesPlugin):
         return ranking.lorenz(self._record, RowChoice(data, filter, unseen))
 
     def effects(self, exponentiate: bool = False, *, level: float = 0.95) -> pd.DataFrame:
-        """Return the rating table, which lists what each term adds to the linear predictor.
+        """Return a table of what each term adds to the linear predictor. For prices, see `rating_table`.
 
         exponentiate: whether to give the ratios that multiply a rate or the odds.
         level: the confidence level of the intervals.
@@ -366,7 +378,52 @@ class Model(MaketablesPlugin):
         with the base first, a number has one row "per unit", and a curve has rows along a grid. If the
         prediction needs more than the rows hold, such as a centre or an offset, a column `note` says what.
         """
-        return rating_table.rating_table(self._record, level, exponentiate=exponentiate)
+        return effects_table.effects_table(self._record, level, exponentiate=exponentiate)
+
+    def rating_table(
+        self,
+        data: Any = None,
+        *,
+        bands: int = 100,
+        level: float = 0.95,
+        filter: str | None = None,
+        unseen: str = "raise",
+    ) -> pd.DataFrame:
+        """Return the base rate and the factors whose product is `predict(exposure=1)`. It needs a log link.
+
+        data: if given, each row also has its `weight`, which is the exposure times any weights, and a column
+            of whole numbers has a level for each value. That takes one pass, and needs no response.
+        bands: into how many bands a curve is divided, if its column does not have whole numbers.
+        level: the confidence level of the intervals.
+        filter, unseen: as in `evaluate`.
+
+        A policy takes one `factor` from each `term`. It is that of the row whose `column` has the policy's
+        `level`, or has its value between the limits: `above` < value <= `up_to`. The column `match` says
+        which, or names another rule, and an interaction has more conditions in `column_2`, `level_2` and so
+        on. `lower` and `upper` are the factor's interval. If a term cannot be held exactly, there is a
+        warning, and `error` is the largest relative error that it gives a price.
+        """
+        return rating.rating_table(self._record, RowChoice.if_given(data, filter, unseen), level, bands)
+
+    def save_rating_table(
+        self,
+        path: PathLike,
+        data: Any = None,
+        *,
+        bands: int = 100,
+        level: float = 0.95,
+        filter: str | None = None,
+        unseen: str = "raise",
+    ) -> None:
+        """Write `rating_table` to a file, in which labels stay text and numbers keep all their digits.
+
+        path: a path or a URL that ends in .csv, .parquet, or .xlsx for a workbook (the extra `excel`).
+        data, bands, level, filter, unseen: as in `rating_table`.
+        """
+        target = Location.of(path)
+        table_files.check_table_name(target.name)
+        table = self.rating_table(data, bands=bands, level=level, filter=filter, unseen=unseen)
+        target.write(table_files.table_bytes(table, target.name))
 
     def marginal_effects(
         self, data: Any, *, level: float = 0.95, filter: str | None = None, unseen: str = "raise"
@@ -442,6 +499,7 @@ class Model(MaketablesPlugin):
         data: Any,
         *,
         by: str | None = None,
+        against: "Model | str | None" = None,
         filter: str | None = None,
         bins: int = 20,
         unseen: str = "raise",
@@ -449,12 +507,16 @@ class Model(MaketablesPlugin):
     ) -> Any:
         """Draw the table of `calibration` with 95% error bars, and return the matplotlib axes.
 
-        data, by, filter, bins, unseen: as in `calibration`.
+        data, by, against, filter, bins, unseen: as in `calibration`.
         ax: the axes to draw on. By default a new figure is made.
         """
         if by is not None:
             require_possible(Feature.CALIBRATION_PLOT, self._record)
         axes = ax or plot_parts.new_axes()
+        if against is not None:
+            choice = RowChoice(data, filter, unseen)
+            lift = double_lift.double_lift(self._record, choice, _rival(against), by, bins)
+            return calibration_plots.draw_double_lift(self._record, lift, axes, resize=not ax)
         by_class = calibration.calibration(self._record, RowChoice(data, filter, unseen), by, bins)
         if by is None:
             return calibration_plots.draw_by_prediction(self._record, by_class, axes)
@@ -539,6 +601,11 @@ def load(path: PathLike, *, storage_options: Mapping[str, Any] | None = None) ->
     """
     location = Location.of(path, storage_options)
     return Model(model_file.loads(location.read(limits.MODEL_FILE_BYTES), location))
+
+
+def _rival(against: Any) -> Any:
+    """Return a model's record, and anything else as it is."""
+    return against._record if isinstance(against, Model) else against
 
 
 def _from_text(text: str) -> Model:

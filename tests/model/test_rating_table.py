@@ -1,99 +1,201 @@
-"""The rating table's exact numbers, and the order in which its levels are drawn."""
+"""The rating table gives the model's price, to an engine that has only its file."""
 
-import re
+import json
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+from twin.checks import rating_engine
+from typer.testing import CliRunner
 
 import talglm
-from talglm.model.present import plot_parts
+from talglm.cli import app
 
-RANDOM = np.random.default_rng(0)
-SIZES = ["small", "medium", "large"]
+RANDOM, N = np.random.default_rng(0), 900
+LABELS = ["007", "=1+1", "'=x", "NA"]
 ROWS = pd.DataFrame(
     {
-        "density": RANDOM.uniform(1, 20_000, 600),
-        "period": np.tile(np.arange(1, 7), 100),
-        "week": np.tile(np.arange(50), 12),
-        "unit": np.arange(600) // 6,
-        "size": pd.Categorical(RANDOM.choice(SIZES, 600), SIZES, ordered=True),
-        "years": RANDOM.uniform(0.5, 1, 600),
-        "discount": RANDOM.choice([0.6, 0.8], 600),
-        "y": RANDOM.poisson(3, 600),
+        "x": RANDOM.normal(size=N).round(3),
+        "z": RANDOM.uniform(1, 3, N),
+        "narrow": RANDOM.choice([0.1, 0.3, 0.7], N).astype("float32"),
+        "value": RANDOM.lognormal(14, 1, N),
+        "age": RANDOM.integers(18, 60, N),
+        "year": RANDOM.integers(2010, 2024, N),
+        "k": RANDOM.integers(0, 5, N),
+        "g": RANDOM.choice(LABELS, N),
+        "h": RANDOM.choice(["u", "v:w"], N),
+        "make": RANDOM.choice(["A", "B", "other", "D", "E"], N, p=[0.5, 0.4, 0.05, 0.03, 0.02]),
+        "flag": RANDOM.random(N) < 0.5,
+        "day": pd.Timestamp("2020-01-01") + pd.to_timedelta(RANDOM.integers(0, 90, N), "D"),
+        "relativity": RANDOM.choice([0.6, 0.85, 1.0], N),
+        "years": RANDOM.uniform(0.2, 1, N),
+        "y": RANDOM.poisson(2, N),
     }
-).assign(treated=lambda rows: rows.unit % 2, flag=lambda rows: rows.unit % 2 == 1)
+).assign(holes=lambda rows: rows.age.mask(rows.k == 0), gaps=lambda rows: rows.h.mask(rows.k == 1))
+# As an engine has them: with the expressions that it must compute, and a float32 as it is written.
+POLICIES = ROWS.assign(
+    **{
+        "narrow": ROWS.narrow.astype(str).astype(float),
+        "log(z)": np.log(ROWS.z),
+        "log(age)": np.log(ROWS.age),
+        "x ** 2": ROWS.x**2,
+        "year ** 2": ROWS.year**2,
+        "x / z": ROWS.x / ROWS.z,
+        "x > z": ROWS.x > ROWS.z,
+        "month(day)": ROWS.day.dt.month,
+        "pmin(k, 3)": ROWS.k.clip(upper=3),
+        "fillna(holes, 30)": ROWS.holes.fillna(30),
+    }
+)
+EXACT = [
+    "0 + g + g:h + flag",
+    "C(g, Diff) + C(k, Sum) * C(h, Helmert)",
+    "cut(age, c(18, 25, 40, 59), right=FALSE, include.lowest=TRUE) + cut(z, 4)",
+    "cut(x, c(-9, 0, 1, 9), labels=c('=low', 'mid', '=low'), right=FALSE) * h",
+    "cut(age, c(20, 30, 50)) + factor(g, levels=c('007', 'NA')) + I(k %in% c(1, 3)) + I(2 < k)",
+    "cut(narrow, c(0, 0.3, 1)) + C(narrow):I(narrow > 0.3):x + I(narrow == 0.7):z",
+    "lump(make, 100) + lump(k, 180):z",
+    "x * scale(z) + log(age) + value + year * h + I(year^2)",
+    "s(age, k=4) + cut(age, c(0, 30, 99)) + te(year, k, k=3) + poly(x, 2, raw=TRUE)",
+    "C(month(day)) + I(x > z) + cut(x / z, 3) + C(pmin(k, 3))",
+    "is.na(holes) + fillna(holes, 30) + fillna(gaps, 'none') + i(year, flag, ref=2012)",
+    "x + (1 + z | make) + (1 | g:h)",
+    "x | g + h^k",
+    "g + offset(log(relativity)) + offset(ifelse(age < 25 & h == 'u', 0.3, 0)) + offset(x + log(0.5))",
+    "g + offset(log(ifelse(g == 'NA', 1.1, 1))) + offset(log(z)) + offset(ifelse(flag, 0.1, 0))",
+]
 
 
-def numbers_in(text):
-    return [float(each) for each in re.findall(r"-?[0-9.]+(?:e[-+][0-9]+)?|Inf", text)]
-
-
-@pytest.mark.parametrize("term", ["cut(density, c(0, 1000, 1275, 12750, Inf))", "C(cut(density, 3), Sum)"])
-def test_a_row_at_a_bands_limit_gets_that_bands_rate(term):
-    model = talglm.fit(f"y ~ {term}", ROWS, family="poisson", exposure="years")
-    table = model.effects(exponentiate=True)
-    assert table.columns.tolist() == ["term", "level", "estimate", "lower", "upper"]
-    for band in table[1:].itertuples():
-        low, high = numbers_in(band.level)
-        rows = pd.DataFrame({"density": [np.nextafter(low, np.inf), min(high, 1e9)]})
-        assert_allclose(model.predict(rows, exposure=1), table.estimate[0] * band.estimate)
-
-
-def test_only_a_rounded_limit_is_written_otherwise_than_in_the_coefficients():
-    model = talglm.fit("y ~ cut(density, c(0, 1000, 1275, Inf), right=FALSE)", ROWS)
-    assert model.effects().level[1:].tolist() == ["[0,1e+03)", "[1e+03,1275)", "[1275,Inf)"]
-    assert model.coef.index[-1].endswith("[T.[1.28e+03,Inf)]")
-
-
-def test_notes_give_the_numbers_that_the_rows_lack():
-    terms = "scale(density) + cut(years, c(0, 0.7125, 1), labels=c('a', 'b')) + offset(log(discount))"
-    notes = talglm.fit(f"y ~ {terms} + (1 | week)", ROWS, family="poisson", exposure="years").effects().note
-    assert re.search(r"offset log\(discount\).*week", notes[0])
-    assert_allclose(numbers_in(notes[1]), [ROWS.density.mean(), ROWS.density.std()], rtol=1e-12)
-    assert notes[2].endswith("(0,0.7125] (0.7125,1]")
-    assert "note" not in talglm.fit("y ~ size + offset(log(years))", ROWS, family="poisson").effects()
+def fit(terms, rows=ROWS, **options):
+    return talglm.fit(f"y ~ {terms}", rows, **{"family": "poisson", "exposure": "years", **options})
 
 
 @pytest.fixture
-def draw(monkeypatch):
-    monkeypatch.setattr(plot_parts, "new_figure", plot_parts.detached_figure)
-    return lambda model, *data: model.plot_effects(*data)[0]
+def from_csv(tmp_path):
+    def table(model, *data, **options):
+        model.save_rating_table(tmp_path / "rates.csv", *data, **options)
+        return rating_engine.read_table(tmp_path / "rates.csv")
+
+    return table
 
 
-def ticks(axes):
-    return [tick.get_text() for tick in axes.get_xticklabels()]
+@pytest.mark.parametrize("terms", EXACT)
+@pytest.mark.filterwarnings("ignore::talglm.DataWarning")  # of rows in no band, and of aliased columns
+def test_an_engine_gets_the_price_and_the_weights(terms, from_csv):
+    model = fit(terms)
+    prices = model.predict(ROWS, exposure=1)
+    for data in ((), (ROWS,)):
+        table = from_csv(model, *data)
+        assert_allclose(rating_engine.prices(table, POLICIES), prices, rtol=1e-10)
+        assert not table.error.any()
+    priced = POLICIES[prices.notna()]
+    assert_allclose(table.weight, rating_engine.weights(table, priced, priced.years))
 
 
-@pytest.mark.parametrize("multiplier", ["treated", "flag"])
-def test_an_event_study_has_its_reference_at_zero_in_its_place(multiplier, draw):
-    model = talglm.fit(f"y ~ i(period, {multiplier}, ref=4) | unit + period", ROWS)
-    (axes,) = draw(model)
-    assert [numbers_in(tick) for tick in ticks(axes)] == [[period] for period in range(1, 7)]
-    assert_allclose(axes.lines[1].get_ydata(), np.insert(model.coef.to_numpy(), 3, 0.0))
-    assert_allclose(model.effects().estimate, [0.0, *model.coef])
+@pytest.mark.parametrize("terms", ["s(x, k=5, fx=TRUE)", "te(x, z, k=3, fx=TRUE) + h", "ns(log(z), 3):x"])
+def test_the_error_of_bands_is_said_and_is_not_overstated(terms, from_csv):
+    model = fit(terms, ROWS[:600])
+    with pytest.warns(talglm.DataWarning, match="largest error"):
+        table = from_csv(model, ROWS, bands=10)
+    grid = np.meshgrid(*(np.linspace(ROWS[name].min(), ROWS[name].max(), 150) for name in "xz"))
+    rows = pd.DataFrame({"x": grid[0].ravel(), "z": grid[1].ravel(), "h": "u"})
+    prices = rating_engine.prices(table, rows.assign(**{"log(z)": np.log(rows.z)}))
+    error = np.abs(prices / model.predict(rows, exposure=1) - 1).max()
+    assert error <= table.error.max() < 1.5 * error
 
 
-def test_actual_against_expected_follows_the_models_order(draw):
-    model, rows = talglm.fit("y ~ C(size, base='medium')", ROWS), ROWS.astype({"size": str})
-    effect, against = draw(model, rows)
-    assert ticks(effect) == ticks(against) == model.calibration(rows, by="size").index.tolist() == SIZES
-    assert_allclose(against.lines[0].get_ydata().astype(float), ROWS.groupby("size").y.mean())
+@pytest.mark.filterwarnings("ignore:The levels of C")
+def test_any_contrasts_give_the_same_factors_and_intervals():
+    columns = ["factor", "lower", "upper"]
+    plain = fit("g * C(k)")
+    table = plain.rating_table(level=0.9)[columns]
+    assert_allclose(fit("C(g, Diff) * C(k, Poly)").rating_table(level=0.9)[columns], table, rtol=1e-6)
+    ratios = plain.table(0.9, exponentiate=True)[["estimate", "lower", "upper"]]
+    assert_allclose(table.iloc[[0, 2, 3, 4]], ratios[:4])
 
 
-def test_many_levels_are_sorted_by_their_estimates_only_if_they_are_names(draw):
-    means = ROWS.groupby("week").y.mean()
-    (axes,) = draw(talglm.fit("y ~ C(week, base=20)", ROWS))
-    assert_allclose(axes.lines[1].get_ydata(), means - means[20], atol=1e-9)
-    assert ticks(axes) == [str(week) for week in range(0, 50, 5)]
-    (axes,) = draw(talglm.fit("y ~ 0 + name", ROWS.assign(name=["a" * (week + 1) for week in ROWS.week])))
-    assert_allclose(axes.lines[1].get_ydata(), np.sort(means))
+def test_each_level_of_a_lump_is_listed_and_a_new_one_has_a_row(from_csv):
+    model = fit("lump(make, 100) + (1 | k)")
+    table = from_csv(model, ROWS)
+    makes = table[table.column == "make"].set_index("level").factor
+    assert makes.index.tolist() == ["A", "B", "D", "E", "other", "(other)"]
+    assert makes["D":].nunique() == 1
+    new = pd.DataFrame({"make": ["Z"], "k": [99]})
+    assert_allclose(rating_engine.prices(table, new), model.predict(new, exposure=1))
 
 
-def test_pictures_name_the_level_of_their_intervals_without_rounding_it(tmp_path):
-    model = talglm.fit("y ~ size", ROWS, family="poisson")
-    axes = model.plot_coefficients(0.999, ax=plot_parts.new_axes(plot_parts.detached_figure))
-    assert axes.get_xlabel() == "Estimate, with its 99.9% interval"
-    model.save_report(tmp_path / "report.html", level=0.975)
-    assert "with its 97.5% interval" in (tmp_path / "report.html").read_text()
+def test_the_exposure_may_be_an_offset_but_a_choice_of_constants_is_a_relativity():
+    table = fit("h + offset(log(ifelse(flag, 2, 1))) + offset(log(years))", exposure=None).rating_table(ROWS)
+    assert table.note[0] == "for one unit of years"
+    assert table.weight[0] == pytest.approx(ROWS.years.sum())
+    assert_allclose(table.query("column == 'flag'").factor, [1, 2])
+    with pytest.warns(talglm.DataWarning, match="years is taken as the exposure"):
+        fit("offset(log(years)) + offset(log(relativity))", exposure=None).rating_table()
+
+
+@pytest.mark.filterwarnings("ignore::talglm.DataWarning", "ignore::talglm.SeparationWarning")
+def test_aliased_and_separated_levels_keep_the_price_and_are_marked(from_csv):
+    rows = ROWS.assign(y=ROWS.y.where(ROWS.make != "E", 0), twin=ROWS.h)
+    model = fit("make + h + twin", rows)
+    table = from_csv(model)
+    assert_allclose(rating_engine.prices(table, rows), model.predict(rows, exposure=1))
+    separated, aliased = (table[table.note.str.startswith(word)] for word in ("separated", "aliased"))
+    assert separated[["level", "lower", "upper"]].to_numpy().tolist() == [["E", 0, np.inf]]
+    assert aliased[["column", "factor"]].to_numpy().tolist() == [["twin", 1]]
+    assert aliased.lower.isna().all()
+
+
+@pytest.mark.filterwarnings("ignore:The rating table cannot hold")
+def test_files_give_the_table_of_their_frame_although_only_the_last_has_a_fraction(tmp_path):
+    rows = ROWS.assign(age=np.append(ROWS.age[:-1], 30.5))
+    for start in range(0, N, 300):
+        rows[start : start + 300].drop(columns="y").to_parquet(tmp_path / f"{start}.parquet")
+    model = fit("ns(age, 2) + year + lump(make, 100)", weights="z")
+    table = model.rating_table(tmp_path)
+    assert_frame_equal(table, model.rating_table(rows))
+    assert table.groupby("column").match.first().to_dict() == {
+        "age": "band",
+        "make": "level",
+        "year": "level",
+    }
+    assert_allclose(table.groupby("term").weight.sum(), rows.years @ rows.z)
+
+
+def test_the_weight_of_an_unseen_level_follows_its_price():
+    model = fit("C(g, base='NA')", filter="g != '007'")
+    weights = model.rating_table(ROWS, filter="True", unseen="base").set_index("level").weight
+    assert weights["NA"] == pytest.approx(ROWS.years[ROWS.g.isin(["NA", "007"])].sum())
+    with pytest.raises(talglm.DataError, match="007"):
+        model.rating_table(ROWS, filter="True")
+
+
+def test_a_model_of_arrays_has_the_labels_of_its_frame(from_csv):
+    model = talglm.fit_arrays(ROWS[["x", "age"]], ROWS.y, family="poisson")
+    assert_allclose(rating_engine.prices(from_csv(model, ROWS), ROWS), model.predict(ROWS[["x", "age"]]))
+
+
+def test_a_workbook_keeps_text_and_digits(tmp_path):
+    model = fit("g + cut(age, c(0, 25, Inf), right=FALSE)")
+    model.save(tmp_path / "model.json")
+    ROWS.to_parquet(tmp_path / "rows.parquet")
+    files = [str(tmp_path / name) for name in ("model.json", "rows.parquet", "rates.xlsx")]
+    result = CliRunner().invoke(app, ["rating", *files[:2], "--out", files[2], "--json"])
+    assert json.loads(result.stdout)["largest_error"] == 0
+    sheet = openpyxl.load_workbook(files[2]).active
+    cells = {column[0].value: column[1:] for column in sheet.iter_cols()}
+    table = model.rating_table(ROWS)
+    assert [(cell.value, cell.data_type) for cell in cells["level"][1:5]] == [
+        (g, "s") for g in sorted(LABELS)
+    ]
+    assert [cell.value for cell in cells["factor"]] == table.factor.tolist()
+    assert [cell.value for cell in cells["up_to"][5:]] == [np.nextafter(25, 0), "inf"]
+
+
+def test_what_has_no_rating_table_is_refused_before_any_read(tmp_path):
+    with pytest.raises(talglm.SpecError, match="a link other than log"):
+        talglm.fit("y ~ x", ROWS).rating_table("absent.parquet")
+    with pytest.raises(talglm.SpecError, match=r"\.xlsx"):
+        fit("x").save_rating_table(tmp_path / "rates.xls", "absent.parquet")

@@ -47,7 +47,7 @@ _LEAST_SPREAD = 1e-11  # of values on an axis, relative to their size
 class Calibration(NamedTuple):
     """The actual and the expected response in each bin or level, for one response or one class."""
 
-    table: pd.DataFrame  # weight, observed, predicted and se
+    table: pd.DataFrame  # weight, observed, predicted and se; a double lift has more
     places: Array | None  # where each bin lies on an axis of numbers; None for levels
     class_name: str = ""
     borders: Array | None = None  # of bins by a value: halfway from each one to the next
@@ -56,20 +56,29 @@ class Calibration(NamedTuple):
 
 def calibration(record: Record, choice: RowChoice, by: Any, bins: int) -> list[Calibration]:
     """Return the calibration of each class, or of the one response, from one pass over the chosen rows."""
-    check_number("bins", bins, 1, _MOST_BINS, whole=True)
+    check_bins(bins)
     if by is None:
         with open_rows(record, choice) as rows:
             return by_prediction(record, rows.reduce([add_ranked], "calibration"), bins)
 
     def by_expression(source: Source) -> list[Expression]:
-        return [_parse_by(by, record, source.columns)]
+        return [parse_by(by, record, source.columns)]
 
     with open_rows(record, choice, by_expression) as rows:
-        (expression,) = rows.extras
-        check_key("by", expression, empty_batch(rows.types))
-        is_factor = _levels_in_model(rows, expression) is not None
-        adder = CalibrationAdder.of(rows, expression, as_factor=is_factor)
+        adder = adder_by(rows, rows.extras[0])
         return by_value(rows, adder, rows.reduce([adder], "calibration"), bins)
+
+
+def check_bins(bins: int) -> None:
+    """Raise a SpecError unless a table can have this number of bins."""
+    check_number("bins", bins, 1, _MOST_BINS, whole=True)
+
+
+def adder_by(rows: ScoredRows, expression: Expression) -> "CalibrationAdder":
+    """Return the adder for the user's `by`. It takes one of the model's factors level by level."""
+    check_key("by", expression, empty_batch(rows.types))
+    is_factor = _levels_in_model(rows, expression) is not None
+    return CalibrationAdder.of(rows, expression, as_factor=is_factor)
 
 
 def as_table(by_class: list[Calibration]) -> pd.DataFrame:
@@ -79,7 +88,7 @@ def as_table(by_class: list[Calibration]) -> pd.DataFrame:
     return pd.concat({of_class.class_name: of_class.table for of_class in by_class}, names=["class"])
 
 
-def _parse_by(by: Any, record: Record, columns: Sequence[str]) -> Expression:
+def parse_by(by: Any, record: Record, columns: Sequence[str]) -> Expression:
     """Return the expression for `by`. If it is one of the model's, it keeps what that learnt in the fit."""
     if isinstance(by, str) and not record.array_columns:
         typed = "".join(by.split())
@@ -122,8 +131,11 @@ class CalibrationAdder:
 
     def __call__(self, rows: ScoredBatch, sums: Sums) -> None:
         """Add one batch of rows."""
-        values = evaluate(self.expression, rows.batch)
-        amounts = row_amounts(rows)
+        self.add(rows.batch, row_amounts(rows), sums)
+
+    def add(self, batch: pa.RecordBatch, amounts: Array, sums: Sums) -> None:
+        """Add rows that have these `row_amounts`."""
+        values = evaluate(self.expression, batch)
         is_missing = np.asarray(values.is_null(nan_is_null=True))
         if is_missing.any():
             total = amounts[is_missing].sum(axis=0, keepdims=True)
@@ -149,16 +161,23 @@ class CalibrationAdder:
 
 def by_prediction(record: Record, sums: Sums, bins: int) -> list[Calibration]:
     """Return each class's calibration in bins of its own prediction, from what `add_ranked` summed."""
-    by_class = []
-    for k, name in enumerate(_class_names(record)):
-        table = in_equal_bins(sums["ranked", k], bins)
-        index = pd.RangeIndex(1, len(table) + 1, name="bin")
-        by_class.append(_from_sums(record, table, index, name, has_places=True))
-    return by_class
+    names = _class_names(record)
+    return [by_rank(record, in_equal_bins(sums["ranked", k], bins), name) for k, name in enumerate(names)]
 
 
-def by_value(rows: ScoredRows, adder: CalibrationAdder, sums: Sums, bins: int) -> list[Calibration]:
-    """Return each class's calibration by the levels or bins of the adder. Rows without a value come last."""
+def by_rank(record: Record, sums: Array, name: str = "") -> Calibration:
+    """Return the calibration of the class `name` in numbered bins, given its sums as bins by `N_SUMS`."""
+    index = pd.RangeIndex(1, len(sums) + 1, name="bin")
+    return _from_sums(record, sums, index, name, has_places=True)
+
+
+def by_value(
+    rows: ScoredRows, adder: CalibrationAdder, sums: Sums, bins: int, names: Sequence[str] = ()
+) -> list[Calibration]:
+    """Return each class's calibration by the levels or bins of the adder. Rows without a value come last.
+
+    `names` take the place of the model's classes, if the adder was given the amounts of other predictions.
+    """
     expression = adder.expression
     kind = evaluate(expression, empty_batch(rows.types)).type
     summed = sums.get(adder)
@@ -186,7 +205,7 @@ def by_value(rows: ScoredRows, adder: CalibrationAdder, sums: Sums, bins: int) -
     is_dated = is_time(kind) or expression.function == "days"
     with_classes = table.reshape(len(table), -1, N_SUMS)  # bins by classes by sums
     by_class = []
-    for k, name in enumerate(_class_names(rows.record)):
+    for k, name in enumerate(names or _class_names(rows.record)):
         of_class = _from_sums(rows.record, with_classes[:, k], index, name, has_places=has_places)
         by_class.append(of_class._replace(borders=borders, is_dated=is_dated))
     return by_class

@@ -15,10 +15,13 @@ def exposure_of(spec: Spec, family: Family) -> Expression | None:
     """
     if "exposure" in spec.roles or family.link != "log":
         return spec.roles.get("exposure")
-    for offset in offsets_of(spec):
-        if offset.call and offset.call.name == "log" and offset.call.options["base"] is None:
-            return offset.part(offset.call.operands[0])
-    return None
+    return next(filter(None, map(logged, offsets_of(spec))), None)
+
+
+def logged(expression: Expression) -> Expression | None:
+    """Return the e of a natural logarithm log(e), or None for any other expression."""
+    is_logarithm = expression.call and expression.function == "log" and not expression.call.options["base"]
+    return expression.argument if is_logarithm else None
 
 
 def is_exposure_in_offset(spec: Spec, family: Family) -> bool:
@@ -28,6 +31,11 @@ def is_exposure_in_offset(spec: Spec, family: Family) -> bool:
 
 def offsets_of(spec: Spec) -> list[Expression]:
     """Return the parts that add up to the offset, in order, without any that is a constant."""
+    return [summand for summand in summands_of(spec) if summand.columns]
+
+
+def summands_of(spec: Spec) -> list[Expression]:
+    """Return the parts that add up to the offset, in order."""
     stack = [spec.roles["offset"]] if "offset" in spec.roles else []
     parts = []
     while stack:
@@ -39,4 +47,4 @@ def offsets_of(spec: Spec) -> list[Expression]:
                 stack += [expression.part(ast.UnaryOp(ast.USub(), right)), expression.part(left)]
             case _:
                 parts.append(expression)
-    return [part for part in parts if part.columns]
+    return parts

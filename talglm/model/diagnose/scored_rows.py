@@ -5,7 +5,7 @@ predictions for them, and adds what it wants to know to the sums of the pass.
 """
 
 import contextlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,6 +14,7 @@ import numpy as np
 from talglm._types import Array
 from talglm.data.encode.encoder import Encoder
 from talglm.data.encode.row_filter import finite
+from talglm.data.known_text import KnownText, text_columns
 from talglm.data.source import Chunk, Source, Types
 from talglm.engine.session import Session
 from talglm.errors import DataWarning, NoRowsError
@@ -148,11 +149,13 @@ def open_rows(
     extras_for: Callable[[Source], Sequence[Expression]] | None = None,
     *,
     needs_response: bool = True,
+    labelled: Mapping[str, KnownText] | None = None,
 ) -> Iterator[ScoredRows]:
     """Open the chosen rows for passes with the model.
 
     `extras_for` is given the opened source, and returns the expressions that the adders will evaluate beside
     the model's own. Without `needs_response`, a response counts only if the data has its columns.
+    `labelled` are those of the extras' columns that another model knows as text.
     """
     with advising_on_no_rows(record, choice), open_choice(record, choice) as (session, spec):
         source = session.source
@@ -161,6 +164,9 @@ def open_rows(
             spec = replace(spec, formula=replace(spec.formula, response=None))
         extras = extras_for(source) if extras_for else ()
         extra_columns = [column for expression in extras for column in expression.columns]
+        if labelled:
+            own = text_columns(replace(record.encoding, spec=spec))
+            session.load([*spec.columns, *extra_columns], {**labelled, **own})
         encoder = encoder_for(record, spec, session, choice.unseen, extra_columns)
         types = {**source.types(extra_columns), **encoder.types}
         if needs_response:

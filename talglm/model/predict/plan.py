@@ -16,7 +16,7 @@ Every way of predicting runs a plan: batches of rows in NumPy, a single record i
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -26,7 +26,7 @@ from talglm._types import Array
 from talglm.errors import check_choice
 from talglm.families.base import Family
 from talglm.formula.coding.bases import Basis
-from talglm.formula.coding.column_runs import Coding, ColumnRun, base_of
+from talglm.formula.coding.column_runs import ColumnRun, base_of
 from talglm.formula.coding.encoding import Encoding
 from talglm.formula.coding.groupings import Group
 from talglm.formula.expressions.expression import Expression
@@ -64,6 +64,9 @@ class Addend:
     The table's axes are the linear predictors, the levels of the `group` if there is one, the levels of each
     of the `factors`, and the columns of each of the `curves`. The last kind of axis is summed over. Contrasts
     are already multiplied out, so every level has a cell, and an aliased coefficient counts as zero.
+
+    `columns` says which coefficient each cell was, or −1, before the `contrasts` were multiplied out. It has
+    only the axes of the factors and the curves.
     """
 
     term: Term
@@ -72,6 +75,8 @@ class Addend:
     curves: tuple[Curve, ...]
     numbers: tuple[Variable, ...]  # a boolean counts as 0 or 1
     table: Array
+    columns: Array = field(default_factory=lambda: np.array(-1))
+    contrasts: tuple[Array, ...] = ()  # of the last few factors, each as columns by levels
 
 
 @dataclass(frozen=True)
@@ -174,29 +179,26 @@ class Plan:
         # Until the contrasts are multiplied out, their columns run along an axis as a curve's do.
         widths = {variable: len(contrasts[variable]) for variable in contrasted}
         widths |= {curve.variable: curve.basis.width for curve in curves}
-        by_level = (*values.shape[:-1], *(len(coding.levels) for coding in codings))
-        table = np.zeros((*by_level, *widths.values()))
+        columns = np.full((*(len(coding.levels) for coding in codings), *widths.values()), -1)
         for run in runs:
             place = {column.variable: column.number or 0 for column in run.numeric}
-            of_run = values[..., run.start : run.start + run.width]
             cells: Any = (..., *(place[variable] for variable in widths))
-            table[cells] = _for_all_levels(of_run, codings)
-        for axis, variable in enumerate(contrasted, len(by_level)):
-            table = np.moveaxis(np.moveaxis(table, axis, -1) @ contrasts[variable], -1, axis)
+            columns[cells] = _column_of_each_level(run)
+        table = np.where(columns < 0, 0.0, values[..., columns])
+        matrices = tuple(contrasts[variable] for variable in contrasted)
+        for axis, matrix in enumerate(matrices, values.ndim - 1 + len(codings)):
+            table = np.moveaxis(np.moveaxis(table, axis, -1) @ matrix, -1, axis)
 
         factors = tuple(self.factors[v] for v in (*(coding.variable for coding in codings), *contrasted))
         numbers = tuple(variable for variable in variables if variable not in widths)
-        return Addend(runs[0].term, group, factors, tuple(curves), numbers, table)
+        return Addend(runs[0].term, group, factors, tuple(curves), numbers, table, columns, matrices)
 
 
-def _for_all_levels(coefficients: Array, codings: Sequence[Coding]) -> Array:
-    """Return a run's coefficients with an axis for each factor, and a zero for each level without a column.
-
-    The run's columns are the last axis of `coefficients`, along which the first factor varies fastest.
-    """
-    leading = coefficients.shape[:-1]
-    table = coefficients.reshape((*leading, *(coding.width for coding in codings)), order="F")
-    for axis, coding in enumerate(codings, len(leading)):
-        with_zero = np.insert(table, coding.width, 0.0, axis)
-        table = with_zero.take(coding.positions, axis)  # the position of such a level is −1
-    return table
+def _column_of_each_level(run: ColumnRun) -> Array:
+    """Return the run's columns with an axis for each factor, and −1 for each level that has no column."""
+    widths = [coding.width for coding in run.codings]
+    columns = np.arange(run.start, run.start + run.width).reshape(widths, order="F")  # the first is fastest
+    for axis, coding in enumerate(run.codings):
+        padded = np.insert(columns, coding.width, -1, axis)
+        columns = padded.take(coding.positions, axis)  # the position of such a level is −1
+    return columns

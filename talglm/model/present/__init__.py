@@ -1,1 +1,1 @@
-"""A fitted model for people to look at: rating tables, pictures and the report."""
+"""A fitted model for people to look at: tables of effects, pictures and the report."""

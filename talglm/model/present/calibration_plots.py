@@ -14,6 +14,7 @@ from talglm.model.present.plot_parts import FAINT, INK, MOST_LABELS, set_ratio_a
 
 LORENZ_SIZE = (4.6, 4.0)  # inches
 _OBSERVED_COLOUR = "#c2571a"
+_RIVAL_COLOUR = "#3a8a4d"
 _ERROR_BAR = 1.96  # standard errors to each side, for a 95% interval
 _LONG_TAIL = 8  # interquartile ranges; a number that reaches further gets a logarithmic axis
 _UPRIGHT_WIDTH = 28  # characters on one line of the label of a y axis
@@ -65,14 +66,28 @@ def draw_by_value(record: Record, calibration: Calibration, axes: Any, *, resize
         marks[weight_name(record)] = bars
     style = {"frameon": False, "fontsize": "small", "columnspacing": 1.0, "handletextpad": 0.4}
     axes.legend(
-        marks.values(), marks, ncols=3, loc="lower right", bbox_to_anchor=(1, 1), borderpad=0, **style
+        marks.values(),
+        marks,
+        ncols=len(marks),
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        borderpad=0,
+        **style,
     )
     label = f"{measure_name(record).capitalize()} of {calibration.class_name or response_name(record)}"
     return along.finish(wrapped(label, _UPRIGHT_WIDTH))
 
 
+def draw_double_lift(record: Record, lift: Calibration, axes: Any, *, resize: bool) -> Any:
+    """Draw the actual response and both predictions, and return the axes. The better follows the points."""
+    if "ratio" in lift.table:
+        by_ratio = pd.Index(lift.table["ratio"], name="Ratio of expected to against")
+        lift = lift._replace(table=lift.table.set_axis(by_ratio), places=by_ratio.to_numpy())
+    return draw_by_value(record, lift, axes, resize=resize)
+
+
 def _draw_actual_and_expected(record: Record, along: LevelAxes, calibration: Calibration) -> dict[str, Any]:
-    """Draw the actual response with error bars, and the expected one. Return both by name, for the legend."""
+    """Draw the actual response with error bars, and each prediction. Return them by name, for the legend."""
     table = calibration.table
     if len(table) <= MOST_LABELS:
         bar_style = {"linewidth": 1.0}
@@ -94,12 +109,17 @@ def _draw_actual_and_expected(record: Record, along: LevelAxes, calibration: Cal
     along.intervals(places, lower, upper, color=_OBSERVED_COLOUR, **bar_style)
     actual = along.plot(places, table["observed"], "o", color=_OBSERVED_COLOUR, clip_on=False, **actual_style)
     expected = along.plot(places, table["predicted"], expected_shape, color=INK, zorder=3, **expected_style)
+    marks = {"actual": actual, "expected": expected}
+    if "against" in table:
+        rival = table["against"]
+        marks["against"] = along.plot(places, rival, expected_shape, color=_RIVAL_COLOUR, **expected_style)
     is_drawn = np.isfinite(places)
-    view = view_of(table.loc[is_drawn, ["observed", "predicted"]], lower[is_drawn], upper[is_drawn])
+    points = table.filter(["observed", "predicted", "against"])
+    view = view_of(points[is_drawn], lower[is_drawn], upper[is_drawn])
     if view:
         least, greatest = _possible_range(record)
         along.limit_values((max(view[0], least), min(view[1], greatest)))
-    return {"actual": actual, "expected": expected}
+    return marks
 
 
 def _error_bars(record: Record, table: pd.DataFrame) -> tuple[pd.Series, pd.Series]:

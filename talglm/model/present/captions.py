@@ -4,7 +4,7 @@ from talglm.families.binomial import Binomial
 from talglm.formula.expressions.expression import Expression
 from talglm.inference.record import Record
 from talglm.model.diagnose.exposure import exposure_of
-from talglm.model.present.rating_table import TermEffect
+from talglm.model.present.effects_table import TermEffect
 
 # How each function shapes its first argument. The other arguments show in the picture itself.
 _SHAPES = {

@@ -11,8 +11,8 @@ import numpy as np
 from talglm._types import TINY, Array
 from talglm.errors import import_extra
 from talglm.model.present.captions import plain_name
+from talglm.model.present.effects_table import TermEffect
 from talglm.model.present.plot_parts import LARGEST_LOG, ratio_ticks, wrapped
-from talglm.model.present.rating_table import TermEffect
 from talglm.model.present.term_grid import PER_UNIT
 
 _MOST_SLICES = 12  # of one term

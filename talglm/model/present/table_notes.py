@@ -1,4 +1,4 @@
-"""The numbers of a prediction that the rating table's names would round or leave out."""
+"""The numbers of a prediction that the names in `effects` would round or leave out."""
 
 from collections.abc import Sequence
 from itertools import pairwise

@@ -1,4 +1,4 @@
-"""The values at which the rating table shows a term, and the model's columns at those values.
+"""The values at which `effects` shows a term, and the model's columns at those values.
 
 Each variable of a term has an axis of values: its levels, one unit of it, or points along its curve. The
 term's grid is every combination of them, with the last axis varying fastest.
@@ -10,15 +10,16 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
 
 from talglm._types import Array
 from talglm.formula.coding.bases import Tensor
-from talglm.formula.coding.column_runs import ColumnRun, base_of
+from talglm.formula.coding.column_runs import base_of
 from talglm.formula.coding.encoding import Encoding
 from talglm.formula.expressions.levels import label
 from talglm.formula.notation.terms import Term
 from talglm.formula.notation.variables import Variable
+from talglm.model.predict.addend_columns import design_at
+from talglm.model.predict.plan import Addend, Plan
 from talglm.model.present.table_notes import exact_labels
 
 PER_UNIT = "per unit"
@@ -34,8 +35,8 @@ class GridAxis(NamedTuple):
 
     variable: Variable
     labels: list[Any]
-    levels: Array | None  # their numbers, for a factor
-    columns: Array  # its numeric columns by its values
+    settings: Array  # for each value: its level number, a curve's columns, or 1 for a unit
+    has_levels: bool = False
     is_curve: bool = False
     base: int = 0  # the place of the base level
     margins: tuple[Array, ...] = ()  # the points on each of a tensor's variables; its values combine them
@@ -50,13 +51,14 @@ class TermGrid(NamedTuple):
     design: Any  # sparse, combinations by all the model's columns; zero outside the term's
 
 
-def term_grids(encoding: Encoding) -> Iterator[TermGrid]:
+def term_grids(plan: Plan) -> Iterator[TermGrid]:
     """Yield the grid of each term that has columns, in the model's order."""
-    for term, runs in itertools.groupby(encoding.runs, lambda run: run.term):
-        axes = _axes_of(encoding, term)
+    fixed = (addend for addend in plan.addends if not addend.group)
+    for term, addends in itertools.groupby(fixed, lambda addend: addend.term):
+        axes = _axes_of(plan.encoding, term)
         combinations = itertools.product(*(axis.labels for axis in axes))
         labels = [_combined_label(combination) for combination in combinations]
-        yield TermGrid(term, axes, labels, _design(list(runs), axes, len(encoding.names)))
+        yield TermGrid(term, axes, labels, _design(list(addends), axes, plan.encoding.width))
 
 
 def _axes_of(encoding: Encoding, term: Term) -> list[GridAxis]:
@@ -76,7 +78,7 @@ def _axes_of(encoding: Encoding, term: Term) -> list[GridAxis]:
     axes = []
     for variable in variables:
         if variable in always_true:
-            axes.append(GridAxis(variable, [label(True)], np.array([1]), np.ones((1, 1))))
+            axes.append(GridAxis(variable, [label(True)], np.array([1]), has_levels=True))
         else:
             axes.append(_axis(encoding, variable, n_points))
     return sorted(axes, key=lambda axis: axis.is_curve)
@@ -86,14 +88,13 @@ def _axis(encoding: Encoding, variable: Variable, n_points: int) -> GridAxis:
     """Return the values of a variable: its levels, one unit of it, or `n_points` along its curve."""
     levels = encoding.levels_of(variable)
     if levels:
-        numbers = np.arange(len(levels))
-        columns = encoding.contrasts.get(variable, numbers[None])  # a boolean may be 0 and 1
         labels = exact_labels(variable.expression, levels.labels)
-        return GridAxis(variable, labels, numbers, columns, base=base_of(variable, levels))
+        base = base_of(variable, levels)
+        return GridAxis(variable, labels, np.arange(len(levels)), has_levels=True, base=base)
     if variable.name in encoding.booleans:
-        return GridAxis(variable, [label(False), label(True)], np.arange(2), np.array([[0.0, 1.0]]))
+        return GridAxis(variable, [label(False), label(True)], np.arange(2), has_levels=True)
     if not variable.is_basis:
-        return GridAxis(variable, [PER_UNIT], None, np.ones((1, 1)))
+        return GridAxis(variable, [PER_UNIT], np.ones(1))
 
     basis = encoding.bases[variable]
     learnt = variable.expression.learnt.get(variable.expression.text, {})
@@ -101,9 +102,9 @@ def _axis(encoding: Encoding, variable: Variable, n_points: int) -> GridAxis:
         return _surface_axis(variable, basis)
     span = learnt.get("knots") or learnt.get("range")
     if not span:  # raw powers, which learn nothing
-        return GridAxis(variable, [f"power {n + 1}" for n in range(basis.width)], None, np.eye(basis.width))
+        return GridAxis(variable, [f"power {n + 1}" for n in range(basis.width)], np.eye(basis.width))
     points = _rounded(np.linspace(span[0], span[-1], n_points))
-    return GridAxis(variable, points.tolist(), None, basis(points), is_curve=True)
+    return GridAxis(variable, points.tolist(), basis(points), is_curve=True)
 
 
 def _surface_axis(variable: Variable, basis: Tensor) -> GridAxis:
@@ -114,7 +115,7 @@ def _surface_axis(variable: Variable, basis: Tensor) -> GridAxis:
     margins += [_rounded(np.quantile(knots, (np.arange(_SLICES) + 0.5) / _SLICES)) for knots in third]
     points = list(itertools.product(*(margin.tolist() for margin in margins)))
     labels = [_combined_label(point) for point in points]
-    return GridAxis(variable, labels, None, basis(np.array(points).T), is_curve=True, margins=tuple(margins))
+    return GridAxis(variable, labels, basis(np.array(points).T), is_curve=True, margins=tuple(margins))
 
 
 def _rounded(points: Array) -> Array:
@@ -133,33 +134,10 @@ def _combined_label(labels: tuple[Any, ...]) -> Any:
     return joined
 
 
-def _design(runs: list[ColumnRun], axes: list[GridAxis], width: int) -> Any:
-    """Return the term's columns at every combination of the axes' values, as sparse combinations by `width`.
-
-    In each run of columns a combination has at most one entry. Its numeric variables give the value, and its
-    factors' levels give the column.
-    """
+def _design(addends: list[Addend], axes: list[GridAxis], width: int) -> Any:
+    """Return the term's columns at each combination of the axes' values: sparse, combinations by `width`."""
     sizes = [len(axis.labels) for axis in axes]
     count = math.prod(sizes)
     places = np.indices(sizes).reshape(len(axes), count)  # of each combination on each axis
-    axis_number = {axis.variable: number for number, axis in enumerate(axes)}
-    entries = []
-    for run in runs:
-        values = np.ones(count)
-        for column in run.numeric:
-            number = axis_number[column.variable]
-            values = values * axes[number].columns[column.number or 0, places[number]]
-        columns = np.full(count, run.start)
-        stride = 1
-        for coding in run.codings:
-            number = axis_number[coding.variable]
-            levels = axes[number].levels
-            assert levels is not None
-            position = coding.positions[levels[places[number]]]
-            values = values * (position >= 0)  # a level that is left out has a negative position
-            columns = columns + stride * position
-            stride *= coding.width
-        rows = np.flatnonzero(values)
-        entries.append((values[rows], rows, columns[rows]))
-    values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-    return scipy.sparse.csr_array((values, (rows, columns)), (count, width))
+    settings = {axis.variable: axis.settings[..., at] for axis, at in zip(axes, places, strict=True)}
+    return design_at(addends, settings, count, width)

@@ -15,7 +15,7 @@ from talglm.kernels.sums import Sums
 from talglm.model.diagnose.calibration import Calibration, CalibrationAdder, by_value
 from talglm.model.diagnose.row_choice import RowChoice
 from talglm.model.diagnose.scored_rows import ScoredRows, open_rows
-from talglm.model.present.rating_table import TermEffect, term_effects
+from talglm.model.present.effects_table import TermEffect, term_effects
 from talglm.model.present.surface_plots import Slice, slices_of
 from talglm.model.present.table_notes import exact_labels
 from talglm.model.present.term_grid import PER_UNIT
@@ -41,7 +41,7 @@ class Panel:
     @property
     def has_levels(self) -> bool:
         """Whether the term is one factor or boolean."""
-        return self.variable is not None and self.effect.axes[0].levels is not None
+        return self.variable is not None and self.effect.axes[0].has_levels
 
     @property
     def is_slope(self) -> bool:

@@ -11,6 +11,7 @@ from talglm.inference.record import Record
 from talglm.model.diagnose.calibration import Calibration
 from talglm.model.present.calibration_plots import draw_by_value, draw_weight_bars, set_number_axis
 from talglm.model.present.captions import argument_name, effect_name, plain_name
+from talglm.model.present.effects_table import TermEffect
 from talglm.model.present.level_axes import LevelAxes, height_for, view_of
 from talglm.model.present.plot_parts import (
     INK,
@@ -21,7 +22,6 @@ from talglm.model.present.plot_parts import (
     ratio_ticks,
     wrapped,
 )
-from talglm.model.present.rating_table import TermEffect
 from talglm.model.present.surface_plots import draw_slice
 from talglm.model.present.term_grid import PER_UNIT, GridAxis
 from talglm.model.present.term_panels import Panel

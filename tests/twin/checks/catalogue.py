@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from twin.checks import after_fit, hypotheses, invariances, mixed, paths, records, smooths
+from twin.checks import after_fit, hypotheses, invariances, mixed, paths, pricing, records, smooths
 from twin.drawing.entries import ENTRIES, suits_path
 from twin.reference.variables import Factor
 
@@ -89,6 +89,8 @@ CHECKS = {
     "residuals": Check(2, after_fit.check_residuals, has_one_predictor),
     "scores": Check(2, after_fit.check_scores),
     "marginal effects": Check(3, after_fit.check_marginal_effects, has_margins),
+    "rating table": Check(6, pricing.check_rating_table, lambda pair: pair.spec.family.link == "log"),
+    "double lift": Check(1, pricing.check_double_lift, has_one_predictor),
     "wald_test": Check(2, hypotheses.check_wald_test, has_tests),
     "lr_test": Check(1, hypotheses.check_lr_test, is_plain),
     "score_test": Check(1, hypotheses.check_score_test, is_plain),

@@ -1,4 +1,4 @@
-"""The rating table: what each term adds to the linear predictor, for every level and along every curve."""
+"""The table of effects: what each term adds to the linear predictor, at every level and along every curve."""
 
 from typing import Any, NamedTuple
 
@@ -10,9 +10,11 @@ from talglm.errors import SpecError
 from talglm.families.base import Family
 from talglm.formula.notation.terms import term_name
 from talglm.inference.record import Record
-from talglm.model.describe.coefficient_tables import check_ratios, estimates_table
+from talglm.model.describe.coefficient_tables import check_ratios
+from talglm.model.describe.contrast_tables import contrast_table
+from talglm.model.predict.plan import Plan
 from talglm.model.present.table_notes import model_notes, term_notes
-from talglm.model.present.term_grid import GridAxis, term_grids
+from talglm.model.present.term_grid import GridAxis, TermGrid, term_grids
 
 _COLUMNS = ["term", "level", "estimate", "lower", "upper"]
 
@@ -25,7 +27,7 @@ class TermEffect(NamedTuple):
     table: pd.DataFrame  # estimate, se, p, lower, upper and level; `se` is never exponentiated
 
 
-def rating_table(record: Record, level: float, *, exponentiate: bool) -> pd.DataFrame:
+def effects_table(record: Record, level: float, *, exponentiate: bool) -> pd.DataFrame:
     """Return the rows of all the terms. If the prediction needs more than they hold, a `note` says what."""
     effects = term_effects(record, level, exponentiate=exponentiate)
     if not effects:
@@ -51,7 +53,7 @@ def term_effects(record: Record, level: float, *, exponentiate: bool) -> list[Te
         check_ratios(family)
     layout = record.coordinates.layout
     identity = scipy.sparse.eye_array(layout.n_fixed, format="csr")
-    grids = list(term_grids(record.encoding))
+    grids = _from_first_levels(list(term_grids(Plan.of(record))))
 
     effects = []
     if family.n_parameters:
@@ -67,6 +69,23 @@ def term_effects(record: Record, level: float, *, exponentiate: bool) -> list[Te
     return effects
 
 
+def _from_first_levels(grids: list[TermGrid]) -> list[TermGrid]:
+    """Return the grids with each main effect of steps, `C(g, Diff)`, measured from its first level.
+
+    Its coefficients are measured from the mean of the levels. The intercept takes the difference, and so
+    without one nothing changes.
+    """
+    if not grids or grids[0].term:
+        return grids
+    intercept, *others = grids
+    for number, grid in enumerate(others):
+        if len(grid.axes) == 1 and grid.axes[0].variable.contrasts == "diff":
+            at_first = grid.design[np.zeros(len(grid.labels), int)]
+            others[number] = grid._replace(design=grid.design - at_first)
+            intercept = intercept._replace(design=intercept.design + at_first[[0]])
+    return [intercept, *others]
+
+
 def _predictor_prefixes(family: Family) -> list[str]:
     """Return what goes before a term's name for each linear predictor. Only a multinomial has several."""
     if family.has_classes and family.has_intercept:
@@ -77,22 +96,8 @@ def _predictor_prefixes(family: Family) -> list[str]:
 def _estimates(
     record: Record, contrasts: Any, labels: list[Any], level: float, *, exponentiate: bool
 ) -> pd.DataFrame:
-    """Return the table of a `TermEffect`, whose rows are the sparse `contrasts` of the coefficients.
-
-    A base is exactly zero. A row that rests only on aliased coefficients is NaN, as those are, and one that
-    rests on a separated coefficient has an infinite interval.
-    """
-    is_aliased = np.isnan(record.coefficients)
-    weights = abs(contrasts)
-    is_base = weights.sum(axis=1) == 0
-    has_only_aliased = (weights @ is_aliased > 0) & (weights @ ~is_aliased == 0)
-    has_separated = weights @ record.separated > 0
-
-    estimates = contrasts @ np.nan_to_num(record.coefficients)
-    estimates[has_only_aliased] = np.nan
-    table = estimates_table(record, estimates, contrasts @ record.coordinates.to_user, level)
-    table.loc[is_base, ["se", "lower", "upper"]] = 0.0
-    table.loc[has_separated, ["se", "lower", "upper"]] = np.inf, -np.inf, np.inf
+    """Return the table of a `TermEffect`, whose rows are the sparse `contrasts` of the coefficients."""
+    table = contrast_table(record, contrasts, level)
     if exponentiate:
         ratios = ["estimate", "lower", "upper"]
         with np.errstate(over="ignore"):
