@@ -73,7 +73,7 @@ def test_json_records_equal_their_frame_and_need_none(model, request):
     rows = ROWS.head(40)
     expected = model.predict(rows)
     records = json.loads(rows.to_json(orient="records", date_format="iso", double_precision=15))
-    assert_allclose(model.predict(records * 2), pd.concat([expected] * 2), rtol=1e-10)
+    assert_allclose(model.predict(records * 6), pd.concat([expected] * 6), rtol=1e-10)
     request.getfixturevalue("without_frames")
     found = model.predict(records)
     assert type(found) is type(expected)
@@ -205,7 +205,7 @@ def test_a_bad_record_is_refused_by_name(data, options, message):
 
 def test_threads_that_share_a_new_model_agree_with_one_thread(model):
     records = ROWS.head(32).to_dict("records")
-    requests = [*records, *([records * 3] * 4)]
+    requests = [*records, *([records * 7] * 4)]
     expected = [pd.DataFrame([model.predict(request)]) for request in records]
     fresh = pickle.loads(pickle.dumps(model))  # noqa: S301
     with ThreadPoolExecutor(8) as threads:

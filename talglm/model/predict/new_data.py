@@ -7,7 +7,7 @@ from typing import Any
 from talglm.data.column_types import empty_batch
 from talglm.data.encode.encoder import Encoder
 from talglm.data.known_text import text_columns
-from talglm.data.source import Source, Types
+from talglm.data.source import Loaded, Source, Types
 from talglm.engine.dataset import is_small
 from talglm.engine.session import Session
 from talglm.errors import DataError, check_choice
@@ -55,7 +55,8 @@ def encoder_for(
     check_choice("unseen", unseen, ("raise", "nan", "base"))
     encoding = replace(record.encoding, spec=spec)
     source = session.source
-    session.load([*spec.columns, *also], text_columns(encoding))
+    known = text_columns(encoding) if isinstance(source, Loaded) else {}  # it looks at every level
+    session.load([*spec.columns, *also], known)
     types = source.types_for(encoding)
     _require_numbers(encoding, types, source)
     compiled = source.n_rows is None or source.n_rows * max(encoding.width, _LEAST_WIDTH) > _FEW_CELLS

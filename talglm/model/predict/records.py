@@ -21,7 +21,7 @@ from talglm.model.predict.one_record import RecordPredictor, log_of_exposure
 from talglm.model.predict.plan import Plan
 from talglm.model.predict.prediction import Options
 
-_FEW_RECORDS = 64  # about so many can be predicted one by one in the time that a frame takes
+_FEW_RECORDS = 200  # about so many can be predicted one by one in the time that a frame takes
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")  # with which a time begins
 _NEUTRAL = {"offset": 0.0, "exposure": 1.0}  # constants that add nothing to the linear predictor
 
