@@ -56,6 +56,7 @@ def log_fit(flights: Path, example: pd.DataFrame) -> tuple[talglm.Model, str]:
             python_model=Path(__file__).with_name("talglm_pyfunc.py"),  # a path: an object would be pickled
             artifacts={"model": str(model_file)},
             signature=mlflow.models.infer_signature(example, model.predict(example).to_numpy(), options),
+            input_example=example.head(),
             pip_requirements=[f"talglm=={talglm.__version__}"],
         )
     return model, logged.model_uri

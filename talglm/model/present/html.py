@@ -23,7 +23,8 @@ _STYLE = """
 .talglm .note { border-left: 3px solid #c77700; padding: .1em .8em; margin: .5em 0; overflow-wrap: anywhere; }
 .talglm table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums; }
 .talglm th, .talglm td { padding: .15em .5em; text-align: center; white-space: nowrap; }
-.talglm thead { position: sticky; top: 0; background: Canvas; color: CanvasText; box-shadow: 0 1px #8888; }
+.talglm thead { position: sticky; top: 0; background: Canvas; color: CanvasText; }
+.talglm thead tr:last-child { border-bottom: 1px solid #8888; }
 .talglm th[colspan] { border-bottom: 1px solid #8888; border-left: .8em solid Canvas; }
 .talglm tbody th { text-align: left; font-weight: normal; white-space: normal;
   overflow-wrap: anywhere; min-width: 8em; }

@@ -145,7 +145,7 @@ def _label_without_log(axes: Any, name: str, name_of_log: str) -> None:
     low, high = np.exp(limits)
     numbers = [number for number in ratio_ticks(low, high).tick_values(low, high) if low <= number <= high]
     if len(numbers) > 1:
-        axes.set_xticks(np.log(numbers), [f"{number:,g}" for number in numbers])
+        axes.set_xticks(np.log(numbers), [f"{number:,g}" for number in numbers], fontsize="small")
         label = wrapped(f"{name}, on a logarithmic scale")
         axes.set_xlabel(axes.get_xlabel().replace(wrapped(name_of_log), label, 1))
 
