@@ -38,7 +38,7 @@ class ArrayChunk:
         step = batch_rows(self.layout.cells_per_row(len(types)))
         vectors = self.layout.vectors
         for start in range(0, self.n_rows, step):
-            x, *others = (array[start : start + step] for array in self.arrays)
+            x, *others = _rows_of(self.arrays, slice(start, start + step))
             columns = {name: pa.array(v, from_pandas=True) for name, v in zip(vectors, others, strict=True)}
             if not types.keys() <= columns.keys():
                 columns |= self._columns_of(x, types)
@@ -55,6 +55,13 @@ class ArrayChunk:
             names = [name for name in names if name in types]
             x = x[:, self.layout.places(names)].toarray(order="F")
         return columns | dict(zip(names, map(pa.array, np.ascontiguousarray(x.T, np.float64)), strict=True))
+
+
+def _rows_of(arrays: Sequence[Any], rows: slice) -> list[Any]:
+    """Return these rows of each array, without copying them."""
+    return [
+        sparse_matrices.view(each, rows) if sparse_matrices.is_sparse(each) else each[rows] for each in arrays
+    ]
 
 
 @dataclass(frozen=True)
@@ -230,7 +237,7 @@ class ArraySource(Source):
             n_rows = self.x.shape[0]
             step = chunk_rows(n_rows, self.layout.cells_per_row(len(columns)))
             starts = range(0, n_rows, step)
-            return Chunks.of([self.layout.chunk(*(a[i : i + step] for a in self.arrays)) for i in starts])
+            return Chunks.of([self.layout.chunk(*_rows_of(self.arrays, slice(i, i + step))) for i in starts])
         graph = {}
         for array in self.arrays:
             graph.update(array.__dask_graph__())

@@ -78,6 +78,19 @@ def written_out(array: Any) -> Any:
     return np.asarray(array.todense() if is_sparse(array) else array)
 
 
+def view(matrix: Any, rows: slice) -> Any:
+    """Return adjacent rows of a sparse matrix as CSR, which shares the entries of one that is CSR already."""
+    if getattr(matrix, "format", None) != "csr":  # a block of a Dask array may be other than it declares
+        matrix = as_csr(matrix)
+    first, end, _ = rows.indices(matrix.shape[0])
+    starts = matrix.indptr[first : end + 1]
+    entries = slice(starts[0], starts[-1])
+    part = scipy.sparse.csr_array((end - first, matrix.shape[1]), dtype=matrix.dtype)
+    # Both slicing and the constructor would copy the entries.
+    part.indptr, part.indices, part.data = starts - starts[0], matrix.indices[entries], matrix.data[entries]
+    return part
+
+
 def canonical(matrix: Any) -> Any:
     """Return a copy as CSR of float64, without explicit zeros, and with repeated entries added up."""
     compressed = scipy.sparse.csr_array(as_csr(matrix), copy=True)
