@@ -13,8 +13,9 @@ from talglm import limits
 from talglm.data.in_memory.arrays import ArraySource, labels_of
 from talglm.data.in_memory.streams import collected
 from talglm.engine.session import Session
-from talglm.errors import ConvergenceWarning, DataWarning, SeparationWarning, SpecError
+from talglm.errors import ConvergenceWarning, DataWarning, SeparationWarning, SpecError, TalglmError
 from talglm.families.base import Family
+from talglm.fitting.fit_log import log_end, log_start
 from talglm.fitting.fit_options import Options
 from talglm.fitting.from_summaries import estimate_from_summaries
 from talglm.fitting.shared_reads import estimate
@@ -64,8 +65,8 @@ def fit(
 ) -> Model:
     """Fit a generalized linear model, on threads or on the active Dask cluster.
 
-    `data` is a Parquet or CSV file, folder, glob or URL, or a list of those; a Delta or Iceberg table;
-    a pandas, Dask or Polars frame; a DuckDB relation; or an Arrow table or stream.
+    `data` is a Parquet, Feather or CSV file, folder, glob or URL, or a list of those; a Delta or Iceberg
+    table; a pandas, Dask or Polars frame; a DuckDB relation; or an Arrow table or stream.
     The options, all keyword-only:
 
     family: a name ("gaussian" by default) or an object from `talglm.families`.
@@ -216,10 +217,16 @@ def session_for(data: Any, options: Options) -> Session:
 def _fit(session: Session, spec: Spec, options: Options, array_columns: tuple[str, ...] = ()) -> Model:
     """Check the spec against the options, fit the model, and give its warnings."""
     options.check_against(spec)
-    if options.summary_folder:
-        record = estimate_from_summaries(session, spec, options, options.summary_folder)
-    else:
-        record = estimate(session, spec, options)
+    log_start(spec, options.family, session.source)
+    try:
+        if options.summary_folder:
+            record = estimate_from_summaries(session, spec, options, options.summary_folder)
+        else:
+            record = estimate(session, spec, options)
+    except TalglmError as error:
+        log_end(spec, error)
+        raise
+    log_end(spec, record)
     record = replace(record, array_columns=array_columns)
     warn_of(session, record)
     return Model(record)

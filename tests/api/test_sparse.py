@@ -241,6 +241,20 @@ def test_memory_follows_the_nonzeros(never_written_out):
     np.testing.assert_allclose(predictions, pd.Series(y).groupby(levels).transform("mean"), atol=1e-10)
 
 
+def test_a_frames_sparse_columns_are_written_out_a_batch_at_a_time(monkeypatch):
+    frame = frame_of(DENSE).astype({"c0": pd.SparseDtype(int, 1), "c7": pd.SparseDtype(bool, False)})
+    frame = frame.assign(y=Y, c1=pd.arrays.SparseArray(np.where(YEAR > 2000, DENSE[:, 1], np.nan)))
+    dense = frame.apply(np.asarray)
+    monkeypatch.delattr(pd.arrays.SparseArray, "to_dense")
+    monkeypatch.setattr("talglm.data.in_memory.frames.chunk_rows", lambda *sizes: 400)
+    monkeypatch.setattr("talglm.data.in_memory.frames.batch_rows", lambda *sizes: 150)
+    with pytest.warns(talglm.DataWarning, match="missing values"):
+        model, expected = (talglm.fit("y ~ . + c0:c2", rows, **POISSON) for rows in (frame, dense))
+        assert model.evaluate(frame) == model.evaluate(dense)
+    assert_same_fit(model, expected)
+    pd.testing.assert_series_equal(model.residuals(frame), model.residuals(dense))
+
+
 def test_a_pipeline_behind_one_hot_encoding_agrees_with_scikit_learn_and_with_a_formula():
     rows = make_rows(1500)
 

@@ -3,18 +3,20 @@
 import contextlib
 import hashlib
 import uuid
-from collections.abc import Container, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Container, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from talglm import lazy_dask
+from talglm._types import Array
 from talglm.data.column_types import common_type, conformed, value_type
 from talglm.data.level_order import in_one_order
-from talglm.data.source import MOST_BATCH_ROWS, Chunks, Source, Types, chunk_rows, without_indexes
+from talglm.data.source import Chunks, Source, Types, batch_rows, chunk_rows, without_indexes
 from talglm.data.writer_types import declared_type
 from talglm.errors import DataError
 from talglm.formula.coding.column_kinds import text_columns_in
@@ -27,18 +29,60 @@ _SAMPLE_ROWS = 10_000  # of such a partition, from which the column's type is fo
 
 
 @dataclass(frozen=True)
+class _SparseColumn:
+    """A column that pandas stores sparsely. Only a batch of it is written out at a time."""
+
+    rows: Array  # in which it does not have the fill value, in order
+    values: Array
+    fill_value: Any
+
+    @classmethod
+    def of(cls, series: pd.Series) -> "_SparseColumn | None":
+        """Return a sparse column of numbers whose type holds its fill value, or None for any other."""
+        dtype = series.dtype
+        if not (isinstance(dtype, pd.SparseDtype) and dtype.subtype.kind in "biuf"):
+            return None
+        if pd.isna(dtype.fill_value) and dtype.subtype.kind != "f":
+            return None
+        fill_value = np.nan if pd.isna(dtype.fill_value) else dtype.fill_value
+        return cls(series.array.sp_index.indices, series.array.sp_values, fill_value)
+
+    @property
+    def type(self) -> pa.DataType:
+        """The type of its slices."""
+        return pa.from_numpy_dtype(self.values.dtype)
+
+    def slice(self, start: int, n_rows: int) -> pa.Array:
+        """Return so many rows from this one on, with NaN as null."""
+        first, end = np.searchsorted(self.rows, np.array([start, start + n_rows], self.rows.dtype))
+        values = np.full(n_rows, self.fill_value, self.values.dtype)
+        values[self.rows[first:end] - start] = self.values[first:end]
+        return pa.array(values, from_pandas=True)
+
+
+@dataclass(frozen=True)
 class TableChunk:
-    """Rows that are in memory as an Arrow table."""
+    """Rows that are in memory as an Arrow table, beside any sparse columns of pandas."""
 
     table: pa.Table
     place: str  # where they come from, for errors
+    sparse: Mapping[str, _SparseColumn] = field(default_factory=dict)
+    first_row: int = 0  # of the table, among the rows of those columns
+
+    @classmethod
+    def of(cls, columns: Mapping[str, Any], n_rows: int, place: str) -> "TableChunk":
+        """Return the chunk of Arrow's columns and of sparse ones."""
+        sparse = {name: column for name, column in columns.items() if isinstance(column, _SparseColumn)}
+        others = {name: column for name, column in columns.items() if name not in sparse}
+        # Arrow keeps a number of rows only as the length of a column.
+        return cls(pa.table(others or {"": pa.nulls(n_rows)}), place, sparse)
 
     @classmethod
     def of_frame(cls, frame: pd.DataFrame, place: str, plain: Container[str] = ()) -> "TableChunk":
         """Return the chunk of a pandas frame. The categoricals that are named in `plain` lose their order."""
-        columns = {str(name): _arrow_column(frame[name], place) for name in frame.columns}
+        columns = {str(name): _column_of(frame[name], place) for name in frame.columns}
         columns |= {name: c.cast(value_type(c.type)) for name, c in columns.items() if name in plain}
-        return cls(_table(columns, len(frame)), place)
+        return cls.of(columns, len(frame), place)
 
     @property
     def n_rows(self) -> int:
@@ -47,17 +91,21 @@ class TableChunk:
 
     def batches(self, types: Types) -> Iterator[tuple[str, pa.RecordBatch]]:
         """Yield the rows in the wanted types, each batch with the name of its place."""
-        for batch in self.table.to_batches(MOST_BATCH_ROWS):
+        sparse = {name: column for name, column in self.sparse.items() if name in types}
+        start = self.first_row
+        for batch in self.table.to_batches(batch_rows(len(sparse))):
+            columns = dict(zip(batch.schema.names, batch.columns, strict=True))
+            columns |= {name: column.slice(start, batch.num_rows) for name, column in sparse.items()}
+            start += batch.num_rows
             try:
-                columns = dict(zip(batch.schema.names, batch.columns, strict=True))
                 yield self.place, conformed(columns, types, batch.num_rows)
             except DataError as error:
                 raise DataError(f"{self.place}: {error}") from None
 
 
-def _table(columns: dict[str, Any], rows: int) -> pa.Table:
-    """Return a table of the columns. Without any, it gets one of nulls to keep its number of rows."""
-    return pa.table(columns or {"": pa.nulls(rows)})
+def _column_of(series: pd.Series, place: str) -> Any:
+    """Return a pandas series as a sparse column if it is one of numbers, and otherwise as an Arrow array."""
+    return _SparseColumn.of(series) or _arrow_column(series, place)
 
 
 def with_named_bands(series: Any) -> Any:
@@ -123,11 +171,11 @@ class MemorySource(_Frame):
         return len(self.frame)
 
     def _column(self, name: str) -> Any:
-        """Return a column as an Arrow array, which is made only once."""
+        """Return a column as an Arrow array or a sparse column, which is made only once."""
         if name not in self._converted:
             column = self.frame[self.label(name)]
             if isinstance(column, pd.Series):
-                column = _arrow_column(column, str(self))
+                column = _column_of(column, str(self))
             self._converted[name] = column
         return self._converted[name]
 
@@ -141,20 +189,21 @@ class MemorySource(_Frame):
     def whole(self, columns: Sequence[str]) -> TableChunk:
         """Return all the rows of these columns as one chunk."""
         arrays = {name: in_one_order(self._column(name)) for name in columns}
-        return TableChunk(_table(arrays, len(self.frame)), str(self))
+        return TableChunk.of(arrays, len(self.frame), str(self))
 
     def chunks(self, columns: Sequence[str]) -> Chunks:
         """Return slices of the columns, which share their memory."""
-        table = self.whole(columns).table
-        step = chunk_rows(len(table), len(columns))
-        chunks = [TableChunk(table.slice(start, step), str(self)) for start in range(0, len(table), step)]
-        return Chunks.of(chunks)
+        whole = self.whole(columns)
+        step = chunk_rows(whole.n_rows, len(columns))
+        starts = range(0, whole.n_rows, step)
+        return Chunks.of([replace(whole, table=whole.table.slice(at, step), first_row=at) for at in starts])
 
     def fingerprint(self, columns: Sequence[str]) -> dict[str, str]:
         """Return a hash of each column's values, in their order."""
 
         def digest(name: str) -> str:
-            hashes = pd.util.hash_pandas_object(self._column(name).to_pandas(), index=False)
+            values = self._column(name).slice(0, self.n_rows)
+            hashes = pd.util.hash_pandas_object(values.to_pandas(), index=False)
             return hashlib.sha256(hashes.to_numpy().tobytes()).hexdigest()
 
         return {f"column {name!r}": digest(name) for name in columns}
