@@ -215,7 +215,7 @@ def _label_of(file: Location) -> str:
 def _read(file: Location) -> Any:
     """Return a bundle's value, or None if it cannot be had."""
     with contextlib.suppress(*_STORAGE_ERRORS, *archive.DAMAGE):
-        return bundle.from_bytes(_label_of(file), file.attempt("read", lambda: file.fs.cat_file(file.path)))
+        return bundle.from_bytes(_label_of(file), private.read(file))
     return None
 
 

@@ -6,7 +6,7 @@ import os
 import re
 import time
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -15,7 +15,7 @@ from fsspec.implementations.local import LocalFileSystem
 
 from talglm.errors import DataError, SpecError, TalglmError, UnavailableError
 from talglm.memory import is_out_of_memory
-from talglm.storage import faults, folders, web
+from talglm.storage import faults, folders, local, web
 
 T = TypeVar("T")
 PathLike = str | os.PathLike[str]
@@ -128,8 +128,10 @@ class Location:
         """Return what the store says of this path now, or None if there is nothing."""
 
         def look() -> dict[str, Any] | None:
-            self._forget_listings()
             try:
+                if self.is_local:
+                    return local.info(self.path)
+                self._forget_listings()
                 info = dict(self.fs.info(self.path))
             except (FileNotFoundError, NotADirectoryError) as error:
                 if faults.unmasked(error) is error:
@@ -143,7 +145,9 @@ class Location:
         """Return what this folder holds now, each with what the listing says of it."""
         folder = self.path.rstrip("/")
 
-        def look() -> list[Mapping[str, Any]]:
+        def look() -> Sequence[Mapping[str, Any]]:
+            if self.is_local:
+                return local.entries(folder)
             self._forget_listings()
             if web.is_url(folder):
                 return web.children(f"{folder}/", self.fs.ls(f"{folder}/", detail=True))

@@ -1,7 +1,8 @@
-"""Writes files that only their owner may read, since they hold some of the user's rows."""
+"""Reads and writes files that only their owner may read, since they hold some of the user's rows."""
 
 import contextlib
 import os
+from pathlib import Path
 
 from talglm.storage import Location
 
@@ -13,6 +14,13 @@ def make_folder(folder: Location) -> None:
     """Make a local folder that only its owner may enter, unless it exists. A store has no folders."""
     if folder.is_local:
         folder.attempt("write", lambda: os.makedirs(folder.path, _FOLDER_MODE, exist_ok=True))
+
+
+def read(file: Location) -> bytes:
+    """Return the file's bytes, from a single request."""
+    if file.is_local:
+        return file.attempt("read", Path(file.path).read_bytes)
+    return file.attempt("read", lambda: bytes(file.fs.cat_file(file.path)))
 
 
 def write(file: Location, content: bytes) -> None:

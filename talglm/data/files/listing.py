@@ -69,12 +69,8 @@ def _stamp_of(location: Location, info: Mapping[str, Any], version: Any) -> str:
     A program can set a local file's time of modification back, but not its time of change. The stamp is empty
     if the store shows only the former. If even that would not show a write, no other listing gives the same.
     """
-    if location.is_local and os.name == "posix":
-        with contextlib.suppress(OSError):  # whoever reads the file will say that it is gone
-            status = os.stat(location.path)
-            if not _is_in_this_tick(status.st_ctime):
-                return f"{status.st_ctime_ns} {status.st_ino}"
-        return uuid.uuid4().hex
+    if location.is_local and "changed" in info:
+        return uuid.uuid4().hex if _is_in_this_tick(info["changed"]) else f"{info['changed']} {info['inode']}"
     is_tagged = any(map(info.get, _CONTENT_TAGS))
     if is_tagged and not web.is_url(location.path):
         return str(version)
@@ -268,14 +264,17 @@ def _possible_tables(roots: Sequence[Location], files: list[File]) -> dict[Locat
     if len(files) == 1 and files[0].location.path in named:
         return {}
     folders: dict[Location, bool] = {}
+    tops: dict[Location, bool] = {}  # many files share one
     for file in files:
         location = file.location
         if re.search(r"/metadata/[^/]*\.metadata\.json$", location.path):
             folders[Location(location.fs, location.path.rpartition("/metadata/")[0])] = False
         top = _above_partitions(location)
-        if top:  # Delta may add a random prefix, and Iceberg adds data/
-            for folder in filter(None, (top, top.parent, _above_hashes(top))):
-                folders[folder] = folders.get(folder, True) and location.path in named
+        if top:
+            tops[top] = tops.get(top, True) and location.path in named
+    for top, are_all_named in tops.items():  # Delta may add a random prefix, and Iceberg adds data/
+        for folder in filter(None, (top, top.parent, _above_hashes(top))):
+            folders[folder] = folders.get(folder, True) and are_all_named
     return folders
 
 
