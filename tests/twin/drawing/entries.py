@@ -16,6 +16,7 @@ import talglm
 from talglm import cli, estimators
 from twin.drawing import calls
 from twin.drawing.dice import Dice
+from twin.drawing.nights import by_summaries, in_daily_files
 from twin.drawing.sources import SOURCES
 from twin.drawing.terms import FILTERS, added
 from twin.reference.fit import set_up
@@ -176,7 +177,8 @@ class Entry:
 
 
 ENTRIES = {
-    "fit": Entry(8, by_fit),
+    "fit": Entry(6, by_fit),
+    "summaries": Entry(2, by_summaries, prepare=in_daily_files),
     "save and load": Entry(2, by_save_and_load),
     "command": Entry(3, by_command, suits_command),
     "fit_many": Entry(1.5, by_fit_many),
