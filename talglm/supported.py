@@ -42,8 +42,10 @@ class Feature(StrEnum):
     LIKELIHOOD = "reml=False"
     NAMED_SOLVER = "a named solver"
     SAMPLED = "a fit to a sample"
+    SUMMARIES = "summaries"
 
     PATH = "a path"
+    MANY = "fit_many"
     LR_TEST = "lr_test"
     SCORE_TEST = "score_test"
     DEVIANCE_TABLE = "drop1 or anova"
@@ -105,6 +107,7 @@ REFUSED = (
     Refusal((F.FIRTH,), (F.NAMED_SOLVER,), "It needs leverages, and so has a solver of its own."),
     Refusal((F.PATH,), (F.THETA,), "Theta changes the deviance itself. Give NegativeBinomial(theta)."),
     Refusal((F.PATH,), (F.NAMED_SOLVER,), "A path has a solver of its own."),
+    Refusal((F.PATH, F.MANY), (F.SUMMARIES,), "A summary is of one model at its estimate. Use fit."),
     Refusal((F.SCORE_TEST,), (F.RANDOM,), "The variances depend on the terms. Use lr_test or drop1."),
     Refusal(
         _LIKELIHOOD_TESTS,
@@ -151,6 +154,15 @@ REFUSED = (
     Refusal((F.DESIGN_ARRAYS,), (F.OFFSET,), "The arrays have no place for an offset."),
 )  # fmt: skip
 
+# What `summaries` cannot give, and why. Such a model is not refused, but fitted in full with a warning.
+_NOT_SUMMARISED: Mapping[Feature, str] = {
+    **dict.fromkeys(_GROUPS, "the effects of its groups are too many for a summary of each file"),
+    **dict.fromkeys(_BY_LEVERAGE, "HC2 and HC3 need each row's leverage among all the rows"),
+    F.CLUSTERS: "clustered errors need the scores of all the rows at the estimate",
+    F.FIRTH: "Firth's penalty needs each row's leverage among all the rows",
+    F.NAMED_SOLVER: "a solver that you name makes its own passes",
+}
+
 # A solver may come from outside the package, so it lists for itself which of these it `handles`.
 OF_SOLVERS: Mapping[Feature, str] = {
     F.THETA: "an estimated theta",
@@ -183,6 +195,11 @@ def require_supported(features: Collection[Feature], solver: Solver | None = Non
         able = ["auto", *(name for name, other in SOLVERS.items() if needs <= other.handles)]
         lacking = min(needs - solver.handles)
         raise SpecError(f"The solver {solver.name} does not support {lacking}. Choose from: {listing(able)}.")
+
+
+def why_not_summarised(features: Collection[Feature]) -> str:
+    """Return why a model with these features cannot be fitted from summaries, or "" if it can."""
+    return next((reason for feature, reason in _NOT_SUMMARISED.items() if feature in features), "")
 
 
 def require_possible(task: Feature, record: Record) -> None:

@@ -23,6 +23,7 @@ from talglm.inference.record import Record
 from talglm.model.describe.fit_notes import dropped_rows
 from talglm.model.model import Model
 from talglm.storage import Location
+from talglm.supported import Feature
 
 _MOST_AT_ONCE = 1024  # models whose levels and sums are in one read
 _OPTIONS_OF_ALL = ("checkpoint", "progress")  # they belong to the shared reads, and not to one model
@@ -126,9 +127,7 @@ def _checked(
     for name, (formula, options) in given.items():
         try:
             spec = session.spec(formula, options.roles, options.missing, reserved=key_columns)
-            options.check_against(spec)
-            if options.summaries is not None:
-                raise SpecError("Not supported: summaries with fit_many. Use fit for each model.")
+            options.check_against(spec, Feature.MANY)
             session.require(spec.columns)
             wanted[name] = _Wanted(spec, options)
         except TalglmError as error:

@@ -10,7 +10,7 @@ import numpy as np
 from talglm.data.encode.encoder import Encoder
 from talglm.data.encode.shared_encoding import Encoders
 from talglm.data.files.identity import SourceFile
-from talglm.data.source import Chunk, Chunks, Source, Survey
+from talglm.data.source import Chunk, Chunks, Source, Survey, Surveys
 from talglm.engine.held_rows import sum_held_rows
 from talglm.engine.runner import Runner
 from talglm.engine.scanner import add_block
@@ -18,7 +18,7 @@ from talglm.engine.tasks import Work, one_blas_thread
 from talglm.kernels.block import Block
 from talglm.kernels.request import Read, Reply, Requests
 from talglm.kernels.stepping import Stepper
-from talglm.kernels.sums import Reducer, Sums
+from talglm.kernels.sums import Reducer, Sums, merge
 
 T = TypeVar("T")
 
@@ -34,6 +34,16 @@ class FileReads:
     def survey(self, survey: Survey, numbers: Sequence[int]) -> Reply:
         """Make the survey of these files. The reply has each one's sums under its number."""
         return self._read(partial(_survey_chunk, survey), list(survey.types), numbers, "survey")
+
+    def surveyed(self, surveys: Surveys[T], numbers: Sequence[int], history: list[Read]) -> T:
+        """Run the surveys on these files as a whole, and return their result. The history gains the reads."""
+        running = Stepper(surveys)
+        while not running.is_done:
+            by_file, read = self.survey(running.question, numbers)
+            assert read
+            history.append(read)
+            running.send(merge(*(by_file.get(number, Sums()) for number in numbers)))
+        return running.outcome
 
     def run(self, fit: Requests[T], encoder: Encoder) -> T:
         """Run a fit whose requests name files in the place of chunks, and return its result."""

@@ -162,6 +162,7 @@ class Options:
             Feature.CLUSTERS: "cluster_by" in self.roles,
             Feature.LIKELIHOOD: self.reml is not None and not self.reml,
             Feature.NAMED_SOLVER: self.solver is not None,
+            Feature.SUMMARIES: self.summaries is not None,
         }
         features = {feature for feature, is_present in present.items() if is_present}
         if self.cov in COVARIANCES:
@@ -182,8 +183,6 @@ class Options:
         net = self.idle_net or self.penalty
         if isinstance(net, ElasticNet):
             check_factors(net, spec, self.family)
-        if tasks and self.summaries is not None:
-            raise SpecError("Not supported: summaries with a path. Use fit for each model.")
         require_supported({*self.features(spec), *tasks}, self.solver)
 
     def _given_for_random_effects(self) -> list[str]:

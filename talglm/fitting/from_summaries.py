@@ -12,17 +12,18 @@ import numpy as np
 
 from talglm.data.files.identity import SourceFile
 from talglm.data.surveys.file_levels import FileLevels, scanned
+from talglm.data.surveys.learnt_terms import outgrown_bands
 from talglm.data.surveys.level_scan import LevelScan
 from talglm.engine.dataset import is_small
 from talglm.engine.file_reads import FileReads
 from talglm.engine.reader import Reader
 from talglm.engine.session import Session
-from talglm.errors import DataWarning
+from talglm.errors import DataWarning, listing
 from talglm.fitting import starting, summary_budget
 from talglm.fitting.fit_options import Options
 from talglm.fitting.kept_summaries import KeptSummaries, releveling
 from talglm.fitting.restarting import checkpoint_for
-from talglm.fitting.shared_reads import estimate
+from talglm.fitting.shared_reads import estimate, with_origin
 from talglm.formats.summaries import SummaryFolder
 from talglm.formula.coding.encoding import Encoding
 from talglm.formula.coding.response import family_for
@@ -40,9 +41,7 @@ from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.penalties import ElasticNet
 from talglm.optimize.solution import Solution
 from talglm.solvers.auto import newton_for
-from talglm.supported import Feature as F
-
-_NOT_SUMMARISED = {F.RANDOM, F.ABSORBED, F.HC2, F.HC3, F.CLUSTERS, F.FIRTH, F.NAMED_SOLVER}
+from talglm.supported import why_not_summarised
 
 
 def estimate_from_summaries(session: Session, spec: Spec, options: Options, folder: SummaryFolder) -> Record:
@@ -52,7 +51,7 @@ def estimate_from_summaries(session: Session, spec: Spec, options: Options, fold
         return estimate(session, spec, options)
     reader = session.reader(spec)
     files = session.source.files(spec)
-    obstacle = next((f"it has {each}" for each in sorted(_NOT_SUMMARISED & options.features(spec))), "")
+    obstacle = why_not_summarised(options.features(spec))
     if files is None:
         obstacle = "the data is not a set of files, whose changes could be told"
     if obstacle:
@@ -64,7 +63,6 @@ def estimate_from_summaries(session: Session, spec: Spec, options: Options, fold
     shelf = folder.shelf(_model_key(spec, options), session.source, files)
     kept = KeptSummaries(shelf, files)
     loading = FileRead(REUSED_FILES, False, 0, time.perf_counter() - started)
-    reader = replace(reader, spec=spec.with_learnt(kept.learnt))
     record = _Night(session, reader, options, files, kept, [*reader.history, loading]).record()
     shelf.tidy()
     store.finish(record)
@@ -90,7 +88,7 @@ class _Night:
     """One fit of a model that keeps summaries. A file is known by its place among the `files`."""
 
     session: Session
-    reader: Reader  # whose spec has what the terms learnt when the summaries were begun
+    reader: Reader
     options: Options
     files: Sequence[SourceFile]
     kept: KeptSummaries
@@ -99,16 +97,34 @@ class _Night:
 
     def record(self) -> Record:
         """Return the model: from the summaries if they can give it, and otherwise from all the rows."""
+        spec = self.reader.spec.with_learnt(self.kept.learnt)
+        if not self.kept.numbers or self._has_outgrown_bands(spec):
+            return self._in_full(self.reader.spec, may_summarise=True)
         self.levels.update(self.kept.levels)
-        may_summarise = True
-        if self.kept.numbers:
-            try:
-                return self._from_summaries()
-            except NeedsAllRowsError as reason:
-                _warn_of_full_fit(self.session, reason)
-                may_summarise = not isinstance(reason, NearlyCollinearError)
-                self.history[:] = [FileRead.of(read, 0) for read in self.history]  # all were in vain
-        record = estimate(self.session, self.reader.spec, self.options)
+        try:
+            return self._from_summaries(spec)
+        except NeedsAllRowsError as reason:
+            _warn_of_full_fit(self.session, reason)
+            may_summarise = not isinstance(reason, NearlyCollinearError)
+        self.history[:] = [FileRead.of(read, 0) for read in self.history]  # all were in vain
+        return self._in_full(spec, may_summarise=may_summarise)
+
+    def _has_outgrown_bands(self, spec: Spec) -> bool:
+        """Return whether new files have rows beyond the bands that the spec has learnt, and warn if so."""
+        if not self._fresh:
+            return False
+        surveys = outgrown_bands(spec, self.session.source.types(spec.columns))
+        outgrown = self._reads.surveyed(surveys, self._fresh, self.history)
+        if outgrown:
+            reason = (
+                f"new rows lie beyond the bands of {listing(outgrown)}. Its terms learn from the data again"
+            )
+            _warn_of_full_fit(self.session, reason)
+        return bool(outgrown)
+
+    def _in_full(self, spec: Spec, *, may_summarise: bool) -> Record:
+        """Return the record of an ordinary fit. If it has converged, the summaries begin again from there."""
+        record = estimate(self.session, spec, self.options)
         self.history.extend(record.history[len(self.reader.history) :])
         if may_summarise and not record.method.trouble:
             try:
@@ -140,9 +156,9 @@ class _Night:
         self.session.check_unchanged()
         self.kept.save(coordinates, position._replace(n_draws=2), summaries, self.levels, list(summaries))
 
-    def _from_summaries(self) -> Record:
+    def _from_summaries(self, spec: Spec) -> Record:
         """Read the new files, fit the model from all the summaries, and store those that have changed."""
-        scan = self.reader.level_scan(self.reader.spec, self.options.family)
+        scan = self.reader.level_scan(spec, self.options.family)
         self._scan(scan)
         encoding = self.reader.encoding_from(scan, scanned(scan, self.levels.values()))
         refit, position, summaries = self._with_new_files(encoding)
@@ -218,7 +234,7 @@ class _Night:
         )
         encoder = self.reader.encoder(objective.coordinates.encoding, objective.family)
         record = self._reads.run(recording, encoder)
-        return replace(record, how_read=self.session.source.how_read(self.reader.spec.columns))
+        return with_origin(record, self.session.source)
 
 
 def _level_counts(encoding: Encoding, summaries: dict[int, FileSummary]) -> Sums:

@@ -99,7 +99,7 @@ class KeptSummaries:
         """Write the summaries that are `renewed` or have changed their frame, and where this fit ended."""
         name = _name_of(coordinates)
         encoding = coordinates.encoding
-        learnt = json.dumps(encoding.spec.learnt)
+        learnt = json.dumps(encoding.spec.learnt, sort_keys=True)
         # The older frames stay listed, in case this job is killed before it has rewritten their summaries.
         frames = {stored["frame"]: self._frames[stored["frame"]] for stored in self._stored.values()}
         if learnt != self._common.get("learnt"):

@@ -20,8 +20,8 @@ _MOST_ROW_BYTES = 256 << 20  # likewise
 _SAFE_SHARE = 0.9  # of the room for rows, since their number is random
 
 # Every fit works through all the kept rows, and 16 times as many let a summary last only twice as long.
-_ROWS_AT_UNIT_TOL = 1500
-_FEWEST_ROWS = 100_000
+_ROWS_AT_UNIT_TOL = 750
+_FEWEST_ROWS = 50_000
 _ROWS_PER_COEFFICIENT = 300
 
 

@@ -91,6 +91,9 @@ def attempt(features):
     def fit(terms="x"):
         return talglm.fit(formula_for(features, terms), ROWS, **options_for(features))
 
+    if F.SUMMARIES in features:
+        several = talglm.fit_path if F.PATH in features else talglm.fit_many
+        return several("spread ~ x", ROWS, summaries="never-made")
     if F.PATH in features:
         return talglm.fit_path(formula_for(features), ROWS, alphas=[0.1], folds=None, **options_for(features))
     for task in features & WITHOUT_A_FIT.keys():
@@ -114,6 +117,7 @@ def pairs():
     yield from itertools.product(WITHOUT_A_FIT, TERMS)
     not_of_a_path = (F.PENALTY, F.L1, F.FIRTH, F.LIKELIHOOD)
     yield from ((F.PATH, feature) for feature in OF_A_MODEL if feature not in not_of_a_path)
+    yield from ((task, F.SUMMARIES) for task in (F.PATH, F.MANY))  # other models are fitted, if only in full
 
 
 def test_every_feature_is_tried():

@@ -7,6 +7,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from conftest import assert_same_fit, make_rows
+from matplotlib.figure import Figure
 
 import talglm
 from benchmarks import refit_stress
@@ -125,7 +126,10 @@ def test_a_lasso_keeps_its_zeros(days):
     options = {"family": "binomial", "penalty": talglm.ElasticNet(0.004, 1.0)}
     days.fit("yes ~ x + z + g + h", **options)
     days.write(4)
-    model, whole = days.fit("yes ~ x + z + g + h", **options), talglm.fit("yes ~ x + z + g + h", days.data, **options)
+    model, whole = (
+        days.fit("yes ~ x + z + g + h", **options),
+        talglm.fit("yes ~ x + z + g + h", days.data, **options),
+    )
     assert (model.coef == 0).equals(whole.coef == 0)
     np.testing.assert_allclose(model.coef, whole.coef, atol=0.02 * TOL)
     assert file_counts(model._record.history)["reused"] == 4
@@ -198,6 +202,27 @@ def test_learnt_terms_stay_as_they_were_and_the_summary_says_so(days, tmp_path):
     loaded = talglm.load(tmp_path / "model.json")
     assert "Delete the summaries to learn them again" in " ".join(str(loaded.summary()).split())
     pd.testing.assert_frame_equal(loaded.history, model.history)
+
+
+def test_bands_are_learnt_again_before_they_would_drop_new_rows(days):
+    days.fit("amount ~ cut(z, 3)")
+    days.write(4, change=lambda rows: rows.assign(z=rows.z.clip(1.1, 2.9)))
+    assert file_counts(days.fit("amount ~ cut(z, 3)")._record.history)["reused"] == 4
+    days.write(5, change=lambda rows: rows.assign(z=rows.z + 1))
+    with pytest.warns(talglm.DataWarning, match="beyond the bands of cut"):
+        assert days.check("amount ~ cut(z, 3)") == (0, 1, 5)
+    assert days.check("amount ~ cut(z, 3)") == (6, 0, 0)
+
+
+def test_a_refit_has_its_plots_and_tests(days):
+    days.fit("yes ~ x + g", family="binomial")
+    days.write(4)
+    model, whole = (
+        days.fit("yes ~ x + g", family="binomial"),
+        talglm.fit("yes ~ x + g", days.data, family="binomial"),
+    )
+    assert len(model.plot_convergence(ax=Figure().add_subplot()).lines[0].get_xdata()) == 1
+    np.testing.assert_allclose(model.drop1(days.data).iloc[:, 1], whole.drop1(days.data).iloc[:, 1], atol=TOL)
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from talglm.data.column_types import empty_batch
 from talglm.data.encode.row_filter import filtered
 from talglm.data.source import Surveys, Types
 from talglm.data.surveys.learners import learner_for
-from talglm.data.surveys.learning import Summarise, UnfitDataError, Values
+from talglm.data.surveys.learning import Summarise, UnfitDataError, Values, extremes, range_of
 from talglm.errors import DataError
 from talglm.formula.expressions.evaluator import evaluate
 from talglm.formula.expressions.expression import Expression, columns_used
@@ -59,6 +59,27 @@ def learn(spec: Spec, types: Mapping[str, pa.DataType], compiled: bool) -> Surve
         if asked:
             sums = yield _LearningSurvey(spec, types, asked)
     return spec
+
+
+def outgrown_bands(spec: Spec, types: Mapping[str, pa.DataType]) -> Surveys[list[str]]:
+    """Return the calls of `cut` whose learnt breaks leave out some rows, which would then be dropped."""
+    asked = {}
+    for expression in spec.expressions():
+        for text, call in expression.learners.items():
+            if call.name == "cut":
+                asked[text] = _Question(
+                    tuple(map(expression.part, call.operands)), extremes, has_levels=False
+                )
+    if not asked:
+        return []
+    sums = yield _LearningSurvey(spec, types, asked)
+    outgrown = []
+    for text in filter(sums.__contains__, asked):
+        least, greatest = range_of(sums[text])
+        breaks = spec.learnt[text]["breaks"]
+        if least <= breaks[0] or greatest >= breaks[-1]:
+            outgrown.append(text)
+    return outgrown
 
 
 def _ready_calls(spec: Spec) -> dict[str, tuple[Expression, Call]]:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from talglm.inference.record import Record
+from talglm.kernels.request import FileRead, Read
 from talglm.model.describe.coefficient_tables import belongs_to_smooth, coefficient_table, statistic_name
 from talglm.model.describe.number_formats import format_percent
 from talglm.model.present.level_axes import LevelAxes, sideways_height
@@ -50,9 +51,16 @@ def _strongest(record: Record, table: pd.DataFrame, *, exponentiate: bool) -> tu
     return table.loc[is_shown], f"The {MOST_LABELS} of {len(table):,} that are {which}"
 
 
+def _ended_on_files(read: Read) -> bool:
+    return isinstance(read, FileRead) and bool(np.isfinite(read.step))
+
+
 def draw_convergence(record: Record, axes: Any) -> Any:
-    """Draw the length of the step after each pass that made one, and return the axes."""
-    steps = np.array([read.step for read in record.history if read.is_pass])
+    """Draw the length of the step after each pass that made one, and return the axes.
+
+    A fit from summaries may have made its step after reading only some files.
+    """
+    steps = np.array([read.step for read in record.history if read.is_pass or _ended_on_files(read)])
     passes = np.arange(1, len(steps) + 1)
     has_step = np.isfinite(steps)
     lengths = np.maximum(steps[has_step], _SHORTEST_STEP)

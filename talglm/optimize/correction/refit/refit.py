@@ -226,7 +226,9 @@ def _on_some_rows(loss: CorrectedLoss, files: Collection[int], request: Request)
     """Answer a request for a pass from the kept rows and from some of the files."""
     of_kept, _ = yield replace(request, sample=loss.blocks)
     by_file, read = yield replace(request, chunks=tuple(files))
-    return Reply(merge(of_kept, *(by_file.get(file, Sums()) for file in files)), read)
+    return Reply(
+        merge(of_kept, *(by_file.get(file, Sums()) for file in files)), read and FileRead.of(read, 0)
+    )
 
 
 def _part_along(step: Array, direction: Array | None) -> Array:
