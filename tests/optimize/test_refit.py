@@ -145,7 +145,9 @@ def test_a_level_in_dropped_rows_is_no_level(days):
 
 def test_an_ordered_factor_gains_a_level_in_its_place(days):
     def ordered(levels):
-        return lambda rows: rows.assign(g=pd.Categorical(rows.g, levels, ordered=True).fillna("a"))
+        return lambda rows: rows.assign(
+            g=pd.Categorical(rows.g.where(rows.g.isin(levels), "a"), levels, ordered=True)
+        )
 
     days.write(0, 1, 2, 3, change=ordered(list("dba")))
     days.fit("amount ~ g")

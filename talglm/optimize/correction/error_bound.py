@@ -160,8 +160,12 @@ def _standard_deviations(
     noise = ((responses @ take_information(objective.layout, sums, "noise")) * responses).sum(axis=1)
     of_dispersion = sums["pearson noise"] / (2 * dispersion * evaluation.summary.rows) ** 2
     of_estimates = np.sqrt((yardstick.inflation * noise / np.maximum(variances, TINY)).max() + of_dispersion)
-    loss_unit = max(_DEVIANCE_SHARE * abs(evaluation.loss) / tol, dispersion)
-    return of_estimates, float(np.sqrt(sums["loss noise"])) / loss_unit
+    return of_estimates, float(np.sqrt(sums["loss noise"])) / loss_unit(evaluation.loss, dispersion, tol)
+
+
+def loss_unit(loss: float, dispersion: float, tol: float) -> float:
+    """Return the unit in which `tol` bounds the error of a loss."""
+    return max(_DEVIANCE_SHARE * abs(loss) / tol, dispersion)
 
 
 def _missed_rows_bounds(

@@ -4,7 +4,6 @@ A stage of a pass draws its rows by their leverages among all the rows. But nobo
 a summary will be added to. So its rows are drawn by their leverages within the file, which others only lower.
 """
 
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -98,6 +97,7 @@ class Summarise:
         matrices = Sums({name: evaluation.curvature(name).fixed for name in sorted(asked.request.curvatures)})
         null = null_sums_at(self.coordinates, self.position.parameters, self.position.null_channels)
         null(x, own)
+        own["null information"] = np.trace(own["null curvature"][1])
         if self.contents.share:
             own["kept"] = self._draw(x, evaluation)
             for block in own["kept"].blocks:
@@ -126,11 +126,6 @@ def null_sums_at(coordinates: Coordinates, parameters: Array, null_channels: Arr
     family = coordinates.layout.family
     with_theta_fixed, _ = family.frozen_at(parameters[: family.n_parameters])
     return NullSums(with_theta_fixed, null_channels[int(family.estimates_theta) :])
-
-
-def is_of_null(name: Hashable) -> bool:
-    """Return whether the sum of that name is one of `NullSums`."""
-    return isinstance(name, str) and name.startswith("null ")
 
 
 def _take_out(null: NullSums, kept: Design, sums: Sums) -> None:

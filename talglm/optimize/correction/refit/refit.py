@@ -23,9 +23,10 @@ from talglm.optimize.checks.separation import may_be_at_limit
 from talglm.optimize.convergence import StoppingRule
 from talglm.optimize.correction.corrected_loss import CorrectedLoss
 from talglm.optimize.correction.corrected_minimum import minimum_of
-from talglm.optimize.correction.error_bound import Distances, ErrorBound, sampling_error
+from talglm.optimize.correction.error_bound import SAFETY, Distances, ErrorBound, loss_unit, sampling_error
 from talglm.optimize.correction.refit.file_summary import Contents, FileSummary, Position, Summarise
-from talglm.optimize.correction.refit.summed import loss_of, null_model_of
+from talglm.optimize.correction.refit.null_model import NullFit, fit_null
+from talglm.optimize.correction.refit.summed import loss_of
 from talglm.optimize.linalg.cholesky import Cholesky
 from talglm.optimize.line_search import LineSearch
 from talglm.optimize.newton_step import newton_direction
@@ -107,20 +108,25 @@ class Refit:
         rank = None
         n_readings = 0
         for n_rounds in range(_MOST_ROUNDS):
+            with_rows = {file: summary for file, summary in summaries.items() if summary.has_rows}
             loss = loss_of(self.objective, [*summaries.values()], position.parameters)
             here = yield from self._reviewed(loss, rank, fresh or [max(summaries)])
             rank = here.state.rank
             parameters, bound, minimum = yield from self._judge(loss, here.model)
             self.objective.note(sampling_error=bound.total)
             position = position._replace(parameters=parameters, n_draws=position.n_draws + 1)
-            if minimum and bound.total <= self.tol:
-                last, null_channels = yield from self._ended(loss, [*summaries.values()], minimum, position)
-                return Refitted(
-                    last.noting(rank=rank), renewed, position._replace(null_channels=null_channels)
-                )
-
             fewest = 2 ** max(n_rounds + 1 - _PATIENT_ROUNDS, 0)
-            due = self._due(summaries, loss, here.model, parameters, bound, fewest)
+            if minimum and bound.total <= self.tol:
+                null = yield from fit_null(loss, [*with_rows.values()], position)
+                position = position._replace(null_channels=null.channels)
+                is_due = self._is_due_for_null(null, minimum.model, fewest)
+                if not is_due.any():
+                    return Refitted(self._last(minimum, null, rank), renewed, position)
+            elif loss.stages:
+                is_due = self._is_due(loss, here.model, parameters, bound, [*with_rows.values()], fewest)
+            else:  # least squares, which no read would help
+                break
+            due = [file for file, is_chosen in zip(with_rows, is_due, strict=True) if is_chosen]
             n_readings += len(due)
             if not due or n_readings > _MOST_READINGS * len(summaries) + _MOST_ROUNDS:
                 break
@@ -178,48 +184,55 @@ class Refit:
         bound = ErrorBound(bound.missed, _MARGIN * bound.of_estimates, _MARGIN_OF_LOSS * bound.of_loss)
         return _Judgement(target - away, bound, replace(minimum, meat=meat))
 
-    def _due(
+    def _is_due(
         self,
-        summaries: Mapping[int, FileSummary],
         loss: CorrectedLoss,
         model: QuadraticModel,
         parameters: Array,
         bound: ErrorBound,
+        summaries: Sequence[FileSummary],
         fewest: int,
-    ) -> list[int]:
-        """Return the numbers of the files to read again at these parameters.
+    ) -> Array:
+        """Return, for each of the loss's stages, whether its file is to be read again at these parameters.
 
         A file's *blame* is the variance that its sample should add, given how far its rows have moved. What
         its sample happens to show must have no say. The samples that had missed their worst rows would then
         be the ones to stay, and their errors would all have one sign.
         """
-        staged = {file: summary for file, summary in summaries.items() if summary.kept}
-        if not staged:
-            return []
-        is_due = bound.missed > _GOAL * self.tol
-        if not bound.of_noise <= self.tol:
-            factor = model.factor("expected")
-            assert isinstance(factor, Cholesky)
-            lengths, stretches = Distances.to(parameters, loss.stages, factor)
-            thresholds = np.array([stage.kept.threshold for stage in loss.stages])
-            weights = np.array([summary.sums["weight"] for summary in staged.values()])
-            blame = thresholds * lengths**4 * stretches / np.sqrt(weights)
-            excess = _BLAME_WITHOUT_BOUND
-            if np.isfinite(bound.of_noise):
-                excess = min(1 - (_GOAL * self.tol / bound.of_noise) ** 2, _MOST_BLAME)
-            worst_first = np.argsort(-blame, kind="stable")
-            count = np.searchsorted(np.cumsum(blame[worst_first]), excess * blame.sum()) + 1
-            is_due[worst_first[: max(count, fewest)]] = True
-        return [file for file, is_chosen in zip(staged, is_due, strict=True) if is_chosen]
+        has_missed_rows = ~(bound.missed <= _GOAL * self.tol)
+        if bound.of_noise <= self.tol:
+            return has_missed_rows
+        factor = model.factor("expected")
+        assert isinstance(factor, Cholesky)
+        lengths, stretches = Distances.to(parameters, loss.stages, factor)
+        thresholds = np.array([stage.kept.threshold for stage in loss.stages])
+        weights = np.array([summary.sums["weight"] for summary in summaries])
+        blame = thresholds * lengths**4 * stretches / np.sqrt(weights)
+        return np.asarray(has_missed_rows | _most_to_blame(blame, bound.of_noise / self.tol, fewest))
 
-    def _ended(
-        self, loss: CorrectedLoss, summaries: Sequence[FileSummary], minimum: Iterate, position: Position
-    ) -> Requests[tuple[Iterate, Array]]:
-        """Return the last iterate with its finished null model, and where later files should sum that."""
+    def _is_due_for_null(self, null: NullFit, model: QuadraticModel, fewest: int) -> Array:
+        """Return, for each file that has rows, whether the null deviance needs it to be read again."""
+        unit = loss_unit(null.model.loss, model.evaluation.dispersion(), self.tol)
+        error = SAFETY * _MARGIN_OF_LOSS * np.sqrt(null.variances.sum()) / unit
+        if not error > self.tol:
+            return np.zeros(len(null.variances), bool)
+        return _most_to_blame(null.variances, error / self.tol, fewest)
+
+    def _last(self, minimum: Iterate, null: NullFit, rank: Rank) -> Iterate:
+        """Return the iterate that ends the fit, and note it in the history."""
         assert minimum.verdict
         self.objective.note(objective=minimum.model.value, step=minimum.verdict.step.decrement)
-        null, channels = yield from null_model_of(loss, summaries, position)
-        return minimum.noting(null=null), channels
+        return minimum.noting(null=null.model, rank=rank)
+
+
+def _most_to_blame(blame: Array, excess: float, fewest: int) -> Array:
+    """Return a mask of the files to read again, if the root of their total blame is `excess` times tol."""
+    share = min(1 - (_GOAL / excess) ** 2, _MOST_BLAME) if np.isfinite(excess) else _BLAME_WITHOUT_BOUND
+    worst_first = np.argsort(-blame, kind="stable")
+    count = np.searchsorted(np.cumsum(blame[worst_first]), share * blame.sum()) + 1
+    is_chosen = np.zeros(len(blame), bool)
+    is_chosen[worst_first[: max(count, fewest)]] = True
+    return is_chosen
 
 
 def _on_some_rows(loss: CorrectedLoss, files: Collection[int], request: Request) -> Requests[Reply]:

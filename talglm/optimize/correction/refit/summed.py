@@ -11,18 +11,16 @@ from talglm.kernels.reducers.derivatives import TOTALS, DerivativeRequest, Deriv
 from talglm.kernels.request import Requests
 from talglm.kernels.sums import Largest, Sums
 from talglm.optimize.correction.corrected_loss import CorrectedLoss, Stage
-from talglm.optimize.correction.refit.file_summary import FileSummary, Position, is_of_null, null_sums_at
+from talglm.optimize.correction.refit.file_summary import FileSummary
 from talglm.optimize.objective.curvature import Curvature, Gram
 from talglm.optimize.objective.data_summary import DataSummary
 from talglm.optimize.objective.evaluation import Evaluation
-from talglm.optimize.objective.null import NullModel
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.solver import EXACT
 
 _BLOCK_ROWS = (
     32_768  # of kept rows: enough to hide Python's overhead, and few enough for the processor's cache
 )
-_MOST_NULL_STEPS = 50
 
 
 @dataclass(frozen=True)
@@ -95,45 +93,3 @@ def _pooled(stages: Sequence[Stage]) -> list[Block]:
             assert block.ancillary_as_read is not None
             alike.setdefault(block.ancillary_as_read.tobytes(), []).append(block)
     return [block for blocks in alike.values() for block in repack(blocks, _BLOCK_ROWS)]
-
-
-def null_model_of(
-    loss: CorrectedLoss, summaries: Sequence[FileSummary], position: Position
-) -> Requests[tuple[NullModel, Array]]:
-    """Return the finished model without predictors, and the channels at which later files should sum it.
-
-    Most such models follow exactly from sums at any one point, and the channels then never move. The others
-    take Newton's steps on a loss that the kept rows correct, as they do the real model's.
-    """
-    objective, data = loss.quadratic.objective, loss.quadratic.summary
-    on_kept = objective.on(loss.blocks)
-    with_rows = [summary for summary in summaries if summary.has_rows]
-    totals = Sums({name: value for name, value in loss.quadratic.sums.items() if is_of_null(name)})
-    null = NullModel(position.null_channels)
-    for _ in range(_MOST_NULL_STEPS):
-        channels = null.channels
-        reducer = null_sums_at(objective.coordinates, position.parameters, channels)
-        of_kept = yield from on_kept.reduce([reducer], "null model")
-        sums = totals + _null_changes(objective, with_rows, position.parameters, channels) + of_kept
-        null = null.updated(objective, position.parameters, data, sums)
-        if null.is_settled:
-            break
-    # With an estimated theta, the table of the counts may give the loss exactly.
-    at_estimate = loss.quadratic.at(position.parameters)
-    return null.after(at_estimate, np.zeros(len(position.parameters)), 0.0), channels
-
-
-def _null_changes(
-    objective: Objective, summaries: Sequence[FileSummary], parameters: Array, channels: Array
-) -> Sums:
-    """Return how the null model's loss and gradient have changed since each file was read, by quadratics."""
-    has_theta = objective.family.estimates_theta
-    steps = (channels - [summary.null_channels for summary in summaries])[:, int(has_theta) :]
-    gradients = np.array([summary.sums["null gradient"] for summary in summaries])
-    hessians = np.array([summary.sums["null curvature"][0] for summary in summaries])
-    of_gradients = np.einsum("fij,fj->fi", hessians, steps)
-    of_loss = np.vdot(steps, gradients + of_gradients / 2)
-    if has_theta:
-        for summary in summaries:
-            of_loss += (parameters[0] - summary.parameters[0]) * summary.sums["null theta slope"]
-    return Sums({"null loss": of_loss, "null gradient": of_gradients.sum(axis=0)})
