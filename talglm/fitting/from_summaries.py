@@ -21,7 +21,7 @@ from talglm.engine.session import Session
 from talglm.errors import DataWarning, listing
 from talglm.fitting import starting, summary_budget
 from talglm.fitting.fit_options import Options
-from talglm.fitting.kept_summaries import KeptSummaries, releveling
+from talglm.fitting.kept_summaries import Ending, KeptSummaries, releveling
 from talglm.fitting.restarting import checkpoint_for
 from talglm.fitting.shared_reads import estimate, with_origin
 from talglm.formats.summaries import SummaryFolder
@@ -97,34 +97,17 @@ class _Night:
 
     def record(self) -> Record:
         """Return the model: from the summaries if they can give it, and otherwise from all the rows."""
-        spec = self.reader.spec.with_learnt(self.kept.learnt)
-        if not self.kept.numbers or self._has_outgrown_bands(spec):
-            return self._in_full(self.reader.spec, may_summarise=True)
-        self.levels.update(self.kept.levels)
-        try:
-            return self._from_summaries(spec)
-        except NeedsAllRowsError as reason:
-            _warn_of_full_fit(self.session, reason)
-            may_summarise = not isinstance(reason, NearlyCollinearError)
-        self.history[:] = [FileRead.of(read, 0) for read in self.history]  # all were in vain
-        return self._in_full(spec, may_summarise=may_summarise)
-
-    def _has_outgrown_bands(self, spec: Spec) -> bool:
-        """Return whether new files have rows beyond the bands that the spec has learnt, and warn if so."""
-        if not self._fresh:
-            return False
-        surveys = outgrown_bands(spec, self.session.source.types(spec.columns))
-        outgrown = self._reads.surveyed(surveys, self._fresh, self.history)
-        if outgrown:
-            reason = (
-                f"new rows lie beyond the bands of {listing(outgrown)}. Its terms learn from the data again"
-            )
-            _warn_of_full_fit(self.session, reason)
-        return bool(outgrown)
-
-    def _in_full(self, spec: Spec, *, may_summarise: bool) -> Record:
-        """Return the record of an ordinary fit. If it has converged, the summaries begin again from there."""
-        record = estimate(self.session, spec, self.options)
+        may_summarise = True
+        if self.kept.numbers:
+            try:
+                return self._from_summaries()
+            except NeedsAllRowsError as reason:
+                _warn_of_full_fit(self.session, reason)
+                # New summaries would be as nearly collinear as the old, unless old knots were the cause.
+                may_summarise = bool(self.kept.learnt) or not isinstance(reason, NearlyCollinearError)
+            self.history[:] = [FileRead.of(read, 0) for read in self.history]  # all were in vain
+            self.levels.clear()  # those of `cut` and `lump` may change
+        record = estimate(self.session, self.reader.spec, self.options)
         self.history.extend(record.history[len(self.reader.history) :])
         if may_summarise and not record.method.trouble:
             try:
@@ -154,11 +137,15 @@ class _Night:
         position = position._replace(n_draws=1)
         summaries |= self._reads.run(refit.summarise(self.kept.numbers, position, REREAD_FILES), encoder)
         self.session.check_unchanged()
-        self.kept.save(coordinates, position._replace(n_draws=2), summaries, self.levels, list(summaries))
+        ending = Ending(coordinates, position._replace(n_draws=2), _aliased_in_bases(record))
+        self.kept.save(ending, summaries, self.levels, list(summaries))
 
-    def _from_summaries(self, spec: Spec) -> Record:
+    def _from_summaries(self) -> Record:
         """Read the new files, fit the model from all the summaries, and store those that have changed."""
+        spec = self.reader.spec.with_learnt(self.kept.learnt)
+        self._require_within_bands(spec)
         scan = self.reader.level_scan(spec, self.options.family)
+        self.levels.update(self.kept.levels)
         self._scan(scan)
         encoding = self.reader.encoding_from(scan, scanned(scan, self.levels.values()))
         refit, position, summaries = self._with_new_files(encoding)
@@ -172,9 +159,21 @@ class _Night:
             if read.purpose == REUSED_FILES:
                 self.history[row] = FileRead.of(read, len(self.files) - len(renewed))
         record = self._record_of(refit, refitted)
+        idle = _aliased_in_bases(record)
+        if not set(idle) <= set(self.kept.idle_columns):
+            raise NeedsAllRowsError(f"the rows have moved away from the knots of {listing(idle)}")
         self.session.check_unchanged()
-        self.kept.save(coordinates, refitted.position, summaries | refitted.renewed, self.levels, renewed)
+        ending = Ending(coordinates, refitted.position, idle)
+        self.kept.save(ending, summaries | refitted.renewed, self.levels, renewed)
         return record
+
+    def _require_within_bands(self, spec: Spec) -> None:
+        """Raise a NeedsAllRowsError if bands that the spec has learnt would drop rows of the new files."""
+        if self._fresh:
+            surveys = outgrown_bands(spec, self.session.source.types(spec.columns))
+            outgrown = self._reads.surveyed(surveys, self._fresh, self.history)
+            if outgrown:
+                raise NeedsAllRowsError(f"new rows lie beyond the bands of {listing(outgrown)}")
 
     def _scan(self, scan: LevelScan) -> None:
         """Find the levels of the files that have not been scanned."""
@@ -235,6 +234,16 @@ class _Night:
         encoder = self.reader.encoder(objective.coordinates.encoding, objective.family)
         record = self._reads.run(recording, encoder)
         return with_origin(record, self.session.source)
+
+
+def _aliased_in_bases(record: Record) -> list[str]:
+    """Return the aliased columns of polynomials and splines that are in no interaction with a factor."""
+    encoding = record.encoding
+    is_aliased = np.isnan(record.coordinates.layout.split(record.coefficients).slopes).any(axis=0)
+    of_bases = [
+        run.start for run in encoding.dense_runs if any(each.variable.is_basis for each in run.numeric)
+    ]
+    return [encoding.names[column] for column in of_bases if is_aliased[column]]
 
 
 def _level_counts(encoding: Encoding, summaries: dict[int, FileSummary]) -> Sums:

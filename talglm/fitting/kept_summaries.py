@@ -8,7 +8,7 @@ written in another frame is merely absent.
 import json
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,16 @@ from talglm.optimize.correction.refit.file_summary import FileSummary, Position
 from talglm.optimize.correction.refit.refit import NeedsAllRowsError
 from talglm.optimize.correction.refit.releveling import Releveling, dense_names
 from talglm.optimize.objective.coordinates import Coordinates
+
+
+class Ending(NamedTuple):
+    """What the next fit needs to know of how one has ended."""
+
+    coordinates: Coordinates
+    position: Position
+    idle_columns: Sequence[
+        str
+    ]  # those of splines that are aliased; more of them show that the knots are stale
 
 
 class KeptSummaries:
@@ -50,6 +60,11 @@ class KeptSummaries:
     def learnt(self) -> Learnt:
         """What the model's terms had learnt when the summaries were begun, if any of them is left."""
         return dict(json.loads(self._common["learnt"])) if self._stored else {}
+
+    @property
+    def idle_columns(self) -> Sequence[str]:
+        """Those of the last fit's `Ending`."""
+        return tuple(self._common["idle"])
 
     @property
     def levels(self) -> dict[int, FileLevels]:
@@ -90,13 +105,13 @@ class KeptSummaries:
 
     def save(
         self,
-        coordinates: Coordinates,
-        position: Position,
+        ending: Ending,
         summaries: Mapping[int, FileSummary],
         levels: Mapping[int, FileLevels],
         renewed: Sequence[int],
     ) -> None:
         """Write the summaries that are `renewed` or have changed their frame, and where this fit ended."""
+        coordinates, position, idle_columns = ending
         name = _name_of(coordinates)
         encoding = coordinates.encoding
         learnt = json.dumps(encoding.spec.learnt, sort_keys=True)
@@ -105,9 +120,8 @@ class KeptSummaries:
         if learnt != self._common.get("learnt"):
             frames = {}
         frames[name] = _frame_of(coordinates)
-        self._shelf.write_common(
-            {"learnt": learnt, "frames": frames, "frame": name, "position": tuple(position)}
-        )
+        of_ending = {"frame": name, "position": tuple(position), "idle": tuple(idle_columns)}
+        self._shelf.write_common({"learnt": learnt, "frames": frames, **of_ending})
 
         values = SummaryValues(coordinates)
         outdated = {number for number, stored in self._stored.items() if stored["frame"] != name}
