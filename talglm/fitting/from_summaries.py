@@ -239,11 +239,11 @@ class _Night:
 def _aliased_in_bases(record: Record) -> list[str]:
     """Return the aliased columns of polynomials and splines that are in no interaction with a factor."""
     encoding = record.encoding
-    is_aliased = np.isnan(record.coordinates.layout.split(record.coefficients).slopes).any(axis=0)
+    slopes = record.coordinates.layout.split(record.coefficients).slopes
     of_bases = [
         run.start for run in encoding.dense_runs if any(each.variable.is_basis for each in run.numeric)
     ]
-    return [encoding.names[column] for column in of_bases if is_aliased[column]]
+    return [encoding.names[column] for column in of_bases if np.isnan(slopes[:, column]).any()]
 
 
 def _level_counts(encoding: Encoding, summaries: dict[int, FileSummary]) -> Sums:

@@ -49,7 +49,7 @@ def fit_null(loss: CorrectedLoss, summaries: Sequence[FileSummary], position: Po
     null = null.after(loss.quadratic.at(position.parameters), np.zeros(len(position.parameters)), 0.0)
     remainders = files.remainders(reducer.channels, sums["null steepness"].value)
     variances = np.zeros(len(summaries))
-    for number in np.flatnonzero(remainders):
+    for number in np.flatnonzero(remainders).tolist():
         variances[number] = remainders[number] ** 2 * _relative_variance(summaries[number])
     return NullFit(null, channels, variances)
 
