@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import reduce
 from typing import Any
@@ -69,6 +69,8 @@ class _Evaluator:
 
     batch: pa.RecordBatch
     learnt: Learnt
+    # By its first operand, whether each choice is of float32. Asked anew, nested ones would take 2ⁿ steps.
+    _is_narrow: dict[ast.expr, bool] = field(default_factory=dict)
 
     def value(self, node: ast.expr) -> Any:
         """Return the node's values as an array, or as a scalar if no column is involved."""
@@ -132,9 +134,12 @@ class _Evaluator:
             result = functions.filled(*map(self._array, choices))
         else:
             result = self._arithmetic(call, {})
-        if result.type == pa.float64() and self._are_float32(choices):
-            return result.cast(pa.float32())  # so that its 0.3 still equals 0.3
-        return result
+        if result.type != pa.float64():
+            return result
+        if choices[0] not in self._is_narrow:
+            self._is_narrow[choices[0]] = self._are_float32(choices)
+        # As a float32, its 0.3 still equals 0.3.
+        return result.cast(pa.float32()) if self._is_narrow[choices[0]] else result
 
     def _are_float32(self, choices: list[ast.expr]) -> bool:
         """Return whether the choices are float32 columns, and constants that a float32 prints unchanged."""
