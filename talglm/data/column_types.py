@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from functools import lru_cache
 
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyarrow import types
 
-from talglm.errors import DataError
+from talglm.errors import DataError, SpecError, listing
 from talglm.formula.expressions.comparison import MOST_DIGITS
 from talglm.formula.expressions.values import (
+    TIME_TEXT,
     cast_times,
     computable,
     is_text,
@@ -23,6 +25,11 @@ _TEXT_OR_BYTES_TESTS = (
     types.is_string, types.is_large_string, types.is_string_view,
     types.is_binary, types.is_large_binary, types.is_binary_view,
 )  # fmt: skip
+_NAMED_TYPES = {
+    "number": pa.float64(), "float32": pa.float32(), "float16": pa.float16(), "integer": pa.int64(),
+    "boolean": pa.bool_(), "text": pa.string(), "time text": TIME_TEXT, "uuid": pa.uuid(),
+    "date": pa.date32(), "timestamp": pa.timestamp("us"),
+}  # fmt: skip
 
 
 def is_number(kind: pa.DataType) -> bool:
@@ -39,6 +46,33 @@ def value_type(kind: pa.DataType) -> pa.DataType:
 def is_factor(kind: pa.DataType) -> bool:
     """Return whether a column of this type is a factor unasked: text, or a categorical of any values."""
     return is_text(kind) or types.is_dictionary(kind)
+
+
+def type_name(kind: pa.DataType) -> str:
+    """Return a word for a column's type, which types that behave alike in an expression share."""
+    kind = value_type(kind)
+    if types.is_timestamp(kind):
+        return f"timestamp {kind.tz}" if kind.tz else "timestamp"
+    if types.is_date(kind):
+        return "date"
+    if types.is_integer(kind) or (types.is_decimal(kind) and not kind.scale):
+        return "integer"
+    return next((name for name, named in _NAMED_TYPES.items() if named == kind), "number")
+
+
+def type_named(name: str) -> pa.DataType:
+    """Return a type that has this `type_name`."""
+    word, _, zone = str(name).partition(" ")
+    if word == "timestamp" and zone:
+        try:
+            pc.local_timestamp(pa.scalar(0, pa.timestamp("us", zone)))
+        except pa.ArrowInvalid:
+            raise SpecError(f"Unknown time zone {zone!r}. Write one such as UTC or Europe/Paris.") from None
+        return pa.timestamp("us", zone)
+    if str(name) not in _NAMED_TYPES:
+        choices = listing([*_NAMED_TYPES, "timestamp Europe/Paris"], most=len(_NAMED_TYPES) + 1)
+        raise SpecError(f"Unknown type {name!r}. Choose from: {choices}.")
+    return _NAMED_TYPES[name]
 
 
 @lru_cache(maxsize=256)

@@ -10,7 +10,7 @@ from dataclasses import replace
 from datetime import UTC, datetime
 
 from talglm._version import __version__
-from talglm.data.column_types import empty_batch
+from talglm.data.column_types import empty_batch, type_name
 from talglm.data.encode.encoder import Encoder
 from talglm.data.source import Source, Surveys
 from talglm.engine.dataset import Dataset
@@ -145,7 +145,10 @@ def drop_absorbed_levels(dataset: Dataset) -> Requests[Encoding]:
 def with_origin(record: Record, source: Source) -> Record:
     """Return a model that has just been fitted, with the time, the name of its data and how that was read."""
     origin = Origin(datetime.now(UTC).isoformat(timespec="seconds"), str(source), __version__)
-    return replace(record, origin=origin, how_read=source.how_read(record.encoding.spec.columns))
+    spec = record.encoding.spec
+    types = source.types(spec.for_prediction().columns)
+    column_types = {column: type_name(kind) for column, kind in types.items()}
+    return replace(record, origin=origin, how_read=source.how_read(spec.columns), column_types=column_types)
 
 
 def _state_after(job: FitJob, outcome: Encoding | Record | Exception) -> _JobState:

@@ -100,6 +100,7 @@ def _all_but_levels(record: Record) -> Document:
         "array_columns": record.array_columns,
         "compares_exactly": record.compares_exactly,
         "how_read": record.how_read,
+        "column_types": record.column_types,
     }
 
 
@@ -172,6 +173,7 @@ def _add_defaults(document: Document) -> None:
     """Add the keys that a file of any format may leave out."""
     document["method"] = {"nagq": 0, "reml": True, **document["method"]}
     document["statistics"] = {"mode_bias": 0.0, "absorbed_deviance": None, **document["statistics"]}
+    document.setdefault("column_types", {})
     document.setdefault("fitted", {"time": "", "data": "", "talglm": document.get("talglm", "")})
 
 

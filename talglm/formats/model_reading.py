@@ -80,6 +80,7 @@ def read_record(document: Document) -> Record:
         compares_exactly=typed(document["compares_exactly"], bool),
         origin=_plain_record(ORIGIN, document["fitted"]),
         how_read=typed(document["how_read"], dict),
+        column_types={name: typed(kind, str) for name, kind in typed(document["column_types"], dict).items()},
         array_columns=tuple(typed(label, str) for label in typed(document["array_columns"], list)),
     )
     _check_consistent(record, names=list(document["coefficients"]))

@@ -85,6 +85,7 @@ class Record:
     smoothness: tuple[float, ...] = ()  # the λ of every smooth's every margin; none before format 3
     constrained: Constrained = Constrained()
     how_read: Mapping[str, Any] = field(default_factory=dict)  # what `Source.how_read` said of the data
+    column_types: Mapping[str, str] = field(default_factory=dict)  # by `type_name`; none before format 3
     origin: Origin = field(default=Origin(), compare=False)
     resumed_from_pass: int = field(default=0, compare=False)
 
