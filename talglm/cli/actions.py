@@ -6,6 +6,7 @@ from typing import Any
 
 from talglm.api.fit import fit as fit_model
 from talglm.api.simulate import simulate as write_simulation
+from talglm.cli import terminal
 from talglm.cli.flag_values import Data, Machines, output_file, paths_of
 from talglm.cli.outcome import Outcome
 from talglm.errors import DataWarning, FitError, SpecError
@@ -178,6 +179,23 @@ def summarise(
         )
     outcome.output = text
     outcome.fields |= facts(model)
+
+
+def sql(outcome: Outcome, path: str, options: dict[str, Any], out: str | None, setup: str | None) -> None:
+    """Show a stored model's SQL or write it to a file, and write the statements that make its tables."""
+    target = output_file("--out", out, path)
+    setup_target = output_file("--setup", setup, path, out)
+    expression = load(path).to_sql(**options)
+    if setup_target:
+        setup_target.write("".join(f"{statement};\n" for statement in expression.setup).encode())
+    if target:
+        target.write(f"{expression}\n".encode())
+        outcome.fields["out"] = str(target)
+        outcome.output = f"Wrote {len(expression):,} characters of SQL to {target}"
+    elif not terminal.can_show(expression):  # an escape would be another level, or another column
+        raise SpecError("The standard output's encoding lacks a character of this SQL. Give --out a file.")
+    else:
+        outcome.fields["sql"] = outcome.output = expression
 
 
 def simulate(outcome: Outcome, folder: str, rows: int, features: int, family: str, seed: int) -> None:

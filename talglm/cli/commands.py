@@ -465,6 +465,54 @@ def calibration(
 
 
 @app.command(cls=Command)
+def sql(
+    model: ModelPath,
+    dialect: Annotated[
+        str, flag(OUTPUT, "duckdb (default), postgres, sqlite, spark, snowflake or bigquery.", "NAME")
+    ] = "duckdb",
+    kind: Annotated[str, flag(OUTPUT, "response (default) or link.", "KIND")] = "response",
+    unseen: Annotated[str, flag(ROWS, "For a new level: nan (default), base or raise.", "RULE")] = "nan",
+    exposure: Annotated[
+        Number, flag(OUTPUT, "In place of the model's exposure; 1 gives a rate.", "X")
+    ] = None,
+    offset: Annotated[Number, flag(OUTPUT, "In place of the model's offset.", "X")] = None,
+    random_effects: Annotated[bool, flag(OUTPUT, "Whether to add those of a mixed model.")] = True,
+    of_class: Annotated[
+        Text, flag(OUTPUT, "For a model of classes, the one that is wanted.", "CLASS")
+    ] = None,
+    types: Annotated[
+        list[str] | None, flag(ROWS, "A column's type, if not the fit's. May be repeated.", "COLUMN=TYPE")
+    ] = None,
+    tables: Annotated[
+        Text, flag(OUTPUT, "Read many levels from tables whose names start so.", "NAME")
+    ] = None,
+    setup: Annotated[Text, flag(OUTPUT, "Write the statements that make those tables here.", "FILE")] = None,
+    out: Annotated[
+        Text, flag(OUTPUT, "Write the expression here. By default it is printed.", "FILE", "--out", "-o")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write a model's prediction as one expression of SQL."""
+    with Outcome(as_json).running() as outcome:
+        from talglm.cli import actions, flag_values
+
+        if (tables is None) != (setup is None):
+            raise SpecError("Give both --tables, which names the lookup tables, and --setup, for their SQL.")
+        options = {
+            "dialect": dialect,
+            "kind": kind,
+            "unseen": unseen,
+            "offset": offset,
+            "exposure": exposure,
+            "random_effects": random_effects,
+            "of_class": of_class,
+            "tables": tables,
+            "types": flag_values.types_from(types),
+        }
+        actions.sql(outcome, model, options, out, setup)
+
+
+@app.command(cls=Command)
 def simulate(
     folder: Annotated[str, typer.Argument(help="A new or empty folder.", metavar="DIR")],
     rows: Annotated[int, flag(ROWS, "How many rows.", "N")],

@@ -98,6 +98,11 @@ def constraints_from(bounds: list[str] | None, monotone: list[str] | None) -> di
     return {"bounds": limits, "monotone": _by_term("--monotone", monotone, "C(band)=increasing")}
 
 
+def types_from(texts: list[str] | None) -> dict[str, str]:
+    """Return the types that `--types` gives, by column."""
+    return _by_term("--types", texts, "day=date")
+
+
 def _by_term(flag: str, texts: list[str] | None, example: str) -> dict[str, str]:
     """Return the values of a repeated TERM=VALUE. The last = parts them, since a term may have others."""
     values: dict[str, str] = {}

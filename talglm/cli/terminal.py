@@ -17,6 +17,12 @@ def show(text: str) -> None:
         silence(sys.stdout)
 
 
+def can_show(text: str) -> bool:
+    """Return whether `show` would write the text as it is, without escapes."""
+    encoding = sys.stdout.encoding or "utf-8"
+    return text.encode(encoding, "replace").decode(encoding) == text
+
+
 def log(text: str) -> None:
     """Write a line to the standard error. A lost log does not change the outcome."""
     try:

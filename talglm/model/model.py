@@ -11,6 +11,7 @@ import pandas as pd
 
 from talglm import limits
 from talglm._types import Array
+from talglm.errors import import_extra
 from talglm.families.base import Family
 from talglm.formats import model_file
 from talglm.inference.hypothesis import Result
@@ -20,7 +21,7 @@ from talglm.model.describe.maketables import MaketablesPlugin
 from talglm.model.diagnose import calibration, deviance_tables, double_lift, ranking, residuals, scores
 from talglm.model.diagnose.marginal_effects import averages
 from talglm.model.diagnose.row_choice import RowChoice
-from talglm.model.predict import prediction, records
+from talglm.model.predict import overrides, prediction, records
 from talglm.model.present import (
     calibration_plots,
     effects_table,
@@ -34,6 +35,7 @@ from talglm.model.present import (
     term_plots,
 )
 from talglm.model.rating import table as rating
+from talglm.model.sql import Sql
 from talglm.storage import Location, PathLike
 from talglm.supported import Feature, require_possible
 
@@ -290,6 +292,40 @@ class Model(MaketablesPlugin):
         if records.are_records(self._record, data):
             return self._service.predict(data, options)
         return prediction.predict(self._record, data, options)
+
+    def to_sql(
+        self,
+        dialect: str = "duckdb",
+        kind: str = "response",
+        unseen: str = "nan",
+        *,
+        offset: float | None = None,
+        exposure: float | None = None,
+        random_effects: bool = True,
+        of_class: Any = None,
+        tables: str | None = None,
+        types: Mapping[str, str] | None = None,
+    ) -> Sql:
+        """Return one expression of SQL that equals `predict`, and is NULL where that is NaN.
+
+        dialect: "duckdb", "postgres", "sqlite", "spark", "snowflake" or "bigquery".
+        kind, offset, exposure, random_effects: as in `predict`.
+        unseen: what a level that the fit did not see gives: "nan" for NULL, the prediction of the "base"
+            level, or "raise" to fail the query.
+        of_class: for a model of classes, the class whose value is wanted.
+        tables: the start of the names of lookup tables, such as "scoring.claims". Variables with over 100
+            levels are then read from such tables, and are not written into the expression.
+        types: the type of any column that is stored otherwise than in the fit, such as {"day": "date"}.
+
+        The result is a string. Its attribute `setup` has the statements that make the lookup tables. It
+        needs the extra `sql`.
+        """
+        import_extra("sqlglot", "sql")
+        from talglm.model.sql import export
+
+        record = overrides.with_random_effects(self._record, random_effects)
+        constants = {"offset": offset, "exposure": exposure}
+        return export.to_sql(record, dialect, kind, unseen, constants, of_class, tables, types)
 
     def residuals(
         self,

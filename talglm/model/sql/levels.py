@@ -1,0 +1,68 @@
+"""Finds a row's level of a factor or a grouping, as `Levels` does."""
+
+import math
+import re
+import sys
+from collections.abc import Sequence
+from decimal import Decimal
+from itertools import pairwise
+from typing import Any
+
+from talglm.formula.expressions.levels import UNSEEN, Levels
+from talglm.model.sql.arithmetic import Arithmetic
+from talglm.model.sql.choices import Key, by_interval
+from talglm.model.sql.values import Value, constant
+
+_PART = re.compile(r"((?:[^:\\]|\\.)*):", re.DOTALL)  # of the label of an a:b, in which colons are escaped
+_ESCAPED = re.compile(r"\\(.)", re.DOTALL)
+_LARGEST_WHOLE = 2**64
+_BOOLEANS = {"true": 1, "false": 0}
+
+
+def parts_of(levels: Levels, n_variables: int) -> list[Sequence[Any]]:
+    """Return each variable's value in each level. Those of a grouping a:b are all text."""
+    values = levels.values.to_pylist()
+    if n_variables == 1:
+        return [values]
+    split = ([_ESCAPED.sub(r"\1", part) for part in _PART.findall(f"{label}:")] for label in values)
+    return list(zip(*split, strict=True))
+
+
+def number_in(label: str) -> float:
+    """Return the number or the boolean that a part of the label of an a:b spells."""
+    if label in _BOOLEANS:
+        return _BOOLEANS[label]
+    return int(label) if label.lstrip("-").isdigit() else float(label)
+
+
+def are_whole(numbers: Sequence[float]) -> bool:
+    """Return whether the numbers can all be written as integers."""
+    return all(abs(number) < _LARGEST_WHOLE and number == int(number) for number in numbers)
+
+
+def key_of_fractions(x: Value, levels: Sequence[float], arithmetic: Arithmetic) -> Key:
+    """Return a key that is the rank of the level that x equals, to the digits that a float always keeps."""
+    distinct = sorted(set(levels))
+    edges = [list(_same_when_rounded(level)) for level in distinct]
+    for (lower, upper), level in zip(pairwise(edges), distinct[1:], strict=True):
+        if lower[1] > upper[0]:  # they round alike, and each keeps its own value
+            lower[1] = upper[0] = level
+    passes = [x < arithmetic.exactly(edge) for pair in edges for edge in pair]
+    unseen = constant(UNSEEN)
+    ranks = [value for rank in range(len(distinct)) for value in (unseen, constant(rank))]
+    rank_of = {level: rank for rank, level in enumerate(distinct)}
+    return Key(by_interval(x, passes, [*ranks, unseen]), [rank_of[level] for level in levels], False)
+
+
+def _same_when_rounded(level: float) -> tuple[float, float]:
+    """Return the least number that counts as this level, and the least above it that does not."""
+    above = math.nextafter(level, math.inf)
+    if float(level).is_integer():
+        return level, above
+    rounded = Decimal(f"{level:.{sys.float_info.dig - 1}e}")
+    half_a_digit = Decimal(5).scaleb(rounded.adjusted() - sys.float_info.dig)
+    # Toward zero from a power of ten, the digits are ten times as fine.
+    inward = rounded.copy_sign(1).next_minus().adjusted() - rounded.adjusted()
+    sizes = abs(rounded) - half_a_digit.scaleb(inward), abs(rounded) + half_a_digit
+    low, high = sorted(math.copysign(float(size), level) for size in sizes)
+    return min(low, level), max(high, above)
