@@ -103,7 +103,7 @@ def test_a_holdout_that_the_model_was_fitted_to_is_called_out(write):
         page, figures = write(alone, ROWS, holdout_filter="fold < 2")
     assert "fitted to 300 of" in page
     assert not figures  # one prediction has no calibration
-    with pytest.warns(talglm.DataWarning, match="seems to be those"):
+    with pytest.warns(talglm.DataWarning, match="seems to be its rows"):
         write(alone, holdout=ROWS)
     with pytest.raises(talglm.DataError, match="holdout_filter='True' keeps all"):
         write(alone, holdout=HOLDOUT)
@@ -130,6 +130,9 @@ def test_the_command_reports_when_from_what_and_by_which_version(tmp_path, monke
     assert "training.parquet</dd>" in page
     assert "holdout.csv, where age &gt; 30" in page
     assert numbers(row(page, "Rows")) == [len(TRAINING), (HOLDOUT.age > 30).sum()]
+    twice = ["--data", "training.parquet", "--holdout", "training.parquet", "--holdout-filter", "fold == 1"]
+    done = CliRunner().invoke(app, ["summary", "model.json", "--html", "report.html", *twice])
+    assert "fitted to 300 of the holdout's rows" in done.stderr
 
 
 def test_a_file_of_an_older_format_gets_no_date_even_when_saved_again(write, tmp_path):

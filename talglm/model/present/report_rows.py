@@ -1,8 +1,8 @@
 """Checks a model on the report's rows: those that it was given, and a holdout. Each takes one pass."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from os import PathLike
 from typing import Any
 
 import pyarrow.compute as pc
@@ -57,38 +57,53 @@ def check_rows(
     checked = [_check(record, panels, given)] if given else []
     if not holdout:
         return checked
-    # Only where both come from one table can the holdout's rows be looked for among the fit's.
-    shares_data = given is not None and given.data is holdout.data and checked[0].name == TRAINING
+    # Only where both come from the same data can the holdout's rows be looked for among the fit's.
+    shares_data = given is not None and checked[0].name == TRAINING and _is_same(given.data, holdout.data)
     training_condition = checked[0].condition if shares_data else None
-    held_out = _check(record, panels, holdout, [training_condition] if training_condition else [])
-    doubt = ""
-    if held_out.name == TRAINING:
-        doubt = (
-            "The holdout has the same totals and deviance as the rows of the fit, so it seems to be those."
-        )
-    elif shares_data:
-        n_trained_on = held_out.sums.get("trained on", held_out.sums["used"])
-        if n_trained_on:
-            doubt = f"The model was fitted to {n_trained_on:,} of the holdout's rows."
+    held_out = _check(record, panels, holdout, training_condition)
+    doubt = _doubt(held_out, shares_data=shares_data)
     if doubt:
-        doubt += " Its scores flatter the model. Hold out rows that the fit did not use."
         warn(doubt, DataWarning)
     return [*checked, replace(held_out, name=HOLDOUT, doubt=doubt)]
 
 
+def _is_same(data: Any, other: Any) -> bool:
+    """Return whether the two are one object, or equal paths."""
+    are_paths = isinstance(data, str | PathLike | list) and type(other) is type(data)
+    return data is other or (are_paths and data == other)
+
+
+def _doubt(held_out: CheckedRows, *, shares_data: bool) -> str:
+    """Return a warning if the model was fitted to any rows of the holdout, and otherwise nothing."""
+    advice = "Its scores flatter the model. Hold out rows that the fit did not use."
+    if held_out.name == TRAINING:
+        return f"The holdout has the fit's own totals and deviance, so it seems to be its rows. {advice}"
+    n_trained_on = held_out.sums.get(
+        "trained on", held_out.sums["used"]
+    )  # without a filter, the fit used all
+    if shares_data and n_trained_on:
+        return f"The model was fitted to {n_trained_on:,} of the holdout's rows. {advice}"
+    return ""
+
+
 def _check(
-    record: Record, panels: list[Panel], choice: RowChoice, training_conditions: Sequence[Expression] = ()
+    record: Record, panels: list[Panel], choice: RowChoice, training_condition: Expression | None = None
 ) -> CheckedRows:
-    """Score and calibrate the model on the chosen rows, and count those that meet a training condition."""
-    with open_rows(record, choice, lambda source: training_conditions) as rows:
+    """Score and calibrate the model on the chosen rows, and count those that meet any training condition."""
+    extras = [training_condition] if training_condition else []
+    with open_rows(record, choice, lambda source: extras) as rows:
         by_variable = term_panels.adders_by_variable(rows, panels)
         adders: list[Adder] = [*dict.fromkeys(by_variable.values())]
-        adders += [partial(_add_trained_on, condition) for condition in training_conditions]
+        if training_condition:
+            adders.append(partial(_add_trained_on, training_condition))
         scores, summary, sums = score(rows, adders, ranks_classes=True)
-        name = TRAINING if are_own_rows(record, summary, 2 * sums["loss"]) else GIVEN
-        calibrated = term_panels.calibrated(rows, panels, by_variable, sums)
         return CheckedRows(
-            name, str(rows.session.source), rows.spec.roles.get("filter"), scores, sums, calibrated
+            name=TRAINING if are_own_rows(record, summary, 2 * sums["loss"]) else GIVEN,
+            source=str(rows.session.source),
+            condition=rows.spec.roles.get("filter"),
+            scores=scores,
+            sums=sums,
+            panels=term_panels.calibrated(rows, panels, by_variable, sums),
         )
 
 

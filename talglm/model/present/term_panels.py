@@ -128,7 +128,10 @@ def calibrated(
     found = []
     for panel in panels:
         by_class = by_value(rows, adders[panel.variable], sums, BINS) if panel.variable else []
-        found.append(replace(panel, calibration=_of_same_class(panel.effect, by_class)))
+        calibration = _of_same_class(panel.effect, by_class)
+        if calibration and not panel.has_levels and calibration.table.index.notna().sum() < 2:
+            calibration = None  # a number that does not vary in these rows has no axis to be drawn along
+        found.append(replace(panel, calibration=calibration))
     return found
 
 

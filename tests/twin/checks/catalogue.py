@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from twin.checks import after_fit, hypotheses, invariances, mixed, paths, pricing, records, smooths
+from twin.checks import after_fit, hypotheses, invariances, mixed, paths, pricing, records, report, smooths
 from twin.drawing.entries import ENTRIES, suits_path
 from twin.reference.variables import Factor
 
@@ -88,6 +88,7 @@ CHECKS = {
     "intervals": Check(2, after_fit.check_intervals, has_intervals),
     "residuals": Check(2, after_fit.check_residuals, has_one_predictor),
     "scores": Check(2, after_fit.check_scores),
+    "report": Check(0.5, report.check_report),
     "marginal effects": Check(3, after_fit.check_marginal_effects, has_margins),
     "rating table": Check(6, pricing.check_rating_table, lambda pair: pair.spec.family.link == "log"),
     "double lift": Check(1, pricing.check_double_lift, has_one_predictor),
