@@ -1,4 +1,10 @@
+import compileall
+import functools
+import gc
 import os
+
+# OpenBLAS reads this as it loads. Its idle threads then sleep, and leave the other core to the other tests.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
 
 import numpy as np
 import pandas as pd
@@ -16,8 +22,30 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_sessionstart(session):
+    """Compile talglm once, or else each process that a test starts would, under PYTHONDONTWRITEBYTECODE."""
+    if not hasattr(session.config, "workerinput"):
+        compileall.compile_dir(talglm.__path__[0], quiet=2)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Spare the garbage collector the million objects that are imported, and that stay to the end."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def make_rows(n=3000, seed=0):
     """Predictors, and a response for every family."""
+    return _rows(n, seed).copy()
+
+
+@functools.lru_cache(maxsize=16)
+def _rows(n, seed):
     random = np.random.default_rng(seed)
     rows = pd.DataFrame(
         {

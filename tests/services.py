@@ -20,11 +20,13 @@ import numpy as np
 import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
+from fork_server import Forked
 
 from talglm.storage.spill import Spill
 
 PATIENCE = 120  # seconds; only a hang takes this long
 LOOPBACK = ("--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--no-dashboard")
+UNPROFILED = {"DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": False}  # it wakes 100 times a second
 FORMULA = "y ~ x0 + x1 + x2 + g"
 
 
@@ -98,19 +100,22 @@ class Process:
 
     def __init__(self, *arguments, env=None, **options):
         self.lines = []
-        self.popen = subprocess.Popen(
-            [sys.executable, *map(str, arguments)],
-            env={
-                name: str(value) for name, value in {**os.environ, **(env or {})}.items() if value is not None
-            },
+        env = {name: str(value) for name, value in {**os.environ, **(env or {})}.items() if value is not None}
+        self.popen = self._start([*map(str, arguments)], env, **options)
+        self._reader = threading.Thread(target=self._read, daemon=True)
+        self._reader.start()
+
+    @staticmethod
+    def _start(arguments, env, **options):
+        return subprocess.Popen(
+            [sys.executable, *arguments],
+            env=env,
             start_new_session=True,
             text=True,
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             **{"stderr": subprocess.STDOUT, **options},
         )
-        self._reader = threading.Thread(target=self._read, daemon=True)
-        self._reader.start()
 
     def _read(self):
         with self.popen.stdout as stream:
@@ -157,8 +162,14 @@ class Process:
         return [parent, *parent.children(recursive=True)]
 
 
-def command(*arguments, **options):
-    return Process("-m", "talglm", *arguments, **options)
+class QuickProcess(Process):
+    """The same, but with talglm's dependencies imported already."""
+
+    _start = Forked
+
+
+def command(*arguments, kind=QuickProcess, **options):
+    return kind("-m", "talglm", *arguments, **options)
 
 
 def run(*arguments, code=0, **options):
@@ -172,7 +183,7 @@ class Cluster:
 
     def __init__(self, folder, env=None):
         self.file, self._folder, self._stack = folder / "scheduler.json", folder, contextlib.ExitStack()
-        self.workers, self._env = [], {"DASK_TEMPORARY_DIRECTORY": folder, **(env or {})}
+        self.workers, self._env = [], {"DASK_TEMPORARY_DIRECTORY": folder, **UNPROFILED, **(env or {})}
 
     def __enter__(self):
         with contextlib.ExitStack() as stack:
@@ -191,17 +202,17 @@ class Cluster:
         with contextlib.suppress(TimeoutError, OSError):  # some tests end the scheduler
             self.client.close(timeout=1)
 
-    def _dask(self, *arguments, env=None):
+    def _dask(self, *arguments, env=None, kind=QuickProcess):
         env = self._env | (env or {})
-        return Process(
+        return kind(
             "-m", "dask", *arguments, *LOOPBACK, "--scheduler-file", self.file, env=env, cwd=self._folder
         )
 
-    def add_workers(self, count=1, memory="2GiB", env=None):
+    def add_workers(self, count=1, memory="2GiB", **options):
         """Without a nanny, so that one that is killed stays dead."""
         wanted = len(self.client.nthreads()) + count
         for _ in range(count):
-            worker = self._dask("worker", "--no-nanny", "--nthreads", 1, "--memory-limit", memory, env=env)
+            worker = self._dask("worker", "--no-nanny", "--nthreads", 1, "--memory-limit", memory, **options)
             self.workers.append(self._stack.enter_context(worker))
         worker.until(lambda: len(self.client.nthreads()) == wanted)
 

@@ -1,13 +1,16 @@
 """The manual, the docstrings and the examples all run."""
 
+import contextlib
 import doctest
 import importlib
 import inspect
+import io
 import re
 import runpy
 import shlex
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -38,10 +41,29 @@ EXAMPLES = {
     "insurance": ("out --rows 20000", "Expected cost"),
     "laptop": ("out --rows 20000", "under a cap"),
 }
+START_PROCESSES = {"batch_job", "cluster", "laptop"}
 
 
 def run_example(name, arguments, folder):
-    command = [sys.executable, ROOT / "examples" / f"{name}.py", *arguments.split()]
+    """Run the script in that folder, and return what it prints."""
+    argv = [str(ROOT / "examples" / f"{name}.py"), *arguments.split()]
+    if name in START_PROCESSES:
+        return run_apart(argv, folder)
+    with (
+        pytest.MonkeyPatch.context() as patch,
+        warnings.catch_warnings(action="ignore"),
+        contextlib.redirect_stdout(io.StringIO()) as printed,
+    ):
+        patch.chdir(folder)
+        patch.syspath_prepend(ROOT / "examples")
+        patch.setattr(sys, "argv", argv)
+        runpy.run_path(argv[0], run_name="__main__")
+    plt.close("all")
+    return printed.getvalue()
+
+
+def run_apart(argv, folder):
+    command = [sys.executable, *argv]
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=300, check=False)
     assert done.returncode == 0, done.stderr
     return done.stdout

@@ -224,9 +224,12 @@ class Runner:
         if self.cluster:
             return self.cluster.run(tasks, advance)
         options = _in_order_of(tasks.places) if self._downloader else {}
+        # Handing a lone task to another thread gains nothing, and costs a small fit a quarter of its time.
+        is_lone = len(set(tasks.places.values())) == 1 and not self._downloader
+        get = lazy_dask.get_sync if is_lone and self.get is lazy_dask.get_on_threads else self.get
         try:
             with one_blas_thread:
-                sums, *staying = self.get(tasks.graph, [tasks.result, *tasks.kept, *tasks.held], **options)
+                sums, *staying = get(tasks.graph, [tasks.result, *tasks.kept, *tasks.held], **options)
         finally:
             watch.is_stopped = True  # after an error or Ctrl-C, running tasks end at their next batch
         return sums, staying

@@ -38,6 +38,7 @@ class ParameterLayout:
     scaling: ColumnScaling
     groups: tuple[tuple[int, int], ...] = ()  # for each grouping, its levels and its effects for a level
     absorbed: tuple[int, ...] = ()  # the groupings whose effects have no penalty. They come first
+    sloped: tuple[int, ...] = ()  # the groupings with any effect but an intercept
 
     @property
     def is_absorbed(self) -> bool:

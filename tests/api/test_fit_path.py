@@ -3,8 +3,6 @@
 import contextlib
 import json
 import pickle
-import subprocess
-import sys
 from pathlib import Path
 
 import dask.dataframe as dd
@@ -14,8 +12,10 @@ import pandas as pd
 import pytest
 from conftest import assert_same_fit, make_rows
 from numpy.testing import assert_allclose
+from typer.testing import CliRunner
 
 import talglm
+from talglm.cli import app
 from talglm.engine.progress import Progress
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -253,6 +253,7 @@ def test_doubtful_folds_are_said(rows):
 
 def test_the_commands_table_is_csv_if_its_name_says_so(tmp_path):
     options = ["-f", "amount ~ x", "--alphas", "0.1,0", "--folds", "none", "--table", tmp_path / "scores.csv"]
-    subprocess.run([sys.executable, "-m", "talglm", "path", FIXTURES / "rows.csv", *options], check=True)
+    result = CliRunner().invoke(app, [*map(str, ["path", FIXTURES / "rows.csv", *options])])
+    assert result.exit_code == 0, result.output
     table = pd.read_csv(tmp_path / "scores.csv")
     assert table["coef x"].iloc[-1] == pytest.approx(np.polyfit(ROWS.x, ROWS.amount, 1)[0])

@@ -10,7 +10,7 @@ import pandas as pd
 import psutil
 import pyarrow.parquet as pq
 import pytest
-from services import FORMULA, Process, command, repeat_file, run, table, wait_for
+from services import FORMULA, Process, QuickProcess, command, repeat_file, run, table, wait_for
 
 import talglm
 from talglm.storage import Location
@@ -51,9 +51,9 @@ def passes(job):
     return [int(number) for number in re.findall(r"^talglm: pass (\d+) ", job.output, re.MULTILINE)]
 
 
-def python(code, *arguments, **options):
+def python(code, *arguments, kind=QuickProcess):
     """The command, after some code of the test's."""
-    return Process("-c", f"{code}\nfrom talglm.cli import main\nmain()", *arguments, **options)
+    return kind("-c", f"{code}\nfrom talglm.cli import main\nmain()", *arguments)
 
 
 # The worst moment for a kill: a pass is done, and its checkpoint is not yet written.
@@ -177,13 +177,13 @@ def test_a_full_disk_keeps_the_previous_predictions(model, small, tmp_path):
 @pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs a device that is always full")
 def test_a_full_log_does_not_stop_the_job(small):
     with open("/dev/full", "w") as full:
-        assert run("fit", small, *FIT, stderr=full).report["converged"]
+        assert run("fit", small, *FIT, kind=Process, stderr=full).report["converged"]
 
 
 def test_the_report_is_the_last_line_and_suits_xcom(small, tmp_path):
     report = tmp_path / "xcom" / "return.json"
     noisy = "import atexit, sys; atexit.register(print, 'a library shuts down', file=sys.stderr)"
-    with python(noisy, "fit", small, *FIT, "--report", report) as job:
+    with python(noisy, "fit", small, *FIT, "--report", report, kind=Process) as job:  # imports may be noisy
         assert job.wait() == 0, job.output
     assert report.read_text() == job.lines[-1]
     assert len(job.lines[-1]) < 1000

@@ -28,6 +28,7 @@ from services import (
     FORMULA,
     PATIENCE,
     Cluster,
+    Process,
     command,
     dead_port,
     repeat_file,
@@ -580,7 +581,7 @@ def test_a_worker_with_memory_for_a_third_of_the_data(empty_cluster, tmp_path):
     pq.write_table(rows, tmp_path / "one.parquet", compression=None, use_dictionary=False)
     copies = 3 * limit // rows.nbytes + 1
     data = repeat_file(tmp_path / "one.parquet", tmp_path / "data", copies)
-    empty_cluster.add_workers(1, memory=limit)
+    empty_cluster.add_workers(1, memory=limit, kind=Process)  # a forked one would count less memory
     with on(empty_cluster):
         model = talglm.fit("y ~ .", data)
     assert model.n_obs == copies * len(rows)

@@ -63,11 +63,6 @@ class Graph:
         return Graph(sparse.csr_array(drawn + forest))
 
 
-def add_has_slopes(links: Links, sums: Sums) -> None:
-    """Note, for each grouping, whether it has any effect but an intercept."""
-    sums.add("has slopes", Largest(np.array([len(group.values) > 0 for group in links.groups])))
-
-
 def add_tickets(lead: int, n_lead: int, groupings: Sequence[int], links: Links, sums: Sums) -> None:
     """Draw one row for each level of the lead, in proportion to its weight, and note its other levels.
 

@@ -39,3 +39,9 @@ def cross_product(left: Any, right: Any) -> Array:
         slab = slice(start, start + slab_rows)
         product += left[slab].toarray().T @ right[slab].toarray()
     return product
+
+
+def diagonal_matrix(diagonal: Array) -> Any:
+    """Return a CSR matrix with this diagonal. `diags_array` takes several times as long for a small one."""
+    size = len(diagonal)
+    return sparse.csr_array((diagonal.copy(), np.arange(size), np.arange(size + 1)), shape=(size, size))

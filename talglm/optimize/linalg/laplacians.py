@@ -25,7 +25,6 @@ from talglm.kernels.reducers.groups import Pairs
 from talglm.kernels.reducers.level_graphs import (
     Graph,
     add_bipartite,
-    add_has_slopes,
     add_stars,
     add_tickets,
     anchors_of,
@@ -42,16 +41,16 @@ class LevelGraphs:
 
     pairs: Pairs
     lead: int
+    sloped: tuple[int, ...]  # the groupings with any effect but an intercept
     are_needed: bool = field(default=False, init=False)  # a solve without them has proved slow
 
     @cached_property
     def groupings(self) -> list[int]:
         """Return the groupings that get a graph: those with only an intercept, if the lead has only one."""
-        has_slopes = self.pairs.pieces.reduce(add_has_slopes, 0)["has slopes"].value
-        if has_slopes[self.lead]:
+        if self.lead in self.sloped:
             return []
         is_large = [levels > _FEW_LEVELS for levels, _ in self.pairs.shapes]
-        return [g for g in range(len(is_large)) if g != self.lead and is_large[g] and not has_slopes[g]]
+        return [g for g in range(len(is_large)) if g != self.lead and is_large[g] and g not in self.sloped]
 
     @cached_property
     def graphs(self) -> dict[tuple[int, ...], Graph]:

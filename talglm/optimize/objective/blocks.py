@@ -18,6 +18,7 @@ from scipy.linalg import solve_triangular
 
 from talglm._types import Array
 from talglm.kernels.layout import ParameterLayout
+from talglm.optimize.linalg.dense_or_sparse import diagonal_matrix
 from talglm.optimize.linalg.inequalities import Inequalities
 
 
@@ -70,7 +71,7 @@ class Ridge(PenalisedBlock):
     def diagonal(cls, strengths: Array, rule: Rule = Rule.GIVEN) -> "Ridge":
         """Return the penalty Σ strengths · b² / 2, where `strengths` has shape (fixed,)."""
         places = np.flatnonzero(strengths)
-        return cls(places, sparse.diags_array(strengths[places]).tocsr(), rule=rule)
+        return cls(places, diagonal_matrix(strengths[places]), rule=rule)
 
     def times(self, step: Array) -> Array:
         """Return matrix @ step."""

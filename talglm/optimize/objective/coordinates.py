@@ -19,6 +19,7 @@ from talglm.formula.coding.encoding import Encoding
 from talglm.formula.coding.smooths import Smooth
 from talglm.kernels.design import ColumnScaling
 from talglm.kernels.layout import ParameterLayout
+from talglm.optimize.linalg.dense_or_sparse import diagonal_matrix
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,8 @@ class Coordinates:
         """Return the coordinates of a model with these columns, this family and this scaling."""
         groups = tuple((len(group.levels), len(group.correlation_sets)) for group in encoding.groups)
         absorbed = tuple(range(len(encoding.absorbed_groups)))
-        return cls(ParameterLayout(family, scaling, groups, absorbed), encoding)
+        sloped = tuple(g for g, group in enumerate(encoding.groups) if not group.has_only_intercept)
+        return cls(ParameterLayout(family, scaling, groups, absorbed, sloped), encoding)
 
     @cached_property
     def factor_spans(self) -> list[slice]:
@@ -124,24 +126,24 @@ class Coordinates:
         constant, and +m for each threshold of an ordinal model.
         """
         layout, family = self.layout, self.layout.family
-        origin = scipy.sparse.csr_array(self.origin[None, layout.span(family.n_parameters)])
-        of_columns = np.zeros((layout.scaling.width, 1))
-        of_columns[self.encoding.constant_columns] = -1.0
-        of_ancillary = np.full((family.n_parameters, 1), 0.0 if family.has_intercept else 1.0)
-        ancillary_rows = scipy.sparse.hstack(
-            [scipy.sparse.csr_array(of_ancillary) @ origin] * family.n_predictors
-        )
-        column_rows = scipy.sparse.block_diag(
-            [scipy.sparse.csr_array(of_columns) @ origin] * family.n_predictors
-        )
-        by_slopes = scipy.sparse.vstack([ancillary_rows, column_rows])
-        by_ancillary = scipy.sparse.csr_array((layout.n_fixed, family.n_parameters))
-        return scipy.sparse.hstack([by_ancillary, by_slopes]).tocsr()
+        is_ordinal = not family.has_intercept
+        thresholds = np.arange(family.n_parameters if is_ordinal else 0)
+        constants = np.array(self.encoding.constant_columns, np.intp)
+        signs = np.append(np.ones(len(thresholds)), -np.ones(len(constants)))
+        rows, columns, values = [], [], []
+        for predictor in range(family.n_predictors):
+            span = layout.span(family.n_parameters + predictor)
+            centred = span.start + np.flatnonzero(self.origin[span])
+            rows.append(np.repeat(np.append(thresholds, span.start + constants), len(centred)))
+            columns.append(np.tile(centred, len(signs)))
+            values.append(np.outer(signs, self.origin[centred]).ravel())
+        places = np.concatenate(rows), np.concatenate(columns)
+        return scipy.sparse.csr_array((np.concatenate(values), places), shape=(layout.n_fixed,) * 2)
 
     @cached_property
     def to_user(self) -> Any:
         """Return the sparse matrix A, of shape (fixed, fixed), with coefficients = A @ parameters."""
-        return (scipy.sparse.diags_array(self.scale) + self._shift).tocsr()
+        return diagonal_matrix(self.scale) + self._shift
 
     def from_user(self, coefficients: Array, effects: Sequence[Array] = ()) -> Array:
         """Return the vector of parameters, from the user's coefficients and each grouping's effects."""

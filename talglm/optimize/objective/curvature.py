@@ -111,7 +111,7 @@ class MixedCurvature:
         rest = [g for g in groupings if g != lead]
 
         pairs = Pairs(sums.pop((name, "pairs")), layout.groups) if rest else None
-        graphs = LevelGraphs(pairs, lead) if pairs else None
+        graphs = LevelGraphs(pairs, lead, layout.sloped) if pairs else None
         between: dict[tuple[int, int], Any] = {}
         pair_keys: tuple[Array, ...] = ()
         crossing = borders[lead]
