@@ -327,7 +327,7 @@ def test_an_adaptive_cluster_starts_a_worker_for_each_pass_if_it_must(data, monk
     def finished(*arguments):
         emptied.append(wait_for(lambda: not local.scheduler.workers and not local.workers))
 
-    monkeypatch.setattr("talglm.engine.progress.Progress.finished", finished)
+    monkeypatch.setattr("talglm.engine.progress.Logged.finished", finished)
     with local, distributed.Client(local, set_as_default=False) as client:
         local.adapt(minimum=0, maximum=1, interval="50ms", wait_count=2)
         with dask.config.set({"scheduler": client, "talglm.cache": 0}):
@@ -479,7 +479,7 @@ def test_workers_keep_remote_data_on_their_disks(cluster, data, monkeypatch, los
             next(worker for worker in cluster.workers if worker.popen.poll() is None).kill()
             wait_for(lambda: len(cluster.client.nthreads()) == 1)
 
-    monkeypatch.setattr("talglm.engine.progress.Progress.finished", finished)
+    monkeypatch.setattr("talglm.engine.progress.Logged.finished", finished)
     with web_server(data, honours_ranges=True) as server, on(cluster, cache=1):
         assert_same(fit(f"{server.url}/*.parquet", formula), expected)
     times_fetched = sum(server.sent) / sum(file.stat().st_size for file in data.iterdir())

@@ -63,7 +63,7 @@ def test_the_smaller_models_share_their_reads(as_if_large, monkeypatch, family, 
     rows, titles = make_rows(30_000), []
     model = talglm.fit("count ~ x + z + g + h + w + C(k) + site", rows, family=family)
     monkeypatch.setattr(
-        "talglm.engine.progress.Progress.finished", lambda _, title, *more: titles.append(title)
+        "talglm.engine.progress.Logged.finished", lambda _, title, *more: titles.append(title)
     )
     assert len(model.drop1(rows)) == 8
     assert 1 <= len(titles) <= most
