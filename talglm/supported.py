@@ -155,7 +155,7 @@ REFUSED = (
 )  # fmt: skip
 
 # What `summaries` cannot give, and why. Such a model is not refused, but fitted in full with a warning.
-_NOT_SUMMARISED: Mapping[Feature, str] = {
+NOT_SUMMARISED: Mapping[Feature, str] = {
     **dict.fromkeys(_GROUPS, "the effects of its groups are too many for a summary of each file"),
     **dict.fromkeys(_BY_LEVERAGE, "HC2 and HC3 need each row's leverage among all the rows"),
     F.CLUSTERS: "clustered errors need the scores of all the rows at the estimate",
@@ -199,7 +199,7 @@ def require_supported(features: Collection[Feature], solver: Solver | None = Non
 
 def why_not_summarised(features: Collection[Feature]) -> str:
     """Return why a model with these features cannot be fitted from summaries, or "" if it can."""
-    return next((reason for feature, reason in _NOT_SUMMARISED.items() if feature in features), "")
+    return next((reason for feature, reason in NOT_SUMMARISED.items() if feature in features), "")
 
 
 def require_possible(task: Feature, record: Record) -> None:

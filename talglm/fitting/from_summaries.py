@@ -53,7 +53,7 @@ def estimate_from_summaries(session: Session, spec: Spec, options: Options, fold
     files = session.source.files(spec)
     obstacle = why_not_summarised(options.features(spec))
     if files is None:
-        obstacle = "the data is not a set of files, whose changes could be told"
+        obstacle = "the data is not a set of files, and only files can be known again"
     if obstacle:
         _warn_of_full_fit(session, obstacle)
     if obstacle or not files:
@@ -137,7 +137,9 @@ class _Night:
         position = position._replace(n_draws=1)
         summaries |= self._reads.run(refit.summarise(self.kept.numbers, position, REREAD_FILES), encoder)
         self.session.check_unchanged()
-        ending = Ending(coordinates, position._replace(n_draws=2), _aliased_in_bases(record))
+        ending = Ending(
+            coordinates, position._replace(n_draws=2), _aliased_in_bases(record), self.kept.doublings
+        )
         self.kept.save(ending, summaries, self.levels, list(summaries))
 
     def _from_summaries(self) -> Record:
@@ -159,13 +161,26 @@ class _Night:
             if read.purpose == REUSED_FILES:
                 self.history[row] = FileRead.of(read, len(self.files) - len(renewed))
         record = self._record_of(refit, refitted)
+        self._save(record, refit, refitted.position, summaries | refitted.renewed, renewed)
+        return record
+
+    def _save(
+        self,
+        record: Record,
+        refit: Refit,
+        position: Position,
+        summaries: dict[int, FileSummary],
+        renewed: list[int],
+    ) -> None:
+        """Store the summaries after a refit; or raise a NeedsAllRowsError, if its knots have gone stale."""
         idle = _aliased_in_bases(record)
         if not set(idle) <= set(self.kept.idle_columns):
             raise NeedsAllRowsError(f"the rows have moved away from the knots of {listing(idle)}")
         self.session.check_unchanged()
-        ending = Ending(coordinates, refitted.position, idle)
-        self.kept.save(ending, summaries | refitted.renewed, self.levels, renewed)
-        return record
+        share_read_again = (len(renewed) - len(self._fresh)) / len(self.files)
+        doublings = summary_budget.next_doublings(self.kept.doublings, refit.contents.share, share_read_again)
+        ending = Ending(refit.objective.coordinates, position, idle, doublings)
+        self.kept.save(ending, summaries, self.levels, renewed)
 
     def _require_within_bands(self, spec: Spec) -> None:
         """Raise a NeedsAllRowsError if bands that the spec has learnt would drop rows of the new files."""
@@ -209,7 +224,7 @@ class _Night:
         is_long = not is_small(sum(file.n_rows for file in self.files), encoding.width)
         scaling = scaling or self.kept.scaling_for(encoding, compiled=is_long)
         coordinates = Coordinates.of(encoding, family_for(self.options.family, encoding), scaling)
-        contents = summary_budget.contents_for(coordinates, self.files, self.options)
+        contents = summary_budget.contents_for(coordinates, self.files, self.options, self.kept.doublings)
         objective = replace(starting.objective_for(coordinates, self.options), history=self.history)
         return Refit(objective, self.options.tol, contents)
 

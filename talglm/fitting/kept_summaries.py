@@ -32,9 +32,8 @@ class Ending(NamedTuple):
 
     coordinates: Coordinates
     position: Position
-    idle_columns: Sequence[
-        str
-    ]  # those of splines that are aliased; more of them show that the knots are stale
+    idle_columns: Sequence[str]  # of splines, that are aliased; more would show that the knots are stale
+    doublings: float  # of the usual number of kept rows
 
 
 class KeptSummaries:
@@ -63,8 +62,13 @@ class KeptSummaries:
 
     @property
     def idle_columns(self) -> Sequence[str]:
-        """Those of the last fit's `Ending`."""
+        """The columns of splines that were aliased in the last fit."""
         return tuple(self._common["idle"])
+
+    @property
+    def doublings(self) -> float:
+        """How many times the last fit wanted the usual number of kept rows doubled."""
+        return float(self._common.get("doublings", 0.0))
 
     @property
     def levels(self) -> dict[int, FileLevels]:
@@ -111,7 +115,7 @@ class KeptSummaries:
         renewed: Sequence[int],
     ) -> None:
         """Write the summaries that are `renewed` or have changed their frame, and where this fit ended."""
-        coordinates, position, idle_columns = ending
+        coordinates, position, idle_columns, doublings = ending
         name = _name_of(coordinates)
         encoding = coordinates.encoding
         learnt = json.dumps(encoding.spec.learnt, sort_keys=True)
@@ -120,7 +124,12 @@ class KeptSummaries:
         if learnt != self._common.get("learnt"):
             frames = {}
         frames[name] = _frame_of(coordinates)
-        of_ending = {"frame": name, "position": tuple(position), "idle": tuple(idle_columns)}
+        of_ending = {
+            "frame": name,
+            "position": tuple(position),
+            "idle": tuple(idle_columns),
+            "doublings": doublings,
+        }
         self._shelf.write_common({"learnt": learnt, "frames": frames, **of_ending})
 
         values = SummaryValues(coordinates)

@@ -21,7 +21,7 @@ from talglm.errors import TalglmError
 from talglm.families.base import Family
 from talglm.fitting.fit_options import Options
 from talglm.fitting.one_fit import FitJob, solve
-from talglm.formats.checkpoint import CheckpointStore
+from talglm.fitting.restarting import checkpoint_for
 from talglm.formats.saved_fit import SavedFit
 from talglm.formula.coding.encoding import Encoding
 from talglm.formula.coding.response import family_for
@@ -40,10 +40,7 @@ _JobState = Encoding | Record | TalglmError
 
 def estimate(session: Session, spec: Spec, options: Options) -> Record:
     """Fit one model, or return the one that its checkpoint has finished."""
-    store = CheckpointStore(
-        options.checkpoint,
-        lambda: {"options": options.identity(spec), "data": session.fingerprint(spec.columns)},
-    )
+    store = checkpoint_for(session, spec, options)
     if store.finished:  # which needs no cluster
         return replace(store.finished, resumed_from_pass=store.resumed_from_pass)
     (outcome,) = estimate_all(session, [FitJob(session.reader(spec), options, store)])

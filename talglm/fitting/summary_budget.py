@@ -22,7 +22,14 @@ _SAFE_SHARE = 0.9  # of the room for rows, since their number is random
 # Every fit works through all the kept rows, and 16 times as many let a summary last only twice as long.
 _ROWS_AT_UNIT_TOL = 750
 _FEWEST_ROWS = 50_000
-_ROWS_PER_COEFFICIENT = 300
+_ROWS_PER_CELL = 30  # of the curvature; the bound for rows that were missed grows quickly with the width
+
+# A fit that reads many files again makes later summaries keep more rows, as far as there is room.
+_BALANCE = (
+    8  # the share of the files that are read again, over that of the rows kept, at which a fit costs least
+)
+_PACE = 0.05  # doublings, for each multiple of that balance by which a fit is off
+_MOST_DOUBLINGS = 8.0
 
 
 def needs_meat(options: Options) -> bool:
@@ -35,8 +42,13 @@ def needs_spreads(options: Options) -> bool:
     return isinstance(options.penalty, ElasticNet) and options.penalty.standardize
 
 
-def contents_for(coordinates: Coordinates, files: Sequence[SourceFile], options: Options) -> Contents:
-    """Return what the summaries of these files hold. Raise a NeedsAllRowsError if they would be too large."""
+def contents_for(
+    coordinates: Coordinates, files: Sequence[SourceFile], options: Options, doublings: float
+) -> Contents:
+    """Return what the summaries of these files hold. Raise a NeedsAllRowsError if they would be too large.
+
+    `doublings` are those of the usual number of kept rows.
+    """
     layout = coordinates.layout
     if not budget.is_affordable(layout):
         raise NeedsAllRowsError("it has too many coefficients or classes for a sample to correct it quickly")
@@ -59,8 +71,16 @@ def contents_for(coordinates: Coordinates, files: Sequence[SourceFile], options:
     if layout.family.is_quadratic and not has_meat:
         return Contents(0.0, has_meat, has_spreads)
 
-    wanted = max(_ROWS_AT_UNIT_TOL / options.tol, _FEWEST_ROWS, _ROWS_PER_COEFFICIENT * layout.n_fixed)
+    usual = max(_ROWS_AT_UNIT_TOL / options.tol, _FEWEST_ROWS, _ROWS_PER_CELL * layout.n_fixed**2)
     room = min(_SAFE_SHARE * (allowed_bytes - sums_bytes), _MOST_ROW_BYTES) / values.row_bytes
-    n_kept = max(min(wanted, room), _FEWEST_ROWS_PER_FILE * len(files))
+    n_kept = max(min(usual * 2**doublings, room), _FEWEST_ROWS_PER_FILE * len(files))
     n_rows = max(sum(file.n_rows for file in files), 1)
     return Contents(min(n_kept / n_rows, 1.0), has_meat, has_spreads)
+
+
+def next_doublings(doublings: float, share_kept: float, share_read_again: float) -> float:
+    """Return the doublings of the kept rows for the next fit, given what this one kept and read again."""
+    if not share_kept:
+        return doublings
+    imbalance = share_read_again / (_BALANCE * share_kept) - 1
+    return min(max(doublings + min(_PACE * imbalance, 1.0), 0.0), _MOST_DOUBLINGS)

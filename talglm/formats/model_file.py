@@ -13,10 +13,11 @@ import pyarrow as pa
 
 from talglm._version import __version__
 from talglm.errors import DataError, TalglmError
-from talglm.formats.model_keys import METHOD, ORIGIN, READ, SMOOTH, STATISTICS, encode_symmetric
+from talglm.formats.model_keys import FILE_READ, METHOD, ORIGIN, READ, SMOOTH, STATISTICS, encode_symmetric
 from talglm.formats.model_reading import Document, absorbed_groups, read_record, require, typed
 from talglm.formula.notation.terms import Term, term_name
 from talglm.inference.record import Record
+from talglm.kernels.request import FileRead
 
 FORMAT = 3
 # What reading raises for a document with a key or a value that is wrong.
@@ -76,7 +77,9 @@ def _all_but_levels(record: Record) -> Document:
         "statistics": STATISTICS.write(record.statistics),
         "method": METHOD.write(record.method),
         "dropped": record.missing,
-        "history": [READ.write(read) for read in record.history],
+        "history": [
+            (FILE_READ if isinstance(read, FileRead) else READ).write(read) for read in record.history
+        ],
         "response": spec.formula.response.text,
         "terms": [_texts(term) for term in spec.formula.terms],
         "random_terms": [

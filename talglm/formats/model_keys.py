@@ -12,7 +12,7 @@ from talglm.formats.records import StoredFields
 from talglm.inference.record import Method, Origin
 from talglm.inference.smooths import SmoothTest
 from talglm.inference.statistics import Statistics
-from talglm.kernels.request import Read
+from talglm.kernels.request import FileRead, Read
 
 STATISTICS = StoredFields(
     Statistics, "deviance", "null_deviance", "loglik", "dispersion", "degrees", "df_resid", "n_obs",
@@ -24,6 +24,7 @@ METHOD = StoredFields(
 )  # fmt: skip
 ORIGIN = StoredFields(Origin, "time", "data", talglm="version")
 READ = StoredFields(Read, "purpose", "is_pass", "rows", "seconds", "objective", "step", "sampling_error")
+FILE_READ = StoredFields(FileRead, *READ.fields, "files")
 SMOOTH = StoredFields(SmoothTest, "edf", "ref_df", "statistic", "p")
 
 LEARNT = {

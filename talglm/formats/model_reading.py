@@ -16,7 +16,16 @@ from talglm._types import Array
 from talglm.errors import check_choice
 from talglm.families.base import Family
 from talglm.families.catalogue import FAMILIES
-from talglm.formats.model_keys import LEARNT, METHOD, ORIGIN, READ, SMOOTH, STATISTICS, decode_symmetric
+from talglm.formats.model_keys import (
+    FILE_READ,
+    LEARNT,
+    METHOD,
+    ORIGIN,
+    READ,
+    SMOOTH,
+    STATISTICS,
+    decode_symmetric,
+)
 from talglm.formats.records import StoredFields
 from talglm.formula.coding.encoding import Encoding
 from talglm.formula.coding.groupings import Absorption
@@ -66,7 +75,9 @@ def read_record(document: Document) -> Record:
         statistics=_plain_record(STATISTICS, document["statistics"]),
         method=_plain_record(METHOD, document["method"]),
         missing={name: typed(count, int) for name, count in document["dropped"].items()},
-        history=tuple(_plain_record(READ, read) for read in document["history"]),
+        history=tuple(
+            _plain_record(FILE_READ if "files" in read else READ, read) for read in document["history"]
+        ),
         effects=(*absorbed_effects, *random_effects),
         effect_covariances=tuple(effect_covariances),
         sensitivities=tuple(decode_symmetric(text, size) for text in covariance["sensitivities"]),

@@ -176,6 +176,8 @@ class Model(MaketablesPlugin):
         objective: the value of what the fit minimises.
         step: the length of the next step, in standard errors.
         sampling_error: the bound, in standard errors, by which a fit may end without a confirming pass.
+        files: with `summaries`, how many were reused, read or read again. Those rows have the purposes
+            "summaries", "new files" and "files again".
         """
         return pd.DataFrame(self._record.history)
 

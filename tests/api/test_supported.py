@@ -9,7 +9,7 @@ from conftest import make_rows
 
 import talglm
 from talglm.solvers.auto import SOLVERS
-from talglm.supported import OF_SOLVERS, REFUSED, Feature
+from talglm.supported import NOT_SUMMARISED, OF_SOLVERS, REFUSED, Feature
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "reference" / "models.md").read_text()
 ROWS = make_rows(300).assign(firm=lambda rows: rows.site % 5, site=lambda rows: rows.site % 12)
@@ -142,6 +142,13 @@ def rows_under(heading):
 def test_the_manual_has_the_table():
     expected = [["; ".join(row.these), "; ".join(row.those), row.advice] for row in REFUSED]
     assert rows_under("any of these")[2:] == expected
+
+
+def test_the_manual_says_what_is_not_summarised():
+    rows = rows_under("fitted in full")[2:]
+    assert {
+        feature: reason for features, reason in rows for feature in features.split("; ")
+    } == NOT_SUMMARISED
 
 
 def test_the_manual_says_what_each_solver_handles():

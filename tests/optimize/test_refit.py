@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 import talglm
 from benchmarks import refit_stress
+from talglm.fitting.summary_budget import next_doublings
 from talglm.kernels.request import file_counts
 
 TOL, ROWS = 0.05, 2500
@@ -192,6 +193,12 @@ def test_a_sudden_change_renews_the_old_summaries(days):
     assert days.check("count ~ x + g", family="poisson") == (5, 0, 0)
 
 
+def test_more_rows_are_kept_while_many_files_are_read_again():
+    assert next_doublings(2, share_kept=0.001, share_read_again=0.5) == 3
+    assert 1.9 < next_doublings(2, share_kept=0.001, share_read_again=0) < 2
+    assert next_doublings(0, share_kept=0.001, share_read_again=0.004) == 0
+
+
 def test_learnt_terms_stay_as_they_were_and_the_summary_says_so(days, tmp_path):
     first = days.fit("amount ~ scale(z) + s(x, k=5)")
     days.write(4, change=lambda rows: rows.assign(z=rows.z + 1))
@@ -203,7 +210,7 @@ def test_learnt_terms_stay_as_they_were_and_the_summary_says_so(days, tmp_path):
     model.save(tmp_path / "model.json")
     loaded = talglm.load(tmp_path / "model.json")
     assert "Delete the summaries to learn them again" in " ".join(str(loaded.summary()).split())
-    assert loaded.history.purpose.equals(model.history.purpose)
+    pd.testing.assert_frame_equal(loaded.history, model.history)
 
 
 def test_bands_are_learnt_again_before_they_would_drop_new_rows(days):
@@ -291,7 +298,7 @@ def test_a_checkpoint_and_a_start_are_honoured(days, tmp_path):
         days.fit("count ~ x", family="poisson", start={"y": 1})
     model = days.fit("count ~ x", family="poisson", checkpoint=tmp_path / "fit.zip")
     again = days.fit("count ~ x", family="poisson", checkpoint=tmp_path / "fit.zip")
-    assert again.history.seconds.equals(model.history.seconds)
+    pd.testing.assert_frame_equal(again.history, model.history)
 
 
 @pytest.mark.parametrize("seed", [1, 5])
