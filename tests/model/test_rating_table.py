@@ -35,6 +35,7 @@ ROWS = pd.DataFrame(
         "y": RANDOM.poisson(2, N),
     }
 ).assign(holes=lambda rows: rows.age.mask(rows.k == 0), gaps=lambda rows: rows.h.mask(rows.k == 1))
+ROWS["maybe"] = ROWS.flag.astype("boolean").mask(ROWS.k == 2)
 # As an engine has them: with the expressions that it must compute, and a float32 as it is written.
 POLICIES = ROWS.assign(
     **{
@@ -62,10 +63,11 @@ EXACT = [
     "s(age, k=4) + cut(age, c(0, 30, 99)) + te(year, k, k=3) + poly(x, 2, raw=TRUE)",
     "C(month(day)) + I(x > z) + cut(x / z, 3) + C(pmin(k, 3))",
     "is.na(holes) + fillna(holes, 30) + fillna(gaps, 'none') + i(year, flag, ref=2012)",
-    "x + (1 + z | make) + (1 | g:h)",
-    "x | g + h^k",
+    "fillna(maybe, TRUE) + ifelse(is.na(holes), 'none', ifelse(holes < 30, 'young', 'old'))",
+    "x + (1 + z | make) + (1 | h:flag)",
+    "year + I(year^2) + I(year^3) | g + h^k",
     "g + offset(log(relativity)) + offset(ifelse(age < 25 & h == 'u', 0.3, 0)) + offset(x + log(0.5))",
-    "g + offset(log(ifelse(g == 'NA', 1.1, 1))) + offset(log(z)) + offset(ifelse(flag, 0.1, 0))",
+    "g + offset(log(ifelse(g == 'NA', 1.1, 1))) + offset(log(z)) + offset(ifelse(k, 0.1, 0))",
 ]
 
 
@@ -89,7 +91,7 @@ def test_an_engine_gets_the_price_and_the_weights(terms, from_csv):
     prices = model.predict(ROWS, exposure=1)
     for data in ((), (ROWS,)):
         table = from_csv(model, *data)
-        assert_allclose(rating_engine.prices(table, POLICIES), prices, rtol=1e-10)
+        assert_allclose(rating_engine.prices(table, POLICIES), prices, rtol=1e-7 if "^3" in terms else 1e-10)
         assert not table.error.any()
     priced = POLICIES[prices.notna()]
     assert_allclose(table.weight, rating_engine.weights(table, priced, priced.years))

@@ -270,6 +270,8 @@ class CombinationAxis(LevelAxis):
         tables = []
         for variable, escaped in zip(self.group.variables, parts, strict=True):
             labels = pc.replace_substring_regex(escaped, r"\\(.)", r"\1")
+            if set(labels.unique().to_pylist()) <= {"true", "false"}:  # Arrow's spelling of a boolean
+                labels = pc.utf8_capitalize(labels)
             tables += LevelAxis(variable.expression, False, Levels(labels), self.has_other).conditions()
         return tables
 

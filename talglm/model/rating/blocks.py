@@ -110,7 +110,7 @@ class Block:
 
         in_table = logs_across([0.5] * len(curves))
         per_band = (_PROBES / math.prod(map(len, curves))) ** (1 / len(curves))
-        shares = np.linspace(0, 1, max(round(per_band), _LEAST_PROBES))
+        shares = np.linspace(0, 1, max(math.ceil(per_band), _LEAST_PROBES))
         reach = math.prod(self.rows.reach[line] for line in self.lines) if self.rows else 1.0
         largest = 0.0
         for combination in itertools.product(shares, repeat=len(curves)):

@@ -110,21 +110,26 @@ def key_of(expression: Expression) -> Expression:
     return key_of(expression.argument) if expression.function == "I" else expression
 
 
+def _unfilled(expression: Expression) -> Expression:
+    """Return the key of some levels. That of `fillna(g, 'none')` is g, whose missing values get a cell."""
+    key = key_of(expression)
+    is_filled = key.function == "fillna" and not key.arguments[1].columns
+    return key_of(key.argument) if is_filled else key
+
+
 def of_factor(expression: Expression, levels: Levels, *, has_others: bool = False) -> list[Lookup]:
     """Return the lookups of a factor or a grouping. With `has_others`, an unseen level has a value too."""
     steps = of_steps(expression)
     if steps is not None:
         return steps
-    key = key_of(expression)
-    if key.function == "fillna" and not key.arguments[1].columns:
-        key = key_of(key.argument)  # its missing values get a cell of their own
+    key = _unfilled(expression)
     return [Named(key, levels.values.to_pylist(), is_factor=True) if has_others else Among(key, levels)]
 
 
 def of_condition(expression: Expression) -> list[Lookup]:
     """Return the lookups of an expression that is taken as true or false."""
     steps = of_steps(expression)
-    return [Truth(key_of(expression))] if steps is None else steps
+    return [Truth(_unfilled(expression))] if steps is None else steps
 
 
 def of_steps(expression: Expression) -> list[Lookup] | None:

@@ -54,6 +54,7 @@ def rating_table(record: Record, choice: RowChoice | None, level: float, bands: 
     else:
         with_rows = [(family.by_its_knots(), None) for family in families]
     blocks = [block for family, rows in with_rows for block in blocks_of(family, rows)]
+    blocks[0].logs = blocks[0].logs._replace(given=blocks[0].logs.given + absorbed_base(plan))
     rebase(blocks, _far_centres(record))
 
     writer = _RowWriter(record, plan, level)
@@ -97,7 +98,6 @@ class _RowWriter:
     def base_rate(self, block: Block, exposure: Expression | None) -> pd.DataFrame:
         """Return the row of the block of constants."""
         table = self.rows(block).assign(term=BASE_RATE, match="base")
-        table[["factor", "lower", "upper"]] *= np.exp(absorbed_base(self.plan))
         if self.plan.encoding.absorbed_groups:
             table[["lower", "upper"]] = np.nan
         if exposure:
@@ -220,7 +220,8 @@ def _report_errors(table: pd.DataFrame) -> None:
     """Put the largest relative error of a price in the table's `attrs`, and warn unless it is zero."""
     inexact = table[table["error"] > 0]
     errors = dict(zip(inexact["term"], inexact["error"], strict=True))
-    total = table.attrs["largest_error"] = math.prod(1 + error for error in errors.values()) - 1.0
+    total = math.prod(1 + error for error in errors.values()) - 1.0
+    table.attrs["largest_error"] = float(f"{total:.6g}")
     if errors:
         warn(
             f"The rating table cannot hold {listing(list(errors))} exactly. The largest error of a price is "

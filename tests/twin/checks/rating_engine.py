@@ -65,7 +65,10 @@ def matched(rows, policies):
             is_missing = policies.frame[column].isna().to_numpy()[:, None]
             fits = np.where(is_missing, match == "missing", match == "other")
             if "level" in match:
-                fits |= (match == "level") & (policies.label(column)[:, None] == condition.level.to_numpy())
+                labels = policies.label(column)
+                if "True" in condition.level.to_numpy():
+                    labels = np.where(policies.number(column) == 0, "False", "True")
+                fits |= (match == "level") & ~is_missing & (labels[:, None] == condition.level.to_numpy())
             if "band" in match:
                 value = policies.number(column)[:, None]
                 fits |= (condition.above.to_numpy() < value) & (value <= condition.up_to.to_numpy())
