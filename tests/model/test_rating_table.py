@@ -44,6 +44,7 @@ POLICIES = ROWS.assign(
         "log(age)": np.log(ROWS.age),
         "x ** 2": ROWS.x**2,
         "year ** 2": ROWS.year**2,
+        "year ** 3": ROWS.year**3,
         "x / z": ROWS.x / ROWS.z,
         "x > z": ROWS.x > ROWS.z,
         "month(day)": ROWS.day.dt.month,
