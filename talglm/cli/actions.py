@@ -10,6 +10,7 @@ from talglm.cli import terminal
 from talglm.cli.flag_values import Data, Machines, output_file, paths_of
 from talglm.cli.outcome import Outcome
 from talglm.errors import DataWarning, FitError, SpecError
+from talglm.kernels.request import file_counts
 from talglm.model.describe import coefficient_tables
 from talglm.model.diagnose.row_choice import RowChoice
 from talglm.model.diagnose.scores import evaluate as scores_of
@@ -67,7 +68,7 @@ def fit(
 ) -> None:
     """Fit one model, show its summary, and write it unless it is refused."""
     started = time.perf_counter()
-    target = output_file("--out", out, *paths_of(data), options["checkpoint"])
+    target = output_file("--out", out, *paths_of(data), options["checkpoint"], options["summaries"])
     if exponentiate:
         coefficient_tables.check_ratios(options["family"])
     with machines:
@@ -75,6 +76,7 @@ def fit(
     outcome.output = model.summary(exponentiate=exponentiate)
     outcome.fields |= facts(model) | {
         "resumed_from_pass": model._record.resumed_from_pass,
+        "files": file_counts(model._record.history),
         "seconds": round(time.perf_counter() - started, 3),
     }
     refused = refusal(model, strict=strict)

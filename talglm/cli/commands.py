@@ -142,6 +142,15 @@ def fit(
     start: Annotated[Text, flag(SOLVER, "Start from an earlier model.", "MODEL")] = None,
     seed: Seed = 0,
     checkpoint: Checkpoint = None,
+    summaries: Annotated[
+        Text,
+        flag(
+            SOLVER,
+            "Keep a summary of each file here, so that a later fit reads only what is new. "
+            "Summaries hold sampled rows of the data.",
+            "FOLDER",
+        ),
+    ] = None,
     out: Annotated[
         Text, flag(OUTPUT, "Write the model here, if the fit succeeds.", "MODEL", "--out", "-o")
     ] = None,
@@ -183,6 +192,7 @@ def fit(
             "max_passes": max_passes,
             "seed": seed,
             "checkpoint": checkpoint,
+            "summaries": summaries,
             "progress": progress,
         }
         machines = flag_values.machines_from(scheduler, workers, timeout, cache, disk)
