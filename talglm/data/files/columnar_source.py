@@ -115,6 +115,7 @@ class ColumnarSource(Source):
         self._orders: dict[str, pa.Array | None] = {}  # the declared levels of each column, once sought
         self._filter_types: dict[str, pa.DataType] = {}  # of the filter's columns, over all files
         self._expected: dict[str, None] = {}  # the columns that any read will want
+        self._in_use: dict[File, None] = {}  # the files that were given to some read, by this or any view
         footers = self._prune_row_groups(self._prune_partitions(files))
         # Files without rows are often written with a careless schema.
         self._footers = [footer for footer in footers if footer.row_groups] or footers
@@ -261,6 +262,7 @@ class ColumnarSource(Source):
 
     def chunks(self, columns: Sequence[str]) -> Chunks:
         """Return chunks of whole row groups, each with the declared levels of the columns that need them."""
+        self._in_use.update(dict.fromkeys(footer.file for footer in self._footers))
         is_local = all(footer.file.location.is_local for footer in self._footers)
         is_remote = not (is_local or self.in_memory) and self._may_download
         # Remote chunks are the same for every read, so that each finds what the earlier ones downloaded.
@@ -343,8 +345,9 @@ class ColumnarSource(Source):
         return [self._footers[0].file.location, self._footers[-1].file.location]
 
     def check_unchanged(self) -> None:
-        """Raise a DataError if any file has changed or vanished since it was listed."""
-        check_all_unchanged([footer.file for footer in self._footers])
+        """Raise a DataError if any file that was read has changed or vanished since it was listed."""
+        if self._in_use:
+            check_all_unchanged(list(self._in_use))
 
 
 def _variants_of(footers: list[Footer]) -> list[list[Footer]]:
