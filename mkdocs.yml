@@ -43,6 +43,7 @@ nav:
       - guides/diagnostics.md
       - guides/many-models.md
       - guides/clusters.md
+      - guides/refits.md
       - guides/ecosystem.md
       - upgrading.md
   - Reference:

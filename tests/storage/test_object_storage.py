@@ -15,6 +15,7 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 import s3fs
+from conftest import assert_same_fit
 from services import FORMULA, Cluster, Store, dead_port, run, wait_for, write_data
 from typer.testing import CliRunner
 
@@ -23,6 +24,7 @@ from talglm import storage
 from talglm.cli import app
 from talglm.data.files.listing import find_files
 from talglm.data.opening import open_source
+from talglm.kernels.request import file_counts
 from talglm.storage import Location
 
 FILES, ROWS = 3, 25_000
@@ -120,6 +122,28 @@ def test_a_second_fit_sees_new_files(bucket, s3):
     s3.cp_file(f"{bucket}/data/0.parquet", f"{bucket}/data/new.parquet")
     for path in ("data/*.parquet", "data"):
         assert fit(f"{bucket}/{path}").n_obs == (FILES + 1) * ROWS
+
+
+def test_summaries_in_a_store_spare_every_request_for_old_files(bucket, store, s3):
+    def refit():
+        store.paths.clear()
+        model = talglm.fit(FORMULA, f"{bucket}/data", summaries=f"{bucket}/summaries")
+        n_requests = {
+            name: sum(path.endswith(f"data/{name}.parquet") for path in store.paths) for name in "01"
+        }
+        assert_same_fit(model, talglm.fit(FORMULA, f"{bucket}/data"))
+        return file_counts(model._record.history)["reused"], n_requests
+
+    assert refit()[0] == 0
+    s3.cp_file(f"{bucket}/data/2.parquet", f"{bucket}/data/1.parquet")
+    s3.rm_file(f"{bucket}/data/2.parquet")
+    n_reused, n_requests = refit()
+    assert (n_reused, n_requests["0"]) == (1, 0)
+    assert n_requests["1"] > 0
+    assert len(s3.glob(f"{bucket}/summaries/*/*-*.summary")) == 2
+    store.fails = lambda method, path: "/summaries/" in path
+    with pytest.warns(talglm.DataWarning, match="cannot be kept up to date"):
+        assert refit()[0] == 0
 
 
 def test_a_glob_over_folders_sees_new_and_rewritten_files(bucket, s3, local):
