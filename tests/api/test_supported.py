@@ -37,6 +37,7 @@ OPTIONS = {
     F.LIKELIHOOD: {"reml": False},
     F.LAPLACE: {"nagq": 1},
     F.NAMED_SOLVER: {"solver": "newton"},
+    F.OTHER_LINK: {"link": "sqrt"},
     F.SAMPLED: {"solver": talglm.solvers.Subsample(sample_size=200)},
 }
 IMPLIED = {
@@ -44,8 +45,9 @@ IMPLIED = {
     F.LIKELIHOOD: {F.RANDOM},
     F.LAPLACE: {F.RANDOM},
     F.FIRTH: {F.PENALTY},
-    **{family: {F.OTHER_FAMILY} for family in (F.CLASSES, F.THETA)},
-    F.MULTINOMIAL: {F.CLASSES, F.OTHER_FAMILY},
+    F.THETA: {F.OTHER_FAMILY},
+    F.CLASSES: {F.OTHER_FAMILY, F.OTHER_LINK},
+    F.MULTINOMIAL: {F.CLASSES, F.OTHER_FAMILY, F.OTHER_LINK},
     F.SAMPLED: {F.NAMED_SOLVER},
     F.PATH: {F.L1, F.PENALTY},
 }
@@ -59,9 +61,11 @@ AFTER_THE_FIT = {
     F.RESIDUALS: lambda model, refit: model.residuals(ROWS),
     F.LORENZ: lambda model, refit: model.lorenz(ROWS),
     F.CALIBRATION_PLOT: lambda model, refit: model.plot_calibration(ROWS, by="x", ax=_axes()),
+    F.DOUBLE_LIFT: lambda model, refit: model.calibration(ROWS, against=model),
+    F.RATING_TABLE: lambda model, refit: model.rating_table(),
 }
 WITHOUT_A_FIT = {F.DESIGN_ARRAYS: talglm.design_arrays, F.LEVERAGE_SCORES: talglm.leverage_scores}
-OF_A_MODEL = [*TERMS, *OPTIONS]
+OF_A_MODEL = [feature for feature in (*TERMS, *OPTIONS) if feature != F.OTHER_LINK]  # the twin draws links
 
 
 def _axes():
@@ -114,6 +118,7 @@ def pairs():
         if not OPTIONS.get(first, {}).keys() & OPTIONS.get(second, {}).keys():
             yield first, second
     yield from itertools.product(AFTER_THE_FIT, OF_A_MODEL)
+    yield F.RATING_TABLE, F.OTHER_LINK
     yield from itertools.product(WITHOUT_A_FIT, TERMS)
     not_of_a_path = (F.PENALTY, F.L1, F.FIRTH, F.LIKELIHOOD)
     yield from ((F.PATH, feature) for feature in OF_A_MODEL if feature not in not_of_a_path)
@@ -124,6 +129,7 @@ def test_every_feature_is_tried():
     assert {feature for pair in pairs() for feature in pair} == set(Feature)
 
 
+@pytest.mark.filterwarnings("ignore:The rating table cannot hold")
 @pytest.mark.parametrize("pair", list(pairs()), ids=lambda pair: " with ".join(each.name for each in pair))
 def test_a_pair_is_refused_by_the_table_or_works(pair):
     if is_refused(set(pair)):

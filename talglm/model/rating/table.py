@@ -55,7 +55,7 @@ def rating_table(record: Record, choice: RowChoice | None, level: float, bands: 
         with_rows = [(family.by_its_knots(), None) for family in families]
     blocks = [block for family, rows in with_rows for block in blocks_of(family, rows)]
     blocks[0].logs = blocks[0].logs._replace(given=blocks[0].logs.given + absorbed_base(plan))
-    rebase(blocks, _far_centres(record))
+    rebase(blocks, _far_centres(record, plan.slopes[0]))
 
     writer = _RowWriter(record, plan, level)
     tables = [writer.base_rate(blocks[0], exposure), *map(writer.rows, blocks[1:])]
@@ -76,13 +76,15 @@ def _exposure(plan: Plan) -> Expression | None:
     return candidates[0] if candidates else plan.spec.roles.get("exposure")
 
 
-def _far_centres(record: Record) -> dict[Expression, float]:
+def _far_centres(record: Record, slopes: Array) -> dict[Expression, float]:
     """Return a round number near the mean of each number that is a term by itself, and is far from zero."""
     scaling = record.scaling
     centres = {}
     for run, mean, scale in zip(record.encoding.dense_runs, scaling.centre, scaling.scale, strict=True):
         if len(run.numeric) == 1 and abs(mean) * scale > _FAR_ORIGIN:
-            digits = math.ceil(math.log10(scale))  # the scale is about 1 / the standard deviation
+            # The scale is about 1 / the standard deviation. Powers of a year have far steeper slopes, which
+            # cancel at their means, and would not at rounder numbers.
+            digits = math.ceil(math.log10(max(scale, abs(slopes[run.start]))))
             centres[key_of(run.numeric[0].variable.expression)] = round(float(mean), digits)
     return centres
 
