@@ -54,6 +54,18 @@ def remote_partitions(frame, folder):
     return f"{FarAway.protocol}://{parquet_partitions(frame, folder)}"
 
 
+def feather_file(frame, folder):
+    frame.reset_index(drop=True).to_feather(folder / "rows.feather", chunksize=len(frame) // 3 + 1)
+    return str(folder / "rows.feather")
+
+
+def stream_partitions(frame, folder):
+    for part, rows in partitions(frame, folder):
+        with pa.ipc.new_stream(part / "rows.arrows", arrow(rows).schema) as writer:
+            writer.write_table(arrow(rows), max_chunksize=50)
+    return str(folder)
+
+
 def csv_file(frame, folder):
     frame.to_csv(folder / "rows.csv", index=False)
     return str(folder / "rows.csv")
@@ -96,6 +108,8 @@ SOURCES = {
     "parquet chunks": Source(0.5, parquet_chunks),
     "parquet partitions": Source(0.5, parquet_partitions, is_path=True),
     "remote partitions": Source(0.5, remote_partitions, is_path=True),
+    "feather file": Source(0.5, feather_file, is_path=True),
+    "stream partitions": Source(0.3, stream_partitions, is_path=True),
     "csv file": Source(1, csv_file, is_path=True, keeps_zone=False, keeps_types=False),
     "csv partitions": Source(1, csv_partitions, is_path=True, keeps_zone=False, keeps_types=False),
     "duckdb": Source(0.7, duckdb_query, keeps_types=False),
