@@ -13,6 +13,7 @@ from talglm.data.encode.keys import Segment
 from talglm.engine.reader import Reader
 from talglm.engine.session import Session
 from talglm.errors import ConvergenceWarning, DataError, DataWarning, SpecError, TalglmError
+from talglm.fitting.fit_log import log_end_of_many, log_start_of_many
 from talglm.fitting.fit_options import Options
 from talglm.fitting.one_fit import FitJob
 from talglm.fitting.shared_reads import estimate_all
@@ -101,6 +102,7 @@ def _fit_all(
     wanted, refusals = _checked(session, given, key_columns)
     _warn_of_errors(session, refusals, are_all=not wanted)  # now, and not after the others' reads
     model_columns = [column for model in wanted.values() for column in model.spec.columns]
+    log_start_of_many(session.source)
     session.load([*model_columns, *key_columns])
 
     result, failures = Models(), {}
@@ -113,6 +115,7 @@ def _fit_all(
         else:
             warn_of(session, outcome, f"{name}: ")
             result[name] = Model(outcome)
+    log_end_of_many(len(result), len(refusals) + len(failures))
     _warn_of_errors(session, failures, are_all=not result)
     result.errors = {name: _detached(error) for name, error in (refusals | failures).items()}
     result._n_passes = session.runner.n_passes

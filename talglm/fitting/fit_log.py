@@ -39,6 +39,16 @@ def log_end_of_path(spec: Spec, n_alphas: int, n_passes: int) -> None:
     _LOG.info("fitted %s: a path of %d strengths, %d passes", _formula(spec), n_alphas, n_passes)
 
 
+def log_start_of_many(source: Source) -> None:
+    """Log that models begin to share their reads. There may be thousands, so they have no records each."""
+    _LOG.info("fitting many models to %s", redact(str(source)))
+
+
+def log_end_of_many(n_fitted: int, n_failed: int) -> None:
+    """Log how many of the models that shared their reads were fitted."""
+    _LOG.info("fitted %d of %d models", n_fitted, n_fitted + n_failed)
+
+
 def _formula(spec: Spec) -> str:
     """Return the formula as one line of limited length."""
     text = printable(spec.formula.text)

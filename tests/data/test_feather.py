@@ -206,6 +206,16 @@ def test_other_files_are_refused_by_name(tmp_path):
         assert_fits_as(stream)
 
 
+def test_summaries_spare_the_files_that_have_not_changed(tmp_path):
+    days = [make_rows(5000, seed)[["x", "g", "amount"]] for seed in range(4)]
+    (tmp_path / "days").mkdir()
+    for day, rows in enumerate(days):
+        rows.to_feather(tmp_path / "days" / f"{day}.feather")
+        model = talglm.fit("amount ~ x + g", tmp_path / "days", summaries=tmp_path / "summaries")
+    assert model.history.rows.max() == len(days[-1])
+    assert_same_fit(model, talglm.fit("amount ~ x + g", pd.concat(days)))
+
+
 def test_the_command_fits_and_predicts(tmp_path):
     ROWS.to_feather(tmp_path / "rows.feather")
     rows, model, out = (str(tmp_path / name) for name in ("rows.feather", "model.json", "out"))

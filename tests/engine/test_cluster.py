@@ -23,6 +23,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet as pq
 import pytest
+import scipy.sparse
 from conftest import assert_same_fit, make_rows
 from services import (
     FORMULA,
@@ -184,11 +185,13 @@ def test_a_persisted_frame_is_fitted_where_it_lies(cluster, data, expected):
     np.testing.assert_allclose((model.coef - expected.coef) / expected.se, 0, atol=2e-3)
 
 
-@pytest.mark.parametrize("kind", ["csv", "csv.gz", "delta"])
+@pytest.mark.parametrize("kind", ["csv", "csv.gz", "delta", "feather"])
 def test_other_sources_are_read_on_the_workers(cluster, data, expected, kind, tmp_path):
     rows, path = pq.read_table(data), tmp_path / f"rows.{kind}"
     if kind == "delta":
         deltalake.write_deltalake(path, rows)
+    elif kind == "feather":
+        rows.to_pandas().to_feather(path)
     else:
         with pa.output_stream(path) as file:
             pyarrow.csv.write_csv(rows[: 50_000 if kind == "csv.gz" else None], file)
@@ -201,6 +204,18 @@ def test_other_sources_are_read_on_the_workers(cluster, data, expected, kind, tm
     assert tasks_run(cluster) > before
     del predicted
     wait_for(lambda: gc.collect() is None or cluster.tasks() == 0)
+
+
+def test_sparse_blocks_are_fitted_and_predicted_on_the_workers(cluster):
+    x = scipy.sparse.random_array((4000, 8), density=0.1, rng=0, format="csr")
+    y = np.random.default_rng(0).poisson(np.exp(x.sum(axis=1)))
+    expected, before = talglm.fit_arrays(x.toarray(), y, family="poisson"), tasks_run(cluster)
+    blocks = da.from_array(x, (1000, -1))
+    with on(cluster):
+        model = talglm.fit_arrays(blocks, y, family="poisson")
+        assert tasks_run(cluster) > before
+        np.testing.assert_allclose(model.predict(blocks).compute(), expected.predict(x), rtol=1e-7)
+    assert_same_fit(model, expected)
 
 
 def test_bad_data_on_a_worker_is_a_data_error(cluster, tmp_path):

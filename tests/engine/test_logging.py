@@ -32,10 +32,12 @@ def test_one_record_for_each_read_between_the_start_and_the_end(caplog, monkeypa
     assert any("over the data: objective" in message for message in messages(caplog, logging.DEBUG))
 
 
-def test_a_path_and_a_failure_have_their_ends(caplog):
+def test_a_path_many_models_and_a_failure_have_their_ends(caplog):
     with caplog.at_level(logging.INFO, "talglm"):
         path = talglm.fit_path("count ~ x", ROWS, alphas=3, folds=None)
         assert messages(caplog)[-1] == f"fitted count ~ x: a path of 3 strengths, {path.n_passes} passes"
+        talglm.fit_many("count ~ x", ROWS, by="g")
+        assert messages(caplog)[-1] == "fitted 4 of 4 models"
         with pytest.raises(talglm.DataError):
             talglm.fit("x ~ g", ROWS, family="poisson")
     assert messages(caplog)[-1].startswith("could not fit x ~ g: ")
