@@ -13,7 +13,7 @@ from twin.drawing.entries import ENTRIES
 from twin.drawing.models import PENALTIES, draw_model, with_criterion
 from twin.drawing.penalties import draw_penalty
 from twin.drawing.responses import draw_response
-from twin.drawing.sources import SOURCES
+from twin.drawing.sources import AS_FEATHER, SOURCES
 from twin.reference.spec import Spec
 
 # "as if tall" takes the code paths of tall data. "tall" also has more rows than the pilot sample.
@@ -46,6 +46,8 @@ def draw(seed):
     dice = Dice(seed, "case")
     size = dice.weighted(SIZES)
     source = dice.weighted({name: each.weight for name, each in SOURCES.items()})
+    if Dice(seed, "feather").chance(0.4):
+        source = AS_FEATHER.get(source, source)
     n = dice.pick(60, 120, 200, 300)
     if "more columns than rows" in features["terms"]:
         n = 36

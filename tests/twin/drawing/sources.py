@@ -108,10 +108,12 @@ SOURCES = {
     "parquet chunks": Source(0.5, parquet_chunks),
     "parquet partitions": Source(0.5, parquet_partitions, is_path=True),
     "remote partitions": Source(0.5, remote_partitions, is_path=True),
-    "feather file": Source(0.5, feather_file, is_path=True),
-    "stream partitions": Source(0.3, stream_partitions, is_path=True),
+    "feather file": Source(0, feather_file, is_path=True),
+    "stream partitions": Source(0, stream_partitions, is_path=True),
     "csv file": Source(1, csv_file, is_path=True, keeps_zone=False, keeps_types=False),
     "csv partitions": Source(1, csv_partitions, is_path=True, keeps_zone=False, keeps_types=False),
     "duckdb": Source(0.7, duckdb_query, keeps_types=False),
     "delta": Source(0.7, delta_table, is_path=True, keeps_zone=False, keeps_types=False),
 }
+# Feather has no weight of its own, but takes a share of these, whose reading it shares.
+AS_FEATHER = {"parquet file": "feather file", "parquet partitions": "stream partitions"}
