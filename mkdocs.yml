@@ -42,6 +42,7 @@ nav:
       - guides/panels.md
       - guides/diagnostics.md
       - guides/many-models.md
+      - guides/production.md
       - guides/clusters.md
       - guides/refits.md
       - guides/ecosystem.md
