@@ -99,6 +99,7 @@ def check_compose(folder: Path, local: talglm.Model) -> None:
     # These need the image's extras.
     output_of(job.given("summary", "m.json", "--data=data/", "--html=report.html"))
     output_of(job.given("effects", "m.json", "--out=rates.xlsx"))
+    output_of(job.given("sql", "m.json", "--dialect=postgres", "--out=prediction.sql"))
     output_of(replace(job, command=["python", "-c", "import deltalake, pyiceberg.table"]))
     print("Compose: the predictions are the local fit's, and the extras work.", flush=True)
 
