@@ -23,7 +23,8 @@ Number = float | None
 Data = Annotated[
     list[str],
     typer.Argument(
-        help="Parquet or CSV files, folders, globs or URLs; or a Delta or Iceberg table.", metavar="DATA"
+        help="Parquet, Feather or CSV files, folders, globs or URLs; or a Delta or Iceberg table.",
+        metavar="DATA",
     ),
 ]
 Csv = Annotated[
