@@ -55,6 +55,7 @@ nav:
       - reference/models.md
       - reference/inference.md
       - reference/rating-table.md
+      - reference/sql.md
       - reference/command-line.md
       - reference/model-file.md
       - reference/api.md

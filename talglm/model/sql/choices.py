@@ -78,7 +78,8 @@ class Lookups:
         text = chained("||", parts[1:])
         if self.prefix is not None:
             table = self._table(by_text)
-            query = f"(SELECT MAX(l.talglm_value) FROM {table} AS l WHERE l.talglm_key = key)"
+            rows = f"{table} AS talglm_step WHERE talglm_step.talglm_key = key"
+            query = f"(SELECT MAX(talglm_step.talglm_value) FROM {rows})"
             return replace(sql(query, key=sealed(text)), is_subquery=True)
         if not self.dialect.bucket:
             return sql(self.dialect.lookup, json=_as_json(by_text), key=text)

@@ -93,7 +93,6 @@ DUCKDB = Dialect(
     later_clock="t + TO_SECONDS(seconds)",
 )
 
-_POSTGRES_MICROSECONDS = "CASE WHEN ISFINITE(t) THEN CAST(EXTRACT(EPOCH FROM t) * 1000000 AS BIGINT) END"
 POSTGRES = Dialect(
     name="postgres",
     # OFFSET 0 keeps the planner from writing the values out again.
@@ -120,8 +119,9 @@ POSTGRES = Dialect(
     ),
     lookup="CAST(CAST(json AS JSONB) ->> key AS DOUBLE)",
     key_constraint=" PRIMARY KEY",
-    clock_microseconds=_POSTGRES_MICROSECONDS,
-    instant_microseconds=_POSTGRES_MICROSECONDS,
+    clock="CASE WHEN ISFINITE(CAST(t AS TIMESTAMP)) THEN CAST(t AS TIMESTAMP) END",
+    clock_microseconds="CAST(EXTRACT(EPOCH FROM t) * 1000000 AS BIGINT)",
+    instant_microseconds="CASE WHEN ISFINITE(t) THEN CAST(EXTRACT(EPOCH FROM t) * 1000000 AS BIGINT) END",
     clock_in_zone="native.TIMEZONE(zone, CAST(t AS TIMESTAMPTZ))",
     later_clock="t + seconds * INTERVAL '1 SECOND'",
 )
@@ -202,7 +202,7 @@ SPARK = Dialect(
     instant_microseconds="UNIX_MICROS(t)",
     clock_in_zone=(
         "CONVERT_TIMEZONE('UTC', zone, CAST('1970-01-01' AS TIMESTAMP_NTZ) "
-        "+ (t - native.TIMESTAMP_SECONDS(0)))"
+        "+ native.MAKE_DT_INTERVAL(0, 0, 0, 0.000001) * UNIX_MICROS(t))"
     ),
     later_clock="t + seconds * INTERVAL '1' SECOND",
     weekday="native.WEEKDAY(t)",

@@ -8,14 +8,18 @@ from decimal import Decimal
 from itertools import pairwise
 from typing import Any
 
+from talglm.errors import SpecError
 from talglm.formula.expressions.levels import UNSEEN, Levels
-from talglm.model.sql.arithmetic import Arithmetic
+from talglm.formula.expressions.values import is_time
+from talglm.model.sql.arithmetic import Arithmetic, finite
 from talglm.model.sql.choices import Key, by_interval
+from talglm.model.sql.comparisons import is_whole
+from talglm.model.sql.operands import Operand
+from talglm.model.sql.times import microseconds_of
 from talglm.model.sql.values import Value, constant
 
 _PART = re.compile(r"((?:[^:\\]|\\.)*):", re.DOTALL)  # of the label of an a:b, in which colons are escaped
 _ESCAPED = re.compile(r"\\(.)", re.DOTALL)
-_LARGEST_WHOLE = 2**64
 _BOOLEANS = {"true": 1, "false": 0}
 
 
@@ -28,19 +32,34 @@ def parts_of(levels: Levels, n_variables: int) -> list[Sequence[Any]]:
     return list(zip(*split, strict=True))
 
 
-def number_in(label: str) -> float:
+def key_of(operand: Operand, levels: Sequence[Any], arithmetic: Arithmetic) -> Key:
+    """Return the text or the whole number by which an operand is matched with these levels."""
+    is_as_text = all(isinstance(level, str) for level in levels)
+    if is_as_text and is_time(operand.type):
+        time = operand.time(arithmetic.dialect)
+        return Key(time.microseconds(), microseconds_of(levels, time.zone), operand.is_required)
+    if is_as_text and operand.is_text:
+        return Key(operand.value, levels, operand.is_required)
+    try:
+        numbers = [*map(_number_in, levels)] if is_as_text else levels
+    except ValueError:
+        fault = f"{operand.expression} has the type {operand.type}, but the model's levels are text."
+        raise SpecError(fault) from None
+    x = finite(operand.number)
+    if not all(map(is_whole, numbers)):
+        return _key_of_fractions(x, numbers, arithmetic)
+    keeps_digits = not operand.is_float and float not in map(type, numbers)
+    return Key(operand.as_stored if keeps_digits else x, [*map(int, numbers)], operand.is_required)
+
+
+def _number_in(label: str) -> float:
     """Return the number or the boolean that a part of the label of an a:b spells."""
     if label in _BOOLEANS:
         return _BOOLEANS[label]
     return int(label) if label.lstrip("-").isdigit() else float(label)
 
 
-def are_whole(numbers: Sequence[float]) -> bool:
-    """Return whether the numbers can all be written as integers."""
-    return all(abs(number) < _LARGEST_WHOLE and number == int(number) for number in numbers)
-
-
-def key_of_fractions(x: Value, levels: Sequence[float], arithmetic: Arithmetic) -> Key:
+def _key_of_fractions(x: Value, levels: Sequence[float], arithmetic: Arithmetic) -> Key:
     """Return a key that is the rank of the level that x equals, to the digits that a float always keeps."""
     distinct = sorted(set(levels))
     edges = [list(_same_when_rounded(level)) for level in distinct]

@@ -78,7 +78,7 @@ def _normal_distribution(x: Value) -> Value:
     t = constant(1.0) - constant(2 * _NORMAL_CENTRE) / shifted
     ratio = horner(_normal_tail_polynomial(), [t] * _NORMAL_DEGREE) / shifted
     # The square must not underflow either.
-    template = "CASE WHEN a > far THEN 0 WHEN a < 1e-100 THEN 0.5 ELSE EXP(a * a / -2) * ratio END"
+    template = "CASE WHEN a > far THEN 0.0 WHEN a < 1e-100 THEN 0.5 ELSE EXP(a * a / -2) * ratio END"
     tail = sql(template, a=size, far=_NORMAL_END, ratio=ratio)
     return cases((x < 0, tail), otherwise=constant(1.0) - tail)
 

@@ -94,7 +94,9 @@ class Scorer:
         if plan.unseen == "raise":
             for expression in plan.spec.expressions():
                 parts = expression.arguments if expression.function in BASES else [expression]
-                tests += [is_present(translator.value(part)) for part in parts if part.decides_missing]
+                tests += [
+                    is_present(translator.operand(part).value) for part in parts if part.decides_missing
+                ]
         return tests
 
     def _is_seen(self, expressions: Sequence[Expression], levels: Levels, otherwise: Value = NULL) -> Value:
@@ -117,7 +119,7 @@ class Scorer:
     def _failure(self, name: str, expressions: list[Expression], seen: list[Levels]) -> tuple[Value, Value]:
         """Return the test that a row has none of these levels, and the error that shows its columns."""
         tests = [sql("x IS NULL", x=self._is_seen(expressions, levels)) for levels in seen]
-        message = [constant(f"{name} has a level that the model has not seen")]
+        message = [constant(f"talglm: {name} has a level that the model has not seen")]
         for column in columns_used(expressions):
             shown = sql("COALESCE(CAST(x AS TEXT), 'NULL')", x=Value(column=column))
             message += [constant(f"; {column} = "), shown]

@@ -114,11 +114,12 @@ def spelt_name(name: str, dialect: Dialect) -> str:
 def spelt_table(prefix: str, ending: str, dialect: Dialect) -> str:
     """Return a table's name, from a start that the user wrote as the dialect would: `schema.claims`, say."""
     try:
-        table = sqlglot.parse_one(prefix, read=dialect.name, into=exp.Table)
+        table = sqlglot.parse_one(str(prefix), read=dialect.name, into=exp.Table)
     except sqlglot.errors.SqlglotError:
         table = exp.Table()
     parts: list[Any] = list(table.iter_expressions())
-    if not (type(table) is exp.Table and parts and all(type(part) is exp.Identifier for part in parts)):
+    is_plain = type(table) is exp.Table and all(type(part) is exp.Identifier for part in parts)
+    if not (isinstance(prefix, str) and parts and is_plain):
         raise SpecError("tables must be the start of a table's name, such as 'claims' or 'scoring.claims'.")
     table.this.set("this", table.name + ending)
     return table.sql(dialect.name, comments=False)

@@ -3,7 +3,18 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from twin.checks import after_fit, hypotheses, invariances, mixed, paths, pricing, records, report, smooths
+from twin.checks import (
+    after_fit,
+    hypotheses,
+    invariances,
+    mixed,
+    paths,
+    pricing,
+    records,
+    report,
+    smooths,
+    sql,
+)
 from twin.drawing.entries import ENTRIES, suits_path
 from twin.reference.variables import Factor
 
@@ -83,6 +94,7 @@ CHECKS = {
     "predictions": Check(3, after_fit.check_predictions),
     "predictions from arrays": Check(1, after_fit.check_array_predictions, needs_formula=False),
     "records": Check(2, records.check_records),
+    "sql": Check(2, sql.check_sql),
     "rates": Check(2, after_fit.check_rates, lambda pair: pair.spec.exposure),
     "holdout": Check(3, after_fit.check_holdout, has_holdout),
     "intervals": Check(2, after_fit.check_intervals, has_intervals),
