@@ -34,6 +34,7 @@ from services import (
     dead_port,
     repeat_file,
     run,
+    table,
     wait_for,
     web_server,
     write_data,
@@ -46,6 +47,7 @@ from talglm.engine.graph import plan
 from talglm.engine.session import Session
 from talglm.engine.tasks import SharedWork, Watch
 from talglm.kernels.reducers.groups import Pairs
+from talglm.kernels.request import file_counts
 
 FILES, ROWS = 16, 25_000  # each file is one chunk
 FIT = ("--formula", FORMULA, "--family", "binomial", "--json")
@@ -216,6 +218,22 @@ def test_sparse_blocks_are_fitted_and_predicted_on_the_workers(cluster):
         assert tasks_run(cluster) > before
         np.testing.assert_allclose(model.predict(blocks).compute(), expected.predict(x), rtol=1e-7)
     assert_same_fit(model, expected)
+
+
+@pytest.mark.parametrize("write", [pq.write_table, pyarrow.csv.write_csv])
+def test_summaries_are_made_on_the_workers_and_serve_threads_too(cluster, tmp_path, write):
+    def night(days):
+        for day in days:
+            write(table(2000, day), tmp_path / f"day-{day}")
+        files = sorted(tmp_path.glob("day-*"))
+        model = fit(files, tol=0.1, summaries=tmp_path / "summaries")
+        assert_same_fit(model, fit(files), within=0.1)
+        return file_counts(model._record.history)["read"]
+
+    with on(cluster):
+        assert [night(range(3)), night([3])] == [3, 1]
+    assert night([4]) == 1
+    wait_for(lambda: cluster.tasks() == 0)
 
 
 def test_bad_data_on_a_worker_is_a_data_error(cluster, tmp_path):
