@@ -133,9 +133,8 @@ def drop_absorbed_levels(dataset: Dataset) -> Requests[Encoding]:
     """Make one pass, and return the encoding without the absorbed levels that say nothing of the slopes."""
     encoder = dataset.encoder
     is_compiled = not dataset.is_small
-    dataset.scanner.make_room(
-        0, is_last_pass=True
-    )  # nothing is worth caching: the levels' numbers will change
+    # Nothing is worth caching, since the levels' numbers will change.
+    dataset.scanner.make_room(0, is_last_pass=True)
     return (yield from absorption.absorbed(encoder.encoding, encoder.family, is_compiled))
 
 

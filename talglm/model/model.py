@@ -379,8 +379,8 @@ class Model(MaketablesPlugin):
             by their prediction.
         bins: into how many groups of about equal weight a number is divided.
         against: another model, or a column or expression with another prediction, such as today's tariff.
-            The table is then a double lift. A column is an amount, as `predict` gives it: with an exposure,
-            write a rate as "rate * years".
+            The table is then a double lift. A column is on the scale of the response, as `predict` is: with
+            an exposure, write a rate as "rate * years".
         data, filter, unseen: as in `evaluate`.
 
         Each group has its `weight`, its mean `observed` and `predicted` response, and the `se` of `observed`.

@@ -76,3 +76,9 @@ def test_the_picture_has_the_three_columns():
     assert_allclose(axes.lines[0].get_xdata(), table.ratio)
     drawn = [line.get_ydata().astype(float) for line in axes.lines]
     assert_allclose(drawn, table[["observed", "predicted", "against"]].T)
+
+
+def test_a_model_of_another_response_is_compared_with_a_warning():
+    of_rates = talglm.fit("y / years ~ zone", ROWS, family="quasipoisson", weights="years")
+    with pytest.warns(talglm.DataWarning, match="set against predicts y / years"):
+        NEW.calibration(ROWS, against=of_rates)

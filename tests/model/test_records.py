@@ -182,6 +182,26 @@ def test_the_options_of_a_frame_serve_a_record():
     )  # nothing of the service is stored
 
 
+def test_a_float32_of_the_fit_keeps_its_level_and_band_however_it_is_spelt():
+    rows = ROWS.assign(f=(ROWS.k % 4 / 10 + 0.1).astype("float32"))
+    formula = "amount ~ cut(f, c(0, 0.1, 0.3, 1)):x + I(abs(f) > 0.2):z + (1 | f) + offset(3 * f)"
+    model, rows = talglm.fit(formula, rows), rows.head(210)
+    widened = rows[["f", "x", "z"]].to_dict("records")
+    printed = [record | {"f": round(record["f"], 1)} for record in widened]
+    for records in (widened, printed):
+        assert_allclose(model.predict(records), model.predict(rows), rtol=1e-12)
+        assert_allclose(model.predict(records[:20]), model.predict(rows[:20]), rtol=1e-12)
+
+
+def test_one_instant_has_one_prediction_in_any_zone():
+    model = talglm.fit("amount ~ I(t >= '2024-04-01') + hour(t) + days(t)", ROWS)
+    expected = model.predict(ROWS.assign(t=pd.Timestamp("2024-04-01 00:30", tz="Europe/Paris")))[0]
+    spellings = ["2024-03-31T22:30:00Z", "2024-03-31T17:30:00-05:00", "2024-04-01T00:30:00"]
+    records = [{"t": text} for text in spellings]
+    assert_allclose(model.predict(records), expected)
+    assert_allclose(model.predict(records * 70), expected)
+
+
 def test_a_model_of_a_frame_of_arrays_reads_a_record_by_its_labels(without_frames):
     model = talglm.fit_arrays(ROWS[["z", "x"]], ROWS.amount)
     assert model.predict({"x": 1.0, "z": 2.0}) == pytest.approx(model.coef @ [1.0, 2.0, 1.0])
@@ -190,7 +210,7 @@ def test_a_model_of_a_frame_of_arrays_reads_a_record_by_its_labels(without_frame
 @pytest.mark.parametrize(
     ("data", "options", "message"),
     [
-        ({"z": 1.0}, {}, "no column 'x'"),
+        ({"z": 1.0}, {}, "no column 'x' in the record"),
         ({"x": [1.0, 2.0]}, {}, "one record, but its 'x' has several"),
         ({"x": "1.5"}, {}, "needs numbers"),
         ([{"x": 1.0}, 2.0], {}, "Record 1 of the list is a float"),

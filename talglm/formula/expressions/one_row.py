@@ -8,7 +8,7 @@ import ast
 import math
 import operator
 from bisect import bisect_left
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
 from typing import Any
@@ -23,7 +23,7 @@ from talglm.formula.expressions.constants import listed
 from talglm.formula.expressions.evaluator import evaluate
 from talglm.formula.expressions.expression import Expression, is_none, members_of
 from talglm.formula.expressions.levels import UNSEEN, Levels, label
-from talglm.formula.expressions.parsing import column_of, literal, unparse
+from talglm.formula.expressions.parsing import column_of, function_of, literal, unparse
 from talglm.formula.expressions.signatures import DATE_PARTS, Call, call_of
 
 Row = Mapping[str, Any]
@@ -40,6 +40,8 @@ _ON_FLOATS: dict[type[ast.AST], Callable[..., Any]] = {
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
 }
+# These calls compare their operands, or pass them on in their own type.
+_TELL_FLOAT32 = frozenset({"abs", "cut", "factor", "fillna", "hash", "ifelse", "lump", "pmax", "pmin"})
 _SETTLED_YEARS = range(1970, 2037)  # in which Arrow's rules for time zones are Python's
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _SECONDS_PER_DAY = 86_400
@@ -58,17 +60,27 @@ class UnusualError(Exception):
     """A value is outside the usual cases, so a more general way must deal with it."""
 
 
-def reader_of(expression: Expression) -> Reader:
-    """Return the function that gives the expression's value in a row, as `evaluate` would."""
-    return _Compiler(expression).reader(expression.tree)
+def reader_of(expression: Expression, narrow: Collection[str] = ()) -> Reader:
+    """Return the function that gives the expression's value in a row, as `evaluate` would.
+
+    The `narrow` columns hold float32 values, which compare as they print. Only Arrow knows how.
+    """
+    return _Compiler(expression, frozenset(narrow)).reader(expression.tree)
 
 
-def as_batch(row: Row, columns: tuple[str, ...]) -> pa.RecordBatch:
+def is_arithmetic(node: ast.expr) -> bool:
+    """Return whether a node makes a float64 of its operands, and so cannot tell a float32 from that."""
+    if not isinstance(node, ast.Call):
+        return isinstance(node, ast.BinOp)
+    return function_of(node) not in _TELL_FLOAT32
+
+
+def as_batch(row: Row, columns: tuple[str, ...], narrow: Collection[str]) -> pa.RecordBatch:
     """Return some columns of a row as a batch. A missing value is unusual, since its type is not known."""
-    values = {name: row[name] for name in columns}
-    if not values or None in values.values():
+    if not columns or None in map(row.get, columns):
         raise UnusualError
-    return pa.RecordBatch.from_pydict({name: [value] for name, value in values.items()})
+    arrays = [pa.array([row[name]], pa.float32() if name in narrow else None) for name in columns]
+    return pa.RecordBatch.from_arrays(arrays, list(columns))
 
 
 def number(value: Any) -> float:
@@ -110,6 +122,7 @@ class _Compiler:
     """Makes a function of a row for each node of one expression."""
 
     expression: Expression
+    narrow: frozenset[str]
 
     def reader(self, node: ast.expr) -> Reader:
         """Return the function that gives a node's value: quickly if it can, and otherwise through Arrow."""
@@ -119,14 +132,15 @@ class _Compiler:
         if isinstance(node, ast.Name):
             name = column_of(node)
             return lambda row: row[name]
-        quick = self._quick(node)
         part = self.expression.part(node)
+        is_usual = is_arithmetic(node) or self.narrow.isdisjoint(part.columns)
+        quick = self._quick(node) if is_usual else _unusual
 
         def read(row: Row) -> Any:
             try:
                 return quick(row)
             except UnusualError:
-                value = evaluate(part, as_batch(row, part.columns))[0].as_py()
+                value = evaluate(part, as_batch(row, part.columns, self.narrow))[0].as_py()
             if isinstance(value, float) and not math.isfinite(value):
                 raise UnusualError  # so the node above asks Arrow too, which knows what becomes of NaN
             return value

@@ -14,7 +14,7 @@ _ADVICE = {
     "ordered as.ordered": "Write factor(x, levels=c(...)), or C(x, contr.poly) for R's contrasts.",
     "Treatment": 'Write C(x, Treatment("level")).',
     "Q": 'It takes the name of a column in quotes, as in Q("net cost").',
-    "c seq": "A list can only follow %in%, or be an option of a function such as cut.",
+    "c seq": "A list can only be an option, as of cut, or follow %in% in a call, as in I(g %in% c(1, 2)).",
     "isin": "Test for members with a list in square brackets, as in k in [1, 2].",
     "between": "Write low <= x <= high.",
     "interaction": "Write a:b.",

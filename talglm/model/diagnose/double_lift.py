@@ -95,6 +95,14 @@ class _OtherModel:
     def of(cls, other: Record, rows: ScoredRows) -> "_OtherModel":
         """Return the rival that predicts these rows."""
         session = rows.session
+        own, others = (model.encoding.spec.formula.response for model in (rows.record, other))
+        if own and others and own.expression != others.expression:
+            session.warn(
+                f"The model predicts {own.name}, and the one that it is set against predicts {others.name}. "
+                "They are compared as they are. If one is a rate and the other an amount, put the other's "
+                "predictions in a column, on this model's scale, and give that as against.",
+                DataWarning,
+            )
         encoder = encoder_for(other, _spec_of(other, session.source), session, rows.choice.unseen)
         return cls(BatchPredictor.of(Plan.of(other), encoder))
 

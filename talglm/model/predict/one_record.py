@@ -5,7 +5,7 @@ left to the way that frames take. So both ways say the same.
 """
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, datetime
 from typing import Any, NamedTuple
@@ -55,10 +55,10 @@ class RecordPredictor:
     null_moves: Sequence[Sequence[_Cell]]  # the same for a change that moves no row of the fit, if any does
 
     @classmethod
-    def of(cls, record: Record, kind: str, unseen: str) -> "RecordPredictor":
-        """Return the predictor of a model, with the options of `Model.predict`."""
+    def of(cls, record: Record, kind: str, unseen: str, narrow: Collection[str]) -> "RecordPredictor":
+        """Return a model's predictor, with the options of `Model.predict`. `narrow` columns are float32."""
         plan = Plan.of(record, kind, unseen)
-        inputs = _Inputs(plan)
+        inputs = _Inputs(plan, narrow)
         for factor in plan.factors.values():  # even one without an addend may have an unseen level
             inputs.of_factor(factor)
         predictors = inputs.cells_of(plan.addends)
@@ -123,8 +123,9 @@ def _total(cells: Sequence[_Cell], values: Sequence[Any]) -> float:
 class _Inputs:
     """Gathers what the addends read from a row, each thing once, and gives each its place."""
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, narrow: Collection[str]) -> None:
         self._plan = plan
+        self._narrow = narrow
         self._places: dict[Hashable, int] = {}
         self.readers: list[Reader] = []
 
@@ -159,7 +160,7 @@ class _Inputs:
 
     def _present(self, expression: Expression) -> Reader:
         """Return the function that gives an expression's value, or else ends the record's prediction."""
-        read = reader_of(expression)
+        read = reader_of(expression, self._narrow)
         if expression.column in self._plan.spec.required:  # which is known to be present by now
             return read
 
@@ -214,7 +215,8 @@ class _Inputs:
             values = [read(row) for read in readers]
             label = group_label(values)
             if label is None:
-                found = int(group_numbers(group.variables, as_batch(row, columns), group.levels)[0])
+                batch = as_batch(row, columns, self._narrow)
+                found = int(group_numbers(group.variables, batch, group.levels)[0])
             else:
                 found = group.levels.number_of(label)
             if found == UNSEEN and len(values) > 1 and float in map(type, values):

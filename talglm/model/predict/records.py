@@ -1,7 +1,6 @@
 """Predictions for records, as a service gets them: a dict for one row, or a list of dicts."""
 
 import contextlib
-import re
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from numbers import Real
@@ -10,19 +9,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from talglm.data.known_text import text_columns
-from talglm.errors import SpecError, TalglmError
-from talglm.formula.expressions.comparison import iso_time
+from talglm.errors import DataError, SpecError, TalglmError
 from talglm.formula.expressions.one_row import UnusualError
 from talglm.inference.record import Record
 from talglm.model.predict import overrides, prediction
 from talglm.model.predict.array_models import with_own_labels
+from talglm.model.predict.lost_types import LostTypes
 from talglm.model.predict.one_record import RecordPredictor, log_of_exposure
-from talglm.model.predict.plan import Plan
 from talglm.model.predict.prediction import Options
 
 _FEW_RECORDS = 200  # about so many can be predicted one by one in the time that a frame takes
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")  # with which a time begins
+_FRAME = "the data frame"  # as messages call one, which the user never made
 _NEUTRAL = {"offset": 0.0, "exposure": 1.0}  # constants that add nothing to the linear predictor
 
 
@@ -46,11 +43,11 @@ class Service:
     def predict(self, data: Any, options: Options) -> Any:
         """Return a number or a dict for one record, and for a list of them what their frame would give."""
         if isinstance(data, Mapping):
-            return self._of_one(self._with_times(data), options)
+            return self._of_one(self._types.restored(data), options)
         for place, record in enumerate(data):
             if not isinstance(record, Mapping):
                 raise SpecError(f"Record {place:,} of the list is a {type(record).__name__}, and not a dict.")
-        data = [self._with_times(record) for record in data]
+        data = [self._types.restored(record) for record in data]
         if len(data) <= _FEW_RECORDS:
             with contextlib.suppress(UnusualError):
                 names, values = self._one_by_one(data, options)
@@ -66,19 +63,9 @@ class Service:
         return with_own_labels(self._record).encoding.spec.for_prediction().columns
 
     @cached_property
-    def _time_columns(self) -> list[str]:
-        """The columns in which the model takes ISO text for a time, as it does in a CSV file."""
-        known = text_columns(Plan.of(self._record).encoding)
-        return [column for column, text in known.items() if text.may_be_time]
-
-    def _with_times(self, record: Mapping[str, Any]) -> dict[str, Any]:
-        """Return a copy of the record in which the text of a time is that time. JSON has no other kind."""
-        copy = dict(record)
-        for column in self._time_columns:
-            text = copy.get(column)
-            if isinstance(text, str) and _ISO_DATE.match(text):
-                copy[column] = iso_time(text) or text
-        return copy
+    def _types(self) -> LostTypes:
+        """The types of the fit's columns that a record does not show."""
+        return LostTypes.of(self._record)
 
     def _of_one(self, record: Mapping[str, Any], options: Options) -> Any:
         """Return the record's prediction, or a dict by name if it has several values."""
@@ -113,7 +100,9 @@ class Service:
         if key not in self._predictors:
             record = overrides.with_random_effects(self._record, options.random_effects)
             record, _ = overrides.with_constants(record, {role: _NEUTRAL[role] for role in constant_roles})
-            self._predictors[key] = RecordPredictor.of(with_own_labels(record), options.kind, options.unseen)
+            self._predictors[key] = RecordPredictor.of(
+                with_own_labels(record), options.kind, options.unseen, self._types.narrow
+            )
         return self._predictors[key]
 
     def _as_frame(self, records: Sequence[Mapping[str, Any]], options: Options) -> Any:
@@ -122,7 +111,11 @@ class Service:
         frame = pd.DataFrame(records, dtype=object).infer_objects()
         if not records:
             frame = pd.DataFrame(columns=self._columns, dtype=object)
-        return prediction.predict(self._record, frame, options)
+        try:
+            return prediction.predict(self._record, self._types.narrowed(frame), options)
+        except DataError as error:
+            given = "the record" if len(records) == 1 else "the list"
+            raise DataError(str(error).replace(_FRAME, given)) from None
 
     def _require_single_values(self, record: Mapping[str, Any]) -> None:
         """Refuse a dict of whole columns, which could be taken for a record."""

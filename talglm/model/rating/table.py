@@ -43,7 +43,7 @@ def rating_table(record: Record, choice: RowChoice | None, level: float, bands: 
     check_number("level", level, 0, 1, exclusive=True)
     record = replace(with_own_labels(record), array_columns=())
     plan = Plan.of(record)
-    exposure = _exposure(plan)
+    exposure = _exposure(plan, has_weights="weights" in record.encoding.spec.roles)
 
     # The offset 0 makes sure that there is a first family, of constants, even without an intercept.
     parts = [OffsetPart(Expression("0"), plan.encoding.width, (), ()), *parts_of(plan)]
@@ -64,13 +64,19 @@ def rating_table(record: Record, choice: RowChoice | None, level: float, bands: 
     return table
 
 
-def _exposure(plan: Plan) -> Expression | None:
+def _exposure(plan: Plan, *, has_weights: bool) -> Expression | None:
     """Return the exposure that the rates are for, with a warning if it had to be guessed."""
     candidates = exposures_among_offsets(plan)
     if len(candidates) > 1:
         warn(
             f"The model has several offsets, and {candidates[0]} is taken as the exposure. To confirm that, "
             "or to choose another, fit the model with exposure=.",
+            DataWarning,
+        )
+    elif candidates and has_weights:  # a model of rates has its exposure in the weights
+        warn(
+            f"{candidates[0]} is taken as the exposure, and has no rows, although the model has weights. To "
+            "confirm that, fit the model with exposure=. If it is a fixed relativity, add exposure='1'.",
             DataWarning,
         )
     return candidates[0] if candidates else plan.spec.roles.get("exposure")
