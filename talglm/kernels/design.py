@@ -332,9 +332,8 @@ class CompiledDesign(Design):
     def _add_factors_by_dense(self, weights: Array, half: Array) -> None:
         """Add the products of the dummies with the dense columns to the half."""
         at = self.scaling.dense_at
-        in_fours = allocate(
-            (math.ceil(len(at) / 4), len(half), 4)
-        )  # aligned, so no four span two cache lines
+        # It is aligned, so that no four span two cache lines.
+        in_fours = allocate((math.ceil(len(at) / 4), len(half), 4))
         in_fours[:] = 0.0
         loops.factors.by_dense(*self._in_fours(self.scaling.scale), *self._factors, weights, in_fours)
         half[:, at] += in_fours.transpose(1, 0, 2).reshape(len(half), -1)[:, : len(at)]

@@ -17,9 +17,8 @@ if TYPE_CHECKING:
 
 COMPLETE = "_SUCCESS"
 _INCOMPLETE = "_INCOMPLETE"
-_OWN_FILE = re.compile(
-    r"part-\d+\.parquet|model-.*\.json|[_.].*"
-)  # those that talglm writes, and hidden ones
+# The files that talglm writes, and hidden ones.
+_OWN_FILE = re.compile(r"part-\d+\.parquet|model-.*\.json|[_.].*")
 _LARGEST_MARKER = 1 << 20  # bytes
 _REQUESTS_AT_ONCE = 16
 

@@ -139,7 +139,6 @@ def test_the_exposure_may_be_an_offset_but_a_choice_of_constants_is_a_relativity
         fit("offset(log(years)) + offset(log(relativity))", exposure=None).rating_table()
 
 
-@pytest.mark.filterwarnings("ignore::talglm.DataWarning", "ignore::talglm.SeparationWarning")
 def test_a_model_of_rates_is_warned_that_its_relativity_is_taken_for_an_exposure():
     rows = ROWS.assign(rate=ROWS.y / ROWS.years, relativity=1.0 + ROWS.k % 2)
     options = {"formula": "rate ~ offset(log(relativity))", "family": "quasipoisson", "weights": "years"}
@@ -150,6 +149,7 @@ def test_a_model_of_rates_is_warned_that_its_relativity_is_taken_for_an_exposure
     assert table.weight[1:].sum() == pytest.approx(rows.years.sum())
 
 
+@pytest.mark.filterwarnings("ignore::talglm.DataWarning", "ignore::talglm.SeparationWarning")
 def test_aliased_and_separated_levels_keep_the_price_and_are_marked(from_csv):
     rows = ROWS.assign(y=ROWS.y.where(ROWS.make != "E", 0), twin=ROWS.h)
     model = fit("make + h + twin", rows)

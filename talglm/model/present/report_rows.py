@@ -78,9 +78,8 @@ def _doubt(held_out: CheckedRows, *, shares_data: bool) -> str:
     advice = "Its scores flatter the model. Hold out rows that the fit did not use."
     if held_out.name == TRAINING:
         return f"The holdout has the fit's own totals and deviance, so it seems to be its rows. {advice}"
-    n_trained_on = held_out.sums.get(
-        "trained on", held_out.sums["used"]
-    )  # without a filter, the fit used all
+    # Without a filter, the fit used all.
+    n_trained_on = held_out.sums.get("trained on", held_out.sums["used"])
     if shares_data and n_trained_on:
         return f"The model was fitted to {n_trained_on:,} of the holdout's rows. {advice}"
     return ""

@@ -202,9 +202,8 @@ def _minimum(criterion: _Criterion, start: Array, low: Array, high: Array) -> Ar
         while np.abs(step).max() > _SHORTEST_STEP:
             trial_rho = np.clip(rho + step, low, high)
             trial = criterion.at(trial_rho)
-            is_falling = (
-                trial.gradient @ (trial_rho - rho) < 0
-            )  # on the flat, rounding hides that in V itself
+            # On the flat, rounding hides that in V itself.
+            is_falling = trial.gradient @ (trial_rho - rho) < 0
             allowance = _NOISE if is_falling else 0.0
             if trial.value < current.value + allowance:
                 break

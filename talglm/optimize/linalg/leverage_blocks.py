@@ -75,9 +75,8 @@ def _pairs_with_weight(factor: MixedFactor) -> tuple[Array, ...]:
     for g, h in combinations(range(len(factor.blocks)), 2):
         cells = between(g, h)
         keys = np.ravel_multi_index(cells.nonzero(), cells.shape)
-        pair_keys.append(
-            np.union1d(keys, np.prod(cells.shape) - 1)
-        )  # so that a weightless row finds some key
+        # The last key is added so that a weightless row finds one.
+        pair_keys.append(np.union1d(keys, np.prod(cells.shape) - 1))
     return tuple(pair_keys)
 
 
