@@ -165,7 +165,8 @@ class Shelf:
 
     def read(self, files: Iterable[SourceFile]) -> dict[SourceFile, Any]:
         """Return the summary of each of these files that has a sound one. Their arrays are read-only."""
-        places = {file: self._location / name for file in files if (name := _name_of(file)) in self._present}
+        names = {file: _name_of(file) for file in files}
+        places = {file: self._location / name for file, name in names.items() if name in self._present}
         values = for_each(_read, places.values(), self._location)
         return {file: value for file, value in zip(places, values, strict=True) if value is not None}
 

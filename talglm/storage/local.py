@@ -24,6 +24,7 @@ def entries(folder: str) -> list[dict[str, Any]]:
 
 
 def _described(path: str, status: os.stat_result) -> dict[str, Any]:
+    """Return a status under the keys that fsspec uses."""
     described = {
         "name": path,
         "type": _TYPES.get(stat.S_IFMT(status.st_mode), "other"),

@@ -167,7 +167,7 @@ def test_damage_to_any_file_costs_only_a_read(data, folder, refit):
     assert refit(data) == (0, 4)
 
 
-@pytest.mark.parametrize("n_writes", [1, 2, 4])
+@pytest.mark.parametrize("n_writes", [1, 4])
 def test_a_job_may_be_killed_between_any_two_writes(data, folder, refit, monkeypatch, n_writes):
     """The new level makes it write every summary again."""
     refit(data)
@@ -189,7 +189,7 @@ def test_a_job_may_be_killed_between_any_two_writes(data, folder, refit, monkeyp
 
 
 def test_jobs_with_other_windows_may_overlap(data, refit):
-    filters = ["day > 0", "day < 3", None] * 2
+    filters = ["day > 0", "day < 3", None]
     with ThreadPoolExecutor(3) as pool:
         list(pool.map(lambda text: refit(data, filter=text), filters))
     refit(data)

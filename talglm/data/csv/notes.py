@@ -78,6 +78,7 @@ def _dialect_note(dialect: Dialect) -> dict[str, Any]:
 
 
 def _dialect_from(note: dict[str, Any]) -> Dialect:
+    """Return the dialect that `_dialect_note` was given."""
     restored = {
         "newline": note["newline"].encode(),
         "names": tuple(note["names"]),
@@ -124,6 +125,7 @@ def _evidence_note(evidence: Evidence) -> list[Any]:
 
 
 def _evidence_from(note: list[Any]) -> Evidence:
+    """Return the evidence that `_evidence_note` was given."""
     counts, examples, words, n_distinct, short_dates = note
     return Evidence(
         counts={tuple(form): count for form, count in counts},

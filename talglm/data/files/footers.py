@@ -53,11 +53,9 @@ def source_files(footers: Sequence[Footer], spec: Spec, types: Mapping[str, pa.D
     for footer, left, reading in zip(footers, filters, readings_of(spec, types, filters), strict=True):
         kept = [bytes_digest(np.packbits(mask)) for mask in (footer.kept or {}).values()]
         # A Hive key is in the file's name. A table may give a file other values, or map it to other columns.
-        layout = (
-            [_place_in(footer, column) for column in columns_read(spec, left)]
-            if footer.names is not None
-            else []
-        )
+        layout = []
+        if footer.names is not None:
+            layout = [_place_in(footer, column) for column in columns_read(spec, left)]
         files.append(
             SourceFile(
                 name=str(footer.file.location),
