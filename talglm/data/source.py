@@ -255,6 +255,11 @@ class Loaded(Source):
 
     is_loaded = False
 
+    @property
+    def n_rows_loaded(self) -> int:
+        """The number of rows that `load` has read."""
+        return self.n_rows or 0
+
     @abstractmethod
     def load(self, columns: Sequence[str], loader: Loader, labelled: Mapping[str, KnownText]) -> None:
         """Read the columns, and hold them. `labelled` is what a fitted model knows of some of them."""

@@ -23,7 +23,7 @@ def load(
     """Have the source read and hold these columns, and return the record of that read."""
     with runner.reading("load", 0, 1, is_pass=False) as reading:
         source.load([*dict.fromkeys(columns)], _RunnerLoader(runner, reading, spill), labelled)
-        reading.rows_read = source.n_rows or 0
+        reading.rows_read = source.n_rows_loaded
     source.is_loaded = True
     return runner.history[-1]
 

@@ -66,7 +66,8 @@ def contents_for(
     if sums_bytes > max(allowed_bytes, len(files) * _SMALL_BYTES):
         raise NeedsAllRowsError(
             f"summaries of {layout.n_fixed:,} coefficients would take more than {share:.0%} of the data's "
-            "size. Use fewer and larger files, or raise the setting talglm.summaries-share"
+            "size. Use fewer and larger files, or raise Dask's setting talglm.summaries-share, which is a "
+            "fraction: DASK_TALGLM__SUMMARIES_SHARE=0.2 in the environment allows 20%"
         )
     if layout.family.is_quadratic and not has_meat:
         return Contents(0.0, has_meat, has_spreads)

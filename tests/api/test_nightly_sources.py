@@ -97,7 +97,8 @@ def test_a_reused_file_is_not_opened(tmp_path, folder, monkeypatch, suffix):
     with monkeypatch.context() as patch:
         patch.setattr("pyarrow.OSFile", spy(pa.OSFile))
         patch.setattr("builtins.open", spy(open))
-        talglm.fit(FORMULA, getattr(talglm, f"read_{suffix}")(data), summaries=folder)
+        model = talglm.fit(FORMULA, getattr(talglm, f"read_{suffix}")(data), summaries=folder)
+    assert model.history["rows"].max() == 300
     assert {path for path in opened if path.startswith(str(data))} == {str(new)}
 
 

@@ -52,9 +52,18 @@ def test_only_what_is_left_of_the_filter_counts(tmp_path, suffix, first, second,
 def test_statistics_settle_a_filter_unless_a_value_may_be_missing(tmp_path):
     write_days(tmp_path, "parquet")
     assert len(files_of(tmp_path, "t >= 1 and x > 0") & files_of(tmp_path, "t >= 11 and x > 0")) == 2
+    assert len(files_of(tmp_path, "not t < 1") & files_of(tmp_path, "not t < 11")) == 2
+    assert len(files_of(tmp_path, "t in [0, 10, 11, 20]") & files_of(tmp_path)) == 0
     for name, values in {"null": pa.array([5, None]), "nan": pa.array([5, np.nan])}.items():
         pq.write_table(pa.table({"y": [1, 2], "x": [1, 2], "t": values}), tmp_path / name)
-        assert files_of(tmp_path / name, "t > 0") != files_of(tmp_path / name)
+        for text in ("t > 0", "not t < 0", "t in [5]"):
+            assert files_of(tmp_path / name, text) != files_of(tmp_path / name)
+    pq.write_table(pa.table({"y": [1, 2], "x": [1, 2], "t": [5, 5]}), tmp_path / "single")
+    assert (
+        files_of(tmp_path / "single", "t in [4, 5]")
+        == files_of(tmp_path / "single", "t % 2 == 1")
+        == files_of(tmp_path / "single")
+    )
 
 
 @pytest.mark.skipif(os.name != "posix", reason="Windows keeps no time of change")

@@ -133,8 +133,13 @@ class CsvSource(Loaded):
 
     @property
     def n_rows(self) -> int:
-        """The number of rows that have been parsed, which is zero before `load`."""
+        """The number of rows in the files, which is zero before `load`."""
         return sum(sum(parsed.report.sizes) for parsed in self._chosen_parts)
+
+    @property
+    def n_rows_loaded(self) -> int:
+        """The number of rows that were parsed, without those of which the notes have told."""
+        return sum(sum(parsed.report.sizes) for parsed in self._parts if parsed.tables is not None)
 
     @property
     def _chosen_parts(self) -> list[ParsedPart]:

@@ -116,9 +116,13 @@ class _Pruner:
         if columns and all(column in self._constants for column in columns):
             # Both answers are True if the node cannot be evaluated.
             return ~self._evaluate(node, self._constants, if_null=False) | self.may_be(False, node)
-        if isinstance(node, ast.Compare) and not any(column in self._constants for column in columns):
-            return self.may_be(False, node)
-        return self._all_parts
+        if not columns or not all(column in self._bounds for column in columns):
+            return self._all_parts
+        # Where each column has just one value, any condition can be tried, and not only a comparison.
+        are_single = [compare(ast.Eq, *self._bounds[column]).fill_null(False) for column in columns]
+        least = {column: self._bounds[column][0] for column in columns}
+        fails_at_least = _Pruner(least, {}, len(self._all_parts))._may_fail(node)
+        return np.asarray(self.may_be(False, node) & (fails_at_least | ~np.all(are_single, axis=0)))
 
     def _may_compare(self, left: ast.expr, op: type, right: ast.expr) -> Array:
         """Return for each part whether one comparison, with a column on either side, may be true."""
