@@ -25,9 +25,7 @@ _FEWEST_ROWS = 50_000
 _ROWS_PER_CELL = 30  # of the curvature; the bound for rows that were missed grows quickly with the width
 
 # A fit that reads many files again makes later summaries keep more rows, as far as there is room.
-_BALANCE = (
-    8  # the share of the files that are read again, over that of the rows kept, at which a fit costs least
-)
+_BALANCE = 8  # a fit costs least if it reads again this many times the share of the rows that it keeps
 _PACE = 0.05  # doublings, for each multiple of that balance by which a fit is off
 _MOST_DOUBLINGS = 8.0
 
