@@ -2,7 +2,7 @@
 
 python -m benchmarks.refit_stress [how many years] [first seed] [processes]
 
-A year is 365 nights. The refit is talglm's own, but its files are batches in memory, and its summaries are
+A year is 365 nights. The refit is talglm's own, but its files are blocks in memory, and its summaries are
 never written. The days are short, so the samples are far smaller, and the bound harder to keep, than in use.
 """
 
@@ -20,7 +20,6 @@ import pyarrow as pa
 from scipy import special
 
 from benchmarks.harness import heading, row
-from talglm.data.encode.encoder import Encoder
 from talglm.engine.held_rows import sum_held_rows
 from talglm.engine.scanner import add_block
 from talglm.engine.tasks import one_blas_thread
@@ -29,6 +28,8 @@ from talglm.formula.coding.encoding import Encoding
 from talglm.formula.expressions.levels import Levels
 from talglm.formula.spec import Spec
 from talglm.inference.statistics import statistics_of
+from talglm.kernels.block import Block
+from talglm.kernels.columns import Columns
 from talglm.kernels.design import ColumnScaling
 from talglm.kernels.request import Read, Reply, Requests, file_counts
 from talglm.kernels.stepping import Stepper
@@ -61,9 +62,14 @@ class Day(NamedTuple):
     x: np.ndarray  # columns by rows
     g: np.ndarray  # 0 is the commonest level
 
-    @property
-    def batch(self) -> pa.RecordBatch:
-        return pa.record_batch([self.y, *self.x, self.g], COLUMNS)
+    def block(self, number: int, encoding: Encoding) -> Block:
+        """As the encoder would make it, in a tenth of the time."""
+        levels = encoding.factors["g"].values.to_numpy()
+        numbers = np.searchsorted(levels, self.g)
+        codes = np.where(numbers > 0, len(SLOPES) + numbers, encoding.width).astype(np.uint16)
+        dense = Columns([np.ones(DAY_ROWS), *self.x], DAY_ROWS)
+        tally = {("levels", "g"): np.bincount(numbers, minlength=len(levels))}
+        return Block(self.y, dense, codes[None], np.empty((0, DAY_ROWS)), identity=(number, 0), tally=tally)
 
 
 def days_of(kind: str, family: str, random: np.random.Generator) -> Iterator[Day]:
@@ -107,7 +113,7 @@ class Exact(NamedTuple):
 
 
 def exact_fit(days: list[Day], family: str, start: np.ndarray | None) -> Exact:
-    """By Newton's method, to a hundred-thousandth of a standard error."""
+    """By Newton's method, until a step is under a thousandth of a standard error. It then takes that step."""
     y, x, g = (np.concatenate(parts, axis=-1) for parts in zip(*days, strict=True))
     counts, totals = np.bincount(g), np.bincount(g, y)
     levels = np.flatnonzero(counts)
@@ -124,7 +130,7 @@ def exact_fit(days: list[Day], family: str, start: np.ndarray | None) -> Exact:
         weights = y / mean if family == "gamma" else mean * (1 - mean * (family == "binomial"))
         gradient, inverse = design @ residuals, np.linalg.inv((design * weights) @ design.T)
         step = inverse @ gradient
-        if step @ gradient < 1e-10:
+        if step @ gradient < 1e-6:
             break
         b = b + step / max(np.abs(step @ design).max() / 2, 1.0)
     dispersion = 1.0
@@ -132,19 +138,21 @@ def exact_fit(days: list[Day], family: str, start: np.ndarray | None) -> Exact:
         dispersion, inverse = residuals @ residuals / (len(y) - len(b)), np.linalg.inv(design @ design.T)
         half_deviance = (residuals - np.log1p(residuals)).sum()
     elif family == "binomial":
-        half_deviance = np.logaddexp(0, eta).sum() - y @ eta
+        half_deviance = -np.log(np.where(y > 0, mean, special.expit(-eta))).sum()
     else:
         half_deviance = (special.xlogy(y, y) - y * eta - residuals).sum()
     found = np.full((2, len(is_finite)), np.nan)
     found[:, is_finite] = b + step, np.sqrt(dispersion * np.diag(inverse))
-    return Exact(*found, 2 * half_deviance, dispersion)
+    return Exact(*found, 2 * half_deviance - step @ gradient, dispersion)
 
 
 @cache
 def coordinates_of(family_name: str, link: str, levels: tuple[int, ...]) -> Coordinates:
     family = family_of(family_name, link)
     encoding = Encoding.of(SPEC, {"g": Levels(pa.array(levels))}, {}, family)
-    return Coordinates.of(encoding, family, ColumnScaling.raw(encoding.width, np.arange(1 + len(SLOPES))))
+    return Coordinates.of(
+        encoding, family, ColumnScaling.raw(encoding.width, np.arange(1 + len(SLOPES)), False)
+    )
 
 
 @dataclass
@@ -188,10 +196,7 @@ class Job:
                 continue
             by_day = Sums()
             for number in request.chunks or ():
-                batch = self.days[number].batch
-                types = dict(zip(COLUMNS, batch.schema.types, strict=True))
-                encoder = Encoder(self.coordinates.encoding, self.coordinates.layout.family, types)
-                block = replace(encoder.encode("", batch)[0], identity=(number, 0))
+                block = self.days[number].block(number, self.coordinates.encoding)
                 add_block(block, request.reducers, by_day.setdefault(number, Sums()))
             running.send(Reply(by_day, Read(request.purpose, False, 0, 0.0)))
         return running.outcome
