@@ -52,6 +52,8 @@ FAMILIES = (
     ("poisson", "log"),
 )
 TOLS = (0.1, 0.03, 0.1, 0.01, 0.1, 0.03, 0.1)
+# Beyond this the square of a gamma's mean overflows, and any talglm fit gives the row no information.
+OVERFLOWING = 354
 SLOPES = ("x0", "x1", "x2")
 COLUMNS = ("y", *SLOPES, "g")
 SPEC = Spec.of("y ~ x0 + x1 + x2 + g", {}, COLUMNS, COLUMNS)
@@ -110,6 +112,7 @@ class Exact(NamedTuple):
     errors: np.ndarray
     deviance: float
     dispersion: float
+    largest_eta: float
 
 
 def exact_fit(days: list[Day], family: str, start: np.ndarray | None) -> Exact:
@@ -136,14 +139,14 @@ def exact_fit(days: list[Day], family: str, start: np.ndarray | None) -> Exact:
     dispersion = 1.0
     if family == "gamma":
         dispersion, inverse = residuals @ residuals / (len(y) - len(b)), np.linalg.inv(design @ design.T)
-        half_deviance = (residuals - np.log1p(residuals)).sum()
+        half_deviance = (residuals - np.log(y) + eta).sum()
     elif family == "binomial":
         half_deviance = -np.log(np.where(y > 0, mean, special.expit(-eta))).sum()
     else:
         half_deviance = (special.xlogy(y, y) - y * eta - residuals).sum()
     found = np.full((2, len(is_finite)), np.nan)
     found[:, is_finite] = b + step, np.sqrt(dispersion * np.diag(inverse))
-    return Exact(*found, 2 * half_deviance - step @ gradient, dispersion)
+    return Exact(*found, 2 * half_deviance - step @ gradient, dispersion, eta.max())
 
 
 @cache
@@ -231,6 +234,8 @@ class Job:
         errors = np.sqrt(statistics.dispersion * np.diag(solution.inverse))
         exact = exact_fit([*self.days.values()], self.family, solution.point.parameters.clip(-8, 8))
         counts = file_counts(refit.objective.history) or {}
+        if self.family == "gamma" and exact.largest_eta > OVERFLOWING:
+            return {"in full": 0.0, "read": counts["read"] + counts["read_again"], "overflow": 1.0}
         distances = np.abs(solution.point.parameters - exact.coefficients) / exact.errors
         deviance_unit = max(self.tol * exact.dispersion, error_bound._DEVIANCE_SHARE * exact.deviance)
         return {
@@ -264,16 +269,17 @@ def year(seed: int, n_nights: int = NIGHTS) -> pd.DataFrame:
 
 def report(nights: pd.DataFrame) -> None:
     measures = ["coefficients", "standard errors", "deviance"]
-    nights = nights.assign(worst=nights[measures].max(axis=1))
+    nights = nights.assign(overflow=nights.get("overflow", 0.0), worst=nights[measures].max(axis=1))
     heading(
         "years of", "years", f"days read of {WINDOW}", "nights in full", "beyond tol", "beyond 2 tol",
-        *(f"worst {measure}" for measure in measures), "wrongly separated",
+        *(f"worst {measure}" for measure in measures), "wrongly separated", "not compared",
     )  # fmt: skip
     for kind, part in [*nights.groupby("kind", sort=False), ("any kind", nights)]:
         row(
             kind, part.seed.nunique(), f"{part.read.mean():.1f}", int(part["in full"].sum()),
             f"{(part.worst > 1).sum()} ({(part.worst > 1).mean():.3%})", (part.worst > 2).sum(),
             *(f"{part[measure].max():.2f}" for measure in measures), int(part["wrongly separated"].sum()),
+            int(part.overflow.sum()),
         )  # fmt: skip
 
 

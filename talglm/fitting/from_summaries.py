@@ -21,7 +21,7 @@ from talglm.engine.session import Session
 from talglm.errors import DataWarning, listing
 from talglm.fitting import starting, summary_budget
 from talglm.fitting.fit_options import Options
-from talglm.fitting.kept_summaries import Ending, KeptSummaries, releveling
+from talglm.fitting.kept_summaries import Ending, Failures, KeptSummaries, releveling
 from talglm.fitting.restarting import checkpoint_for
 from talglm.fitting.shared_reads import estimate, with_origin
 from talglm.formats.summaries import SummaryFolder
@@ -36,7 +36,7 @@ from talglm.kernels.request import REREAD_FILES, REUSED_FILES, FileRead, Read
 from talglm.kernels.sums import Sums
 from talglm.kernels.tallies import LevelsVanishedError, require_levels
 from talglm.optimize.correction.refit.file_summary import FileSummary, Position
-from talglm.optimize.correction.refit.refit import NearlyCollinearError, NeedsAllRowsError, Refit, Refitted
+from talglm.optimize.correction.refit.refit import NeedsAllRowsError, Refit, Refitted
 from talglm.optimize.objective.coordinates import Coordinates
 from talglm.optimize.objective.penalties import ElasticNet
 from talglm.optimize.solution import Solution
@@ -97,21 +97,30 @@ class _Night:
 
     def record(self) -> Record:
         """Return the model: from the summaries if they can give it, and otherwise from all the rows."""
-        may_summarise = True
+        failures = self.kept.failures if self.kept.numbers else Failures()
         if self.kept.numbers:
-            try:
-                return self._from_summaries()
-            except NeedsAllRowsError as reason:
-                _warn_of_full_fit(self.session, reason)
-                # New summaries would be as nearly collinear as the old, unless old knots were the cause.
-                may_summarise = bool(self.kept.learnt) or not isinstance(reason, NearlyCollinearError)
+            reason = f"in a recent fit {failures.reason}"
+            if failures.is_worth_trying:
+                try:
+                    return self._from_summaries()
+                except NeedsAllRowsError as error:
+                    reason = str(error)
+                    failures = failures._replace(reason=reason)
+            _warn_of_full_fit(self.session, reason)
+            failures = failures._replace(n_fits=failures.n_fits + 1)
             self.history[:] = [FileRead.of(read, 0) for read in self.history]  # all were in vain
             self.levels.clear()  # those of `cut` and `lump` may change
+        return self._in_full(failures)
+
+    def _in_full(self, failures: Failures) -> Record:
+        """Return the record of an ordinary fit. Begin the summaries again if the next fit will try them."""
         record = estimate(self.session, self.reader.spec, self.options)
         self.history.extend(record.history[len(self.reader.history) :])
-        if may_summarise and not record.method.trouble:
+        if failures.n_fits:
+            self.kept.note(failures)
+        if failures.is_worth_trying and not record.method.trouble:
             try:
-                self._summarise_all(record)
+                self._summarise_all(record, failures)
             except NeedsAllRowsError as reason:
                 _warn_of_full_fit(self.session, reason)
         return replace(record, history=tuple(self.history))
@@ -125,7 +134,7 @@ class _Night:
         """The files that have no summary."""
         return sorted(set(range(len(self.files))).difference(self.kept.numbers))
 
-    def _summarise_all(self, record: Record) -> None:
+    def _summarise_all(self, record: Record, failures: Failures) -> None:
         """Summarise every file at the estimate of an ordinary fit, and store the summaries."""
         refit = self._refit(record.encoding, record.scaling)
         coordinates = refit.objective.coordinates
@@ -138,7 +147,11 @@ class _Night:
         summaries |= self._reads.run(refit.summarise(self.kept.numbers, position, REREAD_FILES), encoder)
         self.session.check_unchanged()
         ending = Ending(
-            coordinates, position._replace(n_draws=2), _aliased_in_bases(record), self.kept.doublings
+            coordinates,
+            position._replace(n_draws=2),
+            _aliased_in_bases(record),
+            self.kept.doublings,
+            failures,
         )
         self.kept.save(ending, summaries, self.levels, list(summaries))
 

@@ -26,6 +26,20 @@ from talglm.optimize.correction.refit.refit import NeedsAllRowsError
 from talglm.optimize.correction.refit.releveling import Releveling, dense_names
 from talglm.optimize.objective.coordinates import Coordinates
 
+_FITS_BETWEEN_TRIES = 8
+
+
+class Failures(NamedTuple):
+    """The latest fits in a row that the summaries could not give. What stops two is likely to stop more."""
+
+    n_fits: int = 0
+    reason: str = ""
+
+    @property
+    def is_worth_trying(self) -> bool:
+        """Whether the next fit should try the summaries."""
+        return self.n_fits == 1 or self.n_fits % _FITS_BETWEEN_TRIES == 0
+
 
 class Ending(NamedTuple):
     """What the next fit needs to know of how one has ended."""
@@ -34,6 +48,7 @@ class Ending(NamedTuple):
     position: Position
     idle_columns: Sequence[str]  # of splines, that are aliased; more would show that the knots are stale
     doublings: float  # of the usual number of kept rows
+    failures: Failures = Failures()
 
 
 class KeptSummaries:
@@ -69,6 +84,15 @@ class KeptSummaries:
     def doublings(self) -> float:
         """How many times the last fit wanted the usual number of kept rows doubled."""
         return float(self._common.get("doublings", 0.0))
+
+    @property
+    def failures(self) -> Failures:
+        """The last fits, if the summaries could not give them."""
+        return Failures(*self._common.get("failures", ()))
+
+    def note(self, failures: Failures) -> None:
+        """Write down another such fit, and leave the summaries as they are."""
+        self._shelf.write_common({**self._common, "failures": tuple(failures)})
 
     @property
     def levels(self) -> dict[int, FileLevels]:
@@ -115,7 +139,7 @@ class KeptSummaries:
         renewed: Sequence[int],
     ) -> None:
         """Write the summaries that are `renewed` or have changed their frame, and where this fit ended."""
-        coordinates, position, idle_columns, doublings = ending
+        coordinates, position, idle_columns, doublings, failures = ending
         name = _name_of(coordinates)
         encoding = coordinates.encoding
         learnt = json.dumps(encoding.spec.learnt, sort_keys=True)
@@ -130,7 +154,9 @@ class KeptSummaries:
             "idle": tuple(idle_columns),
             "doublings": doublings,
         }
-        self._shelf.write_common({"learnt": learnt, "frames": frames, **of_ending})
+        self._shelf.write_common(
+            {"learnt": learnt, "frames": frames, "failures": tuple(failures), **of_ending}
+        )
 
         values = SummaryValues(coordinates)
         outdated = {number for number, stored in self._stored.items() if stored["frame"] != name}

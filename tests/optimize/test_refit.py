@@ -193,6 +193,24 @@ def test_a_sudden_change_renews_the_old_summaries(days):
     assert days.check("count ~ x + g", family="poisson") == (5, 0, 0)
 
 
+@pytest.mark.parametrize("column", ["x", "amount"])
+@pytest.mark.parametrize("day", [0, 4])
+def test_an_extreme_value_that_comes_and_goes_costs_no_digits(column, day, days):
+    def check():
+        model, whole = days.fit("amount ~ x"), talglm.fit("amount ~ x", days.data)
+        assert_same_fit(model, whole, 1e-5)
+        assert model.deviance == pytest.approx(whole.deviance, rel=1e-9)
+        assert model.null_deviance == pytest.approx(whole.null_deviance, rel=1e-9)
+
+    if day:
+        check()
+    days.write(day, change=lambda rows: rows.assign(**{column: rows[column].mask(rows.index == 7, 1e12)}))
+    check()
+    days.write(day)
+    check()
+    assert days.check("amount ~ x")[1:] == (0, 0)
+
+
 def test_more_rows_are_kept_while_many_files_are_read_again():
     assert next_doublings(2, share_kept=0.001, share_read_again=0.5) == 3
     assert 1.9 < next_doublings(2, share_kept=0.001, share_read_again=0) < 2
@@ -290,6 +308,10 @@ def test_nearly_collinear_columns_are_fitted_in_full(days):
     days.write(4)
     with pytest.warns(talglm.DataWarning, match="nearly collinear"):
         assert_same_fit(days.fit(formula), talglm.fit(formula, days.data), 1e-3)
+    with pytest.warns(talglm.DataWarning, match="because some columns"):
+        days.fit(formula)
+    with pytest.warns(talglm.DataWarning, match="because in a recent fit some columns"):
+        assert file_counts(days.fit(formula)._record.history) is None
 
 
 def test_a_checkpoint_and_a_start_are_honoured(days, tmp_path):

@@ -15,6 +15,7 @@ from talglm.kernels.request import Requests
 from talglm.kernels.sums import Sums
 from talglm.optimize.correction.corrected_loss import CorrectedLoss
 from talglm.optimize.correction.refit.file_summary import FileSummary, Position, null_sums_at
+from talglm.optimize.correction.refit.summed import CANCELLATION
 from talglm.optimize.objective.null import NullModel
 
 _MOST_STEPS = 50
@@ -26,10 +27,16 @@ class NullFit(NamedTuple):
     model: NullModel
     channels: Array  # at which later files should be summed
     variances: Array  # that each file's sample adds to its loss, at most
+    has_lost_digits: Array  # for each file, whether it was summed so far away that rounding spoils its part
 
 
-def fit_null(loss: CorrectedLoss, summaries: Sequence[FileSummary], position: Position) -> Requests[NullFit]:
-    """Fit the model without predictors to summaries that all have rows, beside the real one at `position`."""
+def fit_null(
+    loss: CorrectedLoss, summaries: Sequence[FileSummary], position: Position, least: float
+) -> Requests[NullFit]:
+    """Fit the model without predictors to summaries that all have rows, beside the real one at `position`.
+
+    `least` is the size of a loss below which digits do not matter.
+    """
     objective, data = loss.quadratic.objective, loss.quadratic.summary
     files = _FileQuadratics.of(summaries, has_theta=objective.family.estimates_theta)
     totals = Sums(
@@ -51,7 +58,11 @@ def fit_null(loss: CorrectedLoss, summaries: Sequence[FileSummary], position: Po
     variances = np.zeros(len(summaries))
     for number in np.flatnonzero(remainders).tolist():
         variances[number] = remainders[number] ** 2 * _relative_variance(summaries[number])
-    return NullFit(null, channels, variances)
+    as_read = np.abs([summary.sums["null loss"] for summary in summaries])
+    is_spoilt = np.maximum(as_read, abs(sums["null loss"]) / len(as_read)) > CANCELLATION * (
+        null.loss + least
+    )
+    return NullFit(null, null.channels if is_spoilt.any() else channels, variances, is_spoilt)
 
 
 class _FileQuadratics(NamedTuple):

@@ -26,7 +26,7 @@ from talglm.optimize.correction.corrected_minimum import minimum_of
 from talglm.optimize.correction.error_bound import SAFETY, Distances, ErrorBound, loss_unit, sampling_error
 from talglm.optimize.correction.refit.file_summary import Contents, FileSummary, Position, Summarise
 from talglm.optimize.correction.refit.null_model import NullFit, fit_null
-from talglm.optimize.correction.refit.summed import loss_of
+from talglm.optimize.correction.refit.summed import has_lost_digits, least_loss, loss_of
 from talglm.optimize.linalg.cholesky import Cholesky
 from talglm.optimize.line_search import LineSearch
 from talglm.optimize.newton_step import newton_direction
@@ -45,16 +45,12 @@ _MOST_BLAME = 0.9  # that one round reads away; the rest is too roughly known to
 _BLAME_WITHOUT_BOUND = 0.5  # that it reads away if there is no bound to go by
 _MOST_ROUNDS = 12
 _PATIENT_ROUNDS = 3  # after so many, each round reads at least twice as many files as the last had to
-_MOST_READINGS = 3  # of each file on average, after which a fit from nothing is quicker
+_MOST_READINGS = 2  # of each file on average, after which a fit from nothing is quicker
 _RECEDING = 1e-3  # a direction of separation moves its own rows by 1 or more, and others only by rounding
 
 
 class NeedsAllRowsError(Exception):
     """The summaries cannot give the model. The message says why, to follow "because"."""
-
-
-class NearlyCollinearError(NeedsAllRowsError):
-    """The summaries lack the digits that this model needs, and so would new ones."""
 
 
 class Refitted(NamedTuple):
@@ -96,7 +92,9 @@ class Refit:
             objective.history.append(FileRead.of(read, len(files)))
         summaries = {file: FileSummary.of(by_file.get(file, Sums()), position) for file in files}
         if not all(summary.is_valid for summary in summaries.values()):
-            raise NeedsAllRowsError("the last estimate puts some rows outside the link's domain")
+            raise NeedsAllRowsError(
+                "the last estimate gives some row an impossible mean, as an extreme value can"
+            )
         return summaries
 
     def run(
@@ -116,16 +114,19 @@ class Refit:
             self.objective.note(sampling_error=bound.total)
             position = position._replace(parameters=parameters, n_draws=position.n_draws + 1)
             fewest = 2 ** max(n_rounds + 1 - _PATIENT_ROUNDS, 0)
-            if minimum and bound.total <= self.tol:
-                null = yield from fit_null(loss, [*with_rows.values()], position)
+            is_due = np.zeros(len(with_rows), bool)
+            if minimum:
+                is_due = has_lost_digits([*with_rows.values()], parameters, minimum.model.evaluation)
+            is_sound = not is_due.any()  # otherwise nothing else that was found can be trusted
+            if is_sound and minimum and bound.total <= self.tol:
+                least = least_loss(minimum.model.evaluation)
+                null = yield from fit_null(loss, [*with_rows.values()], position, least)
                 position = position._replace(null_channels=null.channels)
-                is_due = self._is_due_for_null(null, minimum.model, fewest)
+                is_due = null.has_lost_digits | self._is_due_for_null(null, minimum.model, fewest)
                 if not is_due.any():
                     return Refitted(self._last(minimum, null, rank), renewed, position)
-            elif loss.stages:
+            elif is_sound and loss.stages:
                 is_due = self._is_due(loss, here.model, parameters, bound, [*with_rows.values()], fewest)
-            else:  # least squares, which no read would help
-                break
             due = [file for file, is_chosen in zip(with_rows, is_due, strict=True) if is_chosen]
             n_readings += len(due)
             if not due or n_readings > _MOST_READINGS * len(summaries) + _MOST_ROUNDS:
@@ -155,7 +156,7 @@ class Refit:
             by_information = yield from review_model(may_not_read, first)
             is_sure = bool(by_information.state.rank.aliased[here.state.rank.aliased].all())
         if not is_sure:
-            raise NearlyCollinearError("some columns are so nearly collinear that only the rows can tell")
+            raise NeedsAllRowsError("some columns are so nearly collinear that only the rows can tell")
         return here
 
     def _judge(self, loss: CorrectedLoss, model: QuadraticModel) -> Requests[_Judgement]:
@@ -176,8 +177,11 @@ class Refit:
         separation = minimum.state.separation
         away = _part_along(target - model.parameters, separation.recession)
         is_settled = np.array_equal(corrected.frozen, model.frozen | separation.frozen)
-        is_proved = separation.recession is None or (yield from _has_every_row(minimum, separation.recession))
-        if not (is_settled and is_proved) or may_be_at_limit(corrected, True):
+        if separation.recession is not None and not (
+            yield from _has_every_row(minimum, separation.recession)
+        ):
+            raise NeedsAllRowsError("more rows are fitted perfectly than its summaries can keep")
+        if not is_settled or may_be_at_limit(corrected, True):
             return _Judgement(target - away, unbounded)
         meat = yield from loss.meat(corrected.objective, target)
         bound = yield from sampling_error(_as_if_read_at(loss, away), corrected, step, meat, self.tol)

@@ -18,6 +18,7 @@ from talglm.optimize.objective.evaluation import Evaluation
 from talglm.optimize.objective.objective import Objective
 from talglm.optimize.solver import EXACT
 
+CANCELLATION = 1e5  # a loss that is the difference of terms so many times as large has too few digits left
 _BLOCK_ROWS = (
     32_768  # of kept rows: enough to hide Python's overhead, and few enough for the processor's cache
 )
@@ -59,6 +60,23 @@ def loss_of(objective: Objective, summaries: Sequence[FileSummary], parameters: 
         return QuadraticLoss(_with_exact_pearson(quadratic), [], [], None)
     meats = [summary.matrices["meat"] for summary in with_rows if "meat" in summary.matrices]
     return CorrectedLoss(quadratic, stages, _pooled(stages), sum(meats[1:], meats[0]) if meats else None)
+
+
+def has_lost_digits(summaries: Sequence[FileSummary], parameters: Array, minimum: Evaluation) -> Array:
+    """Return, for each summary, whether rounding spoils its quadratic at the `minimum`'s parameters.
+
+    That is so if one extreme value has put the estimate far from where the file was read, then or now.
+    """
+    steps = parameters - np.array([summary.parameters for summary in summaries])
+    diagonals = np.array([summary.matrices["expected"].diagonal() for summary in summaries])
+    losses = np.abs([summary.sums["loss"] for summary in summaries])
+    terms = losses + (np.abs(steps) * np.sqrt(np.abs(diagonals))).sum(axis=1) ** 2
+    return np.asarray(terms > CANCELLATION * (abs(minimum.loss) + least_loss(minimum)))
+
+
+def least_loss(evaluation: Evaluation) -> float:
+    """Return a size for the loss that is not zero, even in a perfect fit."""
+    return evaluation.dispersion() * evaluation.summary.rows
 
 
 def _quadratic_model(
