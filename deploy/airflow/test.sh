@@ -1,5 +1,5 @@
 #!/bin/sh
-# Runs the DAG for good, thin and absent days, and with no date.
+# Runs the DAG for two good days, for thin and absent days, and with no date.
 # Usage: test.sh AIRFLOW TALGLM, both as full paths.
 set -eu
 airflow=$1 talglm=$2 root=$(mktemp -d)
@@ -15,14 +15,24 @@ fail() {
 }
 
 "$talglm" simulate "$root/data/day=2026-01-02" --rows 50000 --features 5 --family binomial
+for day in 2025-01-02 2025-07-01 2026-01-01; do
+    cp -R "$root/data/day=2026-01-02" "$root/data/day=$day"
+done
 "$talglm" simulate "$root/data/day=2026-01-03" --rows 500 --features 5 --family binomial
 "$airflow" db migrate >"$root/log" 2>&1 || fail "Airflow's database could not be made"
 
+"$airflow" dags test talglm_daily 2026-01-01 >"$root/log" 2>&1 || fail "the first night did not run"
+grep -q '"files": {"reused": 0, "read": 3, "read_again": 0}' "$root/log" || fail "the window was not read"
+echo "The first night read its whole window."
+
 "$airflow" dags test talglm_daily 2026-01-02 >"$root/log" 2>&1 || fail "the good day did not run"
+grep -q '"files": {"reused": 2, "read": 1, "read_again": 0}' "$root/log" || fail "old days were read"
+grep -q '"n_obs": 150000' "$root/log" || fail "the window did not slide"
+test "$(find "$root/summaries" -name '*-*-*.summary' | wc -l)" -eq 3 || fail "an old day's summary is left"
 grep -q '"n_rows": 50000' "$root/log" || fail "not every row was predicted"
 test -f "$root/models/2026-01-02.json" || fail "there is no model"
 test -f "$root/predictions/day=2026-01-02/_SUCCESS" || fail "there are no predictions"
-echo "The good day was fitted, checked and predicted."
+echo "The next night read only its own day, and was checked and predicted."
 
 ! "$airflow" dags test talglm_daily 2026-01-03 >"$root/log" 2>&1 || fail "the thin day passed"
 grep -q "The day has only 500 rows" "$root/log" || fail "the thin day failed for another reason"
