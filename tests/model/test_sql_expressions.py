@@ -1,5 +1,6 @@
 """The expression language in real databases, against the evaluator, on awkward values."""
 
+import functools
 import itertools
 import uuid
 from datetime import date
@@ -110,12 +111,14 @@ LEARNT = {
 }
 
 
+@functools.cache
 def translator_for(name):
     dialect = ALL_DIALECTS[name]
     types = {field.name: type_named(type_name(field.type)) for field in ROWS.schema}
     return Translator(types, (), Arithmetic(dialect), Lookups(dialect, None))
 
 
+@functools.cache
 def parsed(text):
     return Expression.of(text, ROWS.schema.names).with_learnt(LEARNT)
 

@@ -5,10 +5,11 @@ which respells types and common functions. `native.F(x)` keeps a function that i
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
 
 _POSTGRES_NAME_BYTES = 63
+_MOST_CHARACTERS = 1_000_000  # where a query is limited, or where repeats could grow without bound
 
 
 class Steps(NamedTuple):
@@ -29,7 +30,7 @@ class Dialect:
 
     name: str  # as sqlglot knows it
     steps: Steps | None  # without them, a value is written out wherever it is used
-    steps_are_lambdas: bool = False  # then only the first may have a subquery
+    subqueries_in_steps: Literal["any", "first", "none"] = "any"  # which of them may have one
     most_nesting: int = 40  # of brackets, calls and CASEs
     most_characters: float = float("inf")
     fold_name: Callable[[str], object] = str.lower  # two columns with the same result are one
@@ -70,6 +71,12 @@ class Dialect:
     date_part: Callable[[str], str] = "EXTRACT({} FROM t)".format
     weekday: str = "EXTRACT(ISODOW FROM t) - 1"
 
+    def with_subqueries(self) -> "Dialect":
+        """Return the dialect as it must be written in an expression that reads tables."""
+        if self.subqueries_in_steps == "none":
+            return replace(self, steps=None, most_characters=_MOST_CHARACTERS)
+        return self
+
 
 DUCKDB = Dialect(
     name="duckdb",
@@ -80,7 +87,7 @@ DUCKDB = Dialect(
         later="LIST_TRANSFORM({earlier}, LAMBDA talglm_step: STRUCT_PACK({items}))",
         result="LIST_TRANSFORM({earlier}, LAMBDA talglm_step: {result})[1]",
     ),
-    steps_are_lambdas=True,
+    subqueries_in_steps="first",
     whole_quotient="a // b",
     exact_logarithms=(2, 10),
     whole_as_text="CAST(TRY_CAST(x AS HUGEINT) AS TEXT)",
@@ -189,7 +196,7 @@ SPARK = Dialect(
         later="TRANSFORM({earlier}, talglm_step -> STRUCT({items}))",
         result="TRANSFORM({earlier}, talglm_step -> {result})[0]",
     ),
-    steps_are_lambdas=True,
+    subqueries_in_steps="none",
     floor="CASE WHEN ABS(x) < 9e15 THEN CAST(FLOOR(x) AS DOUBLE) ELSE x END",  # its FLOOR is a BIGINT
     whole_quotient="CAST(a AS DECIMAL(20, 0)) / b",
     exact_logarithms=(10,),
@@ -211,7 +218,7 @@ SPARK = Dialect(
 SNOWFLAKE = Dialect(
     name="snowflake",
     steps=None,
-    most_characters=1_000_000,
+    most_characters=_MOST_CHARACTERS,
     fold_name=str,
     double="{}::FLOAT",
     infinity="'inf'::FLOAT",
@@ -235,7 +242,7 @@ BIGQUERY = Dialect(
         later="(SELECT {items} FROM {earlier}) AS talglm_step",
         result="(SELECT {result} FROM {earlier})",
     ),
-    most_characters=1_000_000,
+    most_characters=_MOST_CHARACTERS,
     infinity="CAST('inf' AS FLOAT64)",
     is_strict=True,
     without_nan="CASE WHEN NOT IS_NAN(x) THEN x END",

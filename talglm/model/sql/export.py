@@ -40,7 +40,8 @@ def to_sql(
     check_choice("dialect", dialect_name, [*DIALECTS, *_OTHER_NAMES])
     dialect = DIALECTS[_OTHER_NAMES.get(dialect_name, dialect_name)]
     if tables is not None:
-        spelt_table(tables, "", dialect)
+        spelt_table(tables, "", dialect)  # refuses a bad name, even if no table is needed
+        dialect = dialect.with_subqueries()
     for role, value in constants.items():
         if value is not None:
             overrides.check_constant(role, value)

@@ -56,7 +56,7 @@ class _Writer:
             written = self._in_full(value)
             is_repeated = uses[value] > 1 and len(written.text) > _LONGEST_REPEATED
             is_deep = written.nesting > self._dialect.most_nesting
-            is_early = value.is_subquery and self._dialect.steps_are_lambdas
+            is_early = value.is_subquery and self._dialect.subqueries_in_steps == "first"
             can_be_named = self._dialect.steps and value.template and value is not root
             if can_be_named and (is_repeated or is_deep or is_early):
                 written = self._name(written)
