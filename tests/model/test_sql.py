@@ -227,7 +227,7 @@ def test_a_file_without_types_needs_only_those_of_its_times(tmp_path):
         ("x", {"exposure": 1}, "no exposure"),
         ("x", {"of_class": "a"}, "one number for a row"),
         ("x", {"tables": "a b c"}, "start of a table's name"),
-        ("x", {"tables": 3}, "start of a table's name"),
+        ("x", {"tables": True}, "start of a table's name"),
         ("x", {"types": {"xx": "number"}}, "does not read"),
         ("x", {"types": {"x": "real"}}, "Unknown type"),
         ("x", {"types": {"x": "text"}}, "needs a number for x"),
