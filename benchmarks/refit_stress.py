@@ -133,7 +133,8 @@ def exact_fit(days: list[Day], family: str, start: np.ndarray | None) -> Exact:
         weights = y / mean if family == "gamma" else mean * (1 - mean * (family == "binomial"))
         gradient, inverse = design @ residuals, np.linalg.inv((design * weights) @ design.T)
         step = inverse @ gradient
-        if step @ gradient < 1e-6:
+        # A level of a few far-out rows has so flat a loss that a step of no gain still changes its weights.
+        if step @ gradient < 1e-6 and np.abs(step).max() < 1e-3:
             break
         b = b + step / max(np.abs(step @ design).max() / 2, 1.0)
     dispersion = 1.0
