@@ -461,10 +461,12 @@ def test_words_in_one_file_and_numbers_in_another_are_said(saved):
     assert table_of(talglm.read_csv(files, types={"x": "text"}))["x"][2:4] == ["1", "low"]
 
 
-def test_a_list_of_rows_is_told_to_be_a_frame():
-    for rows in ([{"x": 1.0}], [[1.0]], {"x": [1.0]}):
+def test_rows_that_are_neither_records_nor_a_frame_are_told_to_be_a_frame():
+    for rows in ([[1.0]], {"x": [1.0]}):
         with pytest.raises(talglm.SpecError, match=r"pandas\.DataFrame"):
             EXPECTED.predict(rows)
+    with pytest.raises(talglm.SpecError, match=r"pandas\.DataFrame"):
+        talglm.fit("y ~ x", [{"x": 1.0, "y": 2.0}])
 
 
 def test_a_single_column(saved):

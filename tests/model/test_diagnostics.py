@@ -258,7 +258,7 @@ def test_the_command_writes_a_table_that_a_spreadsheet_will_not_run(tmp_path):
     (model := talglm.fit("count ~ g + ns(x, 2)", ROWS.assign(g=ROWS.g.map(labels)), family="poisson")).save(
         tmp_path / "m"
     )
-    for name, code in (("t.csv", 0), ("t.parquet", 0), ("t.xlsx", 2)):
+    for name, code in (("t.csv", 0), ("t.parquet", 0), ("t.xlsx", 0), ("t.xls", 2)):
         arguments = ["effects", str(tmp_path / "m"), "--exponentiate", "--out", str(tmp_path / name)]
         assert CliRunner().invoke(app, arguments).exit_code == code
     text = pd.read_csv(tmp_path / "t.csv", dtype={"level": str})

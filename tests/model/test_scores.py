@@ -90,5 +90,5 @@ def test_the_bins_of_very_many_values_hold_their_rows(key):
 
 def test_long_identifiers_are_drawn_as_levels():
     axes = LINE.plot_calibration(ROWS.assign(shop=10**17 + np.arange(600) % 3), by="shop")
-    assert [tick.get_text() for tick in axes.get_xticklabels()] == [str(10**17 + k) for k in range(3)]
+    assert [tick.get_text() for tick in axes.get_yticklabels()] == [str(10**17 + k) for k in range(3)]
     plt.close("all")

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import talglm
-from talglm.engine.progress import Progress
+from talglm.engine.progress import Logged, Progress
 from talglm.optimize.linalg import conjugate, schur
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped .* (alone|fitted perfectly):talglm.DataWarning")
@@ -271,8 +271,8 @@ def temporary_files(folder):
 @pytest.mark.parametrize("method", ["in pieces"], indirect=True)
 @pytest.mark.parametrize("groups", ["| firm + year", "+ (1 + x | firm) + (1 | year) + (1 | shop)"])
 def test_pieces_on_disk_give_the_same_fit_and_leave_nothing(groups, method, files, tmp_path, monkeypatch):
-    options, seen, finished = {"family": "poisson"}, [], Progress.finished
-    monkeypatch.setattr(Progress, "finished", lambda *a: (seen.extend(temporary_files(spill)), finished(*a)))
+    options, seen, finished = {"family": "poisson"}, [], Logged.finished
+    monkeypatch.setattr(Logged, "finished", lambda *a: (seen.extend(temporary_files(spill)), finished(*a)))
     with dask.config.set({"talglm.cache": 0, "temporary-directory": str(spill := tmp_path / "spill")}):
         model = talglm.fit(f"count ~ x + g {groups}", files, **options)
     assert seen
