@@ -107,13 +107,13 @@ class _OtherModel:
         return cls(BatchPredictor.of(Plan.of(other), encoder))
 
     def __call__(self, batch: pa.RecordBatch) -> Array:
-        encoder = self.predictor.encoder
+        batch_rows = self.predictor.encoder.batch_rows
         means = np.full(batch.num_rows, np.nan)
-        for start in range(0, batch.num_rows, encoder.batch_rows):
+        for start in range(0, batch.num_rows, batch_rows):
+            rows = self.predictor.of_batch("against", batch.slice(start, batch_rows))
             with np.errstate(all="ignore"):
-                block, is_used = encoder.encode("against", batch.slice(start, encoder.batch_rows))
-                (mean,) = self.predictor.plan.mean(self.predictor.eta(block))
-            means[start + np.flatnonzero(is_used)] = mean
+                (mean,) = self.predictor.plan.mean(rows.eta)
+            means[start + np.flatnonzero(rows.is_used)] = mean
         return means
 
 

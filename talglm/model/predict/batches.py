@@ -36,16 +36,20 @@ class BatchPredictor:
 
     def batches(self, chunk: Chunk, also: Types | None = None) -> Iterator["PredictedBatch"]:
         """Yield each batch of a chunk with its predictions. `also` are columns to read beside the model's."""
-        condition = self.plan.spec.roles.get("filter")
         for place, batch in self.encoder.batches(chunk, also):
-            is_used = np.ones(batch.num_rows, bool)
-            if condition is not None:
-                is_used &= np.asarray(truth(condition, batch).fill_null(False))
-            with np.errstate(all="ignore"):
-                block, is_usable = self.encoder.encode(place, _rows_where(is_used, batch))
-            if len(block) < batch.num_rows:
-                is_used[np.flatnonzero(is_used)[~is_usable]] = False
-            yield PredictedBatch(self, batch, is_used, block)
+            yield self.of_batch(place, batch)
+
+    def of_batch(self, place: str, batch: pa.RecordBatch) -> "PredictedBatch":
+        """Return one batch with its predictions. `place` says where it is from, for messages."""
+        condition = self.plan.spec.roles.get("filter")
+        is_used = np.ones(batch.num_rows, bool)
+        if condition is not None:
+            is_used &= np.asarray(truth(condition, batch).fill_null(False))
+        with np.errstate(all="ignore"):
+            block, is_usable = self.encoder.encode(place, _rows_where(is_used, batch))
+        if len(block) < batch.num_rows:
+            is_used[np.flatnonzero(is_used)[~is_usable]] = False
+        return PredictedBatch(self, batch, is_used, block)
 
     def eta(self, block: Block) -> Array:
         """Return X b + Z u + offset in the user's units, of shape (linear predictors, rows)."""
